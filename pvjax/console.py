@@ -1,0 +1,29 @@
+"""Progress and warnings. They go to stderr, so that stdout holds data alone."""
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+stderr = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def say(message: str) -> None:
+    stderr.print(message, soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
+
+
+def progress() -> Progress:
+    """Bars with the time left, shown on a terminal only."""
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        console=stderr,
+        transient=True,
+        refresh_per_second=2,
+        redirect_stdout=False,
+        disable=not stderr.is_terminal,
+    )

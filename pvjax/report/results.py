@@ -1,0 +1,83 @@
+"""The content of a workdir's `results.json`. Every report is made from this alone."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+FORMAT_VERSION = 1
+
+Table = dict[str, dict[str, float | None]]
+"""Figures by row, then by column. None stands for a figure that is not defined."""
+
+
+class TrialResult(BaseModel):
+    """One variant, trained with one seed on one fold; or an ensemble of such trials."""
+
+    name: str
+    seed: int
+    fold: int | None = None
+    status: Literal["done", "diverged", "failed", "pending"]
+    dir: str
+    model: str
+    params: int
+    gmacs: float
+    metrics: dict[str, float] = {}
+    validation: dict[str, float] = {}
+    per_class: Table = {}
+    confusion: list[list[int]] = []
+    history: list[dict[str, float]] = []
+    best_epoch: int | None = None
+    images_per_second: float | None = None
+    train_seconds: float | None = None
+    members: list[str] = []
+    analyses: dict[str, Table] = {}
+    settings: dict[str, Any] = {}
+    data: "DataSummary | None" = None
+    environment: dict[str, str] = {}
+    error: str | None = None
+
+
+class DataSummary(BaseModel):
+    """The images that a trial saw, and how they were split."""
+
+    name: str
+    fingerprint: str
+    classes: list[str]
+    image_shape: tuple[int, int, int]
+    protocol: str
+    split_sizes: dict[str, int]
+    majority_top1: float
+    duplicate_groups: int
+    skipped: list[str] = []
+
+
+class Published(BaseModel):
+    """A paper's figures by variant, as fractions, and the conditions that they hold for."""
+
+    source: str
+    dataset: str
+    metrics: Table
+
+
+class Results(BaseModel):
+    format_version: int = FORMAT_VERSION
+    experiment: str
+    dataset: str
+    description: str = ""
+    scale: Literal["quick", "paper"] = "quick"
+    reference: str | None = None
+    deployment_score: bool = False
+    published: Published | None = None
+    trials: list[TrialResult]
+
+
+class Mistake(BaseModel):
+    """A confident error for the HTML page's gallery. The pictures are PNG files in base64."""
+
+    trial: str
+    path: str
+    label: str
+    predicted: str
+    confidence: float
+    image: str
+    overlay: str
