@@ -1,0 +1,1 @@
+"""The networks. `table` names their sizes."""

@@ -1,0 +1,73 @@
+"""The parts of a vision transformer."""
+
+import chex
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from einops import rearrange, repeat
+
+from pvjax import ops
+from pvjax.layers.basic import Conv, Dense, LayerNorm
+
+
+def token_grid(images: jax.Array, patch: int) -> tuple[int, int]:
+    """Patches down and across. A side that is no multiple of the patch gets a padded one."""
+    return -(-images.shape[1] // patch), -(-images.shape[2] // patch)
+
+
+def as_map(tokens: jax.Array, grid: tuple[int, int]) -> jax.Array:
+    """The patch tokens, without the class token, back on their grid."""
+    return rearrange(tokens[:, 1:], "n (h w) c -> n h w c", h=grid[0], w=grid[1])
+
+
+class PatchEmbedding(nn.Module):
+    """z = [class; x₁E; …; xₙE] + positions."""
+
+    width: int
+    patch: int
+
+    @nn.compact
+    def __call__(self, images: jax.Array) -> jax.Array:
+        chex.assert_rank(images, 4)
+        x = Conv(self.width, self.patch, self.patch, "SAME", name="projection")(images)
+        x = rearrange(x, "n h w c -> n (h w) c")
+        token = self.param("class_token", nn.initializers.zeros, (self.width,))
+        x = jnp.concatenate([repeat(token.astype(x.dtype), "c -> n 1 c", n=len(x)), x], axis=1)
+        positions = self.param("positions", nn.initializers.normal(0.02), x.shape[1:])
+        return x + positions.astype(x.dtype)
+
+
+class SelfAttention(nn.Module):
+    """softmax(QKᵀ/√d + bias)·V for each head, then a projection."""
+
+    heads: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array, bias: jax.Array | None = None) -> jax.Array:
+        qkv = Dense(3 * x.shape[-1], name="qkv")(x)
+        q, k, v = (
+            rearrange(a, "n t (h d) -> n t h d", h=self.heads) for a in jnp.split(qkv, 3, -1)
+        )
+        mixed = rearrange(ops.attention(q, k, v, bias), "n t h d -> n t (h d)")
+        return Dense(x.shape[-1], name="out")(mixed)
+
+
+class Mlp(nn.Module):
+    ratio: int = 4
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        hidden = ops.gelu(Dense(self.ratio * x.shape[-1], name="expand")(x))
+        return Dense(x.shape[-1], name="project")(hidden)
+
+
+class EncoderBlock(nn.Module):
+    """z′ = z + MSA(LN(z));  z″ = z′ + MLP(LN(z′))."""
+
+    heads: int
+    mlp_ratio: int = 4
+
+    @nn.compact
+    def __call__(self, z: jax.Array) -> jax.Array:
+        z += SelfAttention(self.heads, name="attention")(LayerNorm(name="norm1")(z))
+        return z + Mlp(self.mlp_ratio, name="mlp")(LayerNorm(name="norm2")(z))

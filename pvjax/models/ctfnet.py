@@ -1,0 +1,80 @@
+"""CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from pvjax import ops
+from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
+from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
+from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_grid
+
+
+class Guide(nn.Module):
+    """conv₃(resize(tokens)): the tokens on a CNN stage's grid, at its width."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array, like: jax.Array) -> jax.Array:
+        _, height, width, channels = like.shape
+        kernel = self.param("kernel", lecun_uniform, (3, 3, tokens.shape[-1], channels))
+        bias = self.param("bias", nn.initializers.zeros, (channels,))
+        guide = ops.resized_conv(tokens, kernel.astype(like.dtype), (height, width))
+        return guide + bias.astype(like.dtype)
+
+
+class CTFNet(nn.Module):
+    """At each of four scales: z = encoderᴸ(z), then x = stage(x) + ratio·guide(z).
+
+    The ratios are variables of the `knobs` collection, so one compiled step serves them all.
+    """
+
+    classes: int = 6
+    ratios: tuple[float, float, float, float] = (1 / 8, 1 / 4, 1 / 2, 1.0)
+    learn_ratios: bool = False
+    depth: int = 3
+    width: int = 768
+    heads: int = 12
+    patch: int = 16
+    stem: int = 64
+    stem_stride: int = 4
+    stages: tuple[tuple[Group, ...], ...] = RDNET_TINY
+    block: BlockKind = "rdnet"
+    expansion: int = 4
+    layer_scale: float = 1e-6
+    cbam: bool = False
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        ratios = self.variable("knobs", "ratios", jnp.array, self.ratios, jnp.float32).value
+        if self.learn_ratios:
+            ratios = ratios + self.param("ratio_offsets", nn.initializers.zeros, (4,))
+
+        grid = token_grid(images, self.patch)
+        z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
+        x = Conv(self.stem, 7, self.stem_stride, name="stem")(images)
+        x = LayerNorm(name="stem_norm")(x)
+        style = (self.block, self.expansion, self.layer_scale, self.cbam)
+        for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
+            for block in range(i * self.depth, (i + 1) * self.depth):
+                z = EncoderBlock(self.heads, self.expansion, name=f"block{block}")(z)
+            x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
+            x += ratio * Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
+            x = tap(self, f"map{i + 1}", x)
+        return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
+
+
+def _stages(*growths: int, blocks: int) -> tuple[tuple[Group, ...], ...]:
+    return tuple((Group(growth, blocks, excite=i >= 2),) for i, growth in enumerate(growths))
+
+
+_SMALL = CTFNet(depth=1, patch=8, expansion=2, layer_scale=1.0)
+
+SIZES = {
+    "ctfnet_base": CTFNet(),
+    "ctfnet_small": _SMALL.clone(
+        depth=2, width=64, heads=2, stem=32, stem_stride=2, stages=_stages(16, 32, 48, 64, blocks=2)
+    ),
+    "ctfnet_tiny": _SMALL.clone(
+        width=32, heads=1, stem=16, stages=_stages(16, 24, 32, 48, blocks=1)
+    ),
+}
