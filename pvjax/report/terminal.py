@@ -1,0 +1,67 @@
+"""The report in a terminal. A wide table continues below; no name or figure is ever cut."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from pvjax.report.outline import outline
+from pvjax.report.results import Results
+from pvjax.report.section import Section
+from pvjax.report.text import one_line
+
+_GAP = 2
+
+
+def print_results(results: Results, console: Console) -> None:
+    def write(line: str, style: str = "") -> None:
+        console.print(Text(one_line(line), style), soft_wrap=not console.is_terminal)
+
+    report = outline(results)
+    write(report.title, "bold")
+    for line in report.summary:
+        write(line)
+    for section in report.sections:
+        if section.detail:
+            continue
+        console.line()
+        write(section.title, "bold")
+        for table in _tables(section, console.width):
+            console.print(table, crop=False)
+            console.line()
+        for note in section.notes:
+            write(note, "dim" if section.rows else "")
+
+
+def _tables(section: Section, width: int) -> Iterator[Table]:
+    """As many columns as fit at a time, each time after the columns that name the rows."""
+    header, *rows = ([*map(one_line, row)] for row in [section.header, *section.rows])
+    if not rows:
+        return
+    widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
+
+    def needed(columns: list[int]) -> int:
+        return sum(widths[i] + _GAP for i in columns) - _GAP
+
+    labels = list(range(section.labels))
+    blocks = [labels.copy()]
+    for index in range(section.labels, len(header)):
+        if blocks[-1] != labels and needed([*blocks[-1], index]) > width:
+            blocks.append(labels.copy())
+        blocks[-1].append(index)
+    for block in blocks:
+        table = Table(
+            box=box.SIMPLE_HEAD,
+            width=needed(block),
+            padding=(0, 0, 0, _GAP - 1),
+            pad_edge=False,
+            show_edge=False,
+        )
+        for i in block:
+            table.add_column(Text(header[i]), justify="left" if i in labels else "right")
+        for row in rows:
+            table.add_row(*(Text(row[i]) for i in block))
+        yield table

@@ -1,0 +1,52 @@
+import pytest
+
+from pvjax.report.results import DataSummary, Results, TrialResult
+
+
+def _trial(name, seed, top1, *, val=None, classes=("clean", "cracked"), split_seed=0, **fields):
+    data = DataSummary(
+        name="elpv",
+        fingerprint="0f3a9c",
+        classes=list(classes),
+        image_shape=(64, 64, 1),
+        protocol="holdout",
+        split_sizes={"train": 800, "val": 100, "test": 100},
+        majority_top1=0.575,
+        duplicate_groups=2,
+        skipped=fields.pop("skipped", []),
+    )
+    defaults = {
+        "status": "done",
+        "dir": f"trial-{seed}",
+        "model": "ctfnet_small",
+        "params": 250_000,
+        "gmacs": 0.012,
+        "metrics": {"top1": top1, "top3": 1.0, "macro_f1": top1 - 0.1, "nll": 0.625},
+        "validation": {"top1": top1 if val is None else val},
+        "per_class": {c: {"precision": None, "recall": top1, "support": 50} for c in classes},
+        "confusion": [[40, 10], [7, 43]],
+        "history": [{"epoch": e, "step": 9 * e, "train_loss": 1 / e} for e in (1, 2)],
+        "images_per_second": 1234.5,
+        "settings": {"data": {"split_seed": split_seed}},
+        "data": data,
+        "environment": {"jax": "0.10.2"},
+    }
+    return TrialResult(name=name, seed=seed, **(defaults | fields))
+
+
+@pytest.fixture(scope="session")
+def trial():
+    return _trial
+
+
+@pytest.fixture(scope="session")
+def sweep():
+    """Results from trials, and from lists of top-1 by seed given as `scores`."""
+
+    def build(*trials, scores=None, **fields):
+        made = [
+            _trial(n, s, top1) for n, row in (scores or {}).items() for s, top1 in enumerate(row)
+        ]
+        return Results(experiment="ablation", dataset="elpv", trials=[*made, *trials], **fields)
+
+    return build
