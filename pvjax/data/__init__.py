@@ -1,0 +1,1 @@
+"""From files to batches: one decoder, catalogs of sources, splits and the Grain loader."""

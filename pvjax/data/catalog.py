@@ -1,0 +1,185 @@
+"""What a source holds: the name, class and given split of each image, found without decoding."""
+
+import functools
+import hashlib
+import os
+import posixpath
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pvjax.data import named, stores
+from pvjax.data.labels import Row, read_labels
+from pvjax.data.layout import by_folders, by_label_file, part_of
+from pvjax.data.listing import class_key, is_image, natural_key
+from pvjax.data.stores import Store
+from pvjax.errors import InputError, unknown
+
+LABEL_FILES = ("module_metadata.json", "labels.csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    name: str
+    classes: tuple[str, ...]
+    paths: Sequence[str]
+    labels: np.ndarray
+    parts: np.ndarray  # The source's own split: an index into layout.PARTS, or -1.
+    problems: list[str]  # What was left out, and why.
+    read: Callable[[int], bytes]
+    stamp: Callable[[], str]  # Differs once any image has been rewritten.
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+
+def scan(source: str, labels: str | None = None) -> Catalog:
+    """The catalog of a named set, a folder, a zip or a prepared TFDS set."""
+    location = _locate(source)
+    store = stores.open_store(location)
+    if not labels and (prepared := _prepared_folder(store)) is not None:
+        return _from_tfds(store, prepared)
+    head = functools.partial(stores.head, store)
+    images = sorted((name for name in store.names if is_image(name, head)), key=natural_key)
+    if not images:
+        raise InputError(f"{source} holds no images. Give a folder or zip of class folders.")
+    if labels:
+        root, rows, problems = by_label_file(
+            images, _rows(stores.read_file(labels), labels), labels
+        )
+    elif found := _shallowest(store, LABEL_FILES):
+        listed = _rows(stores.read(store, found), shown := f"{source}/{found}")
+        root, rows, problems = by_label_file(images, listed, shown, posixpath.dirname(found))
+    else:
+        root, rows, problems = by_folders(images, source)
+        problems += _empty_folders(store, root, rows)
+    paths = [row.path for row in rows]
+    classes, numbers = _number([row.label for row in rows])
+    folder = posixpath.basename(store.location.replace(os.sep, "/").rstrip("/"))
+    return Catalog(
+        name=named.recognise(classes) or folder.removesuffix(".zip") or "images",
+        classes=classes,
+        paths=paths,
+        labels=numbers,
+        parts=np.array([part_of(row.split) for row in rows], np.int8),
+        problems=problems,
+        read=lambda index: stores.read(store, root + paths[index]),
+        stamp=lambda: _stamp(store, (root + path for path in paths)),
+    )
+
+
+def named_classes(source: str) -> tuple[str, ...] | None:
+    """The classes of a named set, on disk or not. None for any other source."""
+    return named.NAMED[source].classes if _is_name(source) else None
+
+
+def _is_name(source: str) -> bool:
+    """A folder of the same name comes first: the user has the set already."""
+    return source in named.NAMED and not os.path.exists(source)
+
+
+def _locate(source: str) -> str:
+    if _is_name(source):
+        return str(named.locate(source))
+    path = os.path.expanduser(source)
+    if "://" in source or os.path.exists(path):
+        return path
+    if source and not os.path.isabs(path):
+        tfds_home = os.environ.get("TFDS_DATA_DIR") or os.path.expanduser("~/tensorflow_datasets")
+        if os.path.isdir(prepared := os.path.join(tfds_home, *source.split(":"))):
+            return prepared
+    if any(mark in source for mark in "/\\."):
+        raise InputError(f"{source} does not exist. Give a folder, a zip or the name of a set.")
+    raise unknown("data set or folder", source, named.NAMED)
+
+
+def _rows(raw: bytes, name: str) -> list[Row]:
+    return named.elpv_rows(raw) or read_labels(raw, name)
+
+
+def _shallowest(store: Store, wanted: Sequence[str]) -> str | None:
+    """The label file nearest the top. Two at one depth would each cover a part alone."""
+    found = [name for name in store.names if name.rpartition("/")[2].lower() in wanted]
+    top = min((name.count("/") for name in found), default=0)
+    found = sorted(name for name in found if name.count("/") == top)
+    if len(set(map(posixpath.dirname, found))) > 1:
+        raise InputError(
+            f"{store.location} has several label files ({found[0]}, {found[-1]}). "
+            "Join them, or choose one with data.labels."
+        )
+    return found[0] if found else None
+
+
+def _number(labels: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """Classes in natural order, each under its commonest spelling, and each label's number."""
+    counts = Counter(labels)
+    spellings: dict[str, str] = {}
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        spellings.setdefault(
+            class_key(label), " ".join(unicodedata.normalize("NFC", label).split())
+        )
+    order = {key: number for number, key in enumerate(sorted(spellings, key=natural_key))}
+    numbers = {label: order[class_key(label)] for label in counts}
+    return tuple(spellings[key] for key in order), np.array([numbers[x] for x in labels], np.int32)
+
+
+def _empty_folders(store: Store, root: str, rows: Sequence[Row]) -> list[str]:
+    if not isinstance(store, stores.Folder):
+        return []
+    used = {class_key(row.label) for row in rows}
+    tops = {root + row.path.partition("/")[0] + "/" if row.split else root for row in rows}
+    return [
+        f"the folder {top}{entry.name} holds no images, so it is no class. Fill or remove it."
+        for top in sorted(tops)
+        for entry in sorted(os.scandir(os.path.join(store.location, top)), key=lambda e: e.name)
+        if os.path.isdir(entry) and not stores.is_junk(entry.name)
+        if class_key(entry.name) not in used
+        and not (top == root and root + entry.name + "/" in tops)
+        if not any(row.path.startswith(f"{top}{entry.name}/"[len(root) :]) for row in rows)
+    ]
+
+
+def _stamp(store: Store, names: Iterable[str]) -> str:
+    digest = hashlib.sha256()
+    for name in names:
+        digest.update(ascii((name, store.stamp(name))).encode())
+    return digest.hexdigest()
+
+
+def _prepared_folder(store: Store) -> str | None:
+    """The newest version of the TFDS set in a store, if it holds one."""
+    folders = [
+        posixpath.dirname(name)
+        for name in store.names
+        if name.rpartition("/")[2] == "dataset_info.json" and "incomplete" not in name
+    ]
+    folders = [
+        folder
+        for folder in folders
+        if any(n.startswith(folder) and "-00000-of-" in n for n in store.names)
+    ]
+    if len(sets := sorted(set(map(posixpath.dirname, folders)))) > 1:
+        raise InputError(f"{store.location} holds several TFDS sets. Choose: {', '.join(sets)}")
+    if folders and isinstance(store, stores.Archive):
+        raise InputError(f"{store.location} is a zipped TFDS set. Unpack it and give the folder.")
+    return max(folders, key=natural_key, default=None)
+
+
+def _from_tfds(store: Store, folder: str) -> Catalog:
+    from pvjax.data.prepared import PreparedSet
+
+    prepared = PreparedSet(posixpath.join(store.location, folder))
+    classes, numbers = _number([row.label for row in prepared.rows])
+    return Catalog(
+        name=prepared.name,
+        classes=classes,
+        paths=[row.path for row in prepared.rows],
+        labels=numbers,
+        parts=np.array([part_of(row.split) for row in prepared.rows], np.int8),
+        problems=prepared.problems,
+        read=prepared.read,
+        stamp=lambda: _stamp(store, sorted(n for n in store.names if n.startswith(folder))),
+    )

@@ -1,0 +1,45 @@
+"""Which images to use, at what size, and how to split and sample them."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pvjax.schema import Section
+
+Side = Annotated[int, Field(ge=8, le=4096)]
+
+
+class DataConfig(Section):
+    source: str = Field("elpv", min_length=1, description="a name, folder, zip or TFDS set")
+    labels: str | None = Field(None, min_length=1, description="a CSV or JSON file of labels")
+
+    size: tuple[Side, Side] | None = Field(None, description="the exact height and width")
+    max_side: int = Field(64, ge=16, le=4096, description="the longer side, if there is no size")
+    channels: Literal[1, 3] | None = Field(None, description="by default 1 if all images are grey")
+
+    split: Literal["grouped", "random", "ctfnet", "respnet"] = "grouped"
+    val_fraction: float = Field(0.1, gt=0, lt=1)
+    test_fraction: float = Field(0.1, gt=0, lt=1)
+    split_seed: int = Field(0, ge=0)
+    folds: int | None = Field(None, ge=2, le=1000, description="the k of k-fold")
+    fold: int = Field(0, ge=0, description="the fold that is the test split")
+    hold_out: tuple[str, ...] = Field((), description="classes left out of training")
+    max_train: int | None = Field(None, ge=2, description="a stratified cap on the training part")
+
+    balance: float = Field(0, ge=0, le=1, description="sample classes as count ** (1 - balance)")
+    fill_to: int = Field(0, ge=0, le=1_000_000, description="repeat rare classes up to this many")
+
+    @model_validator(mode="after")
+    def _parts_fit_together(self) -> Self:
+        if self.folds is None and self.fold:
+            raise ValueError(f"data.fold = {self.fold} needs data.folds, the number of folds")
+        if self.folds and self.fold >= self.folds:
+            raise ValueError(f"data.fold counts from 0, so it must be under {self.folds}")
+        if self.folds and self.split not in ("grouped", "random"):
+            raise ValueError('data.folds needs data.split = "grouped" or "random"')
+        if self.val_fraction + (1 / self.folds if self.folds else self.test_fraction) >= 1:
+            raise ValueError(
+                "data.val_fraction and the test part leave nothing to train on: lower "
+                "data.val_fraction or data.test_fraction"
+            )
+        return self
