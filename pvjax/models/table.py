@@ -5,7 +5,7 @@ from typing import NamedTuple
 import flax.linen as nn
 
 from pvjax.errors import unknown
-from pvjax.models import ctfnet
+from pvjax.models import ctfnet, efficientnet
 
 
 class Entry(NamedTuple):
@@ -19,6 +19,8 @@ MODELS: dict[str, Entry] = {
     "ctfnet_base": Entry(ctfnet.SIZES["ctfnet_base"]),
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
     "ctfnet_tiny": Entry(ctfnet.SIZES["ctfnet_tiny"], (64, 64, 3)),
+    **{name: Entry(net) for name, net in efficientnet.SIZES.items()},
+    **{name: Entry(net, (64, 64, 3)) for name, net in efficientnet.SMALL_SIZES.items()},
 }
 
 

@@ -1,0 +1,69 @@
+"""The inverted residual block of MobileNetV2 and EfficientNet, with its gates."""
+
+from functools import partial
+from typing import Literal, NamedTuple
+
+import flax.linen as nn
+import jax
+
+from pvjax import ops
+from pvjax.layers.basic import ConvNorm, Dense, Padding, drop_path
+from pvjax.layers.cbam import Cbam
+
+Activation = Literal["swish", "relu6"]
+Attention = Literal["se", "cbam", "none"]
+
+ACTIVATIONS = {"swish": nn.swish, "relu6": nn.relu6}
+
+
+class Row(NamedTuple):
+    """A row of the papers' tables: `blocks` blocks, of which the first has the stride."""
+
+    expansion: int
+    features: int
+    blocks: int
+    stride: int
+    kernel: int = 3
+
+
+class SqueezeExcite(nn.Module):
+    """x·σ(W₂·swish(W₁·mean x))."""
+
+    hidden: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        hidden = nn.swish(Dense(self.hidden, name="reduce")(ops.spatial_mean(x)))
+        return ops.gate(x, nn.sigmoid(Dense(x.shape[-1], name="expand")(hidden)))
+
+
+class InvertedResidual(nn.Module):
+    """x + project(attend(depthwise(expand x))), without the x where the shape changes."""
+
+    row: Row
+    activation: Activation = "relu6"
+    attention: Attention = "none"
+    second_cbam: bool = False
+    drop_path: float = 0.0
+    padding: Padding = "centred"
+    epsilon: float = 1e-5
+
+    @nn.compact
+    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        expansion, features, _, stride, kernel = self.row
+        conv = partial(ConvNorm, padding=self.padding, epsilon=self.epsilon)
+        act = ACTIVATIONS[self.activation]
+        wide, squeezed = expansion * x.shape[-1], max(1, x.shape[-1] // 4)
+
+        y = act(conv(wide, name="expand")(x, train)) if expansion > 1 else x
+        y = act(conv(wide, kernel, stride, groups=wide, name="depthwise")(y, train))
+        if self.attention == "se":
+            y = SqueezeExcite(squeezed, name="excite")(y)
+        elif self.attention == "cbam":
+            y = Cbam(squeezed, name="cbam1")(y)
+        y = conv(features, name="project")(y, train)
+        if self.attention == "cbam" and self.second_cbam:
+            y = Cbam(max(4, features // 16), name="cbam2")(y)
+        if stride > 1 or features != x.shape[-1]:
+            return y
+        return x + drop_path(self, y, self.drop_path, train)
