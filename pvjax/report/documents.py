@@ -25,7 +25,7 @@ def _markdown_table(section: Section) -> str:
 def latex_document(report: Outline) -> str:
     """A fragment for `\\input`. Nothing in it floats, so notes stay beside their table."""
     blocks = [
-        r"% Needs \usepackage{adjustbox,booktabs}; names in Chinese also need ctex and XeLaTeX.",
+        r"% Needs \usepackage{booktabs,graphicx}; names in Chinese also need ctex and XeLaTeX.",
         rf"\section*{{{latex(report.title)}}}",
         *map(latex, report.summary),
     ]
@@ -44,14 +44,13 @@ def _latex_table(section: Section) -> str:
     )
     return "\n".join(
         [
-            r"\noindent\begin{adjustbox}{max width=\linewidth}",
+            r"\noindent\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{columns}}}",
             r"\toprule",
             header,
             r"\midrule",
             *rows,
             r"\bottomrule",
-            r"\end{tabular}",
-            r"\end{adjustbox}\smallskip",
+            r"\end{tabular}}\smallskip",
         ]
     )

@@ -11,13 +11,13 @@ from pvjax.report.section import Section
 from pvjax.report.variants import Variant, best, finished, keys_of, lead_metric, split_of
 
 DEPLOYMENT = "Deployment score"
+_MAIN = ["top1", "top3", "macro_f1"]
 
 
 def tables(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
     """Every table that the finished trials have figures for."""
     metrics = keys_of(trial.metrics for trial in finished(variants))
-    main = [key for key in ("top1", "top3", "macro_f1") if key in metrics and "top1" in metrics]
-    main = main or metrics
+    main = [key for key in _MAIN if key in metrics] if "top1" in metrics else metrics
     yield _main(variants, main)
     yield from _differences(results, variants)
     yield from _published(results, variants)
@@ -92,7 +92,7 @@ def _differences(results: Results, variants: Sequence[Variant]) -> Iterator[Sect
     for difference in found:
         change, p = difference.change, difference.p_value
         sign = "+" if change and change.mean > 0 and percent(change.mean) != "0.0" else ""
-        shown = percent(change and change.mean) if p is None else with_margin(change, lead)
+        shown = percent(change.mean) if change and p is None else with_margin(change, lead)
         p_text = MISSING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
         pairs = str(change.count if change else 0)
         rows.append([difference.name, pairs, sign + shown, p_text, difference.verdict])

@@ -72,4 +72,4 @@ def split_of(trial: TrialResult) -> tuple[object, ...]:
         return ()
     data, settings = trial.data, trial.settings
     seed = settings.get("data.split_seed", settings.get("data", {}).get("split_seed"))
-    return data.fingerprint, data.protocol, data.split_sizes.get("test"), seed
+    return data.fingerprint, data.protocol, data.split_sizes.get("test"), seed, *data.classes
