@@ -1,0 +1,93 @@
+"""Submit a sweep to GKE as an indexed Job on spot nodes, one shard a pod."""
+
+import argparse
+import json
+import math
+import re
+import sys
+from typing import Any
+
+import job
+
+SPOT = "cloud.google.com/gke-spot"
+FAILURE_RULES = [
+    {"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]},
+    {"action": "Ignore", "onExitCodes": {"operator": "In", "values": [143]}},
+    {"action": "FailIndex", "onExitCodes": {"operator": "In", "values": [1]}},
+    {"action": "FailJob", "onExitCodes": {"operator": "In", "values": [2]}},
+]
+"""Preemption costs no retry. Failed trials end their own shard, and bad usage ends them all."""
+
+
+def manifest(options: argparse.Namespace) -> dict[str, Any]:
+    nodes, limits = hardware(options)
+    literal = [word.replace("$", "$$") for word in options.sweep]  # Kubernetes expands $(NAME).
+    container = {
+        "name": "pvjax",
+        "image": options.image,
+        "args": [*literal, "--shard", f"$(JOB_COMPLETION_INDEX)/{options.shards}"],
+        "resources": {"limits": limits},
+    }
+    pod = {
+        "restartPolicy": "Never",
+        "terminationGracePeriodSeconds": 30,
+        "serviceAccountName": options.service_account,
+        "nodeSelector": {SPOT: "true", **nodes},
+        "tolerations": [{"key": SPOT, "operator": "Exists", "effect": "NoSchedule"}],
+        "containers": [container],
+    }
+    return {
+        "apiVersion": "batch/v1",
+        "kind": "Job",
+        "metadata": {"name": options.name},
+        "spec": {
+            "completionMode": "Indexed",
+            "completions": options.shards,
+            "parallelism": options.shards,
+            "backoffLimitPerIndex": 3,
+            "podFailurePolicy": {"rules": FAILURE_RULES},
+            "template": {"spec": pod},
+        },
+    }
+
+
+def hardware(options: argparse.Namespace) -> tuple[dict[str, str], dict[str, str]]:
+    """The labels that choose a node, and the devices that a pod takes on it."""
+    if options.gpu:
+        nodes = {"cloud.google.com/gke-accelerator": options.gpu}
+        return nodes, {"nvidia.com/gpu": str(options.gpus)}
+    nodes = {
+        "cloud.google.com/gke-tpu-accelerator": options.tpu,
+        "cloud.google.com/gke-tpu-topology": "x".join(map(str, options.topology)),
+    }
+    return nodes, {"google.com/tpu": str(math.prod(options.topology))}
+
+
+def one_host(topology: str) -> list[int]:
+    """A host has at most 8 chips of a flat topology, or 4 of a three-dimensional one."""
+    if not re.fullmatch(r"[1-9]\d*(x[1-9]\d*){1,2}", topology):
+        raise argparse.ArgumentTypeError("must look like 2x2 or 2x2x1")
+    sides = [int(side) for side in topology.split("x")]
+    if math.prod(sides) > (8 if len(sides) == 2 else 4):
+        raise argparse.ArgumentTypeError(f"{topology} spans several hosts: use launch/tpu.py")
+    return sides
+
+
+def main() -> int:
+    flags = job.parser(__doc__)
+    flags.add_argument("--image", required=True, help="built from launch/Dockerfile")
+    flags.add_argument("--shards", type=job.positive, default=1, help="pods in the Job")
+    device = flags.add_mutually_exclusive_group(required=True)
+    device.add_argument("--gpu", metavar="TYPE", help="such as nvidia-l4")
+    device.add_argument("--tpu", metavar="TYPE", help="such as tpu-v5-lite-podslice")
+    flags.add_argument("--gpus", type=job.positive, default=1, help="GPUs in each pod")
+    flags.add_argument("--topology", type=one_host, default="2x2", help="each pod's TPU slice")
+    flags.add_argument("--service-account", default="default", help="one that can use the bucket")
+    options = job.parse(flags, "kubectl", adds="--shard")
+    job.refuse_local_paths(flags, options)
+    text = json.dumps(manifest(options), indent=2)
+    return job.submit(["kubectl", "create", "--filename=-"], options, stdin=text)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

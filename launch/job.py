@@ -1,0 +1,72 @@
+"""What the three submitters share: the sweep's arguments, and running or printing a command."""
+
+import argparse
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    flags = argparse.ArgumentParser(
+        description=description,
+        epilog="Every other argument goes to python -m pvjax.launch as it is.",
+        allow_abbrev=False,
+    )
+    flags.add_argument("--exp", required=True, help="the experiment")
+    flags.add_argument("--workdir", required=True, help="where results and checkpoints go")
+    flags.add_argument("--data", help="the data set (default: the experiment's)")
+    flags.add_argument("--scale", choices=["quick", "paper"], default="paper")
+    flags.add_argument("--name", help="the job's name (default: pvjax-EXP)")
+    flags.add_argument("--print", action="store_true", help="print the commands and run nothing")
+    return flags
+
+
+def parse(flags: argparse.ArgumentParser, tool: str, *, adds: str) -> argparse.Namespace:
+    """The options, with `sweep` holding pvjax.launch's arguments but for the flag it `adds`."""
+    options, rest = flags.parse_known_args()
+    if any(word.partition("=")[0] == adds for word in rest):
+        flags.error(f"leave out {adds}: this script sets it")
+    if options.name is None:
+        stem = re.sub("[^a-z0-9]+", "-", Path(options.exp).stem.lower())
+        options.name = f"pvjax-{stem}"[:50].rstrip("-")
+    if not re.fullmatch("[a-z]([a-z0-9-]{0,48}[a-z0-9])?", options.name):
+        flags.error("--name takes up to 50 lower-case letters, digits and hyphens, a letter first")
+    if not options.print and shutil.which(tool) is None:
+        flags.error(f"{tool} is not on PATH. Install it, or see the commands with --print")
+    known = {key: getattr(options, key) for key in ("exp", "scale", "data", "workdir")}
+    options.sweep = [f"--{key}={value}" for key, value in known.items() if value is not None] + rest
+    return options
+
+
+def refuse_local_paths(flags: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    """A cloud machine cannot read this one's files, and its own disk is lost on preemption."""
+    if not options.workdir.startswith("gs://"):
+        flags.error("--workdir must be a gs:// folder: a cloud machine's disk does not last")
+    if options.exp.endswith(".toml") and "://" not in options.exp:
+        flags.error(f"put {options.exp} in experiments/, build again, and give --exp its name")
+    if options.data and "://" not in options.data and re.search(r"/|\.zip$", options.data):
+        flags.error(f"copy {options.data} to a bucket, and give --data its gs:// address")
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be 1 or more")
+    return int(text)
+
+
+def submit(command: Sequence[str], options: argparse.Namespace, stdin: str | None = None) -> int:
+    """Run a command with no shell in between, or print it as a shell would need it."""
+    if not options.print:
+        return subprocess.run(command, input=stdin, text=True).returncode
+    print(shlex.join(command) + (f" <<'END'\n{stdin}\nEND" if stdin else ""))
+    return 0
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
