@@ -94,8 +94,8 @@ SIZES = {
 }
 
 _SMALL = EfficientNet(
-    stem=16,
-    stages=(Row(2, 24, 1, 2), Row(4, 40, 1, 2), Row(4, 64, 2, 2)),
+    stem=24,
+    stages=(Row(2, 24, 1, 2), Row(4, 48, 1, 2), Row(4, 80, 2, 2)),
     features=256,
     dropout=0.1,
     drop_path=0.0,

@@ -1,11 +1,25 @@
 """Every model by name."""
 
+from collections.abc import Mapping
+from types import ModuleType
 from typing import NamedTuple
 
 import flax.linen as nn
 
 from pvjax.errors import unknown
-from pvjax.models import ctfnet, efficientnet
+from pvjax.models import (
+    ctfnet,
+    efficientnet,
+    inception,
+    mobilenet,
+    rdnet,
+    resnet,
+    respnet,
+    shufflenet,
+    swin,
+    vgg,
+    vit,
+)
 
 
 class Entry(NamedTuple):
@@ -15,12 +29,22 @@ class Entry(NamedTuple):
     image_shape: tuple[int, int, int] = (224, 224, 3)
 
 
+def _rows(sizes: Mapping[str, nn.Module], image_shape: tuple[int, int, int]) -> dict[str, Entry]:
+    return {name: Entry(module, image_shape) for name, module in sizes.items()}
+
+
+def _family(file: ModuleType) -> dict[str, Entry]:
+    return _rows(file.SIZES, (224, 224, 3)) | _rows(file.SMALL_SIZES, (64, 64, 3))
+
+
+_FAMILIES = (efficientnet, resnet, vgg, vit, swin, rdnet, mobilenet, shufflenet, inception)
+
 MODELS: dict[str, Entry] = {
     "ctfnet_base": Entry(ctfnet.SIZES["ctfnet_base"]),
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
     "ctfnet_tiny": Entry(ctfnet.SIZES["ctfnet_tiny"], (64, 64, 3)),
-    **{name: Entry(net) for name, net in efficientnet.SIZES.items()},
-    **{name: Entry(net, (64, 64, 3)) for name, net in efficientnet.SMALL_SIZES.items()},
+    **_rows(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
+    **{name: row for family in _FAMILIES for name, row in _family(family).items()},
 }
 
 

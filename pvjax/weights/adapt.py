@@ -20,6 +20,9 @@ def adapt(
         tensor = tensor[0]
     if path in _STEMS and tensor.ndim == 4 and tensor.shape[2] == 3 != shape[2]:
         tensor = _spread(tensor, shape[2])
+    if path == "stem/kernel" and (tensor.shape[:2], shape[:2]) == ((4, 4), (7, 7)):
+        # CTFNet's window ends on the pixels of RDNet's patch, so this is the same function.
+        tensor = np.pad(tensor, [(3, 0), (3, 0), (0, 0), (0, 0)])
     if path == "embedding/positions" and tensor.ndim == 2:
         tensor = _regrid(tensor, shape[0] - 1, grid)
     return np.ascontiguousarray(tensor)

@@ -71,7 +71,7 @@ def load_pretrained(
 
     fresh = tuple(path for path in ours if path not in found)
     _check_complete(module, layout, source, fresh, unused)
-    mean, std = _normalisation(layout, weights)
+    mean, std = _normalisation(module, layout, weights)
     report = LoadReport(source, tuple(found), fresh, tuple(unused), mean, std)
     return _replace(variables, found), report
 
@@ -113,10 +113,10 @@ def _is_lite(layout: Layout, weights: Weights) -> bool:
     return layout.family == "EfficientNet" and not excites
 
 
-def _normalisation(layout: Layout, weights: Weights) -> tuple[Rgb, Rgb]:
+def _normalisation(module: nn.Module, layout: Layout, weights: Weights) -> tuple[Rgb, Rgb]:
     if weights.card:
         return weights.card.mean, weights.card.std
-    return CENTRED if _is_lite(layout, weights) else layout.normalisation
+    return CENTRED if _is_lite(layout, weights) and module.tensorflow else layout.normalisation
 
 
 def _layout(module: nn.Module, weights: Weights, source: str) -> Layout:

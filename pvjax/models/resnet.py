@@ -1,0 +1,36 @@
+"""ResNet (He et al.), with a bottleneck's stride on its 3×3 convolution."""
+
+import flax.linen as nn
+import jax
+
+from pvjax import ops
+from pvjax.layers.basic import ConvNorm, Dense, max_pool, tap
+from pvjax.layers.residual import BasicBlock, Bottleneck, residual_stage
+
+
+class ResNet(nn.Module):
+    """A stem of stride 4, then stages of `blocks` residual blocks."""
+
+    classes: int = 6
+    blocks: tuple[int, ...] = (3, 4, 6, 3)
+    bottleneck: bool = True
+    width: int = 64
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        block = Bottleneck if self.bottleneck else BasicBlock
+        x = nn.relu(ConvNorm(self.width, 7, 2, name="stem")(images, train))
+        x = max_pool(x, 3, 2, "centred")
+        for i, count in enumerate(self.blocks):
+            x = tap(self, f"map{i + 1}", residual_stage(block, i, count, self.width)(x, train))
+        return Dense(self.classes, name="head")(ops.spatial_mean(x))
+
+
+SIZES = {
+    "resnet18": ResNet(blocks=(2, 2, 2, 2), bottleneck=False),
+    "resnet34": ResNet(bottleneck=False),
+    "resnet50": ResNet(),
+    "resnet101": ResNet(blocks=(3, 4, 23, 3)),
+    "resnet152": ResNet(blocks=(3, 8, 36, 3)),
+}
+SMALL_SIZES = {"resnet18_small": ResNet(blocks=(1, 1, 1, 1), bottleneck=False, width=24)}

@@ -1,0 +1,42 @@
+"""The vision transformer (Dosovitskiy et al.). Its layers have the names of CTFNet's ViT branch."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from einops import rearrange
+
+from pvjax.layers.basic import Dense, LayerNorm, tap
+from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_grid
+
+
+class ViT(nn.Module):
+    """z = encoder(embed x);  logits = W·LN(z₀), from the class token alone.
+
+    The patch tokens that leave the last block reach no logit, so the map is those that enter it.
+    """
+
+    classes: int = 6
+    patch: int = 16
+    width: int = 768
+    depth: int = 12
+    heads: int = 12
+    expansion: int = 4
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
+        for block in range(self.depth):
+            if block == self.depth - 1:
+                patches = tap(self, "map1", as_map(z, token_grid(images, self.patch)))
+                z = jnp.concatenate([z[:, :1], rearrange(patches, "n h w c -> n (h w) c")], axis=1)
+            z = EncoderBlock(self.heads, self.expansion, name=f"block{block}")(z)
+        return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(z[:, 0]))
+
+
+SIZES = {
+    "vit_b16": ViT(),
+    "vit_b32": ViT(patch=32),
+    "vit_l16": ViT(width=1024, depth=24, heads=16),
+    "vit_l32": ViT(patch=32, width=1024, depth=24, heads=16),
+}
+SMALL_SIZES = {"vit_b16_small": ViT(patch=8, width=64, depth=4, heads=2, expansion=2)}
