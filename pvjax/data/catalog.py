@@ -8,13 +8,14 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from pvjax.data import named, stores
 from pvjax.data.labels import Row, read_labels
 from pvjax.data.layout import by_folders, by_label_file, part_of
-from pvjax.data.listing import class_key, is_image, natural_key
+from pvjax.data.listing import class_key, is_image, is_junk, natural_key
 from pvjax.data.stores import Store
 from pvjax.errors import InputError, unknown
 
@@ -47,12 +48,11 @@ def scan(source: str, labels: str | None = None) -> Catalog:
     if not images:
         raise InputError(f"{source} holds no images. Give a folder or zip of class folders.")
     if labels:
-        root, rows, problems = by_label_file(
-            images, _rows(stores.read_file(labels), labels), labels
-        )
-    elif found := _shallowest(store, LABEL_FILES):
-        listed = _rows(stores.read(store, found), shown := f"{source}/{found}")
-        root, rows, problems = by_label_file(images, listed, shown, posixpath.dirname(found))
+        listed = _rows(stores.read_file(labels), labels)
+        root, rows, problems = by_label_file(images, listed, labels, "")
+    elif found := _label_file(store, images):
+        listed = _rows(stores.read(store, found), shown := posixpath.join(source, found))
+        root, rows, problems = by_label_file(images, listed, shown, _folder_of(found))
     else:
         root, rows, problems = by_folders(images, source)
         problems += _empty_folders(store, root, rows)
@@ -100,17 +100,18 @@ def _rows(raw: bytes, name: str) -> list[Row]:
     return named.elpv_rows(raw) or read_labels(raw, name)
 
 
-def _shallowest(store: Store, wanted: Sequence[str]) -> str | None:
-    """The label file nearest the top. Two at one depth would each cover a part alone."""
-    found = [name for name in store.names if name.rpartition("/")[2].lower() in wanted]
-    top = min((name.count("/") for name in found), default=0)
-    found = sorted(name for name in found if name.count("/") == top)
-    if len(set(map(posixpath.dirname, found))) > 1:
-        raise InputError(
-            f"{store.location} has several label files ({found[0]}, {found[-1]}). "
-            "Join them, or choose one with data.labels."
-        )
-    return found[0] if found else None
+def _folder_of(name: str) -> str:
+    return name[: name.rfind("/") + 1]
+
+
+def _label_file(store: Store, images: Sequence[str]) -> str | None:
+    """The label file nearest the top. One that lies among a part of the images is a sidecar."""
+    found = (name for name in store.names if name.rpartition("/")[2].lower() in LABEL_FILES)
+    for name in sorted(found, key=lambda name: (name.count("/"), name)):
+        folder = _folder_of(name)
+        if len({image.startswith(folder) for image in images}) == 1:
+            return name
+    return None
 
 
 def _number(labels: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
@@ -127,18 +128,17 @@ def _number(labels: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
 
 
 def _empty_folders(store: Store, root: str, rows: Sequence[Row]) -> list[str]:
+    """The folders that stand beside the class folders and hold no image."""
     if not isinstance(store, stores.Folder):
         return []
-    used = {class_key(row.label) for row in rows}
-    tops = {root + row.path.partition("/")[0] + "/" if row.split else root for row in rows}
+    depth = 2 if rows[0].split else 1
+    top = Path(store.location, root)
+    full = {top.joinpath(*parts) for parts in {tuple(r.path.split("/")[:depth]) for r in rows}}
+    beside = {path for parent in {folder.parent for folder in full} for path in parent.iterdir()}
     return [
-        f"the folder {top}{entry.name} holds no images, so it is no class. Fill or remove it."
-        for top in sorted(tops)
-        for entry in sorted(os.scandir(os.path.join(store.location, top)), key=lambda e: e.name)
-        if os.path.isdir(entry) and not stores.is_junk(entry.name)
-        if class_key(entry.name) not in used
-        and not (top == root and root + entry.name + "/" in tops)
-        if not any(row.path.startswith(f"{top}{entry.name}/"[len(root) :]) for row in rows)
+        f"the folder {path.relative_to(top).as_posix()} holds no images. Fill or remove it."
+        for path in sorted(beside - full)
+        if os.path.isdir(path) and not is_junk(path.name)
     ]
 
 
@@ -151,16 +151,9 @@ def _stamp(store: Store, names: Iterable[str]) -> str:
 
 def _prepared_folder(store: Store) -> str | None:
     """The newest version of the TFDS set in a store, if it holds one."""
-    folders = [
-        posixpath.dirname(name)
-        for name in store.names
-        if name.rpartition("/")[2] == "dataset_info.json" and "incomplete" not in name
-    ]
-    folders = [
-        folder
-        for folder in folders
-        if any(n.startswith(folder) and "-00000-of-" in n for n in store.names)
-    ]
+    sharded = {posixpath.dirname(name) for name in store.names if "-00000-of-" in name}
+    described = (name.rpartition("/") for name in store.names if name.endswith("dataset_info.json"))
+    folders = [f for f, _, _ in described if f in sharded and "incomplete" not in f]
     if len(sets := sorted(set(map(posixpath.dirname, folders)))) > 1:
         raise InputError(f"{store.location} holds several TFDS sets. Choose: {', '.join(sets)}")
     if folders and isinstance(store, stores.Archive):

@@ -20,7 +20,7 @@ def check(source: str, labels: str | None = None) -> dict[str, Any]:
     return {
         "images": len(found.readable),
         "classes": dict(zip(catalog.classes, counts.tolist(), strict=True)),
-        "duplicate_groups": int((np.bincount(found.groups) > 1).sum()),
+        "duplicate_groups": found.duplicate_groups,
         "problems": [
             *found.skipped.tolist(),
             *catalog.problems,
@@ -40,7 +40,7 @@ def _class_problems(catalog: Catalog, found: Survey) -> Iterator[str]:
         if not pictures:
             yield f"the class {name!r} has no readable image."
         elif pictures < MIN_PICTURES:
-            yield f"the class {name!r} has only {pictures} of the {MIN_PICTURES} distinct pictures that a split needs."
+            yield f"the class {name!r} needs {MIN_PICTURES} distinct pictures and has {pictures}."
         elif parts[members].min() > 0:
             yield f"the class {name!r} has no image in the training part."
 

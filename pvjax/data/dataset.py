@@ -11,7 +11,7 @@ from pvjax import console
 from pvjax.data.catalog import Catalog, scan
 from pvjax.data.config import DataConfig
 from pvjax.data.images import Preprocessing, decode, fit
-from pvjax.data.records import Records
+from pvjax.data.records import Contents, Records
 from pvjax.data.survey import Survey, cache_root, survey
 from pvjax.errors import InputError
 
@@ -34,18 +34,16 @@ class Dataset:
         self.paths = [catalog.paths[index] for index in found.readable]
         self.parts = catalog.parts[found.readable]
         self.groups = found.groups
-        self.duplicate_groups = int((np.bincount(found.groups) > 1).sum())
+        self.duplicate_groups = found.duplicate_groups
         self.preprocessing = preprocessing
         self.skipped: list[str] = found.skipped.tolist()
         self.fingerprint = self._fingerprint(found.content)
 
         self._shape = (preprocessing.height, preprocessing.width, preprocessing.channels)
+        self._stamp = str(found.stamp)
+        folder = cache_root() / f"{self.fingerprint}-{'x'.join(map(str, self._shape))}"
         self._records = Records(
-            cache_root() / f"{self.fingerprint}-{'x'.join(map(str, self._shape))}",
-            self._shape,
-            len(self.classes),
-            len(self),
-            lambda index: (fit(self.original(index), preprocessing), int(self.labels[index])),
+            folder, Contents(self._shape, len(self.classes), len(self), self._example)
         )
         self._memory: np.ndarray | None = None
         self._lock = threading.Lock()
@@ -68,6 +66,13 @@ class Dataset:
     def original(self, index: int) -> np.ndarray:
         """One image at full size, decoded from the source."""
         return decode(self._catalog.read(self._readable[index]), self.paths[index])
+
+    def _example(self, index: int) -> tuple[np.ndarray, int]:
+        image = fit(self.original(index), self.preprocessing)
+        # New pixels must never be filed under the old fingerprint.
+        if index == len(self) - 1 and self._catalog.stamp() != self._stamp:
+            raise InputError(f"{self.name} changed while it was being read. Run this again.")
+        return image, int(self.labels[index])
 
     def _load(self) -> np.ndarray:
         images = np.empty((len(self), *self._shape), np.uint8)

@@ -4,6 +4,10 @@ A picture's signature is its lowest 16 x 16 cosine frequencies, each squashed to
 its sign. Plain correlation cannot tell copies from look-alikes: two solar cells share a frame and
 busbars, and these hold nearly all of the energy. But they hold it in a few frequencies. Once every
 frequency has an equal vote, only a copy agrees on the rest.
+
+Signatures that agree to CERTAIN are copies. Below that the set decides: a picture's nearest match
+is a copy if it stands MARGIN above the median nearest match. So a cropped photograph is found
+among photographs, and cells cut from one ingot stay apart among cells.
 """
 
 from collections.abc import Iterator
@@ -13,8 +17,12 @@ from PIL import Image
 
 THUMBNAIL = 32
 BAND = 16
-SIMILARITY = 0.9
-TREES = 6
+CERTAIN = 0.98
+PLAUSIBLE = 0.7
+MARGIN = 0.45
+
+ALL_PAIRS = 2048  # Up to this many pictures, each is compared with each.
+TREES = 8
 LEAF = 128
 
 _FREQUENCY = np.arange(BAND, dtype=np.float32)
@@ -25,9 +33,12 @@ _MIRROR = (-1) ** _FREQUENCY
 
 def signature(image: np.ndarray) -> np.ndarray:
     """int8 [BAND, BAND]. All zeros for a picture too plain to be told from its like."""
-    picture = Image.fromarray(image[..., 0] if image.shape[2] == 1 else image).convert("F")
-    thumbnail = np.asarray(picture.resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BILINEAR))
-    spectrum = _COSINES @ thumbnail @ _COSINES.T * _RADIUS  # Photographs fall off as 1 / radius.
+    picture = Image.fromarray(image[..., 0] if image.shape[2] == 1 else image)
+    if min(picture.size) > 1024:
+        picture = picture.resize((512, 512), Image.Resampling.BOX)
+    thumbnail = picture.convert("F").resize((THUMBNAIL, THUMBNAIL), Image.Resampling.BILINEAR)
+    # The spectrum of a photograph falls off as 1 / radius.
+    spectrum = _COSINES @ np.asarray(thumbnail) @ _COSINES.T * _RADIUS
     typical = np.partition(np.abs(spectrum).ravel(), BAND**2 // 2)[BAND**2 // 2]
     if typical < 1:
         return np.zeros((BAND, BAND), np.int8)
@@ -37,50 +48,63 @@ def signature(image: np.ndarray) -> np.ndarray:
 def group(signatures: np.ndarray, digests: np.ndarray) -> np.ndarray:
     """A group number for each image, shared by equal pixels (`digests`) and by near copies."""
     _, firsts, inverse = np.unique(digests, return_index=True, return_inverse=True)
-    parent = firsts[inverse]
+    groups = firsts[inverse]
+    distinct = np.sort(firsts[signatures.any(axis=(1, 2))[firsts]])
+    if len(distinct) > 1:
+        best, nearest = np.zeros(len(groups), np.float32), np.arange(len(groups))
+        for leaf in _leaves(signatures, distinct):
+            similarity = _similarities(signatures[leaf])
+            certain = similarity >= CERTAIN  # The diagonal is among them.
+            _join(groups, *leaf[np.argwhere(np.triu(certain, 1)).T])
+            similarity[certain] = 0
+            better = similarity.max(axis=1) > best[leaf]
+            best[leaf[better]] = similarity[better].max(axis=1)
+            nearest[leaf[better]] = leaf[similarity[better].argmax(axis=1)]
+        standing_out = np.flatnonzero(best >= max(PLAUSIBLE, np.median(best[distinct]) + MARGIN))
+        _join(groups, standing_out, nearest[standing_out])
+    return np.unique(_roots(groups, groups), return_inverse=True)[1].astype(np.int32)
 
-    def root(index: int) -> int:
-        while parent[index] != index:
-            parent[index] = index = parent[parent[index]]
-        return index
 
-    candidates = np.sort(firsts[signatures.any(axis=(1, 2))[firsts]])
-    for leaf in _leaves(signatures, candidates):
-        alike = _similarities(signatures[leaf]) >= SIMILARITY
-        for a, b in leaf[np.argwhere(np.triu(alike, 1))]:
-            low, high = sorted((root(a), root(b)))
-            parent[high] = low
-    while not np.array_equal(parent, above := parent[parent]):
-        parent = above
-    return np.unique(parent, return_inverse=True)[1].astype(np.int32)
+def _join(parents: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Union-find for many pairs at once. The first image of a group is its root."""
+    while len(left):
+        left, right = _roots(parents, left), _roots(parents, right)
+        left, right = np.sort([left, right], axis=0)[:, left != right]
+        np.minimum.at(parents, right, left)
+
+
+def _roots(parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    while not np.array_equal(above := parents[nodes], nodes):
+        parents[nodes] = parents[above]
+        nodes = parents[nodes]
+    return nodes
 
 
 def _similarities(signatures: np.ndarray) -> np.ndarray:
     """The cosine of each pair, at the best of the eight ways to mirror and turn a picture."""
     unit = signatures.astype(np.float32)
     unit /= np.linalg.norm(unit, axis=(1, 2), keepdims=True)
-    signs = (np.float32(1), _MIRROR, _MIRROR[:, None], _MIRROR * _MIRROR[:, None])
-    views = np.stack([view * sign for view in (unit, unit.swapaxes(1, 2)) for sign in signs])
-    products = views.reshape(-1, BAND**2) @ unit.reshape(-1, BAND**2).T
-    return products.reshape(8, len(unit), len(unit)).max(axis=0)
+    best = np.zeros((len(unit), len(unit)), np.float32)
+    for view in (unit, unit.swapaxes(1, 2).copy()):
+        for sign in (np.float32(1), _MIRROR, _MIRROR[:, None], _MIRROR * _MIRROR[:, None]):
+            cosines = (view * sign).reshape(-1, BAND**2) @ unit.reshape(-1, BAND**2).T
+            np.maximum(best, cosines, out=best)
+    return best
 
 
 def _leaves(signatures: np.ndarray, indices: np.ndarray) -> Iterator[np.ndarray]:
-    """Small sets of likely copies, from random projection trees: no search of all pairs.
+    """Small sets of likely copies, from random projection trees, so that the cost is linear.
 
     The trees see magnitudes alone, summed with their transpose, which mirrors and turns keep.
     """
-    if len(indices) < 2:
+    if len(indices) <= ALL_PAIRS:
+        yield indices
         return
-    rng = np.random.default_rng(0)
-    for _ in range(TREES):
-        depth = max(0, int(np.ceil(np.log2(len(indices) / LEAF))))
-        directions = rng.standard_normal((depth, BAND, BAND), np.float32)
-        directions = (directions + directions.swapaxes(1, 2)).reshape(depth, BAND**2)
-        chunks = np.array_split(indices, len(indices) // 4096 + 1)
-        heights = np.concatenate(
-            [np.abs(signatures[chunk]).reshape(-1, BAND**2) @ directions.T for chunk in chunks]
-        )
+    depth = int(np.ceil(np.log2(len(indices) / LEAF)))
+    chunks = np.array_split(indices, len(indices) // 4096 + 1)
+    for directions in np.random.default_rng(0).normal(size=(TREES, depth, BAND, BAND)):
+        axes = (directions + directions.swapaxes(1, 2)).reshape(depth, -1).T.astype(np.float32)
+        heights = np.concatenate([np.abs(signatures[c]).reshape(len(c), -1) @ axes for c in chunks])
         nodes = [np.arange(len(indices))]
         for level in heights.T:
             ordered = (node[np.argsort(level[node], kind="stable")] for node in nodes)

@@ -15,7 +15,7 @@ from pvjax.schema import Section
 MAX_PIXELS = 150_000_000
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000")
 GREY_SPREAD = 2  # Lossy codecs pull the channels of a grey pixel this far apart.
-NO_DATA = -9999  # Mapping software fills the margins with this, or with less.
+NO_DATA = (-9999, 1e30)  # Mapping software fills the margins with these, or beyond.
 UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -181,7 +181,7 @@ def _eight_bit(pixels: np.ndarray) -> np.ndarray:
     if pixels.dtype == bool:
         return pixels.astype(np.uint8) * 255
     values = pixels.astype(np.result_type(pixels.dtype, np.float32))
-    known = np.isfinite(values) & (values > NO_DATA)
+    known = (values > NO_DATA[0]) & (values < NO_DATA[1])
     if not known.any():
         raise InputError("holds only missing values. Export it again.")
     values[~known] = 0

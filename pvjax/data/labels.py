@@ -1,31 +1,21 @@
 """Label files: a table as a spreadsheet saves it, or JSON in the thermal set's form."""
 
 import csv
-import io
 import json
 import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from pvjax.data.listing import IMAGE_SUFFIXES
 from pvjax.errors import InputError
 from pvjax.files import decode_text
 
 # Column names without case, spaces or punctuation; the earlier wins.
 PATH_COLUMNS = (
     *("imagefilepath", "imagepath", "filepath", "path", "filename", "file", "imagefile"),
-    *(
-        "imagename",
-        "image",
-        "img",
-        "imageid",
-        "name",
-        "id",
-        "路径",
-        "文件名",
-        "文件",
-        "图片",
-        "图像",
-    ),
+    *("imagename", "image", "img", "imageid", "name", "id"),
+    *("路径", "文件名", "文件", "图片", "图像"),
 )
 LABEL_COLUMNS = (
     *("anomalyclass", "label", "labels", "classname", "class", "category", "fault", "defect"),
@@ -33,6 +23,7 @@ LABEL_COLUMNS = (
 )
 SPLIT_COLUMNS = ("split", "subset")
 DELIMITERS = ",;\t|"
+HEADER_LINES = 50  # How far down a header may stand, under titles and notes.
 
 
 class Row(NamedTuple):
@@ -48,7 +39,7 @@ def read_labels(raw: bytes, name: str) -> list[Row]:
     text = decode_text(raw, name).lstrip("\ufeff")
     is_json = name.lower().endswith(".json") or text.lstrip().startswith("{")
     rows = [
-        Row(path.replace("\\", "/"), " ".join(label.split()), split)
+        Row(path.replace("\\", "/"), sys.intern(" ".join(label.split())), split)
         for path, label, split in (_json_rows if is_json else _table_rows)(text, name)
     ]
     if not rows:
@@ -106,60 +97,51 @@ def _cell(value: object, name: str) -> str:
 
 def _table_rows(text: str, name: str) -> Iterator[Row]:
     """Columns go by their names; with no header, the first is the path and the second the label."""
-    text = re.sub(r"\A\s*\"?sep=.\"?\n", "\n", text).rstrip("\x1a")
-    delimiter, header_line, columns = _layout(text, name)
-    for line, cells in _lines(text, delimiter, name):
-        if line <= header_line or _columns_repeat(cells, columns):
+    lines = re.sub(r"\A\"?sep=.\"?\n", "\n", text).rstrip("\x1a").split("\n")
+    delimiter, header_line, header = _layout(lines[:HEADER_LINES], name)
+    columns = _columns(header)
+    for first, last, cells in _records(lines, delimiter, name):
+        if first <= header_line or cells == header:  # Tables joined end to end repeat it.
             continue
+        where = f"{name}, line {first}:"
         row = Row(*(cells[at] if at is not None and at < len(cells) else "" for at in columns))
-        if row.path.startswith("#") and not row.label:
+        if last > first and "".join(lines[first - 1 : last]).count('"') % 2:
+            raise InputError(f"{where} a quote is never closed. Close or remove it.")
+        if cells[0].startswith("#") and not IMAGE_SUFFIXES.search(row.path):
             continue
+        if any(cells[len(header) :]):
+            raise InputError(f"{where} too many cells. Put quotes round any with {delimiter!r}.")
         if not row.path:
-            raise InputError(f"{name}, line {line}: the path is missing. Add it or drop the row.")
+            raise InputError(f"{where} the path is missing. Add it or drop the row.")
         yield row
 
 
-def _columns_repeat(cells: list[str], columns: tuple[int | None, ...]) -> bool:
-    """Tables that were joined end to end repeat their header."""
-    return "." not in "".join(cells) and _columns(cells) == columns
-
-
-def _layout(text: str, name: str) -> tuple[str, int, tuple[int | None, ...]]:
-    """The delimiter, the header's line (0 for none) and the columns of path, label and split."""
-    top = "\n".join(text.split("\n", 50)[:50])
-    tables = {delimiter: list(_lines(top, delimiter, name, False)) for delimiter in DELIMITERS}
-    for delimiter, lines in tables.items():
-        for line, cells in lines:
-            if None not in (columns := _columns(cells))[:2]:
-                return delimiter, line, columns
-    for delimiter, lines in tables.items():
-        if lines and all(len(cells) == 2 for _, cells in lines) and "." in lines[0][1][0]:
-            return delimiter, 0, (0, 1, None)
-    first = top.strip().partition("\n")[0]
+def _layout(top: list[str], name: str) -> tuple[str, int, list[str]]:
+    """The delimiter, the header's line (0 if there is none) and the header."""
+    tables = {delimiter: list(_records(top, delimiter, name)) for delimiter in DELIMITERS}
+    for delimiter, records in tables.items():
+        for line, _, cells in records:
+            if None not in _columns(cells)[:2]:
+                return delimiter, line, cells
+    for delimiter, records in tables.items():
+        rows = [cells for _, _, cells in records if not cells[0].startswith("#")]
+        if rows and len(rows[0]) > 1 and not any(rows[0][2:]) and IMAGE_SUFFIXES.search(rows[0][0]):
+            return delimiter, 0, ["path", "label"]
+    first = next(filter(str.strip, top), "")
     raise InputError(
         f"{name} has no columns named 'path' and 'label'; it starts with {first[:80]!r}. "
         "Add that header, with commas, semicolons or tabs between the columns."
     )
 
 
-def _lines(
-    text: str, delimiter: str, name: str, check: bool = True
-) -> Iterator[tuple[int, list[str]]]:
-    """The number and the trimmed cells of each line that is not blank."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    start = 1
+def _records(lines: list[str], delimiter: str, name: str) -> Iterator[tuple[int, int, list[str]]]:
+    """The first line, the last line and the trimmed cells of each row that is not blank."""
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    first = 1
     try:
         for cells in reader:
-            if check and reader.line_num > start and "".join(cells).count(delimiter) > 0:
-                _check_quotes(text, start, reader.line_num, name)
             if any(cells := [cell.strip() for cell in cells]):
-                yield start, cells
-            start = reader.line_num + 1
+                yield first, reader.line_num, cells
+            first = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{name}, line {start}: {error}. Check its quotes.") from None
-
-
-def _check_quotes(text: str, first: int, last: int, name: str) -> None:
-    """A quote that is never closed would swallow the rows below it in silence."""
-    if "".join(text.split("\n", last)[first - 1 : last]).count('"') % 2:
-        raise InputError(f"{name}, line {first}: a quote is never closed. Close or remove it.")
+        raise InputError(f"{name}, line {first}: {error}. Check its quotes.") from None

@@ -37,15 +37,13 @@ def some(names: Sequence[str]) -> str:
 def by_folders(images: Sequence[str], source: str) -> Layout:
     """class/... or split/class/..., under any number of wrapping folders."""
     root = _wrapper(images)
-    inside = [name[len(root) :] for name in images if name.startswith(root)]
-    if rows := named.sdnet_rows([name for name in inside if "/" in name]):
-        pass
-    elif _has_parts(inside):
-        split = (name.split("/") for name in inside)
+    nested = _nested(images, root)
+    if _has_parts(nested):
+        split = (name.split("/") for name in nested)
         rows = [Row("/".join(p), p[1], p[0]) for p in split if len(p) > 2 and part_of(p[0]) >= 0]
     else:
-        rows = [Row(name, name.partition("/")[0]) for name in inside if "/" in name]
-    if not rows or all(part_of(row.label) >= 0 for row in rows):
+        rows = named.sdnet_rows(nested) or [Row(name, name.partition("/")[0]) for name in nested]
+    if not rows:
         raise InputError(
             f"{source} has images but no classes. Put the images in a folder for each class, "
             "or name a CSV of paths and labels with data.labels."
@@ -53,57 +51,62 @@ def by_folders(images: Sequence[str], source: str) -> Layout:
     return Layout(root, rows, _left_out(images, root, rows, "in no class folder"))
 
 
-def by_label_file(
-    images: Sequence[str], listed: Sequence[Row], name: str, base: str = ""
-) -> Layout:
+def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base: str) -> Layout:
     """The images that a label file lists. `base` is the folder in which the file lies."""
     finder = _Finder(images, base)
     found: dict[str, Row] = {}
-    missing, conflicts = [], {}
+    problems, disputed = [], set()
     for row in listed:
         if row.split and part_of(row.split) < 0:
             raise InputError(f"{name}: {row.path} has split {row.split!r}. Use {some(PARTS)}.")
-        image = finder.find(row.path, name)
-        if image is None:
-            missing.append(row.path)
-        elif row.label and (first := found.setdefault(image, row)) is not row:
-            if class_key(first.label) != class_key(row.label):
-                conflicts[image] = f"{first.label!r} and as {row.label!r}"
-    if not found:
+        if (image := finder.find(row.path, name)) is None:
+            problems.append(f"{name} lists {row.path}, which is not among the images.")
+        elif row.label:
+            first = found.setdefault(image, row)
+            if first is not row and class_key(first.label) != class_key(row.label):
+                problems.append(f"{name} lists {image} as {first.label!r} and as {row.label!r}.")
+                disputed.add(image)
+    images = [image for image in images if image not in disputed]
+    if not (kept := [image for image in images if image in found]):
+        example = f"it lists {listed[0].path!r} as {listed[0].label!r}."
         raise InputError(
-            f"{name} labels none of the images: it lists {listed[0].path!r} as "
-            f"{listed[0].label!r}, and the source holds {images[0]!r}. Make the paths agree."
+            f"{name} labels none of the images: {problems[0] if disputed else example} "
+            f"Give one label for each path, such as {finder.example!r}."
         )
-    problems = [f"{name} lists {path}, which is not among the images." for path in missing]
-    problems += [f"{name} lists {path} as {both}. Keep one." for path, both in conflicts.items()]
-    kept = [image for image in images if image in found and image not in conflicts]
-    root = f"{base}/" if base and all(image.startswith(f"{base}/") for image in kept) else ""
+    # Paths count from where the label file counts them, whatever wraps that folder.
+    roots = (kept[0].removesuffix(found[kept[0]].path), base, "")
+    root = next(r for r in roots if r[-1:] in ("", "/") and all(x.startswith(r) for x in kept))
     rows = [Row(x[len(root) :], found[x].label, found[x].split) for x in kept]
     if not any(row.split for row in rows) and _has_parts([row.path for row in rows]):
         rows = [row._replace(split=row.path.partition("/")[0]) for row in rows]
-    unlisted = [image for image in images if image not in conflicts]
-    return Layout(
-        root, rows, problems + _left_out(unlisted, root, rows, f"with no label in {name}")
-    )
+    return Layout(root, rows, problems + _left_out(images, root, rows, f"with no label in {name}"))
+
+
+def _nested(images: Sequence[str], root: str) -> list[str]:
+    """The images in folders under a root, named from there."""
+    return [rest for x in images if x.startswith(root) and "/" in (rest := x[len(root) :])]
 
 
 def _wrapper(images: Sequence[str]) -> str:
     """The folders that only wrap the set, as a zip's top folder does."""
     root = ""
     while True:
-        nested = [rest for x in images if x.startswith(root) and "/" in (rest := x[len(root) :])]
+        nested = _nested(images, root)
         tops = {name.partition("/")[0] for name in nested}
-        below = [name.split("/")[1] for name in nested if name.count("/") > 1]
         # A lone folder that holds most of its images itself is a class.
-        if len(tops) != 1 or 2 * len(below) <= len(nested):
+        if len(tops) != 1 or 2 * sum(name.count("/") > 1 for name in nested) <= len(nested):
             return root
         root += f"{tops.pop()}/"
 
 
 def _has_parts(names: Sequence[str]) -> bool:
-    """Whether the top folders are splits: all of them, or train and one more."""
-    parts = {part_of(top) for top in {name.partition("/")[0] for name in names if "/" in name}}
-    return bool(parts) and (-1 not in parts or (0 in parts and len(parts) > 2))
+    """Whether the top folders are splits. A lone `train` of plain images may be a class."""
+    tops = {top: part_of(top) for top in {name.partition("/")[0] for name in names if "/" in name}}
+    parts = set(tops.values())
+    if -1 not in parts or 0 not in parts:
+        return bool(parts) and -1 not in parts
+    training = (name for name in names if tops.get(name.partition("/")[0]) == 0)
+    return len(parts) > 2 or all(name.count("/") > 1 for name in training)
 
 
 def _left_out(images: Sequence[str], root: str, rows: Sequence[Row], why: str) -> list[str]:
@@ -118,11 +121,12 @@ class _Finder:
 
     def __init__(self, images: Sequence[str], base: str) -> None:
         self._images, self._exact, self._base = images, set(images), base
+        self.example = images[0].removeprefix(base)
         self._by_name: dict[str, list[str]] = {}
 
     def find(self, path: str, label_file: str) -> str | None:
         path = posixpath.normpath(path)
-        for exact in (posixpath.join(self._base, path), path):
+        for exact in (posixpath.normpath(self._base + path), path):
             if exact in self._exact:
                 return exact
         if not self._by_name:

@@ -19,7 +19,7 @@ IMAGE_HEADS = re.compile(
     re.DOTALL,
 )
 HEAD_BYTES = 16
-JUNK = {"__macosx", "__pycache__", "@eadir", "$recycle.bin", "system volume information"}
+JUNK = {"__macosx", "@eadir", "lost+found", "$recycle.bin", "system volume information"}
 
 
 def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
@@ -39,25 +39,28 @@ def find_images(paths: Iterable[str | os.PathLike[str]]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def walk(folder: str | Path, above: frozenset[tuple[int, int]] = frozenset()) -> Iterator[str]:
+def walk(folder: str | Path) -> Iterator[str]:
     """The relative name of each file but junk. Links are followed, unless they lead back up."""
+    return _walk(os.fspath(folder), frozenset(Path(folder).resolve().parents))
+
+
+def _walk(folder: str, above: frozenset[Path]) -> Iterator[str]:
+    if (real := Path(folder).resolve()) in above:
+        return
     try:
-        status = os.stat(folder)
-        if (identity := (status.st_dev, status.st_ino)) in above:
-            return
         with os.scandir(folder) as entries:
             for entry in entries:
                 if is_junk(entry.name):
                     continue
-                # Only os.path survives a link to itself, and only the entry needs no system call.
-                linked = entry.is_symlink()
-                if os.path.isdir(entry) if linked else entry.is_dir():
-                    inside = walk(entry.path, above | {identity})
-                    yield from (f"{entry.name}/{name}" for name in inside)
-                elif os.path.isfile(entry) if linked else entry.is_file():
+                if not entry.is_symlink() and entry.is_file():  # Known without a system call.
                     yield entry.name
-                elif linked and IMAGE_SUFFIXES.search(entry.name):
-                    yield entry.name  # A broken link is reported, not lost.
+                elif os.path.isdir(entry):
+                    inside = _walk(entry.path, above | {real})
+                    yield from (f"{entry.name}/{name}" for name in inside)
+                elif os.path.isfile(entry) or (
+                    not os.path.exists(entry) and IMAGE_SUFFIXES.search(entry.name)
+                ):
+                    yield entry.name  # A broken link to an image is reported, not lost.
     except OSError as error:
         raise InputError(
             f"{folder} cannot be listed ({error.strerror}). Check its permissions."

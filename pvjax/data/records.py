@@ -7,7 +7,7 @@ import math
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -17,12 +17,19 @@ from tensorflow_datasets.core.utils import gcs_utils
 from tensorflow_datasets.proto import tf_example_pb2
 
 from pvjax import console
+from pvjax.errors import InputError
 
-SHARD_BYTES = 8 << 20  # TFDS holds a shard in memory while it writes it.
-SHARD_IMAGES = 4096
-Example = tuple[np.ndarray, int]
+SHARD_BYTES = 1 << 30  # Few shards, since each stays open while it is read.
+SHARD_IMAGES = 50_000
 
 gcs_utils._is_gcs_disabled = True  # Some builds ask a public bucket about every set's name.
+
+
+class Contents(NamedTuple):
+    shape: tuple[int, int, int]
+    classes: int
+    size: int
+    example: Callable[[int], tuple[np.ndarray, int]]
 
 
 class PvjaxImages(ShardBasedBuilder, skip_registration=True):
@@ -30,54 +37,38 @@ class PvjaxImages(ShardBasedBuilder, skip_registration=True):
 
     VERSION = tfds.core.Version("1.0.0")
 
-    def __init__(
-        self,
-        folder: Path,
-        shape: tuple[int, int, int],
-        classes: int,
-        count: int,
-        example: Callable[[int], Example],
-    ) -> None:
-        self._shape, self._classes, self._count, self._example = shape, classes, count, example
+    def __init__(self, folder: Path, contents: Contents) -> None:
+        self._contents = contents
         super().__init__(data_dir=folder, file_format="array_record")
 
     def _info(self) -> tfds.core.DatasetInfo:
-        features = {
-            "image": tfds.features.Tensor(shape=self._shape, dtype=np.uint8, encoding="bytes"),
-            "label": tfds.features.ClassLabel(num_classes=self._classes),
-        }
-        return tfds.core.DatasetInfo(
-            builder=self, features=tfds.features.FeaturesDict(features), disable_shuffling=True
-        )
+        image = tfds.features.Tensor(shape=self._contents.shape, dtype=np.uint8, encoding="bytes")
+        label = tfds.features.ClassLabel(num_classes=self._contents.classes)
+        features = tfds.features.FeaturesDict({"image": image, "label": label})
+        return tfds.core.DatasetInfo(builder=self, features=features, disable_shuffling=True)
 
     def _shard_iterators_per_split(self, dl_manager: object) -> dict[str, list[Any]]:
-        size = max(1, min(SHARD_IMAGES, SHARD_BYTES // math.prod(self._shape)))
-        everything = range(self._count)
+        size = min(SHARD_IMAGES, SHARD_BYTES // math.prod(self._contents.shape))
+        everything = range(self._contents.size)
         shards = (everything[start : start + size] for start in everything[::size])
         return {"images": [functools.partial(self._shard, shard) for shard in shards]}
 
     def _shard(self, indices: range) -> Iterator[tuple[int, dict[str, Any]]]:
+        example: dict[str, Any] = {}  # One for all: TFDS keeps what it is given, to count it.
         for index in indices:
-            image, label = self._example(index)
-            yield index, {"image": image, "label": label}
+            example["image"], example["label"] = self._contents.example(index)
+            yield index, example
 
 
 class Records:
     """The records in a folder, which are written first unless they are there and whole."""
 
-    def __init__(
-        self,
-        folder: Path,
-        shape: tuple[int, int, int],
-        classes: int,
-        count: int,
-        example: Callable[[int], Example],
-    ) -> None:
-        self._shape = shape
+    def __init__(self, folder: Path, contents: Contents) -> None:
+        self._shape = contents.shape
         with FileLock(f"{folder}.lock"):
             if not _is_whole(folder):
-                _write(folder, shape, classes, count, example)
-        self._source = PvjaxImages(folder, shape, classes, count, example).as_data_source(
+                _write(folder, contents)
+        self._source = PvjaxImages(folder, contents).as_data_source(
             "images", deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES
         )
 
@@ -90,37 +81,38 @@ class Records:
 
 
 def fields(record: bytes) -> Any:
-    """A record's features by name. TFDS's own parser takes many times as long."""
+    """A record's features by name, with nothing decoded."""
     return tf_example_pb2.Example.FromString(record).features.feature
 
 
-def _inventory(folder: Path) -> str:
+def _inventory(folder: Path) -> bytes:
     files = sorted(folder.glob("*/*/*"))
-    return "".join(f"{path.name} {path.stat().st_size}\n" for path in files)
+    return "".join(f"{path.name} {path.stat().st_size}\n" for path in files).encode()
 
 
 def _is_whole(folder: Path) -> bool:
-    """The inventory is written last, so a killed writer or a cleaned cache shows."""
+    """The inventory is written last, so a killed writer or a half-cleaned cache shows."""
     listed = folder / "inventory.txt"
-    return listed.exists() and listed.read_bytes() == _inventory(folder).encode() != b""
+    return listed.exists() and listed.read_bytes() == _inventory(folder) != b""
 
 
-def _write(
-    folder: Path,
-    shape: tuple[int, int, int],
-    classes: int,
-    count: int,
-    example: Callable[[int], Example],
-) -> None:
+def _write(folder: Path, contents: Contents) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     with console.progress() as bar, contextlib.redirect_stdout(io.StringIO()):
-        task = bar.add_task("Resizing", total=count)
+        task = bar.add_task("Resizing", total=contents.size)
 
-        def counted(index: int) -> Example:
+        def counted(index: int) -> tuple[np.ndarray, int]:
             bar.advance(task)
-            return example(index)
+            return contents.example(index)
 
-        PvjaxImages(folder, shape, classes, count, counted).download_and_prepare(
-            download_config=tfds.download.DownloadConfig(try_download_gcs=False)
-        )
-    (folder / "inventory.txt").write_text(_inventory(folder))
+        try:
+            PvjaxImages(folder, contents._replace(example=counted)).download_and_prepare(
+                download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+            )
+            (folder / "inventory.txt").write_bytes(_inventory(folder))
+        except (OSError, RuntimeError) as error:  # ArrayRecord reports a full disk as the second.
+            shutil.rmtree(folder, ignore_errors=True)
+            raise InputError(
+                f"the cache {folder} cannot be written ({error}). "
+                "Free some space, or set PVJAX_CACHE to another folder."
+            ) from error

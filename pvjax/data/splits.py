@@ -1,11 +1,14 @@
 """Seeded, stratified splits that keep the copies of a picture on one side."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pvjax import console
 from pvjax.data.config import DataConfig
+from pvjax.data.layout import some
 from pvjax.data.listing import class_key
 from pvjax.errors import InputError, unknown
 
@@ -39,21 +42,16 @@ def split(dataset: "Dataset", config: DataConfig) -> Splits:
     unknowns = np.flatnonzero((parts == TEST) & (labels < 0))
     classes = tuple(name for name, keep in zip(dataset.classes, kept, strict=True) if keep)
 
-    needed = {"training": train, "validation": val, "test": test}
-    for part, indices in (
-        needed | ({"held-out test": unknowns} if config.hold_out else {})
-    ).items():
-        if not len(indices):
-            raise InputError(
-                f"{dataset.name} leaves the {part} part empty: its {len(dataset)} images are "
-                f"{len(np.unique(dataset.groups))} distinct pictures in {len(dataset.classes)} "
-                f"classes. Give each class at least {max(3, config.folds or 0)} distinct pictures."
-            )
+    _refuse_empty(dataset, config, {"training": train, "validation": val, "test": test})
+    if config.hold_out:
+        _refuse_empty(dataset, config, {"held-out test": unknowns})
     for label in np.setdiff1d(np.arange(len(classes)), labels[train]):
         raise InputError(
             f"the class {classes[label]!r} of {dataset.name} has no image left to train on. "
-            "Add some that are no copies of held-out images, or name it in data.hold_out."
+            "Add some that are no copies of test images, or name it in data.hold_out."
         )
+    if untested := [classes[i] for i in np.setdiff1d(np.arange(len(classes)), labels[test])]:
+        _warn_once(f"the test part of {dataset.name} has no image of {some(untested)}.")
     if config.max_train and config.max_train < len(train):
         train = _cap(train, labels[train], config.max_train, rng)
     return Splits(train, val, test, unknowns, classes, labels)
@@ -67,11 +65,30 @@ def apportion(weights: np.ndarray, total: int) -> np.ndarray:
     return shares
 
 
+@functools.cache
+def _warn_once(message: str) -> None:
+    console.warn(message)
+
+
+def _refuse_empty(dataset: "Dataset", config: DataConfig, parts: dict[str, np.ndarray]) -> None:
+    for part in (part for part, indices in parts.items() if not len(indices)):
+        pictures = len(np.unique(dataset.groups))
+        remedy = f"Give each class at least {max(3, (config.folds or 0) + 1)} distinct pictures"
+        if config.split == "grouped" and (
+            pictures < len(dataset.labels) or dataset.parts.max() > 0
+        ):
+            remedy += ', or set data.split = "random" to ignore copies and given splits'
+        raise InputError(
+            f"{dataset.name} leaves the {part} part empty: its {len(dataset.labels)} images are "
+            f"{pictures} distinct pictures in {len(dataset.classes)} classes. {remedy}."
+        )
+
+
 def _kept_classes(dataset: "Dataset", config: DataConfig) -> np.ndarray:
     keys = [class_key(name) for name in dataset.classes]
     for name in config.hold_out:
         if class_key(name) not in keys:
-            raise unknown("class in data.hold_out:", name, dataset.classes)
+            raise unknown("data.hold_out class", name, dataset.classes)
     held_out = set(map(class_key, config.hold_out))
     kept = np.array([key not in held_out for key in keys])
     if kept.sum() < 2:

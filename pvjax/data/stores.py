@@ -3,7 +3,6 @@
 import contextlib
 import os
 import zipfile
-from pathlib import Path
 from typing import IO, Any, Protocol
 
 from pvjax.data.listing import HEAD_BYTES, is_junk, walk
@@ -11,7 +10,8 @@ from pvjax.errors import InputError
 
 MAX_FILE_BYTES = 2 << 30
 MAX_ARCHIVE_BYTES = 1 << 40
-MAX_INFLATION = 200  # Images shrink far less than this in a zip; a zip bomb shrinks more.
+MAX_INFLATION = 200  # Images shrink far less than this in a zip...
+SMALL_ARCHIVE_BYTES = 512 << 20  # ...but for blank ones, so a small zip may shrink more.
 
 
 class Store(Protocol):
@@ -82,9 +82,9 @@ class Archive:
         members = self._zip.infolist()
         unpacked = sum(member.file_size for member in members)
         packed = sum(member.compress_size for member in members)
-        if unpacked > min(MAX_ARCHIVE_BYTES, max(MAX_FILE_BYTES, MAX_INFLATION * packed)):
+        if unpacked > min(MAX_ARCHIVE_BYTES, max(SMALL_ARCHIVE_BYTES, MAX_INFLATION * packed)):
             raise InputError(
-                f"{location} unpacks to {unpacked / 2**30:,.0f} GiB, over the limit of "
+                f"{location} unpacks to {unpacked / 2**30:,.1f} GiB, over the limit of "
                 f"{MAX_ARCHIVE_BYTES >> 30:,} GiB or {MAX_INFLATION} times its size. "
                 "If you trust it, unpack it and give the folder."
             )
@@ -104,7 +104,7 @@ class Archive:
 
 
 class Bucket:
-    """A folder in an object store, listed in one request."""
+    """A folder in an object store, listed once."""
 
     def __init__(self, location: str, system: Any, root: str) -> None:
         self.location = location
@@ -129,11 +129,15 @@ def read_file(location: str) -> bytes:
     """One file that the user named, here or in a bucket."""
     try:
         if "://" not in location:
-            return Path(location).expanduser().read_bytes()
+            with open(os.path.expanduser(location), "rb") as file:
+                _check_size(location, os.fstat(file.fileno()).st_size)
+                return file.read()
         system, path = _file_system(location)
         return system.cat_file(path)
-    except OSError as error:
-        reason = error.strerror or "no such file"
+    except InputError:
+        raise
+    except Exception as error:  # The client's errors share no base class.
+        reason = getattr(error, "strerror", None) or repr(error)
         raise InputError(f"{location} cannot be read ({reason}). Check the path.") from None
 
 

@@ -3,7 +3,8 @@
 import hashlib
 import io
 import zipfile
-from dataclasses import asdict, dataclass
+import zlib
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,16 +17,22 @@ from pvjax.data.images import decode
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, write_atomic
 
-VERSION = 1  # Raise it when the decoder, the duplicate search or the records change.
+VERSION = 3  # Raise it when the decoder, the duplicate search or the records change.
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    stamp: np.ndarray  # The catalog's, when it was looked at.
     readable: np.ndarray  # Indices into the catalog.
     groups: np.ndarray  # A duplicate group for each readable image.
     shape: np.ndarray  # The median height and width, and the most channels.
     content: np.ndarray  # The sha256 of the readable files' bytes.
     skipped: np.ndarray  # A message for each other file.
+
+    @property
+    def duplicate_groups(self) -> int:
+        """How many groups hold more than one image."""
+        return int((np.bincount(self.groups) > 1).sum())
 
 
 def cache_root() -> Path:
@@ -34,25 +41,26 @@ def cache_root() -> Path:
         root.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
-            f"the cache {root} cannot be made ({error.strerror}). Set PVJAX_CACHE to another folder."
+            f"the cache {root} cannot be made ({error.strerror}). Set PVJAX_CACHE to a folder."
         ) from None
     return root
 
 
 def survey(catalog: Catalog) -> Survey:
     """Cached until a file changes. Of several processes, one looks and the others wait."""
-    path = cache_root() / f"{catalog.stamp()[:32]}.npz"
+    stamp = catalog.stamp()
+    path = cache_root() / f"{stamp[:32]}.npz"
     with FileLock(path.with_suffix(".lock")):
         try:
-            with np.load(path) as saved:
+            with path.open("rb") as cached, np.load(cached) as saved:
                 found = Survey(**saved)
             if not _any_readable(catalog, found):
                 return found
-        except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile):
+        except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
             pass  # Absent or damaged: either way it is made again.
-        found = _look(catalog)
+        found = _look(catalog, stamp)
         file = io.BytesIO()
-        np.savez_compressed(file, **asdict(found))
+        np.savez_compressed(file, **vars(found))
         write_atomic(path, file.getvalue())
         return found
 
@@ -68,7 +76,7 @@ def _any_readable(catalog: Catalog, found: Survey) -> bool:
     return False
 
 
-def _look(catalog: Catalog) -> Survey:
+def _look(catalog: Catalog, stamp: str) -> Survey:
     signatures = np.zeros((len(catalog), duplicates.BAND, duplicates.BAND), np.int8)
     digests = np.zeros(len(catalog), "S16")
     shapes = np.zeros((len(catalog), 3), np.int32)
@@ -91,6 +99,7 @@ def _look(catalog: Catalog) -> Survey:
             count += 1
     shapes = shapes[: max(count, 1)]
     return Survey(
+        stamp=np.array(stamp),
         readable=np.flatnonzero(readable),
         groups=duplicates.group(signatures[:count], digests[:count]),
         shape=np.array([*np.median(shapes[:, :2], axis=0), shapes[:, 2].max()]),
