@@ -67,12 +67,12 @@ def _stages(*growths: int, blocks: int) -> tuple[tuple[Group, ...], ...]:
     return tuple((Group(growth, blocks, excite=i >= 2),) for i, growth in enumerate(growths))
 
 
-_SMALL = CTFNet(depth=1, patch=8, expansion=2, layer_scale=1.0)
+_SMALL = CTFNet(depth=1, expansion=2, layer_scale=1.0)
 
 SIZES = {
     "ctfnet_base": CTFNet(),
     "ctfnet_small": _SMALL.clone(
-        depth=2, width=64, heads=2, stem=32, stem_stride=2, stages=_stages(16, 32, 48, 64, blocks=2)
+        depth=2, width=64, heads=2, patch=8, stem=32, stem_stride=2, stages=_stages(16, 32, 48, 64, blocks=2)
     ),
     "ctfnet_tiny": _SMALL.clone(
         width=32, heads=1, stem=16, stages=_stages(16, 24, 32, 48, blocks=1)

@@ -1,0 +1,26 @@
+"""Array operations, each in the fastest form known for the platform that it is compiled for.
+
+Maps are channels-last and kernels are (height, width, in, out), on every path.
+"""
+
+from pvjax.ops.convolution import conv
+from pvjax.ops.dispatch import stock
+from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean
+from pvjax.ops.norm import batch_norm, layer_norm
+from pvjax.ops.pool import max_pool
+from pvjax.ops.resizing import resize, resized_conv
+
+__all__ = [
+    "attention",
+    "batch_norm",
+    "conv",
+    "gate",
+    "gelu",
+    "layer_norm",
+    "matmul",
+    "max_pool",
+    "resize",
+    "resized_conv",
+    "spatial_mean",
+    "stock",
+]

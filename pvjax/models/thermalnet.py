@@ -1,0 +1,44 @@
+"""Our own network for infrared module crops of about 40×24 pixels."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from pvjax import ops
+from pvjax.layers.basic import ConvNorm, Dense, dropout, max_pool, tap
+
+
+def contrasts(images: jax.Array) -> jax.Array:
+    """The image, its difference from its mean, and that difference over its spread.
+
+    A faint hot cell is a few grey levels on a module of any temperature, while an offline module
+    shows in the level itself.
+    """
+    centred = images - images.mean((1, 2), keepdims=True)
+    spread = jnp.sqrt(jnp.square(centred).mean((1, 2), keepdims=True) + 1e-3)
+    return jnp.concatenate([images, 2 * centred, centred / spread], axis=-1)
+
+
+class ThermalNet(nn.Module):
+    """Stages of convolution, pooling and residual pairs; then the mean and the maximum over space.
+
+    The maximum keeps a single hot spot, which the mean would dilute.
+    """
+
+    classes: int = 12
+    stem: int = 24
+    widths: tuple[int, ...] = (48, 96, 160)
+    blocks: int = 1
+    dropout: float = 0.1
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        x = nn.relu(ConvNorm(self.stem, 3, name="stem")(contrasts(images), train))
+        for i, width in enumerate(self.widths, 1):
+            x = nn.relu(ConvNorm(width, 3, name=f"stage{i}_in")(max_pool(x, 2, 2, "SAME"), train))
+            for b in range(self.blocks):
+                y = nn.relu(ConvNorm(width, 3, name=f"stage{i}_block{b}a")(x, train))
+                x += nn.relu(ConvNorm(width, 3, name=f"stage{i}_block{b}b")(y, train))
+            x = tap(self, f"map{i}", x)
+        x = jnp.concatenate([ops.spatial_mean(x), x.max((1, 2))], axis=-1)
+        return Dense(self.classes, name="head")(dropout(self, x, self.dropout, train)) / 4

@@ -1,0 +1,116 @@
+"""2-D convolution: `lax` on accelerators, and on a CPU the rewrite that suits the shapes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from einops import rearrange, repeat
+from jax import lax
+
+from pvjax.ops.depthwise import depthwise
+from pvjax.ops.dispatch import by_platform
+from pvjax.ops.linear import matmul
+from pvjax.ops.windows import Margins, Pair, Windows
+from pvjax.ops.winograd import winograd
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def conv(
+    x: jax.Array, kernel: jax.Array, strides: Pair, margins: Margins, groups: int = 1
+) -> jax.Array:
+    """y[p, o] = Σₜ Σ꜀ x[strides·p + t, c]·kernel[t, c, o], over x with zero margins."""
+    windows = Windows((x.shape[1], x.shape[2]), (len(kernel), kernel.shape[1]), strides, margins)
+    return by_platform(
+        x,
+        kernel,
+        cpu=functools.partial(_rewritten, windows=windows, groups=groups),
+        native=functools.partial(_native, windows=windows, groups=groups),
+    )
+
+
+def _native(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int = 1) -> jax.Array:
+    return lax.conv_general_dilated(
+        x,
+        kernel,
+        windows.strides,
+        windows.margins,
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=groups,
+    )
+
+
+def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -> jax.Array:
+    channels, features = x.shape[3], kernel.shape[3]
+    tile = _winograd_tile(x, kernel, windows) if groups == 1 else None
+    if tile:
+        return winograd(x, kernel, tile)
+    kernel, windows = _without_idle_taps(kernel, windows)
+    if groups == channels == features:
+        return depthwise(x, kernel[:, :, 0], windows)
+    if groups > 1:
+        return _native(x, kernel, windows, groups)
+    if windows.shape == windows.strides:
+        return _blockwise(x, kernel, windows)
+    if features == 1:
+        return _to_one_channel(x, kernel, windows)
+    return _by_patches(x, kernel, windows)
+
+
+def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | None:
+    """The tile size, where the saved multiplications outweigh the transforms."""
+    if windows[1:] != ((3, 3), (1, 1), ((1, 1), (1, 1))) or x.dtype != jnp.float32:
+        return None
+    if min(kernel.shape[2:]) < 16 or min(windows.size) < 3:
+        return None
+    rows, columns = (min((4, 3), key=lambda m: -(-n // m) * (m + 2)) for n in windows.size)
+    return rows, columns
+
+
+def _without_idle_taps(kernel: jax.Array, windows: Windows) -> tuple[jax.Array, Windows]:
+    """On a map smaller than the kernel, the outer taps only ever see padding."""
+    cuts, margins = [], []
+    for n, k, s, (low, high), count in zip(*windows, windows.grid, strict=True):
+        first, stop = max(0, low - (count - 1) * s), min(k, low + n)
+        cuts.append(slice(first, stop))
+        margins.append((low - first, high - (k - stop)))
+    kernel = kernel[cuts[0], cuts[1]]
+    return kernel, windows._replace(shape=(len(kernel), kernel.shape[1]), margins=tuple(margins))
+
+
+def _blockwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """Windows that tile the map, 1×1 among them, need a reshape and one matrix product."""
+    (a, b), (rows, columns) = windows.shape, windows.grid
+    x = jnp.pad(x, ((0, 0), *windows.margins, (0, 0)))[:, : rows * a, : columns * b]
+    x = rearrange(x, "n (y a) (x b) c -> n y x (a b c)", a=a, b=b)
+    return matmul(x, kernel.reshape(-1, kernel.shape[3]))
+
+
+def _to_one_channel(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """One output channel fills no vector, so the images of the batch take the channels' place."""
+    kernel = repeat(kernel, "i j c 1 -> i j (c n)", n=len(x))
+    y = depthwise(rearrange(x, "n h w c -> 1 h w (c n)"), kernel, windows)
+    return rearrange(y, "1 h w (c n) -> c n h w 1", n=len(x)).sum(0)
+
+
+def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Array, tuple]:
+    patches = windows.patches(x)
+    y = patches @ kernel.reshape(-1, kernel.shape[3])
+    return y.reshape(len(x), *windows.grid, -1), (patches, kernel)
+
+
+def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Both gradients are products too. Automatic differentiation would scatter, pixel by pixel."""
+    patches, kernel = saved
+    phases = rearrange(windows.phases(kernel), "u v a b c o -> u v o (a b c)")
+    blocks, _ = _forward(g, phases, windows.transposed())
+    a, b = windows.strides
+    dx = windows.interleave(rearrange(blocks, "n y x (a b c) -> n y a x b c", a=a, b=b))
+    return dx, (patches.T @ g.reshape(len(patches), -1)).reshape(kernel.shape)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _by_patches(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    return _forward(x, kernel, windows)[0]
+
+
+_by_patches.defvjp(_forward, _backward)

@@ -1,0 +1,71 @@
+"""Depthwise convolution as shifted multiply-adds, which XLA fuses into one vectorised loop."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pvjax.ops.dispatch import unfused
+from pvjax.ops.windows import Windows
+
+MAX_UNROLLED = 28
+
+
+def _total(terms: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(operator.add, terms)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def depthwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """y[p, c] = Σₜ x[p + t, c]·kernel[t, c]."""
+
+    def weigh(x: jax.Array, kernel: jax.Array) -> jax.Array:
+        return _total(tap * kernel[at] for at, tap in windows.taps(x))
+
+    return unfused(weigh, windows.pad(x), kernel)
+
+
+def _input_gradient(g: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    back = windows.transposed()
+
+    def spread(g: jax.Array, phases: jax.Array) -> jax.Array:
+        return _total(tap[:, :, None, :, None] * phases[at][:, None] for at, tap in back.taps(g))
+
+    return windows.interleave(unfused(spread, back.pad(g), windows.phases(kernel)))
+
+
+def _kernel_gradient(x: jax.Array, g: jax.Array, windows: Windows) -> jax.Array:
+    """Σₚ x[p + t]·g[p], a run of pixels at a time: the sum for each image stays in the cache.
+
+    A reduction for each tap would read both maps again, up to 49 times.
+    """
+    n, rows, columns, channels = g.shape
+    run = max(d for d in range(1, MAX_UNROLLED + 1) if columns % d == 0)
+    x, (sy, sx) = windows.pad(x), windows.strides
+    cut = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
+
+    def add_run(i: jax.Array, total: jax.Array) -> jax.Array:
+        y, first = lax.div(i, columns // run), lax.rem(i, columns // run) * run
+        starts = range(run) if run == columns else [first + j for j in range(run)]
+        return total + _total(
+            cut(x, (0, y * sy, j * sx, 0), total.shape) * cut(g, (0, y, j, 0), (n, 1, 1, channels))
+            for j in starts
+        )
+
+    zeros = jnp.zeros((n, *windows.shape, channels), jnp.float32)
+    return lax.fori_loop(0, rows * columns // run, add_run, zeros).sum(0).astype(g.dtype)
+
+
+def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Array, tuple]:
+    return depthwise(x, kernel, windows), (x, kernel)
+
+
+def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    x, kernel = saved
+    return _input_gradient(g, kernel, windows), _kernel_gradient(x, g, windows)
+
+
+depthwise.defvjp(_forward, _backward)

@@ -1,0 +1,40 @@
+"""Matrix products, attention and the small operations around them."""
+
+import jax
+import jax.numpy as jnp
+from einops import rearrange
+
+from pvjax.ops.dispatch import is_stock
+
+
+def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """x·W over the last axis. With the other axes merged, both gradients are plain products too."""
+    if is_stock():
+        return x @ weights
+    return (x.reshape(-1, x.shape[-1]) @ weights).reshape(*x.shape[:-1], -1)
+
+
+def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None = None) -> jax.Array:
+    """softmax(QKᵀ/√d + bias)·V on (image, token, head, feature), with the softmax in float32."""
+    if is_stock():
+        return jax.nn.dot_product_attention(q, k, v, bias)
+    q, k, v = (rearrange(a, "n t h d -> n h t d") for a in (q, k, v))
+    scores = (q * q.shape[-1] ** -0.5 @ k.swapaxes(2, 3)).astype(jnp.float32)
+    weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(v.dtype)
+    return rearrange(weights @ v, "n h t d -> n t h d")
+
+
+def gelu(x: jax.Array) -> jax.Array:
+    """x·Φ(x), exactly."""
+    if is_stock():
+        return jax.nn.gelu(x, approximate=False)
+    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def spatial_mean(x: jax.Array) -> jax.Array:
+    return rearrange(x, "n h w c -> n (h w) c").mean(1)
+
+
+def gate(x: jax.Array, gains: jax.Array) -> jax.Array:
+    """Scale each channel of each image."""
+    return x * rearrange(gains, "n c -> n 1 1 c")

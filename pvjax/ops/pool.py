@@ -1,0 +1,57 @@
+"""Max pooling. The native gradient, select-and-scatter, is a scalar loop on a CPU."""
+
+import functools
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from pvjax.ops.dispatch import by_platform, unfused
+from pvjax.ops.windows import Margins, Pair, Windows
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def max_pool(x: jax.Array, window: Pair, strides: Pair, margins: Margins) -> jax.Array:
+    windows = Windows((x.shape[1], x.shape[2]), window, strides, margins)
+    return by_platform(
+        x,
+        cpu=lambda x: _by_taps(x, windows),
+        native=lambda x: nn.max_pool(x, window, strides, margins),
+    )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _by_taps(x: jax.Array, windows: Windows) -> jax.Array:
+    return _forward(x, windows)[0]
+
+
+def _forward(x: jax.Array, windows: Windows) -> tuple[jax.Array, jax.Array]:
+    """The maxima, and the number (from 1) of the first tap that holds each."""
+    x = windows.pad(x, -jnp.inf)
+    y = unfused(lambda x: functools.reduce(jnp.maximum, dict(windows.taps(x)).values()), x)
+
+    def find(x: jax.Array, y: jax.Array) -> jax.Array:
+        winner = jnp.zeros(y.shape, jnp.int32)
+        for number, (_, tap) in reversed(list(enumerate(windows.taps(x), 1))):
+            winner = jnp.where(tap == y, number, winner)
+        return winner
+
+    return y, unfused(find, x, y)
+
+
+def _backward(windows: Windows, winner: jax.Array, g: jax.Array) -> tuple[jax.Array]:
+    back = windows.transposed()
+
+    def route(g: jax.Array, winner: jax.Array, numbers: jax.Array) -> jax.Array:
+        blocks = jnp.zeros((), g.dtype)
+        for (at, tap), (_, won) in zip(back.taps(g), back.taps(winner), strict=True):
+            chosen = won[:, :, None, :, None] == numbers[at][:, None]
+            blocks += jnp.where(chosen, tap[:, :, None, :, None], 0)
+        return blocks
+
+    numbers = 1 + jnp.arange(windows.shape[0] * windows.shape[1]).reshape(*windows.shape, 1)
+    blocks = unfused(route, back.pad(g), back.pad(winner, -1), windows.phases(numbers))
+    return (windows.interleave(blocks),)
+
+
+_by_taps.defvjp(_forward, _backward)

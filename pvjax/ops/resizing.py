@@ -1,0 +1,45 @@
+"""Bilinear resizing, alone and folded into the convolution that follows it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from einops import rearrange
+
+from pvjax.ops.convolution import conv
+from pvjax.ops.dispatch import is_stock
+from pvjax.ops.linear import matmul
+from pvjax.ops.windows import Pair
+
+
+def resize(x: jax.Array, size: Pair) -> jax.Array:
+    """Bilinear, between pixel centres, without antialiasing."""
+    return jax.image.resize(x, (len(x), *size, x.shape[3]), "bilinear", antialias=False)
+
+
+def _shifted_resizes(source: int, target: int) -> np.ndarray:
+    """R[p, t, s]: the weight of source pixel s in resized pixel p + t − 1, zero past the edge."""
+    centres = np.clip((np.arange(target) + 0.5) * source / target - 0.5, 0, source - 1)
+    weights = np.pad(np.maximum(0, 1 - abs(centres[:, None] - np.arange(source))), ((1, 1), (0, 0)))
+    return np.stack([weights[t : t + target] for t in range(3)], axis=1)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
+    """conv₃ₓ₃(resize(x)). Both are linear, so when enlarging, channels are mixed first.
+
+    Each tap is projected on the small grid, then resized and shifted. From 14×14 to 56×56 that
+    is a sixteenth of the projections, on every platform.
+    """
+    _, height, width, _ = x.shape
+    if is_stock() or size[0] * size[1] <= height * width:
+        return conv(resize(x, size), kernel, (1, 1), ((1, 1), (1, 1)))
+    down, across = (
+        jnp.asarray(rearrange(_shifted_resizes(*sides), "p t s -> p (s t)"), x.dtype)
+        for sides in zip((height, width), size, strict=True)
+    )
+    taps = matmul(x, rearrange(kernel, "i j c o -> c (i j o)"))
+    taps = rearrange(taps, "n h w (i j o) -> (w j) (h i n o)", i=3, j=3)
+    rows = rearrange(across @ taps, "x (s m) -> s (x m)", s=3 * height)
+    return rearrange(down @ rows, "y (x n o) -> n y x o", x=size[1], n=len(x))

@@ -1,0 +1,133 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+from jax import lax
+
+from pvjax import ops
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng([seed, *shape]).normal(size=shape).astype("f")
+
+
+def assert_same_function(ours, theirs, *inputs, tolerance=2e-5):
+    """Values and every gradient agree, relative to the largest reference value."""
+    cotangent = normal(*jax.eval_shape(theirs, *inputs).shape, seed=1)
+
+    def with_gradients(function):
+        def run(*inputs):
+            value, pullback = jax.vjp(function, *inputs)
+            return value, *pullback(cotangent)
+
+        return jax.jit(run)(*inputs)
+
+    for got, wanted in zip(with_gradients(ours), with_gradients(theirs), strict=True):
+        np.testing.assert_allclose(got, wanted, atol=tolerance * np.abs(wanted).max(), rtol=0)
+
+
+def stock_conv(x, kernel, strides, margins, groups=1):
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(x, kernel, strides, margins, None, None, layout, groups)
+
+
+def check_conv(shape, window, features, strides, margins, groups=1):
+    x, kernel = normal(*shape), normal(*window, shape[3] // groups, features)
+    assert_same_function(
+        lambda x, k: ops.conv(x, k, strides, margins, groups),
+        lambda x, k: stock_conv(x, k, strides, margins, groups),
+        x,
+        kernel,
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "window", "features", "stride", "groups"),
+    [
+        pytest.param((8, 20, 12, 32), (3, 3), 48, 1, 1, id="winograd"),
+        pytest.param((16, 14, 9, 64), (3, 3), 32, 1, 1, id="winograd-ragged"),
+        pytest.param((2, 9, 8, 6), (1, 1), 5, 1, 1, id="pointwise"),
+        pytest.param((2, 9, 8, 6), (1, 1), 5, 2, 1, id="pointwise-strided"),
+        pytest.param((2, 20, 12, 3), (7, 7), 8, 4, 1, id="stem"),
+        pytest.param((2, 9, 8, 4), (3, 3), 8, 2, 1, id="strided"),
+        pytest.param((2, 9, 8, 4), (1, 3), 8, 1, 1, id="asymmetric"),
+        pytest.param((2, 2, 1, 4), (3, 3), 8, 1, 1, id="tiny-map"),
+        pytest.param((2, 10, 6, 8), (7, 7), 8, 1, 8, id="depthwise"),
+        pytest.param((2, 2, 3, 8), (7, 7), 8, 1, 8, id="depthwise-tiny-map"),
+        pytest.param((2, 9, 8, 8), (5, 5), 8, 2, 8, id="depthwise-strided"),
+        pytest.param((1, 3, 60, 4), (3, 3), 4, 1, 4, id="depthwise-wide"),
+        pytest.param((3, 9, 8, 2), (7, 7), 1, 1, 1, id="one-output"),
+        pytest.param((2, 9, 8, 8), (3, 3), 4, 1, 2, id="grouped"),
+    ],
+)
+def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
+    margins = tuple((k // 2, k // 2) for k in window)
+    check_conv(shape, window, features, (stride, stride), margins, groups)
+
+
+def pairs(low, high):
+    return st.tuples(st.integers(low, high), st.integers(low, high))
+
+
+@given(pairs(1, 9), pairs(1, 4), pairs(1, 3), st.sampled_from(["SAME", "VALID"]), st.booleans())
+def test_any_geometry_matches_lax(size, window, strides, padding, depthwise):
+    assume(padding == "SAME" or (size[0] >= window[0] and size[1] >= window[1]))
+    margins = tuple(lax.padtype_to_pads(size, window, strides, padding))
+    check_conv((2, *size, 3), window, 3, strides, margins, 3 if depthwise else 1)
+
+
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [((4, 4), (16, 16)), ((5, 3), (10, 7)), ((5, 3), (3, 2)), ((1, 1), (2, 2))],
+)
+def test_low_resolution_guide_is_a_resize_then_a_convolution(source, target):
+    def reference(x, kernel):
+        x = jax.image.resize(x, (2, *target, 6), "bilinear", antialias=False)
+        return stock_conv(x, kernel, (1, 1), "SAME")
+
+    inputs = normal(2, *source, 6), normal(3, 3, 6, 5)
+    assert_same_function(lambda x, k: ops.resized_conv(x, k, target), reference, *inputs)
+
+
+@pytest.mark.parametrize(("window", "stride", "margin"), [(3, 2, 1), (2, 2, 0), (3, 1, 1)])
+def test_max_pool_matches_lax_with_ties(window, stride, margin):
+    margins = ((margin, margin),) * 2
+
+    def reference(x):
+        shape, strides = (1, window, window, 1), (1, stride, stride, 1)
+        return lax.reduce_window(x, -jnp.inf, lax.max, shape, strides, ((0, 0), *margins, (0, 0)))
+
+    assert_same_function(
+        lambda x: ops.max_pool(x, (window,) * 2, (stride,) * 2, margins),
+        reference,
+        normal(2, 9, 8, 4).round(),
+    )
+
+
+@pytest.mark.parametrize(("name", "axes"), [("layer_norm", -1), ("batch_norm", (0, 1, 2))])
+def test_norms_match_their_equation(name, axes):
+    def reference(x, scale, bias):
+        centred = x - x.mean(axes, keepdims=True)
+        return scale * centred / jnp.sqrt(x.var(axes, keepdims=True) + 1e-5) + bias
+
+    def ours(*inputs):
+        return jax.tree.leaves(getattr(ops, name)(*inputs, 1e-5))[0]
+
+    assert_same_function(ours, reference, 1 + normal(3, 5, 4, 6), normal(6), normal(6) ** 2)
+
+
+def test_attention_and_gelu_match_jax():
+    q, k, v = normal(3, 2, 5, 2, 4)
+    assert_same_function(ops.attention, jax.nn.dot_product_attention, q, k, v, normal(1, 2, 5, 5))
+    assert_same_function(ops.gelu, lambda x: jax.nn.gelu(x, approximate=False), 3 * normal(99))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
+def test_only_a_cpu_gets_the_rewrite(platform):
+    gradient = jax.grad(lambda x, k: ops.conv(x, k, (1, 1), ((1, 1), (1, 1)), 4).sum(), (0, 1))
+    exported = jax.export.export(jax.jit(gradient), platforms=[platform])
+    program = exported(normal(2, 5, 5, 4), normal(3, 3, 1, 4)).mlir_module()
+    assert ("stablehlo.convolution" in program) == (platform != "cpu")
+    assert ("stablehlo.while" in program) == (platform == "cpu")
