@@ -28,11 +28,11 @@ def _offsets(h: int, w: int) -> np.ndarray:
     return (y[:, None] - y + h - 1) * (2 * w - 1) + x[:, None] - x + w - 1
 
 
-def _seams(size: tuple[int, ...], h: int, w: int, shift: tuple[int, int]) -> np.ndarray:
+def _seams(size: tuple[int, ...], h: int, w: int, shift: tuple[int, int]) -> jax.Array:
     """A bias for each window that parts the tokens which the shift wrapped round from the rest."""
     down, across = (np.arange(n) >= n - s for n, s in zip(size, shift, strict=True))
     side = rearrange(2 * down[:, None] + across, "(y h) (x w) -> (y x) (h w)", h=h, w=w)
-    return np.where(side[:, :, None] == side[:, None], 0, -1e4).astype(np.float32)
+    return jnp.where(side[:, :, None] == side[:, None], 0.0, -1e4)
 
 
 class SwinBlock(nn.Module):
@@ -64,7 +64,8 @@ class SwinBlock(nn.Module):
         table = self.param("offset_bias", nn.initializers.normal(0.02), shape)
         bias = rearrange(table[_offsets(h, w)], "q k heads -> 1 heads q k")
         if dy or dx:
-            bias += repeat(_seams(x.shape[1:3], h, w, (dy, dx)), "m q k -> (n m) 1 q k", n=n)
+            seams = _seams(x.shape[1:3], h, w, (dy, dx))
+            bias = bias + repeat(seams, "m q k -> (n m) 1 q k", n=n)
 
         windows = rearrange(x, f"{_MAP} -> {_WINDOWS}", **sizes)
         windows = SelfAttention(self.heads, name="attention")(windows, bias.astype(x.dtype))

@@ -37,7 +37,7 @@ class LoadReport:
         total = len(self.loaded) + len(self.fresh)
         text = f"Loaded {len(self.loaded)} of {total} tensors from {self.source}."
         if self.fresh:
-            text += f" Left as initialised: {_layers(self.fresh)}."
+            text += f" Left as they were: {_layers(self.fresh)}."
         if self.unused:
             text += f" Not used: {_layers(self.unused)}."
         return text
@@ -80,9 +80,9 @@ def load_matching(variables: dict, other_variables: dict) -> tuple[dict, LoadRep
     """`variables` with every tensor of `other_variables` that has the same path and shape."""
     ours, theirs = _leaves(variables), _leaves(other_variables)
     found = {p: x for p, x in theirs.items() if p in ours and x.shape == ours[p].shape}
-    if not found:
+    if all(path.startswith("head/") for path in found):
         raise InputError(
-            "the earlier run shares no parameter with this model. Start from a run of the same one."
+            "the earlier run shares no layer with this model. Start from a run of the same one."
         )
     fresh, unused = (tuple(p for p in side if p not in found) for side in (ours, theirs))
     return _replace(variables, found), LoadReport("the earlier run", tuple(found), fresh, unused)

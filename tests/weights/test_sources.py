@@ -1,0 +1,112 @@
+"""Finding and reading weight files, without PyTorch and without a network."""
+
+import os
+import pickle
+import sys
+import types
+import zipfile
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from safetensors.numpy import save_file
+
+from pvjax.errors import InputError
+from pvjax.weights.sources import check_source, read_source
+
+
+def write_pth(path, pickled):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("archive/data.pkl", pickled)
+        archive.writestr("archive/data/0", np.arange(8, dtype=np.float32).tobytes())
+    return str(path)
+
+
+def one_tensor(offset, shape, strides):
+    """The pickle of {"module.w": a view of storage 0}, in the text opcodes of protocol 0."""
+    shape, strides = ("(" + "".join(f"I{n}\n" for n in ns) + "t" for ns in (shape, strides))
+    storage = "(Vstorage\nctorch\nFloatStorage\nV0\nVcpu\nI8\ntQ"
+    tensor = f"ctorch._utils\n_rebuild_tensor_v2\n({storage}I{offset}\n{shape}{strides}I00\ntR"
+    return f"(Vmodule.w\n{tensor}d.".encode()
+
+
+def test_a_strided_view_is_read(tmp_path):
+    source = write_pth(tmp_path / "a.pth", one_tensor(2, (2, 3), (1, 2)))
+    assert read_source(source).tensors["w"].tolist() == [[2, 4, 6], [3, 5, 7]]
+
+
+@pytest.mark.parametrize("view", [(3, (2, 3), (1, 2)), (0, (2,), (-1,)), (0, (10**9,), (0,))])
+def test_a_view_beyond_its_storage_is_refused(tmp_path, view):
+    with pytest.raises(InputError, match="outside its storage"):
+        read_source(write_pth(tmp_path / "a.pth", one_tensor(*view)))
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_a_pickle_cannot_call_anything(tmp_path, zipped):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    path, pickled = tmp_path / "a.pth", pickle.dumps({"w": MakesAFolder()})
+    if zipped:
+        write_pth(path, pickled)
+    else:
+        path.write_bytes(pickled)
+    with pytest.raises(InputError, match="mkdir, and only tensors are admitted"):
+        read_source(str(path))
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("name", ["a.pth", "a.safetensors"])
+@pytest.mark.parametrize("content", [b"", b"PK\x03\x04cut", b"<html>Not found</html>"])
+def test_a_damaged_file_is_named(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=f"cannot read weights from .*{name}"):
+        read_source(str(tmp_path / name))
+
+
+def test_bfloat16_safetensors(tmp_path):
+    save_file({"w": np.array([1.5, -2], jnp.bfloat16)}, tmp_path / "a.safetensors")
+    assert read_source(str(tmp_path / "a.safetensors")).tensors["w"].tolist() == [1.5, -2]
+
+
+@pytest.mark.parametrize(
+    ("source", "remedy"), [("lite0", "lite0-imagenet"), ("hf:resnet", "Write hf:OWNER/REPO")]
+)
+def test_a_source_that_does_not_exist(source, remedy):
+    with pytest.raises(InputError, match=remedy):
+        check_source(source)
+
+
+@pytest.fixture
+def hub(monkeypatch, tmp_path):
+    """A stand-in for the hub's client. It has one repository, and lists what was asked for."""
+    save_file({"w": np.ones(2, np.float32)}, tmp_path / "model.safetensors")
+    asked = []
+
+    def snapshot_download(repository, *, allow_patterns, cache_dir):
+        asked.append(repository)
+        if repository != "owner/net.in1k":
+            raise OSError("404")
+        return str(tmp_path)
+
+    client = types.SimpleNamespace(snapshot_download=snapshot_download)
+    monkeypatch.setitem(sys.modules, "huggingface_hub", client)
+    return asked
+
+
+def test_the_hub_is_asked_on_reading_and_not_on_checking(hub):
+    check_source("hf:owner/net.in1k")
+    assert hub == []
+    assert list(read_source("hf:owner/net.in1k").tensors) == ["w"]
+
+
+def test_a_failed_download_names_the_source(hub):
+    with pytest.raises(InputError, match="cannot download hf:owner/other: 404"):
+        read_source("hf:owner/other")
+
+
+def test_the_hub_needs_its_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)
+    with pytest.raises(InputError, match=r"pvjax\[hub\]"):
+        check_source("hf:owner/net")
