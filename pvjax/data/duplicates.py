@@ -49,7 +49,7 @@ def group(signatures: np.ndarray, digests: np.ndarray) -> np.ndarray:
     """A group number for each image, shared by equal pixels (`digests`) and by near copies."""
     _, firsts, inverse = np.unique(digests, return_index=True, return_inverse=True)
     groups = firsts[inverse]
-    distinct = np.sort(firsts[signatures.any(axis=(1, 2))[firsts]])
+    distinct = np.intersect1d(firsts, np.flatnonzero(signatures.any(axis=(1, 2))))
     if len(distinct) > 1:
         best, nearest = np.zeros(len(groups), np.float32), np.arange(len(groups))
         for leaf in _leaves(signatures, distinct):
@@ -60,7 +60,8 @@ def group(signatures: np.ndarray, digests: np.ndarray) -> np.ndarray:
             better = similarity.max(axis=1) > best[leaf]
             best[leaf[better]] = similarity[better].max(axis=1)
             nearest[leaf[better]] = leaf[similarity[better].argmax(axis=1)]
-        standing_out = np.flatnonzero(best >= max(PLAUSIBLE, np.median(best[distinct]) + MARGIN))
+        usual = float(np.median(best[distinct]))
+        standing_out = np.flatnonzero(best >= max(PLAUSIBLE, usual + MARGIN))
         _join(groups, standing_out, nearest[standing_out])
     return np.unique(_roots(groups, groups), return_inverse=True)[1].astype(np.int32)
 

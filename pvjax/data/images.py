@@ -49,6 +49,10 @@ def decode(source: Source, name: str | None = None) -> np.ndarray:
         if isinstance(source, np.ndarray):
             return _picture(source)
         if isinstance(source, Image.Image):
+            # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
+            unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
+            if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
+                return _picture(_read(unread))
             return _picture(_pixels(source))
         with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
             return _picture(_read(file))
@@ -83,6 +87,7 @@ def _open(path: str | os.PathLike[str]) -> BinaryIO:
 
 
 def _read(file: BinaryIO) -> np.ndarray:
+    file.seek(0)
     head = file.read(8)
     if not head:
         raise InputError("is empty. Copy it again.")

@@ -37,6 +37,8 @@ def read_labels(raw: bytes, name: str) -> list[Row]:
     if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{name} is a workbook or an archive. Save the labels as CSV.")
     text = decode_text(raw, name).lstrip("\ufeff")
+    if not text.strip():
+        raise InputError(f"{name} is empty. Give a path and a label for each image.")
     is_json = name.lower().endswith(".json") or text.lstrip().startswith("{")
     rows = [
         Row(path.replace("\\", "/"), sys.intern(" ".join(label.split())), split)
@@ -96,7 +98,7 @@ def _cell(value: object, name: str) -> str:
 
 
 def _table_rows(text: str, name: str) -> Iterator[Row]:
-    """Columns go by their names; with no header, the first is the path and the second the label."""
+    """Columns go by their names; with no header there are two, a path and a label."""
     lines = re.sub(r"\A\"?sep=.\"?\n", "\n", text).rstrip("\x1a").split("\n")
     delimiter, header_line, header = _layout(lines[:HEADER_LINES], name)
     columns = _columns(header)
@@ -125,8 +127,10 @@ def _layout(top: list[str], name: str) -> tuple[str, int, list[str]]:
                 return delimiter, line, cells
     for delimiter, records in tables.items():
         rows = [cells for _, _, cells in records if not cells[0].startswith("#")]
-        if rows and len(rows[0]) > 1 and not any(rows[0][2:]) and IMAGE_SUFFIXES.search(rows[0][0]):
-            return delimiter, 0, ["path", "label"]
+        if rows and len(rows[0]) > 1 and not any(rows[0][2:]):
+            is_path = [bool(IMAGE_SUFFIXES.search(cell)) for cell in rows[0][:2]]
+            if sum(is_path) == 1:
+                return delimiter, 0, ["path" if found else "label" for found in is_path]
     first = next(filter(str.strip, top), "")
     raise InputError(
         f"{name} has no columns named 'path' and 'label'; it starts with {first[:80]!r}. "

@@ -1,6 +1,7 @@
 """How images get their classes: from the folders they lie in, or from a label file."""
 
 import posixpath
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -134,16 +135,21 @@ class _Finder:
                 name = _folded(image)[-1]
                 for key in {name, posixpath.splitext(name)[0]}:
                     self._by_name.setdefault(key, []).append(image)
-        # Past the file's name, the shorter path must be the end of the longer.
         *folders, name = _folded(path)
-        matches = [
+        matches = self._ending_alike(folders, name)
+        if not matches and re.match(r"/|[A-Za-z]:", path):  # Its top folders are another disk's.
+            matches = self._ending_alike(folders[-1:], name)
+        if len(matches) > 1:
+            raise InputError(f"{label_file}: {path} could be {some(matches)}. Give its full path.")
+        return matches[0] if matches else None
+
+    def _ending_alike(self, folders: list[str], name: str) -> list[str]:
+        """The images of that name for which the shorter path is the end of the longer."""
+        return [
             image
             for image in self._by_name.get(name, ())
             if all(a == b for a, b in zip(folders[::-1], _folded(image)[-2::-1], strict=False))
         ]
-        if len(matches) > 1:
-            raise InputError(f"{label_file}: {path} could be {some(matches)}. Give its full path.")
-        return matches[0] if matches else None
 
 
 def _folded(path: str) -> list[str]:

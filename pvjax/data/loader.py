@@ -45,7 +45,7 @@ def train_batches(
 
     def batch(step: int) -> Batch:
         first, offset = divmod(step * batch_size + rows.start, size)
-        pieces, wanted = [], len(rows)
+        pieces, wanted = list[np.ndarray](), len(rows)
         while wanted:
             pieces.append(order(first + len(pieces))[offset : offset + wanted])
             offset, wanted = 0, wanted - len(pieces[-1])

@@ -134,6 +134,6 @@ def _download(url: str, target: Path) -> None:
     console.say(f"Downloading {url}")
     with urllib.request.urlopen(url, timeout=30) as response, target.open("wb") as file:
         while chunk := response.read(1 << 20):
-            if file.tell() > MAX_DOWNLOAD_BYTES:
+            if file.tell() + len(chunk) > MAX_DOWNLOAD_BYTES:
                 raise InputError("it is far larger than the published set")
             file.write(chunk)

@@ -32,7 +32,7 @@ class Contents(NamedTuple):
     example: Callable[[int], tuple[np.ndarray, int]]
 
 
-class PvjaxImages(ShardBasedBuilder, skip_registration=True):
+class PvjaxImages(ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Written shard by shard: that keeps the order, and avoids the shuffler and its memory."""
 
     VERSION = tfds.core.Version("1.0.0")
