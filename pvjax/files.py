@@ -56,3 +56,13 @@ def write_atomic(path: "Path | epath.Path", content: str | bytes) -> None:
         raise OSError(error.errno, error.strerror, str(target)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_version(document: object, newest: int, name: object) -> None:
+    """Refuse what a later release wrote, rather than misread it."""
+    version = document.get("format_version", 1) if isinstance(document, dict) else 1
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise InputError(
+            f"{name} has format version {version!r}, and this pvjax reads up to {newest}. "
+            "Upgrade pvjax."
+        )

@@ -1,5 +1,7 @@
 """CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,8 @@ class CTFNet(nn.Module):
 
     The ratios are variables of the `knobs` collection, so one compiled step serves them all.
     """
+
+    knobs: ClassVar = ("ratios",)
 
     classes: int = 6
     ratios: tuple[float, float, float, float] = (1 / 8, 1 / 4, 1 / 2, 1.0)
@@ -72,7 +76,13 @@ _SMALL = CTFNet(depth=1, expansion=2, layer_scale=1.0)
 SIZES = {
     "ctfnet_base": CTFNet(),
     "ctfnet_small": _SMALL.clone(
-        depth=2, width=64, heads=2, patch=8, stem=32, stem_stride=2, stages=_stages(16, 32, 48, 64, blocks=2)
+        depth=2,
+        width=64,
+        heads=2,
+        patch=8,
+        stem=32,
+        stem_stride=2,
+        stages=_stages(16, 32, 48, 64, blocks=2),
     ),
     "ctfnet_tiny": _SMALL.clone(
         width=32, heads=1, stem=16, stages=_stages(16, 24, 32, 48, blocks=1)

@@ -17,6 +17,7 @@ from pvjax.models import (
     respnet,
     shufflenet,
     swin,
+    thermalnet,
     vgg,
     vit,
 )
@@ -44,6 +45,7 @@ MODELS: dict[str, Entry] = {
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
     "ctfnet_tiny": Entry(ctfnet.SIZES["ctfnet_tiny"], (64, 64, 3)),
     **_rows(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
+    "thermalnet": Entry(thermalnet.ThermalNet(), (40, 24, 1)),
     **{name: row for family in _FAMILIES for name, row in _family(family).items()},
 }
 

@@ -1,0 +1,1 @@
+"""From an experiment file to trials, and from trials to results."""

@@ -1,0 +1,1 @@
+"""One compiled step, one loop, its checkpoints and the devices that it runs on."""

@@ -1,0 +1,68 @@
+"""Everything that decides a trial. Experiment files and `--set` use these keys."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from pvjax.data.augment import AugmentConfig
+from pvjax.data.config import DataConfig
+from pvjax.schema import Section
+
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
+
+
+class ModelConfig(Section):
+    name: str = Field("ctfnet_tiny", description="one of `pvjax models`")
+    options: dict[str, Any] = Field({}, description="fields of the model's module")
+    pretrained: Names = Field((), description="weight files to start from")
+    start_from: str | None = Field(None, description="an earlier trial or exported model")
+    freeze: Names = Field((), description="patterns of layers that do not train, as `stage[12]*`")
+
+
+class TrainConfig(Section):
+    epochs: int = Field(10, ge=1)
+    batch_size: int = Field(32, ge=1, description="images in one update, over all devices")
+    accumulate: int = Field(1, ge=1, description="take each batch in this many parts")
+    optimizer: Literal["sgd", "adamw", "muon"] = "adamw"
+    learning_rate: float = Field(2e-3, gt=0)
+    schedule: Literal["constant", "cosine", "linear"] = "cosine"
+    warmup: float = Field(0.1, ge=0, lt=1, description="the share of steps with a rising rate")
+    momentum: float = Field(0.9, ge=0, lt=1, description="also Adam's β₁")
+    weight_decay: float = Field(0.01, ge=0, description="on kernels alone")
+    clip_norm: float | None = Field(None, gt=0, description="the gradient's greatest norm")
+    label_smoothing: float = Field(0, ge=0, lt=1)
+    class_weights: float = Field(0, ge=0, le=1, description="weigh a class by count ** -this")
+    ema: float = Field(0, ge=0, lt=1, description="the decay of averaged weights; 0 for none")
+    dtype: Literal["float32", "bfloat16"] = Field("float32", description="of the activations")
+    eval_every: int = Field(1, ge=1, description="epochs between validations")
+
+    @model_validator(mode="after")
+    def _parts_are_equal(self) -> "TrainConfig":
+        if self.batch_size % self.accumulate:
+            raise ValueError("train.batch_size must be a multiple of train.accumulate")
+        return self
+
+
+class TestConfig(Section):
+    flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
+
+
+class RunConfig(Section):
+    """How a trial uses the hardware. These may change between launches in one workdir."""
+
+    checkpoint_seconds: float = Field(15, ge=0, description="the least time between checkpoints")
+    shard_state: bool = Field(False, description="split parameters and optimizer over devices")
+    remat: bool = Field(False, description="compute activations again instead of keeping them")
+    stack: int | None = Field(None, ge=1, description="trials that train together under vmap")
+    workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
+
+
+class TrialConfig(Section):
+    task: Literal["classify"] = "classify"
+    seed: int = Field(0, ge=0, lt=2**31, description="the first of the seeds")
+    model: ModelConfig = ModelConfig()
+    data: DataConfig = DataConfig()
+    augment: AugmentConfig = AugmentConfig()
+    train: TrainConfig = TrainConfig()
+    test: TestConfig = TestConfig()
+    run: RunConfig = RunConfig()

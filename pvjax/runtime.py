@@ -1,0 +1,68 @@
+"""Process-wide settings for JAX. Commands call `configure` before they touch a device."""
+
+import contextlib
+import ctypes
+import os
+import platform
+
+import jax
+
+from pvjax.errors import InputError
+from pvjax.files import cache_dir
+
+M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def processor() -> str:
+    """The CPU's name, with its model number where the name says little."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
+        if "model name" in facts:
+            return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
+    return platform.processor() or platform.machine()
+
+
+def configure() -> None:
+    """Cache compiled programs on disk, and tune the CPU back end. The user's own settings win."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_cpu_prefer_vector_width" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
+    # A CPU program then runs in the thread that calls it, so trials can train side by side.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError):
+            (folder := cache_dir() / "compiled").mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """glibc would hand each step's scratch memory back, and fault it in again page by page."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1), (M_ARENA_MAX, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def join_cluster(address: str) -> None:
+    """Join the other hosts. Only `auto` lets JAX ask the cloud or the scheduler where they are."""
+    jax.config.update("jax_enable_preemption_service", False)  # We handle SIGTERM ourselves.
+    if address == "auto":
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(
+                f"--distributed found no cluster ({error}). Give HOST:PORT,COUNT,INDEX."
+            ) from None
+        return
+    coordinator, *numbers = address.split(",")
+    if len(numbers) != 2 or not all(map(str.isdecimal, numbers)) or ":" not in coordinator:
+        raise InputError(f"--distributed {address} is not valid. Give HOST:PORT,COUNT,INDEX.")
+    count, index = map(int, numbers)
+    if index >= count:
+        raise InputError(f"--distributed {address}: INDEX counts from 0, so keep it under {count}.")
+    jax.distributed.initialize(coordinator, count, index, cluster_detection_method="deactivate")

@@ -1,0 +1,142 @@
+"""Experiment files: TOML with a base config, named variants, a grid and two scales."""
+
+import ast
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from etils import epath
+from pydantic import Field
+
+from pvjax.errors import InputError, unknown
+from pvjax.files import check_version, decode_text
+from pvjax.report.results import Published
+from pvjax.schema import Section, parse
+
+FORMAT_VERSION = 1
+SCALES = ("quick", "paper")
+MAX_BYTES = 1 << 20
+
+_IN_WHEEL = Path(__file__).parents[1] / "experiments"
+SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "experiments"
+
+Settings = dict[str, Any]
+"""Values by dotted key."""
+
+
+class Experiment(Section):
+    """An experiment at one scale."""
+
+    name: str
+    description: str = ""
+    seeds: int = Field(1, ge=1, le=10_000)
+    reference: str | None = None
+    deployment_score: bool = False
+    published: Published | None = None
+    settings: Settings = {}
+    variants: dict[str, dict[str, Any]] = {}
+    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    ensembles: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
+
+
+OWN_KEYS = tuple(key for key in Experiment.model_fields if key not in ("name", "settings"))
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def load_experiment(spec: str, scale: str) -> Experiment:
+    """`spec` is a shipped experiment's name or a file."""
+    path = _find(spec, epath.Path())
+    return parse(Experiment, _read(path, scale, ()) | {"name": path.stem}, path)
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Settings:
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat
+
+
+def parse_assignments(assignments: Iterable[str]) -> Settings:
+    """KEY=VALUE, where a value is read as TOML, else as Python, else as plain text."""
+    settings = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {assignment} is not valid. Write KEY=VALUE: train.epochs=5.")
+        settings[key.strip()] = _value(text.strip())
+    return flatten(settings)
+
+
+def _value(text: str) -> Any:
+    if text.lower() in ("none", "null"):
+        return None
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        pass
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        listed = text.startswith("[") and text.endswith("]")
+        return [_value(part.strip()) for part in text[1:-1].split(",")] if listed else text
+
+
+def _find(spec: str, beside: epath.Path) -> epath.Path:
+    path = epath.Path(spec).expanduser()
+    path = path if path.is_absolute() or "://" in spec else beside / path
+    if spec.lower().endswith(".toml"):
+        if not path.is_file():
+            raise InputError(f"there is no file {path}. Check the path, or see --list for names.")
+        return path
+    for candidate in (epath.Path(SHIPPED / f"{spec}.toml"), path):
+        if candidate.is_file():
+            return candidate
+    raise unknown("experiment", spec, shipped_names())
+
+
+def _read(path: epath.Path, scale: str, extended_by: tuple[str, ...]) -> dict[str, Any]:
+    """Later layers win: the extended file, this file's common part, then its part for the scale."""
+    if len(extended_by) > 16:
+        raise InputError(f"{path} extends itself. Remove one `extends`.")
+    document = _toml(path)
+    check_version(document, FORMAT_VERSION, path)
+    document.pop("format_version", None)
+    merged: dict[str, Any] = {"settings": {}}
+    if base := document.pop("extends", None):
+        parent = _find(str(base).replace("\\", "/"), path.parent)
+        merged = _read(parent, scale, (*extended_by, str(path)))
+    scales = {name: document.pop(name, {}) for name in SCALES}
+    for layer in (document, scales[scale]):
+        if not isinstance(layer, dict):
+            raise InputError(f"{path}: `{scale}` must be a table. Write [{scale}].")
+        own = {key: layer.pop(key) for key in OWN_KEYS if key in layer}
+        if isinstance(own.get("grid"), dict):
+            own["grid"] = flatten(own["grid"])
+        merged |= own | {"settings": merged["settings"] | flatten(layer)}
+    return merged
+
+
+def _toml(path: epath.Path) -> dict[str, Any]:
+    if path.stat().length > MAX_BYTES:
+        raise InputError(f"{path} is over {MAX_BYTES >> 20} MB. Give an experiment's TOML file.")
+    text = decode_text(path.read_bytes(), path)
+    try:
+        return tomllib.loads("\n".join(map(_with_slashes, text.split("\n"))))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Mend that line.") from None
+
+
+def _with_slashes(line: str) -> str:
+    r"""In a path such as "data\new", a backslash is a separator and not TOML's escape."""
+    key, equals, value = line.partition("=")
+    name = key.strip(" \t\"'").rpartition(".")[2]
+    if name not in ("source", "labels", "pretrained", "start_from", "teacher", "extends"):
+        return line
+    return key + equals + value.replace("\\\\", "/").replace("\\", "/")

@@ -1,0 +1,166 @@
+"""An experiment, expanded into checked trials."""
+
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic import BaseModel
+
+from pvjax.config import TrialConfig
+from pvjax.errors import InputError, unknown
+from pvjax.schema import parse
+from pvjax.sweep.experiment import OWN_KEYS, SCALES, Experiment, Settings, flatten
+
+MAX_TRIALS = 100_000
+
+
+class Planned(BaseModel):
+    """A trial to run. An ensemble names its members' folders, and has the first one's config."""
+
+    name: str
+    dir: str
+    config: TrialConfig
+    members: list[str] = []
+
+    @property
+    def fold(self) -> int | None:
+        return self.config.data.fold if self.config.data.folds else None
+
+
+def plan(experiment: Experiment, overrides: Settings) -> list[Planned]:
+    """Every trial, seed by seed, so that a whole table comes early; then the ensembles."""
+    variants = _variants(experiment)
+    if len(variants) * experiment.seeds > MAX_TRIALS:
+        raise InputError(f"{experiment.name} has over {MAX_TRIALS:,} trials. Shrink it.")
+    trials = []
+    for name, changes in variants.items():
+        settings = experiment.settings | changes | overrides
+        config = _config(settings, f"{experiment.name}, variant {name}" if changes else name)
+        every_fold = config.data.folds and "data.fold" not in settings
+        folds = range(config.data.folds or 0) if every_fold else [config.data.fold]
+        for seed, fold in itertools.product(range(experiment.seeds), folds):
+            data = config.data.model_copy(update={"fold": fold})
+            repeat = config.model_copy(update={"seed": config.seed + seed, "data": data})
+            trials.append(Planned(name=name, dir=_folder(name, repeat), config=repeat))
+    trials.sort(key=lambda trial: (trial.config.seed, trial.fold or 0))
+    trials += _ensembles(experiment, trials)
+
+    names = list(dict.fromkeys(trial.name for trial in trials))
+    if experiment.reference and experiment.reference not in names:
+        raise unknown("reference", experiment.reference, names)
+    if len({trial.dir.casefold() for trial in trials}) < len(trials):
+        raise InputError(f"two trials of {experiment.name} have one name. Rename a variant.")
+    return trials
+
+
+def select(trials: list[Planned], only: Sequence[str], shard: str | None) -> list[Planned]:
+    """The trials named by variant or folder, and of those every N-th from the I-th on."""
+    known = dict.fromkeys([trial.name for trial in trials] + [trial.dir for trial in trials])
+    for name in only:
+        if name not in known:
+            raise unknown("trial", name, known)
+    chosen = [t for t in trials if not only or t.name in only or t.dir in only]
+    members = {member for trial in chosen for member in trial.members}
+    wanted = members | {trial.dir for trial in chosen}
+    single = [trial for trial in trials if trial.dir in wanted and not trial.members]
+    if shard is None:
+        return single
+    match = re.fullmatch(r"(\d+)/(\d+)", shard)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--shard {shard} is not valid. Give I/N with I from 0 to N − 1, as 0/4.")
+    return single[int(match[1]) :: int(match[2])]
+
+
+def sibling(trials: list[Planned], trial: Planned, reference: str) -> Planned:
+    """The trial that `@variant` means: of the same fold, and of the same seed if there is one."""
+    names = list(dict.fromkeys(t.name for t in trials if not t.members))
+    earlier = names[: names.index(trial.name)]
+    if reference[1:] not in earlier:
+        raise unknown(f"variant before {trial.name}", reference[1:], earlier)
+    return min(
+        (other for other in trials if other.name == reference[1:]),
+        key=lambda other: (other.fold != trial.fold, other.config.seed != trial.config.seed),
+    )
+
+
+def _variants(experiment: Experiment) -> dict[str, Settings]:
+    """The named variants, times the grid."""
+    named = {name: flatten(changes) for name, changes in experiment.variants.items()}
+    grid = experiment.grid
+    if math.prod(map(len, grid.values())) > MAX_TRIALS:
+        raise InputError(
+            f"the grid of {experiment.name} has over {MAX_TRIALS:,} points. Shrink it."
+        )
+    ends = [key.rpartition(".")[2] for key in grid]
+    labels = [end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)]
+    variants = {}
+    for name, changes in (named or {"": {}}).items():
+        for values in itertools.product(*grid.values()):
+            words = [_word(*pair) for pair in zip(labels, values, strict=True)]
+            title = ",".join(filter(None, [name, *words])) or experiment.name
+            variants[title] = changes | flatten(dict(zip(grid, values, strict=True)))
+    return variants
+
+
+def _word(label: str, value: Any) -> str:
+    text = "_".join(map(str, value)) if isinstance(value, list) else str(value)
+    return text if label == "name" else f"{label}={text}"
+
+
+def _config(settings: Settings, where: str) -> TrialConfig:
+    tree: dict[str, Any] = {}
+    for key, value in settings.items():
+        *sections, last = key.split(".")
+        first = key.partition(".")[0]
+        if first not in TrialConfig.model_fields and not _is_misplaced(key):
+            valid = [*TrialConfig.model_fields, *OWN_KEYS, *SCALES, "extends"]
+            raise InputError(f"{where}: in {key}, {unknown('key', first, valid)}")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+            if not isinstance(branch, dict):
+                raise InputError(f"{where}: {section} is set both as a value and as a table.")
+        branch[last] = value
+    return parse(TrialConfig, tree, where)
+
+
+def _is_misplaced(key: str) -> bool:
+    """A setting without its section, for which the config's own error names the full key."""
+    sections = (field.annotation for field in TrialConfig.model_fields.values())
+    return any(key in getattr(section, "model_fields", ()) for section in sections)
+
+
+def _folder(name: str, config: TrialConfig, seeded: bool = True) -> str:
+    safe = re.sub(r"[^\w=,+.-]", "_", name).lstrip(".-")[:60]
+    if safe != name:
+        safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
+    fold = f"_fold{config.data.fold}" if config.data.folds else ""
+    return f"{safe}_seed{config.seed}{fold}" if seeded else f"{safe}_ensemble{fold}"
+
+
+def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
+    """For each fold, all the seeds of the listed variants."""
+    ensembles, names = [], dict.fromkeys(trial.name for trial in trials)
+    for name, variants in experiment.ensembles.items():
+        if name in names:
+            raise InputError(f"the ensemble {name} has a variant's name. Rename one of them.")
+        for variant in variants:
+            if variant not in names:
+                raise unknown(f"variant in ensembles.{name}", variant, names)
+        for fold in dict.fromkeys(trial.fold for trial in trials):
+            members = [t for t in trials if t.name in variants and t.fold == fold]
+            if len(members) < 2:
+                continue
+            config = members[0].config
+            splits = {member.config.data.model_dump_json(exclude=_FREE) for member in members}
+            if len(splits) > 1 or config.task != "classify":
+                raise InputError(f"ensembles.{name} must list classifiers with one data split.")
+            folder, dirs = _folder(name, config, seeded=False), [member.dir for member in members]
+            ensembles.append(Planned(name=name, dir=folder, config=config, members=dirs))
+    return ensembles
+
+
+_FREE = {"size", "max_side", "channels", "balance", "fill_to", "max_train"}

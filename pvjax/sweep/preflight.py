@@ -1,0 +1,113 @@
+"""What can be known before training: mistakes in a trial's config, and its cost."""
+
+import functools
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import numpy as np
+from flax.traverse_util import flatten_dict
+
+from pvjax import ops
+from pvjax.config import TrialConfig
+from pvjax.errors import InputError, unknown
+from pvjax.models.build import build, without_knobs
+from pvjax.models.cost import Cost, cost
+from pvjax.sweep.plan import Planned, sibling
+from pvjax.tasks.table import TASKS
+from pvjax.train.step import matches
+from pvjax.weights.model_file import locate
+from pvjax.weights.pretrained import check_source
+
+Shape = tuple[int, int, int]
+OPTIMIZER_COPIES = {"sgd": 1, "muon": 1, "adamw": 2}
+
+
+def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
+    """Refuse what would fail later. Returns the network and the images that it will likely get."""
+    config = trial.config
+    build(config.model.name, 2, config.model.options)
+    classes, shape = TASKS[config.task].outline(config)
+    module = without_knobs(build(config.model.name, classes, config.model.options))
+    cost_of(config.model.name, module, shape)
+    for source in config.model.pretrained:
+        check_source(source)
+    if start := config.model.start_from:
+        sibling(trials, trial, start) if start.startswith("@") else locate(start)
+    if config.model.freeze:
+        _check_freeze(config.model.freeze, module, shape)
+    return module, shape
+
+
+def check_devices(config: TrialConfig) -> None:
+    multiple = jax.device_count() * config.train.accumulate
+    if config.train.batch_size % multiple:
+        raise InputError(
+            f"train.batch_size = {config.train.batch_size} does not divide over "
+            f"{jax.device_count()} devices. Make it a multiple of {multiple}."
+        )
+
+
+def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
+    try:
+        return cost(without_knobs(module), shape)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options ({reason}). "
+            "Change model.options or data.size."
+        ) from None
+
+
+def estimate(trial: Planned, trials: list[Planned]) -> dict[str, Any]:
+    """A row of `--dry-run`. A training image costs a forward pass and two more for gradients."""
+    module, shape = check(trial, trials)
+    config, train = trial.config, trial.config.train
+    params, gmacs = cost(module, shape)
+    # Weights, their gradients, and the best so far; then the optimizer's and the average.
+    copies = 3 + OPTIMIZER_COPIES[train.optimizer] + bool(train.ema)
+    activations = _activations(module, shape) * train.batch_size // train.accumulate
+    size = 4 * copies * params + (2 if train.dtype == "bfloat16" else 4) * activations
+    return {
+        "name": trial.name,
+        "seed": config.seed,
+        "dir": trial.dir,
+        "model": config.model.name,
+        "input": "×".join(map(str, shape)),
+        "params": params,
+        "gmacs": gmacs,
+        "gflops_per_step": 6 * gmacs * train.batch_size,
+        "memory_gb": size / 1e9,
+    }
+
+
+@functools.cache
+def _traced(module: nn.Module, shape: Shape) -> dict[str, Any]:
+    """The shapes of the variables, and of every innermost layer's output for one image."""
+
+    def init(images: jax.Array) -> Any:
+        return module.init(jax.random.key(0), images, capture_intermediates=True, mutable=True)
+
+    with ops.stock():
+        return jax.eval_shape(init, jax.ShapeDtypeStruct((1, *shape), np.float32))
+
+
+@functools.cache
+def _activations(module: nn.Module, shape: Shape) -> int:
+    """The backward pass keeps about one array for each layer's output."""
+    outputs = jax.tree.leaves(_traced(module, shape)["intermediates"])
+    return sum(math.prod(output.shape) for output in outputs)
+
+
+@functools.cache
+def _check_freeze(patterns: tuple[str, ...], module: nn.Module, shape: Shape) -> None:
+    params = _traced(module, shape)["params"]
+    paths = list(flatten_dict(params, sep="/"))
+    for pattern in patterns:
+        if not any(matches(path, (pattern,)) for path in paths):
+            raise unknown("layer in model.freeze", pattern, params)
+    if all(matches(path, patterns) for path in paths):
+        raise InputError("model.freeze leaves nothing to train. Leave out at least the head.")

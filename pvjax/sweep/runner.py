@@ -1,0 +1,191 @@
+"""Run trials until all have ended: stacked on accelerators, side by side on a CPU."""
+
+import contextlib
+import errno
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+from etils import epath
+from rich.progress import Progress
+
+from pvjax import console, runtime
+from pvjax.errors import InputError
+from pvjax.report.terminal import print_results
+from pvjax.sweep.lease import lease
+from pvjax.sweep.merge import merge
+from pvjax.sweep.plan import Planned, sibling
+from pvjax.sweep.preflight import estimate
+from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
+from pvjax.sweep.workdir import Workdir
+from pvjax.tasks.table import TASKS
+from pvjax.train.loop import Trial, train
+from pvjax.train.mesh import is_writer, on_any_host
+from pvjax.train.preemption import Stopped
+
+SMALL_TRIAL_GB = 0.75
+MOST_WORKERS = 4
+TRIALS_PER_ACCELERATOR = 4
+OUT_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class Runner:
+    def __init__(self, workdir: Workdir, plan: list[Planned], stop: threading.Event) -> None:
+        self._workdir, self._plan, self._stop = workdir, plan, stop
+        self._bars: Progress = console.progress()
+        self._opening = threading.Lock()
+        self._next_merge = 0.0
+
+    def run(self, chosen: list[Planned]) -> None:
+        [any_left] = on_any_host(not all(map(self._workdir.is_finished, chosen)))
+        left = [trial for trial in chosen if any_left and not self._is_finished(trial)]
+        if len(left) < len(chosen):
+            console.say(f"{len(chosen) - len(left)} of {len(chosen)} trials have already ended.")
+        if left:
+            with self._bars:
+                self._overall = self._bars.add_task("all trials", total=len(left))
+                self._run_all(left)
+        if is_writer():
+            self._join_ensembles()
+
+    def _run_all(self, trials: list[Planned]) -> None:
+        """A trial that another launch holds is passed over at first, and waited for at the end."""
+        workers, height = self._concurrency(trials)
+        first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
+        early_table = len(first_seed) < len(trials)
+        with ThreadPoolExecutor(workers, "trial") as pool:
+            try:
+                for _ in pool.map(self._attempt, self._stacks(trials, height)):
+                    if early_table and is_writer() and all(map(self._workdir.result, first_seed)):
+                        print_results(merge(self._workdir), console.stderr)
+                        early_table = False
+                for trial in trials:
+                    if on_any_host(is_writer() and not self._workdir.result(trial))[0]:
+                        pool.submit(self._wait_for, trial).result()
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def _concurrency(self, trials: list[Planned]) -> tuple[int, int]:
+        """Threads, and trials in a stack. A small model keeps neither cores nor a chip busy."""
+        run, variants = trials[0].config.run, {trial.name: trial for trial in trials}
+        lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+        small = len(trials) > 1 and all(
+            estimate(trial, self._plan)["memory_gb"] < SMALL_TRIAL_GB for trial in variants.values()
+        )
+        workers = run.workers or (min(runtime.cores(), MOST_WORKERS) if small else 1)
+        accelerated = small and jax.default_backend() != "cpu"
+        height = run.stack or (
+            TRIALS_PER_ACCELERATOR * jax.local_device_count() if accelerated else 1
+        )
+        return workers if lone_cpu else 1, height
+
+    def _stacks(self, trials: list[Planned], height: int) -> list[list[Planned]]:
+        if height == 1:
+            return [[trial] for trial in trials]
+        stacks: list[list[Planned]] = []
+        filling: dict[tuple, list[Planned]] = {}
+        for trial in trials:
+            shape = (self._open(trial).recipe, trial.config.data, trial.config.model.start_from)
+            if shape not in filling or len(filling[shape]) == height:
+                filling[shape] = []
+                stacks.append(filling[shape])
+            filling[shape].append(trial)
+        return stacks
+
+    def _attempt(self, stack: list[Planned]) -> bool:
+        """Train those of the stack that are free. False if another launch holds any."""
+        if on_any_host(self._stop.is_set())[0]:
+            raise Stopped
+        for trial in stack:
+            if earlier := self._needs(trial):
+                self._wait_for(earlier)
+        with contextlib.ExitStack() as leases:
+            ours = [
+                is_writer() and leases.enter_context(lease(self._lock_of(trial))) for trial in stack
+            ]
+            ours = on_any_host(*ours)
+            free = [t for t, o in zip(stack, ours, strict=True) if o and not self._is_finished(t)]
+            if free:
+                self._train(free)
+        return all(ours)
+
+    def _wait_for(self, trial: Planned) -> None:
+        if self._is_finished(trial) or self._attempt([trial]):
+            return
+        console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
+        while not self._attempt([trial]):
+            time.sleep(1)
+
+    def _train(self, stack: list[Planned]) -> None:
+        trials = [self._open(trial) for trial in stack]
+        bar = self._bars.add_task(", ".join(trial.dir for trial in stack), total=None)
+        shown = 0.0
+
+        def on_step(step: int, steps: int) -> None:
+            nonlocal shown
+            self._bars.update(bar, completed=step, total=steps)
+            self._bars.advance(self._overall, (step / steps - shown) * len(stack))
+            shown = step / steps
+
+        try:
+            outcomes = train(trials, self._stop, on_step)
+            if is_writer():
+                for planned, trial, outcome in zip(stack, trials, outcomes, strict=True):
+                    record_outcome(self._workdir, planned, trial.task, outcome)
+        except Exception as error:
+            if _ends_the_sweep(error):
+                raise
+            for planned, trial in zip(stack, trials, strict=True):
+                record_failure(self._workdir, planned, trial.task, error)
+        finally:
+            self._bars.remove_task(bar)
+        if is_writer():
+            self._announce(stack)
+
+    def _open(self, trial: Planned) -> Trial:
+        config = trial.config
+        if earlier := self._needs(trial):
+            start = {"start_from": str(self._workdir.path / earlier.dir)}
+            config = config.model_copy(update={"model": config.model.model_copy(update=start)})
+        with self._opening:
+            return Trial(config, TASKS[config.task](config), self._workdir.path / trial.dir)
+
+    def _needs(self, trial: Planned) -> Planned | None:
+        start = trial.config.model.start_from
+        return sibling(self._plan, trial, start) if start and start.startswith("@") else None
+
+    def _lock_of(self, trial: Planned) -> epath.Path:
+        return self._workdir.path / ".locks" / trial.dir
+
+    def _is_finished(self, trial: Planned) -> bool:
+        return on_any_host(is_writer() and self._workdir.is_finished(trial))[0]
+
+    def _announce(self, stack: list[Planned]) -> None:
+        for result in filter(None, map(self._workdir.result, stack)):
+            if result.status == "done":
+                name, value = next(iter(result.validation.items()))
+                took = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
+                console.say(f"{result.dir}: validation {name} {value:.1%} ({took})")
+            else:
+                console.warn(f"{result.dir} {result.status}. {result.error}")
+        if (began := time.monotonic()) >= self._next_merge:  # At most a tenth of the time.
+            merge(self._workdir, page=False)
+            self._next_merge = began + 10 * (time.monotonic() - began)
+
+    def _join_ensembles(self) -> None:
+        with self._workdir.lock():
+            planned = {trial.dir: trial for trial in self._workdir.manifest().trials}
+            for trial in planned.values():
+                results = (self._workdir.result(planned[member]) for member in trial.members)
+                done = [result for result in results if result and result.status == "done"]
+                stored = self._workdir.result(trial) if done else None
+                if len(done) == len(trial.members) > len(stored.members if stored else ()):
+                    record_ensemble(self._workdir, trial, done)
+
+
+def _ends_the_sweep(error: Exception) -> bool:
+    """Hosts cannot agree on going on after one of them has failed."""
+    full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
+    return full or isinstance(error, Stopped | InputError) or jax.process_count() > 1

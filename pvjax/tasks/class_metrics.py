@@ -1,0 +1,48 @@
+"""The figures of a classifier, from its logits."""
+
+import numpy as np
+from scipy.special import log_softmax
+from sklearn import metrics
+
+from pvjax.tasks.task import Scores
+
+CALIBRATION_BINS = 15
+
+
+def calibration_error(confidence: np.ndarray, correct: np.ndarray) -> float:
+    """Σ |accuracy − confidence| over equal bins of confidence, weighted by their images."""
+    bins = np.minimum((confidence * CALIBRATION_BINS).astype(int), CALIBRATION_BINS - 1)
+    return float(abs(np.bincount(bins, correct - confidence)).sum() / len(bins))
+
+
+def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...]) -> Scores:
+    """Macro figures average over the classes that are present or predicted.
+
+    `harmonic_f1` is the ResPNet paper's F1: the harmonic mean of macro precision and recall.
+    """
+    log_p = log_softmax(logits.astype(np.float64), axis=1)
+    ranked = np.argsort(-log_p, axis=1, kind="stable")
+    predicted, every = ranked[:, 0], np.arange(len(classes))
+    confusion = np.zeros((len(classes), len(classes)), int)
+    np.add.at(confusion, (labels, predicted), 1)
+    by_class = metrics.precision_recall_fscore_support(
+        labels, predicted, labels=every, zero_division=0
+    )
+    seen = confusion.sum(0) + confusion.sum(1) > 0
+    precision, recall, f1 = (figure[seen].mean() for figure in by_class[:3])
+    figures = {
+        "top1": np.mean(predicted == labels),
+        "top3": np.mean((ranked[:, :3] == labels[:, None]).any(1)),
+        "macro_f1": f1,
+        "macro_precision": precision,
+        "macro_recall": recall,
+        "harmonic_f1": 2 * precision * recall / (precision + recall or 1),
+        "ece": calibration_error(np.exp(log_p.max(1)), predicted == labels),
+        "nll": -log_p[np.arange(len(labels)), labels].mean(),
+    }
+    columns = ("precision", "recall", "f1", "support")
+    per_class: dict[str, dict[str, float | None]] = {
+        name: dict(zip(columns, map(float, row), strict=True))
+        for name, *row in zip(classes, *by_class, strict=True)
+    }
+    return Scores({k: float(v) for k, v in figures.items()}, per_class, confusion.tolist())

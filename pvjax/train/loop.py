@@ -1,0 +1,210 @@
+"""The training loop. It takes a stack of trials that share a recipe, often a stack of one."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from etils import epath
+
+from pvjax.config import TrialConfig
+from pvjax.models.build import without_knobs
+from pvjax.tasks.task import Part, Task, Variables
+from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot
+from pvjax.train.curves import log_curves
+from pvjax.train.mesh import host_shard, on_any_host
+from pvjax.train.optimizer import learning_rate
+from pvjax.train.preemption import Stopped
+from pvjax.train.program import Program, program_for
+from pvjax.train.start import starting_variables
+from pvjax.train.step import Recipe, State
+
+DIVERGED_LOSS = 1e4
+STEPS_BETWEEN_HOST_VOTES = 10
+SAVING_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Trial:
+    config: TrialConfig
+    task: Task
+    folder: epath.Path
+
+    @property
+    def recipe(self) -> Recipe:
+        config = self.config
+        train = config.train.model_copy(update={"learning_rate": 1.0})
+        module = without_knobs(self.task.module)
+        return Recipe(module, self.task.objective, train, config.model.freeze, config.run.remat)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return max(1, round(self.task.epoch_size / self.config.train.batch_size))
+
+    @property
+    def steps(self) -> int:
+        return self.config.train.epochs * self.steps_per_epoch
+
+    def checkpoints(self) -> Checkpoints:
+        about = {
+            "config": self.config.model_dump(mode="json"),
+            "classes": self.task.classes,
+            "preprocessing": self.task.preprocessing.model_dump(),
+        }
+        return Checkpoints(self.folder / "checkpoints", about)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The best weights by validation, and their predictions."""
+
+    variables: Variables
+    progress: Progress
+    predictions: dict[Part, Any]
+
+
+def train(
+    trials: Sequence[Trial], stop: threading.Event, on_step: Callable[[int, int], None]
+) -> list[Outcome]:
+    """Train to the end, from the checkpoints if there are any. If `stop` is set, save and raise."""
+    first = trials[0]
+    with contextlib.closing(first.task.train_batches(0, host_shard())) as batches:
+        example = next(batches)
+    program = program_for(first.recipe, example, len(trials), first.config.run.shard_state)
+    snapshots = [_resume_or_start(trial, program) for trial in trials]
+    if len({int(snapshot.latest.step) for snapshot in snapshots}) > 1:
+        return [train([trial], stop, on_step)[0] for trial in trials]
+
+    _run_steps(trials, program, snapshots, stop, on_step)
+    best = program.layout.place([snapshot.best for snapshot in snapshots])
+    val, test = (_predict(program, best, first.task, part) for part in ("val", "test"))
+    return [
+        Outcome(snapshot.best, snapshot.progress, {"val": val[i], "test": test[i]})
+        for i, snapshot in enumerate(snapshots)
+    ]
+
+
+def _resume_or_start(trial: Trial, program: Program) -> Snapshot:
+    if snapshot := trial.checkpoints().restore(program.blank):
+        return snapshot
+    config = trial.config
+    variables = starting_variables(program.init(config.seed), config.model, trial.task)
+    return Snapshot(program.recipe.start(variables, config.seed), variables, Progress())
+
+
+def _run_steps(
+    trials: Sequence[Trial],
+    program: Program,
+    snapshots: list[Snapshot],
+    stop: threading.Event,
+    on_step: Callable[[int, int], None],
+) -> None:
+    """The host waits for the device only to validate and to save."""
+    first, layout, step_once = trials[0], program.layout, program.step
+    step, steps = int(snapshots[0].latest.step), first.steps
+    between_validations = first.steps_per_epoch * first.config.train.eval_every
+    between_votes = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
+    state = layout.place([snapshot.latest for snapshot in snapshots])
+    clock = _Clock([snapshot.progress for snapshot in snapshots])
+    next_save = time.monotonic() + first.config.run.checkpoint_seconds
+
+    with contextlib.ExitStack() as stack:
+        streams = [
+            stack.enter_context(contextlib.closing(trial.task.train_batches(step, host_shard())))
+            for trial in trials
+        ]
+        while step < steps and not all(snapshot.progress.diverged for snapshot in snapshots):
+            rates = np.array([learning_rate(t.config.train, step, steps) for t in trials], "f")
+            state = step_once(state, layout.feed([next(stream) for stream in streams]), rates)
+            step += 1
+            on_step(step, steps)
+
+            if step % between_validations == 0 or step == steps:
+                with clock.aside(state):
+                    state = _validate(trials, program, snapshots, state, step)
+            if step % between_votes and step < steps:
+                continue
+            stopping, due = on_any_host(stop.is_set(), time.monotonic() >= next_save)
+            if stopping or due or step == steps:
+                with clock.aside(state):
+                    next_save = _save(trials, snapshots, layout.fetch(state))
+            if stopping:
+                raise Stopped
+
+
+def _save(trials: Sequence[Trial], snapshots: list[Snapshot], states: list[State]) -> float:
+    """Returns when to save next: a large model saves less often, to keep the share of time small."""
+    began = time.monotonic()
+    for trial, snapshot, state in zip(trials, snapshots, states, strict=True):
+        snapshot.latest = state
+        trial.checkpoints().save(snapshot)
+    now, least = time.monotonic(), trials[0].config.run.checkpoint_seconds
+    return now + (max(least, (now - began) / SAVING_SHARE) if least else 0)
+
+
+def _validate(
+    trials: Sequence[Trial], program: Program, snapshots: list[Snapshot], state: State, step: int
+) -> State:
+    """Add a row to each history, keep any new best weights, and start a new sum of losses."""
+    layout, variables = program.layout, state.for_prediction()
+    predictions = _predict(program, variables, trials[0].task, "val")
+    fetched = layout.fetch((state.loss, variables))
+    for trial, snapshot, predicted, (total, weights) in zip(
+        trials, snapshots, predictions, fetched, strict=True
+    ):
+        progress = snapshot.progress
+        loss = float(total) / (step - (progress.history[-1]["step"] if progress.history else 0))
+        finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((predicted, weights)))
+        progress.diverged |= not (finite and loss < DIVERGED_LOSS)
+        if progress.diverged:
+            continue
+        metrics = trial.task.score("val", predicted).metrics
+        ranking = next(iter(metrics))
+        row = {
+            "epoch": step // trial.steps_per_epoch,
+            "step": step,
+            "learning_rate": learning_rate(trial.config.train, step - 1, trial.steps),
+            "train_loss": loss,
+            f"val_{ranking}": metrics[ranking],
+        } | ({"val_loss": metrics["nll"]} if "nll" in metrics else {})
+        if all(metrics[ranking] >= earlier[f"val_{ranking}"] for earlier in progress.history):
+            snapshot.best, progress.best_epoch = weights, int(row["epoch"])
+        progress.history.append(row)
+        log_curves(trial.folder / "tensorboard", row)
+    return state._replace(loss=layout.place([np.float32(0)] * len(trials)))
+
+
+def _predict(program: Program, variables: Variables, task: Task, part: Part) -> list[Any]:
+    """Each trial's predictions, with exactly one row for each image of the part."""
+    outputs = [
+        program.predict(variables, program.layout.feed([batch["image"]] * program.trials))
+        for batch in task.eval_batches(part, program.eval_size, host_shard())
+    ]
+    joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
+    return [
+        jax.tree.map(lambda x, i=i: x[i, : task.size(part)], joined) for i in range(program.trials)
+    ]
+
+
+class _Clock:
+    """Adds the time that passes to the trials' totals: all of it, and that of the steps alone."""
+
+    def __init__(self, totals: list[Progress]) -> None:
+        self._totals, self._last = totals, time.monotonic()
+
+    @contextlib.contextmanager
+    def aside(self, state: State) -> Any:
+        jax.block_until_ready(state.step)
+        self._add(stepping=True)
+        yield
+        self._add(stepping=False)
+
+    def _add(self, stepping: bool) -> None:
+        seconds, self._last = time.monotonic() - self._last, time.monotonic()
+        for total in self._totals:
+            total.train_seconds += seconds
+            total.step_seconds += seconds * stepping

@@ -1,0 +1,46 @@
+"""Stopping in good order: a signal asks the loop to save, and a deadline ends the process."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Iterator
+
+GRACE_SECONDS = 25
+
+
+class Stopped(Exception):
+    """Training has saved its state and stopped, as it was asked to."""
+
+
+@contextlib.contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """An event that SIGTERM and Ctrl-C set. On leaving, the process exits with 128 + the signal.
+
+    A compile cannot be interrupted, so the process ends after the grace period whatever it is
+    doing. Checkpoints appear whole or not at all, so that loses only the steps since the last.
+    """
+    stop, codes = threading.Event(), []
+    if threading.current_thread() is not threading.main_thread():
+        yield stop
+        return
+    deadline = threading.Timer(GRACE_SECONDS, lambda: os._exit(codes[0]))
+    deadline.daemon = True
+
+    def ask(number: int, _: object) -> None:
+        if not codes:
+            codes.append(128 + number)
+            stop.set()
+            deadline.start()
+
+    earlier = {number: signal.signal(number, ask) for number in (signal.SIGTERM, signal.SIGINT)}
+    try:
+        yield stop
+    except Stopped:  # Another host may be the one that was signalled.
+        raise SystemExit(codes[0] if codes else 128 + signal.SIGTERM) from None
+    finally:
+        if not codes:
+            for number, handler in earlier.items():
+                signal.signal(number, handler)
+    if codes:
+        raise SystemExit(codes[0])

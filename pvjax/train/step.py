@@ -1,0 +1,160 @@
+"""The training step and the prediction step, as pure functions of one trial."""
+
+import contextlib
+import fnmatch
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from einops import rearrange
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from pvjax.config import TrainConfig
+from pvjax.layers.basic import BatchNorm
+from pvjax.tasks.task import Batch, Objective, Variables, apply
+from pvjax.train.optimizer import Params, direction
+
+
+class State(NamedTuple):
+    """All that a step reads and writes. `loss` is the sum since the last validation."""
+
+    step: Any
+    seed: Any
+    loss: Any
+    variables: Variables
+    averaged: Variables
+    optimizer: optax.OptState
+
+    def for_prediction(self) -> Variables:
+        return self.variables | self.averaged
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What is fixed when a step is compiled. Seeds, rates and knobs are not part of it."""
+
+    module: nn.Module
+    objective: Objective
+    train: TrainConfig
+    freeze: tuple[str, ...] = ()
+    remat: bool = False
+
+    def trainable(self, variables: Variables) -> Params:
+        params = flatten_dict(variables["params"], sep="/")
+        return {path: value for path, value in params.items() if not matches(path, self.freeze)}
+
+    def start(self, variables: Variables, seed: int) -> State:
+        """The state before the first step, on the host. Every optimizer here starts from zeros."""
+        moments = jax.eval_shape(direction(self.train).init, self.trainable(variables))
+        learned = [name for name in ("params", "batch_stats") if name in variables]
+        return State(
+            step=np.int32(0),
+            seed=np.int32(seed),
+            loss=np.float32(0),
+            variables=variables,
+            averaged={name: variables[name] for name in learned if self.train.ema},
+            optimizer=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), moments),
+        )
+
+    def step(self, state: State, batch: Batch, rate: jax.Array) -> State:
+        key = jax.random.fold_in(jax.random.key(state.seed), state.step)
+        augment_key, dropout_key = jax.random.split(key)
+        batch = self.objective.augment(augment_key, batch | {"image": batch["image"] / 255})
+        params = self.trainable(state.variables)
+        loss, variables, gradients = self._accumulate(params, state.variables, batch, dropout_key)
+        updates, optimizer = direction(self.train).update(gradients, state.optimizer, params)
+        variables = _with(variables, jax.tree.map(lambda p, d: p - rate * d, params, updates))
+        decay = jnp.minimum(self.train.ema, (1 + state.step) / (10 + state.step))
+        averaged = {
+            name: optax.incremental_update(variables[name], old, 1 - decay)
+            for name, old in state.averaged.items()
+        }
+        return State(state.step + 1, state.seed, state.loss + loss, variables, averaged, optimizer)
+
+    def predict(self, variables: Variables, images: jax.Array) -> Any:
+        def network(images: jax.Array) -> Any:
+            return _widened(apply(self.module, variables, images, self.train.dtype))
+
+        return self.objective.predict(network, images / 255)
+
+    def _accumulate(
+        self, params: Params, variables: Variables, batch: Batch, key: jax.Array
+    ) -> tuple[jax.Array, Variables, Params]:
+        """The mean loss and gradient over the batch, taken in `accumulate` parts."""
+        gradient, parts = jax.value_and_grad(self._loss, has_aux=True), self.train.accumulate
+        if parts == 1:
+            (loss, statistics), gradients = gradient(params, variables, batch, key)
+            return loss, variables | statistics, gradients
+
+        def add(carry: tuple, part: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
+            variables, total = carry
+            (loss, statistics), gradients = gradient(params, variables, *part)
+            total = jax.tree.map(lambda t, g: t + g / parts, total, gradients)
+            return (variables | statistics, total), loss
+
+        split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=parts), batch)
+        (variables, gradients), losses = jax.lax.scan(
+            add, (variables, optax.tree.zeros_like(params)), (split, jax.random.split(key, parts))
+        )
+        return losses.mean(), variables, gradients
+
+    def _loss(
+        self, params: Params, variables: Variables, batch: Batch, key: jax.Array
+    ) -> tuple[jax.Array, Variables]:
+        with contextlib.ExitStack() as stack:
+            if self.freeze:
+                stack.enter_context(nn.intercept_methods(self._keep_frozen_statistics))
+            if self.remat:
+                stack.enter_context(nn.intercept_methods(_rematerialiser()))
+            outputs, statistics = apply(
+                self.module,
+                _with(variables, params),
+                batch["image"],
+                self.train.dtype,
+                train=True,
+                rngs={"dropout": key},
+                mutable=["batch_stats"],
+            )
+        return self.objective.loss(_widened(outputs), batch), statistics
+
+    def _keep_frozen_statistics(self, call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
+        is_norm = isinstance(at.module, BatchNorm) and at.method_name == "__call__"
+        if is_norm and matches("/".join(at.module.path), self.freeze):
+            return call(args[0], train=False)
+        return call(*args, **kwargs)
+
+
+def matches(path: str, patterns: tuple[str, ...]) -> bool:
+    """A pattern stands for the layers that it matches, and all within them."""
+    return any(fnmatch.fnmatchcase(f"{path}/", f"{pattern}/*") for pattern in patterns)
+
+
+def _rematerialiser() -> Callable:
+    """Puts each of a network's top-level blocks under `nn.remat`, whatever the network."""
+    entered = set()
+
+    def intercept(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
+        path = at.module.path
+        if len(path) != 1 or at.method_name != "__call__" or path in entered:
+            return call(*args, **kwargs)
+        entered.add(path)
+        try:
+            return nn.remat(lambda block, x: block(x, *args[1:], **kwargs))(at.module, args[0])
+        finally:
+            entered.remove(path)
+
+    return intercept
+
+
+def _with(variables: Variables, params: Params) -> Variables:
+    merged = flatten_dict(variables["params"], sep="/") | params
+    return variables | {"params": unflatten_dict(merged, sep="/")}
+
+
+def _widened(outputs: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(jnp.float32), outputs)

@@ -1,0 +1,103 @@
+"""The portable model file: safetensors, with a JSON description in its header."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import flax.linen as nn
+import numpy as np
+import safetensors
+import safetensors.numpy
+from etils import epath
+from flax.traverse_util import flatten_dict, unflatten_dict
+from pydantic import BaseModel
+
+from pvjax.data.images import Preprocessing
+from pvjax.errors import InputError
+from pvjax.files import check_version, write_atomic
+from pvjax.models.build import build
+from pvjax.schema import parse
+
+FORMAT_VERSION = 1
+FILE_NAME = "model.safetensors"
+BUNDLED = Path(__file__).with_name("bundled")
+
+
+class Member(BaseModel):
+    """One network, with all that it needs around its weights."""
+
+    model: str
+    options: dict[str, Any]
+    preprocessing: Preprocessing
+    flips: str = "none"
+
+
+class Description(BaseModel):
+    """`data` is the training data's config, with its `name` and `fingerprint`."""
+
+    format_version: int = FORMAT_VERSION
+    task: str
+    classes: tuple[str, ...]
+    members: list[Member]
+    data: dict[str, Any] = {}
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """One network or an ensemble: `variables` holds the collections of each member."""
+
+    description: Description
+    variables: list[dict[str, Any]]
+
+    def modules(self) -> list[nn.Module]:
+        classes = len(self.description.classes)
+        return [build(m.model, classes, m.options) for m in self.description.members]
+
+    def save(self, path: Path | epath.Path) -> None:
+        tensors = {
+            f"{index}/{name}": np.asarray(leaf, order="C")
+            for index, variables in enumerate(self.variables)
+            for name, leaf in flatten_dict(variables, sep="/").items()
+        }
+        header = {"pvjax": self.description.model_dump_json()}
+        write_atomic(path, safetensors.numpy.save(tensors, header))
+
+
+def locate(model: str) -> Path | epath.Path:
+    """The file behind a trial's folder, an exported model or the name of a bundled one."""
+    path, bundled = epath.Path(model).expanduser(), BUNDLED / f"{model}.safetensors"
+    for candidate in (path / FILE_NAME, path):
+        if candidate.is_file():
+            return candidate
+    if model.isidentifier() and bundled.is_file():
+        return bundled
+    if not path.is_dir():
+        names = ", ".join(sorted(file.stem for file in BUNDLED.glob("*.safetensors")))
+        raise InputError(
+            f"there is no model at {model}. Give a trial's folder, an exported model, or the name "
+            f"of a bundled one ({names})."
+        )
+    trials = sorted(path.glob(f"*/{FILE_NAME}"))
+    if len(trials) == 1:
+        return trials[0]
+    if trials:
+        raise InputError(f"{model} holds {len(trials)} trials. Name one, as {trials[0].parent}.")
+    raise InputError(f"{model} holds no finished model. Run its training command to the end.")
+
+
+def read_model(model: str) -> SavedModel:
+    path = locate(model)
+    raw = path.read_bytes()
+    try:
+        tensors = safetensors.numpy.load(raw)
+        header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
+        described = json.loads(header["__metadata__"]["pvjax"])
+    except (safetensors.SafetensorError, KeyError, ValueError, TypeError):
+        raise InputError(
+            f"{path} is damaged, or is no pvjax model. Copy or export the model again."
+        ) from None
+    check_version(described, FORMAT_VERSION, path)
+    description = parse(Description, described, path)
+    by_member = unflatten_dict(tensors, sep="/")
+    return SavedModel(description, [by_member[str(i)] for i in range(len(description.members))])
