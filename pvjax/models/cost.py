@@ -80,7 +80,7 @@ def _signature(module: nn.Module, args: tuple, kwargs: dict) -> Hashable:
     names = [f.name for f in dataclasses.fields(module) if f.name not in ("name", "parent")]
     leaves, structure = jax.tree.flatten((args, kwargs))
     inputs = tuple(getattr(leaf, "shape", leaf) for leaf in leaves)
-    key = (type(module), *(getattr(module, name) for name in names), structure, inputs)
+    key: Any = (type(module), *(getattr(module, name) for name in names), structure, inputs)
     try:
         hash(key)
     except TypeError:

@@ -1,5 +1,7 @@
 """RDNet (Kim et al., "DenseNets Reloaded"). Its layers have the names of CTFNet's CNN branch."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 
@@ -20,9 +22,9 @@ class RDNet(nn.Module):
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         x = LayerNorm(name="stem_norm")(Conv(self.stem, 4, 4, "SAME", name="stem")(images))
-        style = ("rdnet", self.expansion, self.layer_scale)
+        stage = partial(DenseStage, expansion=self.expansion, layer_scale=self.layer_scale)
         for i, groups in enumerate(self.stages):
-            x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
+            x = stage(groups, i == 0, name=f"stage{i + 1}")(x, train)
             x = tap(self, f"map{i + 1}", x)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
 

@@ -48,6 +48,8 @@ def randomise(torch, peer):
             continue
         if tensor.ndim > 1 and key.endswith("weight"):
             tensor.normal_(0, tensor[0].numel() ** -0.5)
+        elif key.startswith("layer") and key.endswith("bn3.weight"):
+            tensor.uniform_(0.2, 0.4)  # At full gain, ResNet-50's branches amplify rounding.
         elif key.endswith(("weight", "running_var", "gamma")):
             tensor.uniform_(0.7, 1.3)
         else:
@@ -65,7 +67,7 @@ def calibrate(torch, peer, size):
         with torch.no_grad():
             peer(torch.randn(8, 3, *size))
         for norm in norms:
-            norm.running_var += 0.003
+            norm.running_var += 0.01
     return peer.eval()
 
 
