@@ -1,5 +1,6 @@
 """Everything that decides a trial. Experiment files and `--set` use these keys."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -45,6 +46,13 @@ class TrainConfig(Section):
 
 class TestConfig(Section):
     flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
+    analyses: tuple[Literal["open_set", "robustness"], ...] = Field((), description="extra tables")
+
+
+class DistillConfig(Section):
+    teacher: str | None = Field(None, description="a trial, an ensemble or an exported model")
+    temperature: float = Field(2, gt=0)
+    weight: float = Field(0.7, gt=0, le=1, description="the teacher's share of the loss")
 
 
 class RunConfig(Section):
@@ -65,4 +73,18 @@ class TrialConfig(Section):
     augment: AugmentConfig = AugmentConfig()
     train: TrainConfig = TrainConfig()
     test: TestConfig = TestConfig()
+    distill: DistillConfig = DistillConfig()
     run: RunConfig = RunConfig()
+
+    @property
+    def earlier_models(self) -> list[str]:
+        """The trained models that this trial reads. `@variant` is one of the same sweep."""
+        return [model for model in (self.model.start_from, self.distill.teacher) if model]
+
+    def with_models_at(self, paths: Mapping[str, str]) -> "TrialConfig":
+        start, teacher = (
+            paths.get(m or "", m) for m in (self.model.start_from, self.distill.teacher)
+        )
+        model = self.model.model_copy(update={"start_from": start})
+        distill = self.distill.model_copy(update={"teacher": teacher})
+        return self.model_copy(update={"model": model, "distill": distill})

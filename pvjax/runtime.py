@@ -22,7 +22,8 @@ def processor() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
         if "model name" in facts:
-            return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
+            numbers = f"family {facts.get('cpu family')}, model {facts.get('model')}"
+            return f"{facts['model name']} ({numbers})"
     return platform.processor() or platform.machine()
 
 

@@ -21,7 +21,7 @@ class AugmentConfig(Section):
 
 
 def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
-    """For each image, the 2×3 affine map from output to source pixels, as (x, y) from the centre."""
+    """Each image's 2×3 affine map from output to source pixels, as (x, y) from the centre."""
     n, height, width, _ = shape
     flips, turn, place, shift = jax.random.uniform(key, (4, n, 2), minval=-1)
     signs = jnp.where((flips < 0) & jnp.array([config.mirror, config.flip]), -1.0, 1.0)

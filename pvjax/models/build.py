@@ -42,7 +42,7 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
             fault = error.errors()[0]
             if fault["type"] == "missing":
                 raise InputError(
-                    f"{key} = {value!r} is too short. Give it the form of {getattr(module, option)}."
+                    f"{key} = {value!r} is too short. Write it like {getattr(module, option)}."
                 ) from None
             raise InputError(describe_value(key, fault)) from None
         counts = [leaf for leaf in jax.tree.leaves(changes[option]) if type(leaf) is int]

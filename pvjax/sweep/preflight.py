@@ -33,8 +33,8 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
     cost_of(config.model.name, module, shape)
     for source in config.model.pretrained:
         check_source(source)
-    if start := config.model.start_from:
-        sibling(trials, trial, start) if start.startswith("@") else locate(start)
+    for model in config.earlier_models:
+        sibling(trials, trial, model) if model.startswith("@") else locate(model)
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
     return module, shape
@@ -57,8 +57,8 @@ def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
     except Exception as error:
         reason = str(error).strip().partition("\n")[0]
         raise InputError(
-            f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options ({reason}). "
-            "Change model.options or data.size."
+            f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options "
+            f"({reason}). Change model.options or data.size."
         ) from None
 
 

@@ -87,7 +87,7 @@ class Runner:
         stacks: list[list[Planned]] = []
         filling: dict[tuple, list[Planned]] = {}
         for trial in trials:
-            shape = (self._open(trial).recipe, trial.config.data, trial.config.model.start_from)
+            shape = (self._open(trial).recipe, trial.config.data, *trial.config.earlier_models)
             if shape not in filling or len(filling[shape]) == height:
                 filling[shape] = []
                 stacks.append(filling[shape])
@@ -99,7 +99,7 @@ class Runner:
         if on_any_host(self._stop.is_set())[0]:
             raise Stopped
         for trial in stack:
-            if earlier := self._needs(trial):
+            for earlier in self._needs(trial).values():
                 self._wait_for(earlier)
         with contextlib.ExitStack() as leases:
             ours = [
@@ -145,16 +145,14 @@ class Runner:
             self._announce(stack)
 
     def _open(self, trial: Planned) -> Trial:
-        config = trial.config
-        if earlier := self._needs(trial):
-            start = {"start_from": str(self._workdir.path / earlier.dir)}
-            config = config.model_copy(update={"model": config.model.model_copy(update=start)})
+        paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
+        config = trial.config.with_models_at(paths)
         with self._opening:
             return Trial(config, TASKS[config.task](config), self._workdir.path / trial.dir)
 
-    def _needs(self, trial: Planned) -> Planned | None:
-        start = trial.config.model.start_from
-        return sibling(self._plan, trial, start) if start and start.startswith("@") else None
+    def _needs(self, trial: Planned) -> dict[str, Planned]:
+        names = [model for model in trial.config.earlier_models if model.startswith("@")]
+        return {name: sibling(self._plan, trial, name) for name in names}
 
     def _lock_of(self, trial: Planned) -> epath.Path:
         return self._workdir.path / ".locks" / trial.dir

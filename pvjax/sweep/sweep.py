@@ -17,7 +17,6 @@ from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
 from pvjax.sweep.runner import Runner
 from pvjax.sweep.workdir import Manifest, Workdir
-from pvjax.tasks.classify import forget_data
 from pvjax.tasks.table import TASKS
 from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.train.preemption import stop_on_signals
@@ -80,7 +79,8 @@ class Sweep:
         return results, not skipped and all(result.status == "done" for result in ours)
 
     def _plan(self) -> tuple[list[Planned], list[Planned]]:
-        forget_data()
+        for task in TASKS.values():
+            task.forget()
         trials = plan(self.experiment, self.overrides)
         for key in self.overrides.keys() & self.experiment.grid.keys():
             console.warn(f"--set {key} overrides the grid, whose trials now all share that value.")

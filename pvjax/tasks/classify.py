@@ -42,6 +42,11 @@ class Classification:
         size = data.size or default_size(height, width, data.max_side)
         return classes - len(data.hold_out), (*size, data.channels or channels)
 
+    @staticmethod
+    def forget() -> None:
+        for cached in (_prepared, _opened, _glance):
+            cached.cache_clear()
+
     def summary(self) -> dict[str, Any]:
         splits, data = self.splits, self.config.data
         majority = np.bincount(splits.labels[splits.train]).argmax()
@@ -110,9 +115,3 @@ def _glance(source: str, labels: str | None) -> tuple[int, tuple[int, int, int]]
             shapes.append(decode(catalog.read(index)).shape)
     height, width, channels = np.median(shapes or [(256, 256, 3)], axis=0).astype(int).tolist()
     return len(catalog.classes), (height, width, 1 if channels == 1 else 3)
-
-
-def forget_data() -> None:
-    """Look at the sources afresh, as they may have changed since the last sweep."""
-    for cached in (_prepared, _opened, _glance):
-        cached.cache_clear()

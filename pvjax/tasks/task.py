@@ -52,6 +52,10 @@ class Task(Protocol):
     def outline(config: TrialConfig) -> tuple[int, tuple[int, int, int]]:
         """The number of classes and the image shape, estimated without preparing the data."""
 
+    @staticmethod
+    def forget() -> None:
+        """Drop what is remembered of the sources: they may have changed since the last sweep."""
+
     @property
     def objective(self) -> Objective: ...
 

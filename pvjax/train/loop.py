@@ -137,7 +137,7 @@ def _run_steps(
 
 
 def _save(trials: Sequence[Trial], snapshots: list[Snapshot], states: list[State]) -> float:
-    """Returns when to save next: a large model saves less often, to keep the share of time small."""
+    """Returns when to save next: a large model saves less often, as each save is slow."""
     began = time.monotonic()
     for trial, snapshot, state in zip(trials, snapshots, states, strict=True):
         snapshot.latest = state

@@ -19,7 +19,7 @@ _lock = threading.Lock()
 
 
 def over_trials(function: Callable, trials: int) -> Callable:
-    """`vmap`, except for a lone trial: batched kernels would turn its convolutions into slow ones."""
+    """`vmap`, except for a lone trial: batched kernels would make its convolutions slow."""
     if trials > 1:
         return jax.vmap(function)
 

@@ -17,7 +17,7 @@ PIXELS_SAMPLED = 4_000_000
 
 
 def starting_variables(fresh: Variables, config: ModelConfig, task: Task) -> Variables:
-    """`fresh` with the trial's knobs, any earlier weights, and the normalisation that they expect."""
+    """`fresh` with the trial's knobs, any earlier weights, and the normalisation they expect."""
     variables = fresh | ({"knobs": knobs(task.module)} if "knobs" in fresh else {})
     pixels, shape = None, task.preprocessing
     for source in config.pretrained:
