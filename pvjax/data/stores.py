@@ -149,7 +149,7 @@ def _file_system(location: str) -> tuple[Any, str]:
 
         system, path = fsspec.core.url_to_fs(location)
     except ImportError:
-        raise InputError(f"{location} needs gcsfs: pip install gcsfs") from None
+        raise InputError(f"{location} needs gcsfs: pip install 'pvjax[gcs]'") from None
     system.invalidate_cache()
     return system, path.rstrip("/")
 
