@@ -1,0 +1,75 @@
+"""Stitch the frames of a flight into one mosaic."""
+
+import argparse
+from pathlib import Path
+
+from pvjax.cli import output
+from pvjax.cli.register import add_calibration
+from pvjax.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="frames or folders")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="the mosaic: .jpg, .png or .tif"
+    )
+    parser.add_argument(
+        "--visible-out", type=Path, metavar="FILE", help="also a mosaic of the visible partners"
+    )
+    add_mosaic_options(parser)
+    output.add_format(parser)
+
+
+def add_mosaic_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-megapixels",
+        type=float,
+        default=64,
+        metavar="N",
+        help="shrink a larger mosaic to this (default: %(default)s)",
+    )
+    add_calibration(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from pvjax import console
+    from pvjax.field import pictures
+    from pvjax.field.flight import register_flight, stitch
+    from pvjax.field.frames import Cameras, find_frames, problems
+    from pvjax.report.text import one_line
+
+    cameras = Cameras.calibrated(args.calibration, args.visible_calibration)
+    frames, spare = find_frames(args.paths)
+    partners = [frame.visible for frame in frames if frame.visible]
+    inputs = [*(frame.path for frame in frames), *partners, *spare]
+    pictures.check_picture(args.out, inputs)
+    if args.visible_out:
+        pictures.check_picture(args.visible_out, inputs)
+        if args.visible_out.resolve() == args.out.resolve():
+            raise InputError(f"{args.out} is given for both mosaics. Give two names.")
+        if not partners:
+            raise InputError("no frame has a visible partner. Add them, or drop --visible-out.")
+    elif partners:
+        console.say("Stitching the thermal frames. --visible-out adds their visible partners.")
+
+    flight = stitch(frames, cameras, args.max_megapixels)
+    placed = [str(frame.path) for frame in frames if frame.status == "placed"]
+    unplaced = [str(frame.path) for frame in frames if frame.status != "placed"]
+    if len(placed) == 1 and any(frame.status == "unplaced" for frame in frames):
+        raise InputError(
+            f"{placed[0]} has no certain overlap with another frame. "
+            "Give frames of one flight, in its order, that overlap by a third or more."
+        )
+    pictures.write_mosaic(args.out, flight.mosaic())
+    summary = flight.summary()
+    if args.visible_out:
+        summary += register_flight(flight)
+        if (visible := flight.visible_mosaic()) is not None:
+            pictures.write_mosaic(args.visible_out, visible)
+
+    for problem in problems(frames, spare):
+        console.warn(one_line(problem))
+    console.say("\n".join(summary))
+    rows = [{"path": str(frame.path), "status": frame.status} for frame in frames]
+    output.emit(args.format, rows, {"placed": placed, "unplaced": unplaced})
+    return int(any(frame.failed for frame in frames))

@@ -1,0 +1,1 @@
+"""Drone frames: sharpness, undistortion, registration, stitching and inspection, on OpenCV."""

@@ -1,0 +1,136 @@
+"""What a model saw in each frame, merged into one finding for each fault on the ground."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pvjax.field import geometry, gps
+from pvjax.field.flight import Flight
+from pvjax.field.frames import Frame
+from pvjax.field.matching import PARALLAX
+
+Box = tuple[float, float, float, float]
+
+SAME_PLACE = 2.5 * PARALLAX
+"""In frame diagonals: 25 px at 640×512. Panels slide furthest between two lines of a flight."""
+SAME_AREA = 0.3
+"""The share of the smaller box. A frame's edge cuts a large fault, and so moves its centre."""
+RECEIVER_ERROR = 3.0
+"""Metres allowed for the error that all tags of a flight share, which no image can reveal."""
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """A fault in one frame. `box` is (x0, y0, x1, y1) in thermal pixels."""
+
+    label: str
+    score: float
+    box: Box
+
+
+Finder = Callable[[np.ndarray | None, np.ndarray], list[Sighting]]
+"""Takes the registered visible image, if any, and the thermal one, as uint8 [H, W, 1 or 3]."""
+
+View = tuple[Frame, Sighting]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A fault on the ground. `frame` and `sighting` are the best view of it.
+
+    `seen` frames reported it, of the `covered` that show its place: a glint is seen in few.
+    `centre` is in mosaic pixels. Off the mosaic there is none, and `position` is the camera's.
+    """
+
+    frame: Frame
+    sighting: Sighting
+    seen: int
+    covered: int
+    centre: np.ndarray | None
+    position: gps.Position | None
+    accuracy: float | None
+
+
+def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
+    """The findings, highest score first. One frame's sightings always stay apart."""
+    placed, boxes, findings = [], [], []
+    for frame, sighting in views:
+        if frame.to_mosaic is None:
+            findings.append(Finding(frame, sighting, 1, 1, None, frame.position, None))
+            continue
+        x0, y0, x1, y1 = sighting.box
+        outline = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+        outline = geometry.project(frame.to_mosaic, outline)
+        placed.append((frame, sighting))
+        boxes.append([outline.min(axis=0), outline.max(axis=0)])
+    if placed:
+        reach = SAME_PLACE * flight.scale * float(np.hypot(*placed[0][0].size))
+        covering, fit = _coverage(flight), flight.georeference
+        for group in _groups(placed, np.array(boxes), reach):
+            frame, sighting = _best([placed[index] for index in group])
+            centre = np.median([np.mean(boxes[index], axis=0) for index in group], axis=0)
+            position = fit.locate(centre) if fit else frame.position
+            accuracy = fit.error + RECEIVER_ERROR if fit else None
+            covered = max(covering(centre), len(group))
+            findings.append(
+                Finding(frame, sighting, len(group), covered, centre, position, accuracy)
+            )
+    return sorted(findings, key=lambda finding: (-finding.sighting.score, -finding.seen))
+
+
+def _groups(views: Sequence[View], boxes: np.ndarray, reach: float) -> list[list[int]]:
+    """Joins sightings of one label first, and the closest first."""
+    groups = [{frame.path: index} for index, (frame, _) in enumerate(views)]
+    for _, _, i, j in sorted(
+        (views[i][1].label != views[j][1].label, distance, i, j)
+        for distance, i, j in _close(boxes, reach)
+    ):
+        if groups[i].keys().isdisjoint(groups[j]):
+            groups[i] |= groups[j]
+            for index in list(groups[j].values()):
+                groups[index] = groups[i]
+    return [list(group.values()) for i, group in enumerate(groups) if i == min(group.values())]
+
+
+def _close(boxes: np.ndarray, reach: float) -> Iterator[tuple[float, int, int]]:
+    """The distance and indices of boxes that may be one fault, each pair from its larger box."""
+    centres, sides = boxes.mean(axis=1), boxes[:, 1] - boxes[:, 0]
+    areas, diagonals = sides.prod(axis=1), np.linalg.norm(sides, axis=1)
+    for i, found in enumerate(KDTree(centres).query_ball_point(centres, reach + diagonals)):
+        near = np.array(found)
+        distances = np.linalg.norm(centres[near] - centres[i], axis=1)
+        shared = np.minimum(boxes[near, 1], boxes[i, 1]) - np.maximum(boxes[near, 0], boxes[i, 0])
+        overlap = shared.clip(0).prod(axis=1) > SAME_AREA * np.minimum(areas[near], areas[i])
+        same = ((distances < reach) | overlap) & (diagonals[near] <= diagonals[i]) & (near != i)
+        for distance, j in zip(distances[same], near[same], strict=True):
+            yield float(distance), i, int(j)
+
+
+def _best(views: Sequence[View]) -> View:
+    """Of the label with the highest total, the highest score, and then the most central view."""
+    totals: dict[str, float] = defaultdict(float)
+    for _, sighting in views:
+        totals[sighting.label] += sighting.score
+
+    def merit(view: View) -> tuple[float, ...]:
+        frame, sighting = view
+        offset = np.reshape(sighting.box, (2, 2)).mean(axis=0) - geometry.centre(frame.size)
+        return totals[sighting.label], sighting.score, -np.hypot(*offset)
+
+    return max(views, key=merit)
+
+
+def _coverage(flight: Flight) -> Callable[[np.ndarray], int]:
+    """Counts the frames that show a point of the mosaic."""
+    inverses = np.linalg.inv([f.to_mosaic for f in flight.frames if f.to_mosaic is not None])
+    sizes = np.array([f.size for f in flight.frames if f.to_mosaic is not None])
+
+    def covering(point: np.ndarray) -> int:
+        spots = inverses @ np.append(point, 1)
+        spots = spots[:, :2] / spots[:, 2:]
+        return int(((spots >= 0) & (spots < sizes)).all(axis=1).sum())
+
+    return covering

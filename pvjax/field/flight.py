@@ -1,0 +1,209 @@
+"""From files to a flight's geometry: sharpness, stitching and pooled registration."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pvjax import console
+from pvjax.errors import InputError
+from pvjax.field import geometry, gps, matching, registration
+from pvjax.field.frames import Cameras, Frame
+from pvjax.field.mosaic import Canvas
+from pvjax.field.placement import place
+from pvjax.field.progress import track
+from pvjax.field.sharpness import BLURRED, relative_sharpness, sharpness
+
+FORMAT_VERSION = 1
+MEGAPIXELS = 64.0
+LONGEST_SIDE = 32_000
+"""Browsers show no longer image."""
+POOLED_PAIRS = 12
+
+
+@dataclass(frozen=True)
+class Flight:
+    """The frames on a mosaic of `size`, which has `scale` pixels for each pixel of a frame.
+
+    `errors` holds the reprojection error of every match, in frame pixels.
+    """
+
+    frames: list[Frame]
+    cameras: Cameras
+    size: geometry.Size
+    scale: float
+    errors: np.ndarray
+    georeference: gps.Georeference | None
+
+    def mosaic(self) -> np.ndarray:
+        canvas = Canvas(self.size)
+        for frame in track(self.frames, "Blending frames"):
+            if frame.to_mosaic is not None:
+                canvas.add(self.cameras.read(frame.path), frame.to_mosaic)
+        return canvas.pixels
+
+    def visible_mosaic(self) -> np.ndarray | None:
+        """The registered visible frames, laid by the thermal frames' transforms."""
+        canvas = None
+        for frame in track(self.frames, "Blending visible frames"):
+            if frame.to_mosaic is not None and (seen := self.cameras.registered(frame)) is not None:
+                canvas = canvas or Canvas(self.size)
+                canvas.add(seen, frame.to_mosaic)
+        return canvas.pixels if canvas else None
+
+    def summary(self) -> list[str]:
+        placed = sum(frame.status == "placed" for frame in self.frames)
+        width, height = self.size
+        lines = [f"Placed {placed} of {len(self.frames)} frames on {width}×{height} pixels."]
+        if self.errors.size:
+            median, high = np.percentile(self.errors, [50, 95])
+            lines.append(f"Reprojection error: median {median:.1f} px, 95% within {high:.1f} px.")
+        if fit := self.georeference:
+            lines.append(
+                f"Frame centres agree with their GPS tags to {fit.error:.1f} m (RMS), "
+                f"at {100 * fit.metres_per_pixel:.1f} cm a pixel."
+            )
+        return lines
+
+    def document(self) -> dict[str, Any]:
+        """The geometry as JSON data. `FORMAT_VERSION` rises when a field changes its meaning."""
+        fit = self.georeference
+        return {
+            "format_version": FORMAT_VERSION,
+            "size": self.size,
+            "scale": self.scale,
+            "reprojection_px": float(np.median(self.errors)) if self.errors.size else None,
+            "georeference": fit
+            and {"origin": fit.origin, "to_metres": fit.to_metres.tolist(), "error_m": fit.error},
+            "frames": [
+                vars(frame)
+                | {
+                    "path": str(frame.path),
+                    "visible": frame.visible and str(frame.visible),
+                    "to_mosaic": _nested(frame.to_mosaic),
+                    "from_visible": _nested(frame.from_visible),
+                }
+                for frame in self.frames
+            ],
+        }
+
+
+def stitch(
+    frames: list[Frame],
+    cameras: Cameras,
+    megapixels: float = MEGAPIXELS,
+    drop_blurred: bool = False,
+) -> Flight:
+    """Places the frames, and notes on each what became of it."""
+    if not megapixels >= 0.01:
+        raise InputError(f"--max-megapixels is {megapixels:g}. Give 0.01 or more.")
+    readable, features, values = [], [], []
+    for frame in track(frames, "Reading frames"):
+        try:
+            image = cameras.read(frame.path)
+        except InputError as error:
+            frame.status = "unreadable"
+            frame.note(str(error), failed=True)
+            continue
+        frame.size, frame.position = geometry.size_of(image), gps.read_position(frame.path)
+        readable.append(frame)
+        features.append(matching.describe(image))
+        values.append(sharpness(image))
+    if not readable:
+        raise InputError(f"no frame can be read. {frames[0].problem}")
+    for frame, share in zip(readable, relative_sharpness(values), strict=True):
+        frame.sharpness = share
+        if drop_blurred and share < BLURRED:
+            frame.status = "blurred"
+            frame.note(_blurred(frame.path, share))
+
+    kept = [frame for frame in readable if frame.usable]
+    features = [each for each, frame in zip(features, readable, strict=True) if frame.usable]
+    placement = place(features, [frame.position for frame in kept])
+    placed = [(kept[index], matrix) for index, matrix in placement.homographies.items()]
+    onto_canvas, size, scale = _canvas(placed, megapixels)
+    for frame, matrix in placed:
+        frame.status, frame.to_mosaic = "placed", onto_canvas @ matrix
+    for frame in kept:
+        if frame.status == "unplaced":
+            frame.note(f"{frame.path} has no certain overlap with the mosaic.", failed=True)
+    centres = [geometry.project(onto_canvas @ h, geometry.centre(f.size)) for f, h in placed]
+    fit = gps.georeference(np.array(centres), [frame.position for frame, _ in placed])
+    return Flight(frames, cameras, size, scale, placement.errors, fit)
+
+
+def register_flight(flight: Flight) -> list[str]:
+    """Gives each frame with a sharp partner its `from_visible`, and says how that went.
+
+    The two cameras are fixed to each other, so a few pairs serve all that have their sizes.
+    """
+    rigs = defaultdict(list)
+    for frame in track(flight.frames, "Reading visible frames"):
+        if frame.usable and frame.visible:
+            try:
+                image = flight.cameras.read_visible(frame.visible)
+            except InputError as error:
+                frame.note(str(error), failed=True)
+                continue
+            rig = geometry.size_of(image), frame.size
+            rigs[rig].append((frame, frame.visible, sharpness(image)))
+
+    lines = []
+    for (_, size), members in rigs.items():
+        sharp = []
+        shares = relative_sharpness([value for _, _, value in members])
+        for (frame, path, _), share in zip(members, shares, strict=True):
+            if share < BLURRED:
+                frame.note(_blurred(path, share))
+            else:
+                sharp.append((frame, path))
+        sample = sharp[:: -(-len(sharp) // POOLED_PAIRS)]
+        estimates = [
+            registration.register(flight.cameras.read_visible(path), flight.cameras.read(f.path))
+            for f, path in track(sample, "Registering")
+        ]
+        if pooled := registration.pool(estimates, size):
+            for frame, _ in sharp:
+                frame.from_visible = pooled.homography
+            lines.append(
+                f"Registered {len(sharp)} visible frames: {sum(e.matches for e in estimates)} of "
+                f"{len(sample)} sampled pairs match, with a median quality of {pooled.quality:.1f}."
+            )
+        else:
+            for frame, path in sharp:
+                frame.note(f"{path} could not be registered.", failed=True)
+            lines.append(f"Left out {len(sharp)} visible frames: no sampled pair matches.")
+    return lines
+
+
+def _canvas(
+    placed: Sequence[tuple[Frame, np.ndarray]], megapixels: float
+) -> tuple[np.ndarray, geometry.Size, float]:
+    """The matrix onto a canvas that holds every frame, that canvas's size, and its scale."""
+    outline = np.vstack([geometry.project(h, geometry.corners(f.size)) for f, h in placed])
+    low = np.rint(outline.min(axis=0))
+    extent = np.rint(outline.max(axis=0)) - low + 1
+    scale = float(min(1, np.sqrt(megapixels * 1e6 / extent.prod()), LONGEST_SIDE / extent.max()))
+    width, height = (max(int(side * scale), 1) for side in extent)
+    if scale < 1:
+        remedy = (
+            "Stitch fewer frames"
+            if max(width, height) >= LONGEST_SIDE - 1
+            else "Raise --max-megapixels"
+        )
+        console.warn(
+            f"the mosaic would be {extent[0]:.0f}×{extent[1]:.0f} pixels, so it is shrunk to "
+            f"{width}×{height}. {remedy} for more detail."
+        )
+    return geometry.scaling(scale, scale) @ geometry.translation(-low), (width, height), scale
+
+
+def _blurred(path: Path, share: float) -> str:
+    return f"{path} is blurred: it has {share:.0%} of its neighbours' sharpness."
+
+
+def _nested(matrix: np.ndarray | None) -> list[list[float]] | None:
+    return None if matrix is None else matrix.tolist()
