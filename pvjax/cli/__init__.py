@@ -12,7 +12,19 @@ from typing import Any, NoReturn
 import pvjax
 from pvjax.errors import InputError, unknown
 
-COMMANDS = ("launch", "train", "report", "models", "data", "register", "stitch", "inspect")
+COMMANDS = (
+    "launch",
+    "train",
+    "predict",
+    "evaluate",
+    "export",
+    "report",
+    "models",
+    "data",
+    "register",
+    "stitch",
+    "inspect",
+)
 
 
 class _Parser(argparse.ArgumentParser):

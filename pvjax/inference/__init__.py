@@ -1,0 +1,1 @@
+"""A saved model at work: load, predict, explain, evaluate, export."""

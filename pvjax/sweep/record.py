@@ -14,9 +14,13 @@ from pvjax import runtime
 from pvjax.files import write_atomic
 from pvjax.models.build import options_of
 from pvjax.report.results import DataSummary, TrialResult
+from pvjax.sweep.analyses import analyse
+from pvjax.sweep.gallery import keep_mistakes
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import cost_of
 from pvjax.sweep.workdir import Workdir
+from pvjax.tasks.class_calibration import calibrate, probabilities
+from pvjax.tasks.classify import Classification
 from pvjax.tasks.table import TASKS
 from pvjax.tasks.task import Part, Task
 from pvjax.train.loop import Outcome
@@ -109,6 +113,12 @@ def _finish(
     }
     np.savez(buffer, **arrays)
     write_atomic(folder / PREDICTIONS, buffer.getvalue())
+    if isinstance(task, Classification):
+        calibration = calibrate(predictions["val"], task.splits.labels[task.splits.val])
+        model = model.with_description(calibration=calibration)
+        fields["analyses"] = analyse(task, model, predictions["test"])
+        if not trial.members:
+            keep_mistakes(folder, task, probabilities(predictions["test"], calibration.temperature))
     model.save(folder / FILE_NAME)
     validation, test = (task.score(part, predictions[part]) for part in PARTS)
     fields |= test._asdict() | {"validation": validation.metrics}

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from pvjax.data.augment import AugmentConfig, augment
+from pvjax.tasks.class_network import over_flips
 from pvjax.tasks.task import Batch
-
-FLIPS = {"none": [()], "mirror": [(), (2,)], "all": [(), (2,), (1,), (1, 2)]}
 
 
 @dataclass(frozen=True)
@@ -18,18 +17,26 @@ class ClassObjective:
     flips: str = "none"
     smoothing: float = 0.0
     augmentation: AugmentConfig = field(default_factory=AugmentConfig)
+    teacher_weight: float = 0.0
+    teacher_temperature: float = 1.0
 
     def augment(self, key: jax.Array, batch: Batch) -> Batch:
         return batch | {"image": augment(key, batch["image"], self.augmentation)}
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
-        """Cross-entropy against smoothed labels, weighted by class."""
+        """Cross-entropy against smoothed labels, weighted by class.
+
+        With a teacher: (1 − w)·CE + w·T²·KL(softmax(teacher/T) ‖ softmax(outputs/T)), after
+        Hinton et al. The T² keeps the size of the gradient as T changes.
+        """
         targets = jax.nn.one_hot(batch["label"], outputs.shape[-1])
         losses = optax.softmax_cross_entropy(outputs, optax.smooth_labels(targets, self.smoothing))
+        if w := self.teacher_weight:
+            t = self.teacher_temperature
+            student, teacher = (jax.nn.log_softmax(x / t) for x in (outputs, batch["teacher"]))
+            divergence = optax.losses.kl_divergence_with_log_targets(student, teacher)
+            losses = (1 - w) * losses + w * t**2 * divergence
         return jnp.mean(batch["weight"] * losses)
 
     def predict(self, network: Callable[[jax.Array], jax.Array], images: jax.Array) -> jax.Array:
-        """Logits, averaged over the flips."""
-        views = jnp.stack([jnp.flip(images, axes) for axes in FLIPS[self.flips]], axis=1)
-        logits = network(views.reshape(-1, *images.shape[1:]))
-        return logits.reshape(*views.shape[:2], -1).mean(1)
+        return over_flips(network, images, self.flips)

@@ -18,6 +18,7 @@ from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.tasks.class_metrics import score_logits
 from pvjax.tasks.class_objective import ClassObjective
+from pvjax.tasks.distillation import teacher_logits
 from pvjax.tasks.task import Batch, Part, Scores, Shard
 
 _PREPARATION = {"source", "labels", "size", "max_side", "channels"}
@@ -32,7 +33,11 @@ class Classification:
         self.module = build(config.model.name, len(self.classes), config.model.options)
         self.epoch_size = loader.epoch_size(self.splits, config.data)
         self.objective = ClassObjective(
-            config.test.flips, config.train.label_smoothing, config.augment
+            config.test.flips,
+            config.train.label_smoothing,
+            config.augment,
+            config.distill.weight if config.distill.teacher else 0,
+            config.distill.temperature,
         )
 
     @staticmethod
@@ -44,7 +49,7 @@ class Classification:
 
     @staticmethod
     def forget() -> None:
-        for cached in (_prepared, _opened, _glance):
+        for cached in (_prepared, _opened, _taught, _glance):
             cached.cache_clear()
 
     def summary(self) -> dict[str, Any]:
@@ -70,6 +75,7 @@ class Classification:
         counts = np.bincount(self.splits.labels[self.splits.train])
         weights = counts ** -float(config.train.class_weights)
         weights = (weights / np.average(weights, weights=counts)).astype(np.float32)
+        taught = _taught(config.distill.teacher, config.data) if config.distill.teacher else None
         batches = loader.train_batches(
             self.dataset,
             self.splits,
@@ -81,6 +87,8 @@ class Classification:
         )
         with contextlib.closing(batches):
             for batch in batches:
+                if taught is not None:
+                    batch["teacher"] = taught[batch["index"]]
                 yield batch | {"weight": weights[batch["label"]]}
 
     def eval_batches(self, part: Part, size: int, shard: Shard) -> Generator[Batch, None, None]:
@@ -102,6 +110,12 @@ def _opened(config: DataConfig) -> tuple[Dataset, Splits]:
     """The trials of a sweep share their images, whatever their splits."""
     dataset = _prepared(DataConfig(**config.model_dump(include=_PREPARATION)))
     return dataset, split(dataset, config)
+
+
+@functools.lru_cache(maxsize=8)
+def _taught(teacher: str, config: DataConfig) -> np.ndarray:
+    """Asked for only once training starts: until then, a teacher of this sweep may not exist."""
+    return teacher_logits(teacher, *_opened(config))
 
 
 @functools.cache

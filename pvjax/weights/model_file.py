@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
 import numpy as np
@@ -11,8 +11,9 @@ import safetensors
 import safetensors.numpy
 from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
+from pvjax.data.config import DataConfig
 from pvjax.data.images import Preprocessing
 from pvjax.errors import InputError
 from pvjax.files import check_version, write_atomic
@@ -30,7 +31,14 @@ class Member(BaseModel):
     model: str
     options: dict[str, Any]
     preprocessing: Preprocessing
-    flips: str = "none"
+    flips: Literal["none", "mirror", "all"] = "none"
+
+
+class Calibration(BaseModel):
+    """Probabilities are softmax(logits / temperature). A top one under `threshold` is "other"."""
+
+    temperature: float = Field(gt=0, allow_inf_nan=False)
+    threshold: float | None = Field(None, ge=0, le=1)
 
 
 class Description(BaseModel):
@@ -39,8 +47,16 @@ class Description(BaseModel):
     format_version: int = FORMAT_VERSION
     task: str
     classes: tuple[str, ...]
-    members: list[Member]
+    members: list[Member] = Field(min_length=1)
     data: dict[str, Any] = {}
+    calibration: Calibration | None = None
+
+    def split_of(self, fingerprint: str) -> DataConfig | None:
+        """How the data with this fingerprint was split, if the model was trained on it."""
+        if self.data.get("fingerprint") != fingerprint:
+            return None
+        settings = {key: self.data[key] for key in self.data.keys() & DataConfig.model_fields}
+        return parse(DataConfig, settings, "the model's description")
 
 
 @dataclass(frozen=True)
@@ -53,6 +69,9 @@ class SavedModel:
     def modules(self) -> list[nn.Module]:
         classes = len(self.description.classes)
         return [build(m.model, classes, m.options) for m in self.description.members]
+
+    def with_description(self, **changes: Any) -> "SavedModel":
+        return SavedModel(self.description.model_copy(update=changes), self.variables)
 
     def save(self, path: Path | epath.Path) -> None:
         tensors = {
@@ -100,4 +119,6 @@ def read_model(model: str) -> SavedModel:
     check_version(described, FORMAT_VERSION, path)
     description = parse(Description, described, path)
     by_member = unflatten_dict(tensors, sep="/")
+    if set(by_member) != set(map(str, range(len(description.members)))):
+        raise InputError(f"{path} lacks the weights that it describes. Export the model again.")
     return SavedModel(description, [by_member[str(i)] for i in range(len(description.members))])

@@ -1,0 +1,101 @@
+"""Label images with a trained model."""
+
+import argparse
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pvjax.cli import output
+from pvjax.errors import InputError
+
+if TYPE_CHECKING:
+    from pvjax.inference.classifier import Prediction
+    from pvjax.inference.load import Model
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("paths", nargs="+", metavar="PATH", help="images, or folders of them")
+    parser.add_argument(
+        "--top", type=int, default=3, metavar="N", help="classes in a table or CSV (default: 3)"
+    )
+    parser.add_argument(
+        "--other",
+        choices=("paper", "fitted"),
+        help='label doubtful images "other": under 0.3, or under the model\'s fitted threshold',
+    )
+    parser.add_argument("--explain", type=Path, metavar="DIR", help="write Grad-CAM overlays here")
+    parser.add_argument("--features", action="store_true", help="add feature maps to the overlays")
+    output.add_format(parser)
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a trial's folder, an exported model, or `thermal`"
+    )
+    parser.add_argument(
+        "--with",
+        dest="more",
+        action="append",
+        default=[],
+        metavar="MODEL",
+        help="a further model, to make an ensemble; may be repeated",
+    )
+
+
+def load_model(args: argparse.Namespace) -> "Model":
+    import pvjax
+    from pvjax import runtime
+
+    runtime.configure()
+    return pvjax.load(args.model, *args.more)
+
+
+def run(args: argparse.Namespace) -> int:
+    _check(args)
+    from pvjax import console
+    from pvjax.inference.inputs import inputs_of
+
+    model = load_model(args)
+    inputs = list({image.path: image for image in inputs_of(args.paths)}.values())
+    stream = model.stream(inputs, other=args.other, explain=args.explain, features=args.features)
+    with console.progress() as bar:
+        predictions = list(bar.track(stream, len(inputs), description="Predicting"))
+    warn_about(predictions)
+    if args.format == "json":
+        output.emit("json", [prediction.document() for prediction in predictions])
+    else:
+        output.emit(args.format, [row for p in predictions for row in p.rows(args.top)])
+    return int(any(prediction.error for prediction in predictions))
+
+
+def warn_about(predictions: Sequence["Prediction"]) -> None:
+    """Every file that failed, and each kind of doubt once."""
+    from pvjax import console
+    from pvjax.report.text import one_line
+
+    doubted = collections.defaultdict(list)
+    for prediction in predictions:
+        if prediction.error:
+            console.warn(one_line(prediction.error))
+        for doubt in prediction.warnings:
+            doubted[doubt].append(prediction.path)
+    for doubt, (first, *rest) in doubted.items():
+        console.warn(one_line(f"{first}{f' (and {len(rest):,} more)' if rest else ''} {doubt}"))
+
+
+def _check(args: argparse.Namespace) -> None:
+    if args.top < 1:
+        raise InputError(f"--top {args.top} is not valid. Give 1 or more.")
+    if args.features and not args.explain:
+        raise InputError("--features adds to the overlays. Give --explain DIR too.")
+    if args.explain:
+        args.explain = args.explain.expanduser()
+        if args.explain.is_file():
+            raise InputError(f"--explain {args.explain} is a file. Give a folder.")
+        for path in args.paths:
+            if args.explain.resolve().is_relative_to(Path(path).expanduser().resolve()):
+                raise InputError(
+                    f"--explain {args.explain} lies in the input {path}. Give a folder outside it."
+                )
