@@ -47,6 +47,6 @@ def _target(args: argparse.Namespace) -> Path:
     allowed = SUFFIXES[args.onnx :]
     if out.suffix.lower() not in allowed or out.is_dir():
         raise InputError(f"--out {out} is not valid. Give a file ending in {' or '.join(allowed)}.")
-    if out.exists() and any(os.path.exists(s) and out.samefile(s) for s in sources):
+    if out.exists() and any(os.path.exists(s) and os.path.samefile(out, s) for s in sources):
         raise InputError(f"{out} is the model that is being exported. Give another --out.")
     return out
