@@ -61,9 +61,9 @@ def test_command_prints_the_homography_and_crops(flown, tmp_path, capsys):
     assert np.abs(np.array(Image.open(tmp_path / "裁.png"), float) - expected).mean() < 10
 
 
-def test_command_refuses_other_ground_and_spares_its_input(plant, flown, tmp_path, capsys):
+def test_command_refuses_another_plant_and_spares_its_input(plant, flown, tmp_path, capsys):
     other = tmp_path / "other.png"
-    plant.save(other, cv2.resize(plant.ground(seed=5)[1][60:380, 100:420], (400, 320)))
+    plant.save(other, np.rot90(plant.ground(seed=5)[1][60:460, 100:420]))
     thermal = str(flown.folder / "DJI_2_T.JPG")
     assert main(["register", str(other), thermal]) == 2
     assert "other.png does not match" in capsys.readouterr().err
