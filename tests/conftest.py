@@ -31,3 +31,35 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("no real data: set PVJAX_REAL_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def stripes(tmp_path_factory):
+    """A folder of three classes of synthetic images that a tiny network tells apart."""
+    import numpy as np
+    from PIL import Image
+
+    folder, rng = tmp_path_factory.mktemp("data") / "stripes", np.random.default_rng(0)
+    y, x = np.mgrid[:16, :16]
+    for name, pattern in {"across": y % 4 < 2, "down": x % 4 < 2, "plain": x < 0}.items():
+        (folder / name).mkdir(parents=True)
+        for index in range(30):
+            pixels = 110 * pattern + rng.integers(0, 140, pattern.shape)
+            Image.fromarray(pixels.astype("uint8")).save(folder / name / f"{index}.png")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny(stripes, tmp_path_factory):
+    """An experiment file whose trials take a moment each."""
+    path = tmp_path_factory.mktemp("experiments") / "tiny.toml"
+    path.write_text(
+        f"""
+        data.source = '{stripes}'
+        model = {{ name = "thermalnet", options = {{ stem = 16, widths = [16], blocks = 0 }} }}
+        train = {{ epochs = 6, batch_size = 16, learning_rate = 0.03, ema = 0.5 }}
+        augment.shift = 1
+        variants.a = {{}}
+        """
+    )
+    return path

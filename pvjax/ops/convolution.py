@@ -1,6 +1,8 @@
 """2-D convolution: `lax` on accelerators, and on a CPU the rewrite that suits the shapes."""
 
 import functools
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ from pvjax.ops.dispatch import by_platform
 from pvjax.ops.linear import matmul
 from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import winograd
+
+FULL_WIDTH = 32
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -53,14 +57,15 @@ def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -
         return _blockwise(x, kernel, windows)
     if features == 1:
         return _to_one_channel(x, kernel, windows)
-    return _by_patches(x, kernel, windows)
+    return _widened(_general, x, kernel, windows)
 
 
 def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | None:
     """The tile size, where the saved multiplications outweigh the transforms."""
     if windows[1:] != ((3, 3), (1, 1), ((1, 1), (1, 1))) or x.dtype != jnp.float32:
         return None
-    if min(kernel.shape[2:]) < 16 or min(windows.size) < 3:
+    tiles = len(x) * math.prod(-(-n // 4) for n in windows.size)
+    if min(kernel.shape[2:]) < 32 or math.prod(kernel.shape[2:]) < 2048 or tiles < 48:
         return None
     rows, columns = (min((4, 3), key=lambda m: -(-n // m) * (m + 2)) for n in windows.size)
     return rows, columns
@@ -92,25 +97,45 @@ def _to_one_channel(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Ar
     return rearrange(y, "1 h w (c n) -> c n h w 1", n=len(x)).sum(0)
 
 
+def _widened(convolve: Callable, x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """Too few output channels fill no vector, so neighbouring pixels are computed as channels.
+
+    The kernel becomes a band of shifted copies. That adds zeros to multiply, and still wins.
+    """
+    (rows, columns), (height, width), (sy, sx) = windows.grid, windows.shape, windows.strides
+    run = min(-(-FULL_WIDTH // kernel.shape[3]), columns)
+    if run == 1:
+        return convolve(x, kernel, windows)
+    shifts = [((0, 0), (j * sx, (run - 1 - j) * sx), (0, 0), (0, 0)) for j in range(run)]
+    band = jnp.concatenate([jnp.pad(kernel, shift) for shift in shifts], axis=3)
+    down, (left, right) = windows.margins
+    margins = (down, (left, right + -columns % run * sx))
+    wide = Windows(windows.size, (height, width + (run - 1) * sx), (sy, run * sx), margins)
+    return convolve(x, band, wide).reshape(len(x), rows, -1, kernel.shape[3])[:, :, :columns]
+
+
+def _product(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """The native forward pass is fast, except with short window rows or few windows."""
+    short_rows = windows.shape[1] * x.shape[3] < 12
+    if not short_rows and len(x) * math.prod(windows.grid) > 4 * kernel.shape[3]:
+        return _native(x, kernel, windows)
+    y = windows.patches(x) @ kernel.reshape(-1, kernel.shape[3])
+    return y.reshape(len(x), *windows.grid, -1)
+
+
 def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Array, tuple]:
-    patches = windows.patches(x)
-    y = patches @ kernel.reshape(-1, kernel.shape[3])
-    return y.reshape(len(x), *windows.grid, -1), (patches, kernel)
+    return _product(x, kernel, windows), (x, kernel)
 
 
 def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Both gradients are products too. Automatic differentiation would scatter, pixel by pixel."""
-    patches, kernel = saved
+    """A forward convolution and a matrix product, where `lax` has dilated convolutions."""
+    x, kernel = saved
     phases = rearrange(windows.phases(kernel), "u v a b c o -> u v o (a b c)")
-    blocks, _ = _forward(g, phases, windows.transposed())
+    blocks = _widened(_product, g, phases, windows.transposed())
     a, b = windows.strides
     dx = windows.interleave(rearrange(blocks, "n y x (a b c) -> n y a x b c", a=a, b=b))
-    return dx, (patches.T @ g.reshape(len(patches), -1)).reshape(kernel.shape)
+    return dx, (windows.patches(x).T @ g.reshape(-1, g.shape[3])).reshape(kernel.shape)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _by_patches(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
-    return _forward(x, kernel, windows)[0]
-
-
-_by_patches.defvjp(_forward, _backward)
+_general = jax.custom_vjp(_product, nondiff_argnums=(2,))
+_general.defvjp(_forward, _backward)

@@ -4,6 +4,7 @@ import dataclasses
 import errno
 import logging
 import os
+import sys
 import threading
 import zlib
 from dataclasses import dataclass, field
@@ -99,6 +100,7 @@ class Checkpoints:
             except (InputError, MemoryError):
                 raise
             except Exception as error:
+                sys.unraisablehook = _ignore_abandoned_reads
                 console.warn(
                     f"the checkpoint {path} is damaged ({type(error).__name__}). "
                     "Going back to the one before it, or to the start."
@@ -132,6 +134,12 @@ class Checkpoints:
     def _remove_unfinished(self) -> None:
         for path in self._folder.glob("*.orbax-checkpoint-tmp*"):
             path.rmtree()
+
+
+def _ignore_abandoned_reads(event: Any) -> None:
+    """After a failed read, Orbax's other reads report to an event loop that it has closed."""
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
 
 
 def _name(path: tuple, side: int) -> str:

@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-SMALLEST_SHARDED = 1024
+SMALLEST_SHARDED = 256
 
 
 class Layout:

@@ -46,7 +46,7 @@ def check_conv(shape, window, features, strides, margins, groups=1):
 @pytest.mark.parametrize(
     ("shape", "window", "features", "stride", "groups"),
     [
-        pytest.param((8, 20, 12, 32), (3, 3), 48, 1, 1, id="winograd"),
+        pytest.param((8, 20, 12, 32), (3, 3), 64, 1, 1, id="winograd"),
         pytest.param((16, 14, 9, 64), (3, 3), 32, 1, 1, id="winograd-ragged"),
         pytest.param((2, 9, 8, 6), (1, 1), 5, 1, 1, id="pointwise"),
         pytest.param((2, 9, 8, 6), (1, 1), 5, 2, 1, id="pointwise-strided"),

@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+
+from pvjax import ops
+from pvjax.models.build import build, knobs, options_of, without_knobs
+from pvjax.models.cost import cost
+
+IMAGES = np.random.default_rng(0).normal(size=(2, 40, 24, 1)).astype("f")
+
+
+def random_variables(module):
+    rng, shapes = np.random.default_rng(1), jax.eval_shape(module.init, jax.random.key(0), IMAGES)
+    variables = jax.tree.map(lambda leaf: rng.normal(0, 0.2, leaf.shape).astype("f"), shapes)
+    return variables | {"knobs": knobs(module)}
+
+
+def test_the_base_size_is_the_papers():
+    params, gmacs = cost(build("ctfnet_base", 6), (224, 224, 3))
+    assert params == pytest.approx(125.59e6, rel=0.005)
+    assert gmacs == pytest.approx(32.19, rel=0.04)
+
+
+@pytest.mark.parametrize("options", [{}, {"block": "classic", "cbam": True, "learn_ratios": True}])
+def test_the_tuned_path_is_the_stock_function(options):
+    module = build("ctfnet_tiny", 4, options)
+    variables = random_variables(module)
+
+    def loss(params):
+        logits, _ = module.apply(variables | {"params": params}, IMAGES, True, mutable=True)
+        return jax.nn.log_softmax(logits)[:, 0].sum()
+
+    tuned = jax.jit(jax.value_and_grad(loss))(variables["params"])
+    with ops.stock():
+        stock = jax.jit(jax.value_and_grad(loss))(variables["params"])
+    for ours, theirs in zip(jax.tree.leaves(tuned), jax.tree.leaves(stock), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4, rtol=1e-3)
+    assert np.abs(tuned[1].get("ratio_offsets", 1)).min() > 0
+
+
+def test_ratios_are_run_time_values_that_scale_the_guide():
+    off, on = (build("ctfnet_tiny", 4, {"ratios": [ratio, 0, 0, 0]}) for ratio in (0, 1))
+    assert without_knobs(off) == without_knobs(on)
+    variables = random_variables(off)
+
+    @jax.jit
+    def first_map(ratios):
+        changed = variables | {"knobs": {"ratios": ratios}}
+        return off.apply(changed, IMAGES, mutable="intermediates")[1]["intermediates"]["map1"][0]
+
+    none, half, whole = (first_map(np.float32([r, 0, 0, 0])) for r in (0, 0.5, 1))
+    assert np.abs(whole - none).mean() > 0.1
+    np.testing.assert_allclose(half, (none + whole) / 2, atol=1e-4)
+
+
+def test_it_runs_under_pmap():
+    module = build("ctfnet_tiny", 4)
+    variables = random_variables(module)
+    spread = jax.pmap(module.apply, in_axes=(None, 0))(variables, IMAGES[None])
+    np.testing.assert_allclose(spread[0], jax.jit(module.apply)(variables, IMAGES), atol=1e-5)
+
+
+def test_stored_options_rebuild_every_model():
+    from pvjax.models.table import MODELS
+
+    for name, (module, _) in MODELS.items():
+        assert build(name, module.classes, options_of(module)) == module

@@ -1,0 +1,147 @@
+import codecs
+import json
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pvjax.cli import main
+from pvjax.errors import InputError
+from pvjax.sweep.experiment import load_experiment, parse_assignments, shipped_names
+from pvjax.sweep.plan import plan, select
+
+
+def planned(tmp_path, text, scale="quick", encode=str.encode, **overrides):
+    path = tmp_path / "mine.toml"
+    path.write_bytes(encode(text))
+    return plan(load_experiment(str(path), scale), overrides)
+
+
+def test_fusion_ratio_is_five_scenarios_seed_by_seed():
+    trials = plan(load_experiment("fusion_ratio", "quick"), {})
+    assert [trial.config.seed for trial in trials] == [0] * 5 + [1] * 5 + [2] * 5
+    assert trials[2].config.model.options["ratios"] == [1 / 8, 1 / 4, 1 / 2, 1]
+    assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 25
+
+
+def test_later_layers_win(tmp_path):
+    text = """
+        extends = "recipes/ctfnet"
+        seeds = 1
+        train = { epochs = 1, momentum = 0.1, ema = 0.1, warmup = 0.1 }
+        paper.train = { momentum = 0.2, ema = 0.2, warmup = 0.2 }
+        variants.v.train = { ema = 0.3, warmup = 0.3 }
+    """
+    [trial] = planned(tmp_path, text, "paper", **{"train.warmup": 0.4})
+    train = trial.config.train
+    assert (train.optimizer, train.epochs) == ("sgd", 1)
+    assert (train.momentum, train.ema, train.warmup) == (0.2, 0.3, 0.4)
+
+
+def test_folds_and_ensembles_multiply_out(tmp_path):
+    trials = planned(tmp_path, "seeds = 2\ndata.folds = 3\nvariants.a = {}\nensembles.e = ['a']")
+    assert [t.members for t in trials if t.members] == [
+        [f"a_seed0_fold{fold}", f"a_seed1_fold{fold}"] for fold in range(3)
+    ]
+    assert len(select(trials, ["e"], None)) == 6
+
+
+@pytest.mark.parametrize(
+    "encode",
+    [
+        lambda text: codecs.BOM_UTF8 + text.encode(),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-le"),
+        lambda text: text.encode("gbk"),
+        lambda text: text.replace("\n", "\r\n\r\n").encode(),
+        lambda text: text.replace("/", "\\").encode(),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, encode):
+    text = 'data.source = "照片/new/train"\n[variants."晴天"]\ntrain.epochs = 2\n'
+    [trial] = planned(tmp_path, text, encode=encode)
+    assert (trial.name, trial.config.data.source) == ("晴天", "照片/new/train")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("train.epoch = 3", "Did you mean 'train.epochs'"),
+        ("epochs = 3", "Did you mean 'train.epochs'"),
+        ("trian.epochs = 3", "Did you mean 'train'"),
+        ("[varients.a]\ntrain.epochs = 3", "Did you mean 'variants'"),
+        ("train.optimizer = 'adam'", "Did you mean 'adamw'"),
+        ("train.epochs = 0", "train.epochs = 0 is not valid"),
+        ("train.learning_rate = nan", "train.learning_rate"),
+        ("paper.train.epoch = 3", "Did you mean 'train.epochs'"),
+        ("reference = 'firts'\nvariants.first = {}", "Did you mean 'first'"),
+        ("extends = 'mine.toml'", "extends itself"),
+        ("format_version = 2", "Upgrade pvjax"),
+        ("train.epochs = ", "not valid TOML"),
+        ("grid.train.epochs = []", "grid.train.epochs"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        planned(tmp_path, text, "paper" if text.startswith("paper") else "quick")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--exp fusion_ration", "Did you mean 'fusion_ratio'"),
+        ("--exp fusion_ratio --sedes 2", "Did you mean '--seeds'"),
+        ("--exp fusion_ratio --seeds 0", "--seeds"),
+        ("--exp fusion_ratio --only risin", "Did you mean 'rising'"),
+        ("--exp fusion_ratio --shard 2/2", "from 0 to N"),
+        ("--exp fusion_ratio --set model.name=ctfnet_tin", "Did you mean 'ctfnet_tiny'"),
+        ("--exp fusion_ratio --set model.options.dept=2", "Did you mean 'model.options.depth'"),
+        ("--exp fusion_ratio --set model.options.block=clasic", "Did you mean 'classic'"),
+        ("--exp fusion_ratio --set model.options.ratios=[1,1]", "too short"),
+        ("--exp fusion_ratio --set model.options.heads=5", "cannot be built"),
+        ("--exp fusion_ratio --set model.freeze=stge1", "Did you mean 'stage1'"),
+        ("--exp fusion_ratio --set model.pretrained=absent.safetensors", "absent.safetensors"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(
+    tmp_path, stripes, capsys, arguments, message
+):
+    places = ["--data", str(stripes), "--workdir", str(tmp_path / "run")]
+    assert main(["launch", *arguments.split(), *places]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
+@given(st.recursive(st.integers() | st.booleans() | st.floats(-1e9, 1e9), st.lists, max_leaves=5))
+def test_set_reads_values_back(value):
+    assert parse_assignments([f"a.b={json.dumps(value)}"]) == {"a.b": value}
+
+
+def test_set_takes_words_without_quotes():
+    assignments = ["a=sgd", "b=[stem, stage*]", "c=none", "d=1e-3", "e=my photos/x=1", "f=True"]
+    values = ["sgd", ["stem", "stage*"], None, 1e-3, "my photos/x=1", True]
+    assert list(parse_assignments(assignments).values()) == values
+
+
+@given(st.lists(st.text(min_size=1, max_size=8), min_size=1, max_size=4, unique_by=str.casefold))
+def test_any_variant_name_gets_a_folder_inside_the_workdir(names):
+    experiment = load_experiment("fusion_ratio", "quick").model_copy(
+        update={"variants": {name: {} for name in names}, "reference": None, "seeds": 1}
+    )
+    for trial in plan(experiment, {}):
+        assert not set(trial.dir) & set("/\\:\0") and not trial.dir.startswith(".")
+
+
+@given(st.integers(1, 20))
+def test_shards_cover_every_trial_once(count):
+    trials = plan(load_experiment("fusion_ratio", "quick"), {})
+    shards = [select(trials, (), f"{index}/{count}") for index in range(count)]
+    assert sorted(t.dir for shard in shards for t in shard) == sorted(t.dir for t in trials)
+
+
+@pytest.mark.parametrize("scale", ["quick", pytest.param("paper", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", shipped_names())
+def test_every_shipped_experiment_passes_a_dry_run(name, scale, capsys):
+    assert main(["launch", "--exp", name, "--scale", scale, "--dry-run", "--format", "json"]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert rows and all(row["params"] > 0 and row["memory_gb"] > 0 for row in rows)

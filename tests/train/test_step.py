@@ -1,0 +1,148 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import linen as nn
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import softmax
+
+from pvjax import ops
+from pvjax.config import TrainConfig
+from pvjax.data.augment import AugmentConfig
+from pvjax.layers.basic import Dense
+from pvjax.models.build import build
+from pvjax.tasks.class_objective import ClassObjective
+from pvjax.train.mesh import Layout
+from pvjax.train.optimizer import direction, learning_rate
+from pvjax.train.program import variable_shapes
+from pvjax.train.step import Recipe
+
+RNG = np.random.default_rng(0)
+
+
+class Linear(nn.Module):
+    @nn.compact
+    def __call__(self, images, train=False):
+        return Dense(3, name="head")(images.reshape(len(images), -1))
+
+
+def setting(module, shape, n=8, smoothing=0.0, remat=False, **train):
+    objective = ClassObjective(smoothing=smoothing, augmentation=AugmentConfig(mirror=False))
+    recipe = Recipe(module, objective, TrainConfig(batch_size=n, **train), remat=remat)
+    rng = np.random.default_rng(0)
+    variables = jax.tree.map(
+        lambda leaf: rng.normal(0, 0.1, leaf.shape).astype("f"), variable_shapes(recipe, shape)
+    )
+    variables["pixels"] = {"mean": np.zeros(shape[2], "f"), "std": np.ones(shape[2], "f")}
+    batch = {
+        "image": rng.integers(0, 256, (n, *shape), np.uint8),
+        "label": rng.integers(0, 3, n),
+        "weight": rng.uniform(0.5, 2, n).astype("f"),
+    }
+    return recipe, recipe.start(variables, 0), batch
+
+
+@pytest.mark.parametrize("accumulate", [1, 4])
+@pytest.mark.parametrize("optimizer", ["sgd", "adamw"])
+def test_steps_follow_the_equations(optimizer, accumulate):
+    options = {"optimizer": optimizer, "accumulate": accumulate, "weight_decay": 0.1, "ema": 0.15}
+    recipe, state, batch = setting(Linear(), (2, 2, 1), smoothing=0.3, **options)
+    head = state.variables["params"]["head"]
+    w = average = np.vstack([head["kernel"], head["bias"]]).astype(float)
+    x = np.c_[batch["image"].reshape(8, -1) / 255, np.ones(8)]
+    targets = 0.7 * np.eye(3)[batch["label"]] + 0.1
+    m = v = 0
+    for t in range(1, 4):
+        state = jax.jit(recipe.step)(state, batch, 0.05)
+        g = x.T @ (batch["weight"][:, None] * (softmax(x @ w, 1) - targets)) / 8
+        decay = 0.1 * w * np.c_[[1, 1, 1, 1, 0]]
+        if optimizer == "sgd":
+            m = d = 0.9 * m + g + decay
+        else:
+            m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
+            d = m / (1 - 0.9**t) / (np.sqrt(v / (1 - 0.999**t)) + 1e-8) + decay
+        w = w - 0.05 * d
+        average = w + min(0.15, t / (9 + t)) * (average - w)
+    np.testing.assert_allclose(state.variables["params"]["head"]["kernel"], w[:4], atol=1e-5)
+    np.testing.assert_allclose(state.averaged["params"]["head"]["bias"], average[4], atol=1e-5)
+
+
+def test_muon_keeps_singular_vectors_and_evens_the_values():
+    gradient = {"block/kernel": RNG.normal(size=(3, 3, 16, 24)).astype("f") * np.arange(1, 25)}
+    muon = direction(TrainConfig(optimizer="muon", weight_decay=0))
+    update = muon.update(gradient, muon.init(gradient), gradient)[0]["block/kernel"]
+    u, _, vt = np.linalg.svd(gradient["block/kernel"].reshape(-1, 24), full_matrices=False)
+    inner = u.T @ np.reshape(update, (-1, 24)) @ vt.T / (0.2 * 144**0.5)
+    np.testing.assert_allclose(inner, np.diag(np.diag(inner)), atol=1e-3)
+    assert 0.65 < np.diag(inner).min() <= np.diag(inner).max() < 1.25
+
+
+@given(st.sampled_from(["constant", "cosine", "linear"]), st.floats(0, 0.99), st.integers(1, 99))
+def test_the_rate_rises_to_its_peak_and_never_rises_again(schedule, warmup, steps):
+    config = TrainConfig(schedule=schedule, warmup=warmup, learning_rate=0.5)
+    rates = np.array([learning_rate(config, step, steps) for step in range(steps)])
+    assert rates.max() == pytest.approx(0.5) and rates.min() > 0
+    assert (np.diff(rates[rates.argmax() :]) <= 1e-12).all()
+
+
+SMALL = build("resnet18_small", 3)
+
+
+def test_remat_recomputes_and_changes_no_result():
+    results = []
+    for remat in (False, True):
+        recipe, state, batch = setting(SMALL, (16, 16, 1), remat=remat, optimizer="sgd")
+        with ops.stock():
+            lowered = jax.jit(recipe.step).lower(state, batch, 0.1)
+        convolutions = lowered.as_text().count("stablehlo.convolution")
+        results.append((convolutions, lowered.compile()(state, batch, 0.1).variables))
+    assert results[1][0] > results[0][0]
+    for plain, recomputed in zip(*(jax.tree.leaves(r[1]) for r in results), strict=True):
+        np.testing.assert_allclose(plain, recomputed, atol=1e-5)
+
+
+def test_bfloat16_computes_narrow_and_stores_wide():
+    module, losses = build("thermalnet", 3, {"stem": 8, "widths": [8], "blocks": 0}), []
+    for dtype in ("float32", "bfloat16"):
+        recipe, state, batch = setting(module, (16, 16, 1), dtype=dtype)
+        state = jax.jit(recipe.step)(state, batch, 0.1)
+        assert {leaf.dtype for leaf in jax.tree.leaves(state.variables)} == {jnp.dtype("float32")}
+        losses.append(float(state.loss))
+    assert losses[0] != losses[1] == pytest.approx(losses[0], rel=0.02)
+
+
+def test_sharded_state_is_split_along_its_longest_axis():
+    layout = Layout(1, shard_state=True)
+    assert layout.of_state(np.zeros((1, 3, 3, 64, 32))).spec == jax.P("trial", None, None, "data")
+    assert layout.of_state(np.zeros((1, 32))).spec == jax.P("trial")
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("ctfnet_tiny", (64, 64, 3)),
+        pytest.param("ctfnet_base", (224, 224, 3), marks=pytest.mark.slow),
+        pytest.param("respnet_g", (40, 24, 1), marks=pytest.mark.slow),
+        pytest.param("efficientnet_b0_cbam", (224, 224, 3), marks=pytest.mark.slow),
+    ],
+)
+def test_steps_lower_for_accelerators_without_rewrites(name, shape):
+    recipe, state, batch = setting(build(name, 3), shape, dtype="bfloat16")
+    for platform in ("tpu", "cuda"):
+        export = jax.export.export(jax.jit(recipe.step), platforms=[platform])
+        program = export(state, batch, 0.1).mlir_module()
+        assert "stablehlo.convolution" in program
+        assert "inlineable" not in program  # Every rewrite holds an `unfused` loop.
+
+
+@pytest.mark.slow
+def test_the_papers_ctfnet_takes_real_steps():
+    recipe, state, batch = setting(build("ctfnet_base", 3), (224, 224, 3), n=2, optimizer="sgd")
+    fresh = jax.jit(recipe.module.init)(jax.random.key(0), np.zeros((1, 224, 224, 3), "f"))
+    state, step = recipe.start(state.variables | fresh, 0), jax.jit(recipe.step, donate_argnums=0)
+    totals = [0.0]
+    for _ in range(4):
+        state = step(state, batch, 1e-4)
+        totals.append(float(state.loss))
+    assert np.diff(totals)[-1] < np.diff(totals)[0]
