@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from etils import epath
 
+from pvjax import console
 from pvjax.config import TrialConfig
 from pvjax.models.build import without_knobs
 from pvjax.tasks.task import Part, Task, Variables
 from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot
 from pvjax.train.curves import log_curves
-from pvjax.train.mesh import host_shard, on_any_host
+from pvjax.train.mesh import host_shard, is_writer, on_any_host
 from pvjax.train.optimizer import learning_rate
 from pvjax.train.preemption import Stopped
 from pvjax.train.program import Program, program_for
@@ -74,7 +75,8 @@ def train(
     first = trials[0]
     with contextlib.closing(first.task.train_batches(0, host_shard())) as batches:
         example = next(batches)
-    program = program_for(first.recipe, example, len(trials), first.config.run.shard_state)
+    whole = tuple(first.task.preprocessing.model_dump().values())
+    program = program_for(first.recipe, example, whole, len(trials), first.config.run.shard_state)
     snapshots = [_resume_or_start(trial, program) for trial in trials]
     if len({int(snapshot.latest.step) for snapshot in snapshots}) > 1:
         return [train([trial], stop, on_step)[0] for trial in trials]
@@ -90,6 +92,10 @@ def train(
 
 def _resume_or_start(trial: Trial, program: Program) -> Snapshot:
     if snapshot := trial.checkpoints().restore(program.blank):
+        if is_writer():
+            console.say(
+                f"{trial.folder.name} resumes at step {snapshot.latest.step} of {trial.steps}."
+            )
         return snapshot
     config = trial.config
     variables = starting_variables(program.init(config.seed), config.model, trial.task)

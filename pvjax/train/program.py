@@ -40,9 +40,11 @@ def variable_shapes(recipe: Recipe, image_shape: tuple[int, ...]) -> Variables:
 class Program:
     """The three functions of a run. They compile at once, each in a thread of its own."""
 
-    def __init__(self, recipe: Recipe, batch: Batch, trials: int, shard_state: bool) -> None:
+    def __init__(
+        self, recipe: Recipe, batch: Batch, whole: tuple[int, ...], trials: int, shard_state: bool
+    ) -> None:
         self.recipe, self.trials, self.layout = recipe, trials, Layout(trials, shard_state)
-        self._image_shape = batch["image"].shape[1:]
+        self._image_shape = whole  # A training batch may hold smaller windows.
         self.blank = recipe.start(variable_shapes(recipe, self._image_shape), 0)
         self.eval_size = len(batch["image"]) * jax.process_count() // recipe.train.accumulate
         pool = ThreadPoolExecutor(2, "compile")
@@ -104,11 +106,13 @@ class Program:
         return predict.lower(self._stacked(self.blank.variables), images).compile()
 
 
-def program_for(recipe: Recipe, batch: Batch, trials: int, shard_state: bool) -> Program:
+def program_for(
+    recipe: Recipe, batch: Batch, whole: tuple[int, ...], trials: int, shard_state: bool
+) -> Program:
     shapes = tuple((name, leaf.shape) for name, leaf in sorted(batch.items()))
-    key = (recipe, shapes, trials, shard_state)
+    key = (recipe, shapes, whole, trials, shard_state)
     with _lock:
-        program = _programs.pop(key, None) or Program(recipe, batch, trials, shard_state)
+        program = _programs.pop(key, None) or Program(recipe, batch, whole, trials, shard_state)
         _programs[key] = program
         if len(_programs) > KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
