@@ -1,15 +1,31 @@
 """Everything that decides a trial. Experiment files and `--set` use these keys."""
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from pvjax.data.augment import AugmentConfig
 from pvjax.data.config import DataConfig
+from pvjax.models.table import MODELS
 from pvjax.schema import Section
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
+
+SCENE_DATA = {"source": "synthetic_pairs", "max_side": 416}
+"""The defaults of `data` for a task on whole scenes."""
+OWN_KEYS = {
+    "classify": (
+        *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
+        *("model.pretrained", "distill.teacher"),
+    ),
+    "detect": (
+        *("data.modality", "data.paint", "augment.window", "augment.paste", "augment.erase"),
+        "test.confidence",
+    ),
+}
+"""The keys that only some tasks read. Any other task refuses them, rather than ignore them."""
 
 
 class ModelConfig(Section):
@@ -47,6 +63,7 @@ class TrainConfig(Section):
 class TestConfig(Section):
     flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
     analyses: tuple[Literal["open_set", "robustness"], ...] = Field((), description="extra tables")
+    confidence: float = Field(0.5, gt=0, lt=1, description="the least score of a reported box")
 
 
 class DistillConfig(Section):
@@ -66,7 +83,7 @@ class RunConfig(Section):
 
 
 class TrialConfig(Section):
-    task: Literal["classify"] = "classify"
+    task: Literal["classify", "detect"] = Field("classify", description="by default the model's")
     seed: int = Field(0, ge=0, lt=2**31, description="the first of the seeds")
     model: ModelConfig = ModelConfig()
     data: DataConfig = DataConfig()
@@ -75,6 +92,31 @@ class TrialConfig(Section):
     test: TestConfig = TestConfig()
     distill: DistillConfig = DistillConfig()
     run: RunConfig = RunConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _task_follows_the_model(cls, values: Any) -> Any:
+        model = values.get("model") if isinstance(values, dict) else None
+        name = model.get("name") if isinstance(model, dict) else getattr(model, "name", None)
+        if not isinstance(name, str) or name not in MODELS or MODELS[name].task == "classify":
+            return values
+        data = values.get("data", {})
+        data = SCENE_DATA | data if isinstance(data, dict) else data
+        return {"task": MODELS[name].task} | values | {"data": data}
+
+    @model_validator(mode="after")
+    def _keys_suit_the_task(self) -> "TrialConfig":
+        name, blank = self.model.name, TrialConfig.model_construct()
+        if name not in MODELS:
+            return self
+        if MODELS[name].task != self.task:
+            raise ValueError(f'{name} has the task "{MODELS[name].task}": leave out `task`')
+        for key in (key for keys in OWN_KEYS.values() for key in keys):
+            if key not in OWN_KEYS[self.task] and attrgetter(key)(self) != attrgetter(key)(blank):
+                raise ValueError(f'{key} has no use for {name} (task "{self.task}"): leave it out')
+        if self.task != "classify" and self.data.split not in ("grouped", "random"):
+            raise ValueError(f'{name} needs data.split = "grouped" or "random"')
+        return self
 
     @property
     def earlier_models(self) -> list[str]:

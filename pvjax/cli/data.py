@@ -1,26 +1,62 @@
-"""Check a data set: its classes, its copies and its unreadable files."""
+"""Check a data set, or paint the synthetic benchmark of pairs."""
 
 import argparse
+from pathlib import Path
 
 from pvjax.cli import output
+from pvjax.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("action", choices=("check",))
-    parser.add_argument("source", metavar="SPEC", help="a name, folder, zip or TFDS set")
-    parser.add_argument("--labels", metavar="FILE", help="a CSV or JSON file of labels")
-    output.add_format(parser)
+    actions = parser.add_subparsers(dest="action", required=True)
+    check = actions.add_parser("check", help="count classes, copies and unreadable files")
+    check.add_argument("source", metavar="SPEC", help="a name, folder, zip or TFDS set")
+    check.add_argument("--labels", metavar="FILE", help="a CSV or JSON file of labels")
+    output.add_format(check)
+    paint = actions.add_parser("paint", help="write pairs with synthetic defects, and YOLO labels")
+    paint.add_argument("flight", nargs="?", metavar="FOLDER", help="default: rendered arrays")
+    paint.add_argument("--out", required=True, type=Path, metavar="DIR", help="a new folder")
+    paint.add_argument("--pairs", type=int, default=1000, metavar="N", help="default: 1000")
+    paint.add_argument("--side", type=int, default=256, metavar="PIXELS", help="default: 256")
+    paint.add_argument("--seed", type=int, default=0, metavar="N")
 
 
 def run(args: argparse.Namespace) -> int:
+    return _check(args) if args.action == "check" else _paint(args)
+
+
+def _check(args: argparse.Namespace) -> int:
     from pvjax import console
+    from pvjax.data import scene_check
     from pvjax.data.check import check
 
-    found = check(args.source, args.labels)
-    rows = [{"class": name, "images": count} for name, count in found["classes"].items()]
+    shapes = scene_check.has_shapes(args.source, args.labels)
+    found = (scene_check.check_scenes if shapes else check)(args.source, args.labels)
+    column = "shapes" if shapes else "images"
+    rows = [{"class": name, column: count} for name, count in found["classes"].items()]
     output.emit(args.format, rows, found)
     if args.format != "json":
-        console.say(f"{found['images']:,} images, {found['duplicate_groups']:,} groups of copies.")
+        things = "pairs" if found.get("pairs") else "images"
+        console.say(
+            f"{found['images']:,} {things}, {found['duplicate_groups']:,} groups of copies."
+        )
         for problem in found["problems"]:
             console.warn(problem)
+    return 0
+
+
+def _paint(args: argparse.Namespace) -> int:
+    from pvjax.data.scene_catalog import scan_scenes
+    from pvjax.data.synthetic import benchmark
+
+    out = args.out.expanduser()
+    if args.pairs < 20 or args.side > 4096 or args.seed < 0:
+        raise InputError("give at least 20 --pairs, a --side up to 4096 and a --seed from 0 up.")
+    if out.is_file() or (out.is_dir() and any(out.iterdir())):
+        raise InputError(f"--out {out} is not empty. Give a new folder.")
+    if args.flight and out.resolve().is_relative_to(Path(args.flight).expanduser().resolve()):
+        raise InputError(f"--out {out} lies in {args.flight}. Give a folder outside it.")
+    flight = scan_scenes(args.flight) if args.flight else None
+    benchmark.write(out, flight, args.pairs, (args.side, args.side), args.seed)
+    print(out)
     return 0

@@ -1,4 +1,4 @@
-"""Train one model: a sweep of one trial."""
+"""Train one model: a sweep of one trial, with the recipe named after its task if there is one."""
 
 import argparse
 
@@ -12,6 +12,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pvjax.sweep.experiment import Experiment
+    from pvjax.models.table import entry
+    from pvjax.sweep.experiment import SHIPPED, Experiment, load_experiment
 
-    return launch.run_sweep(Experiment(name=args.model, settings={"model.name": args.model}), args)
+    recipe = SHIPPED / "recipes" / f"{entry(args.model).task}.toml"
+    settings = load_experiment(str(recipe), "quick").settings if recipe.is_file() else {}
+    settings = settings | {"model.name": args.model}
+    return launch.run_sweep(Experiment(name=args.model, settings=settings), args)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from einops import rearrange
 from pydantic import Field
 
+from pvjax.data.images import band_channels
 from pvjax.schema import Section
 
 
@@ -18,6 +19,11 @@ class AugmentConfig(Section):
     brightness: float = Field(0, ge=0, lt=1, description="multiply by 1 ± this")
     contrast: float = Field(0, ge=0, lt=1, description="stretch about the mean by 1 ± this")
     noise: float = Field(0, ge=0, le=1, description="Gaussian, with σ up to this")
+    saturation: float = Field(0, ge=0, le=1, description="stretch about grey by 1 ± this")
+    hue: float = Field(0, ge=0, le=180, description="turn the colours by up to this many degrees")
+    window: int | None = Field(None, ge=32, description="train on square windows of this side")
+    paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
+    erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")
 
 
 def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
@@ -64,7 +70,9 @@ def warp(images: jax.Array, geometry: jax.Array, smooth: bool = True) -> jax.Arr
 
 
 def recolour(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
-    """Brightness, contrast and noise."""
+    """Saturation, hue, brightness, contrast and noise."""
+    if (config.saturation or config.hue) and images.shape[-1] == 3:
+        images = _tint(jax.random.fold_in(key, 2), images, config)
     if not (config.brightness or config.contrast or config.noise):
         return images
     key, noise_key = jax.random.split(key)
@@ -76,6 +84,22 @@ def recolour(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Ar
     if config.noise:
         images += config.noise * abs(sigma) * jax.random.normal(noise_key, images.shape)
     return jnp.clip(images, 0, 1)
+
+
+def recolour_bands(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
+    """Each band of a pair on its own, as two cameras set their exposures."""
+    bands = jnp.split(images, band_channels(images.shape[-1])[:-1], axis=-1)
+    keys = jax.random.split(key, len(bands))
+    return jnp.concatenate([recolour(*pair, config) for pair in zip(keys, bands, strict=True)], -1)
+
+
+def _tint(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
+    """Stretch the colours away from the grey axis, and turn them about it."""
+    stretch, turn = jax.random.uniform(key, (2, len(images), 1, 1), minval=-1)
+    gain, angle = 1 + config.saturation * stretch, jnp.deg2rad(config.hue) * turn
+    grey, quarter_turn = jnp.full((3, 3), 1 / 3), jnp.cross(jnp.eye(3), jnp.ones(3)) / 3**0.5
+    mix = grey + gain * (jnp.cos(angle) * (jnp.eye(3) - grey) + jnp.sin(angle) * quarter_turn)
+    return jnp.clip(sum(images[..., c, None] * mix[:, None, None, c] for c in range(3)), 0, 1)
 
 
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:

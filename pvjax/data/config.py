@@ -17,6 +17,11 @@ class DataConfig(Section):
     max_side: int = Field(64, ge=16, le=4096, description="the longer side, if there is no size")
     channels: Literal[1, 3] | None = Field(None, description="by default 1 if all images are grey")
 
+    modality: Literal["both", "visible", "thermal"] | None = Field(
+        None, description="the bands that a detector reads; by default all that there are"
+    )
+    paint: int = Field(0, ge=0, description="synthetic pairs to paint, if the source has no labels")
+
     split: Literal["grouped", "random", "ctfnet", "respnet"] = "grouped"
     val_fraction: float = Field(0.1, gt=0, lt=1)
     test_fraction: float = Field(0.1, gt=0, lt=1)
@@ -31,6 +36,8 @@ class DataConfig(Section):
 
     @model_validator(mode="after")
     def _parts_fit_together(self) -> Self:
+        if 0 < self.paint < 20:
+            raise ValueError("data.paint is too few pairs to split: make it at least 20")
         if self.folds is None and self.fold:
             raise ValueError(f"data.fold = {self.fold} needs data.folds, the number of folds")
         if self.folds and self.fold >= self.folds:

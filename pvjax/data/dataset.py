@@ -15,7 +15,7 @@ from pvjax.data.records import Contents, Records
 from pvjax.data.survey import Survey, cache_root, survey
 from pvjax.errors import InputError
 
-MEMORY_BUDGET = 256 << 20
+MEMORY_BUDGET = 128 << 20
 READ_BYTES = 4 << 20
 MAX_WARNINGS = 20
 
@@ -96,7 +96,7 @@ def prepare(config: DataConfig) -> Dataset:
     found = survey(catalog)
     if not len(found.readable):
         raise InputError(f"{config.source} has no readable image. For one, {found.skipped[0]}")
-    _warn_once([*catalog.problems, *(f"skipped: {message}" for message in found.skipped)], config)
+    warn_once([*catalog.problems, *(f"skipped: {message}" for message in found.skipped)], config)
     height, width = config.size or default_size(found.shape[0], found.shape[1], config.max_side)
     channels = config.channels or (1 if found.shape[2] == 1 else 3)
     return Dataset(catalog, found, Preprocessing(height=height, width=width, channels=channels))
@@ -109,7 +109,7 @@ def default_size(height: float, width: float, max_side: int) -> tuple[int, int]:
     return max(16, int(height)), max(16, int(width))
 
 
-def _warn_once(messages: list[str], config: DataConfig) -> None:
+def warn_once(messages: list[str], config: DataConfig) -> None:
     """A sweep prepares one source many times."""
     fresh = [message for message in messages if f"{config.source}\0{message}" not in _warned]
     _warned.update(f"{config.source}\0{message}" for message in fresh)

@@ -3,6 +3,7 @@
 import io
 import os
 import warnings
+from collections.abc import Sequence
 from typing import BinaryIO, Literal
 
 import numpy as np
@@ -34,11 +35,11 @@ Source = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
 
 
 class Preprocessing(Section):
-    """The shape in which a model takes its images."""
+    """The shape in which a model takes its images. 4 or 6 channels are a pair, visible first."""
 
     height: PositiveInt
     width: PositiveInt
-    channels: Literal[1, 3]
+    channels: Literal[1, 3, 4, 6]
 
 
 def decode(source: Source, name: str | None = None) -> np.ndarray:
@@ -74,6 +75,26 @@ def fit(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
     picture = Image.fromarray(image[..., 0] if image.shape[-1] == 1 else image)
     picture = picture.resize((width, height), Image.Resampling.BILINEAR)
     return np.array(picture.convert("L" if channels == 1 else "RGB")).reshape(height, width, -1)
+
+
+def fit_bands(bands: Sequence[np.ndarray], preprocessing: Preprocessing) -> np.ndarray:
+    """One decoded picture, or a visible and a thermal one, as the one image that a model takes."""
+    total = preprocessing.channels
+    shapes = (preprocessing.model_copy(update={"channels": c}) for c in band_channels(total))
+    return np.concatenate([fit(*pair) for pair in zip(bands, shapes, strict=True)], -1)
+
+
+def band_channels(channels: int) -> tuple[int, ...]:
+    """The channels of each band of an image."""
+    return (3, channels - 3) if channels > 3 else (channels,)
+
+
+def orientation(raw: bytes) -> int:
+    """The EXIF orientation of an image file, from 1 (upright) to 8."""
+    try:
+        return _orientation(Image.open(io.BytesIO(raw), formats=FORMATS))
+    except UnidentifiedImageError:
+        return 1
 
 
 def _open(path: str | os.PathLike[str]) -> BinaryIO:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import grain
 import numpy as np
@@ -11,12 +11,13 @@ from pvjax.data.config import DataConfig
 from pvjax.data.splits import Splits, apportion
 from pvjax.errors import InputError
 
-if TYPE_CHECKING:
-    from pvjax.data.dataset import Dataset
-
 Batch = dict[str, np.ndarray]
 PREFETCH = 4
 ENDLESS = 1 << 60
+
+
+class Images(Protocol):
+    def images(self, indices: Sequence[int] | np.ndarray) -> np.ndarray: ...
 
 
 def epoch_size(splits: Splits, config: DataConfig) -> int:
@@ -25,7 +26,7 @@ def epoch_size(splits: Splits, config: DataConfig) -> int:
 
 
 def train_batches(
-    dataset: "Dataset",
+    dataset: Images,
     splits: Splits,
     config: DataConfig,
     *,
@@ -34,29 +35,44 @@ def train_batches(
     start_step: int = 0,
     shard: tuple[int, int] = (0, 1),
 ) -> Generator[Batch, None, None]:
-    """Endless batches, cut from shuffled epochs laid end to end.
+    """Endless batches of images with their labels."""
+
+    def labelled(index: np.ndarray, _: int) -> Batch:
+        return {"image": dataset.images(index), "label": splits.labels[index], "index": index}
+
+    order = _epoch_orders(splits, config, seed)
+    return endless(order, epoch_size(splits, config), labelled, batch_size, start_step, shard)
+
+
+def endless(
+    order: Callable[[int], np.ndarray],
+    size: int,
+    load: Callable[[np.ndarray, int], Batch],
+    batch_size: int,
+    start_step: int,
+    shard: tuple[int, int],
+) -> Generator[Batch, None, None]:
+    """Batches cut from epochs laid end to end. `load` gets indices, and the first one's position.
 
     The batch of a step depends on the seed and the step alone, so a run resumes exactly, on any
     number of hosts. Shard (i, n) is the i-th of n contiguous slices of that batch.
     """
     rows = _rows(batch_size, shard)
-    size = epoch_size(splits, config)
-    order = _epoch_orders(splits, config, seed)
 
     def batch(step: int) -> Batch:
-        first, offset = divmod(step * batch_size + rows.start, size)
+        position = step * batch_size + rows.start
+        first, offset = divmod(position, size)
         pieces, wanted = list[np.ndarray](), len(rows)
         while wanted:
             pieces.append(order(first + len(pieces))[offset : offset + wanted])
             offset, wanted = 0, wanted - len(pieces[-1])
-        index = np.concatenate(pieces).astype(np.int32)
-        return {"image": dataset.images(index), "label": splits.labels[index], "index": index}
+        return load(np.concatenate(pieces).astype(np.int32), position)
 
     return _prefetched(batch, range(start_step, ENDLESS))
 
 
 def eval_batches(
-    dataset: "Dataset",
+    dataset: Images,
     indices: Sequence[int] | np.ndarray,
     *,
     batch_size: int,

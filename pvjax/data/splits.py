@@ -111,7 +111,7 @@ def _assign(dataset: "Dataset", config: DataConfig, rng: np.random.Generator) ->
         parts[_folds(labels, groups, config.folds, rng) == config.fold] = TEST
         del quotas[TEST]
     elif config.split == "grouped":
-        parts = _given(dataset.parts, groups)
+        parts = given_parts(dataset.parts, groups)
     elif config.split == "ctfnet":
         if counts.min() <= CTFNET_TEST_IMAGES:
             raise InputError(
@@ -129,7 +129,7 @@ def _assign(dataset: "Dataset", config: DataConfig, rng: np.random.Generator) ->
     return parts
 
 
-def _given(given: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def given_parts(given: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The source's own split. A picture in several parts stays in the most held-out one alone."""
     parts = np.maximum(given, TRAIN).astype(np.int64)
     highest = np.zeros(groups.max() + 1, np.int64)

@@ -1,6 +1,6 @@
 """CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -10,6 +10,7 @@ from pvjax import ops
 from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_grid
+from pvjax.layers.fusion import Adaptive
 
 
 class Guide(nn.Module):
@@ -28,6 +29,7 @@ class CTFNet(nn.Module):
     """At each of four scales: z = encoderᴸ(z), then x = stage(x) + ratio·guide(z).
 
     The ratios are variables of the `knobs` collection, so one compiled step serves them all.
+    With adaptive `fusion`, MF-Net's weights take their place: x = λ·stage(x) + (1 − λ)·guide(z).
     """
 
     knobs: ClassVar = ("ratios",)
@@ -35,6 +37,7 @@ class CTFNet(nn.Module):
     classes: int = 6
     ratios: tuple[float, float, float, float] = (1 / 8, 1 / 4, 1 / 2, 1.0)
     learn_ratios: bool = False
+    fusion: Literal["ratio", "adaptive"] = "ratio"
     depth: int = 3
     width: int = 768
     heads: int = 12
@@ -62,7 +65,8 @@ class CTFNet(nn.Module):
             for block in range(i * self.depth, (i + 1) * self.depth):
                 z = EncoderBlock(self.heads, self.expansion, name=f"block{block}")(z)
             x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
-            x += ratio * Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
+            guide = Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
+            x = x + ratio * guide if self.fusion == "ratio" else Adaptive()(x, guide, train)
             x = tap(self, f"map{i + 1}", x)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
 

@@ -11,6 +11,7 @@ from pvjax.models import (
     ctfnet,
     efficientnet,
     inception,
+    mfnet,
     mobilenet,
     rdnet,
     resnet,
@@ -20,6 +21,7 @@ from pvjax.models import (
     thermalnet,
     vgg,
     vit,
+    yolov4,
 )
 
 
@@ -29,6 +31,10 @@ class Entry(NamedTuple):
     module: nn.Module
     image_shape: tuple[int, int, int] = (224, 224, 3)
 
+    @property
+    def task(self) -> str:
+        return getattr(self.module, "task", "classify")
+
 
 def _rows(sizes: Mapping[str, nn.Module], image_shape: tuple[int, int, int]) -> dict[str, Entry]:
     return {name: Entry(module, image_shape) for name, module in sizes.items()}
@@ -36,6 +42,14 @@ def _rows(sizes: Mapping[str, nn.Module], image_shape: tuple[int, int, int]) -> 
 
 def _family(file: ModuleType) -> dict[str, Entry]:
     return _rows(file.SIZES, (224, 224, 3)) | _rows(file.SMALL_SIZES, (64, 64, 3))
+
+
+def _detectors(sizes: Mapping[str, nn.Module], side: int) -> dict[str, Entry]:
+    """A model with two backbones is quoted on a pair."""
+    return {
+        name: Entry(module, (side, side, 3 if module.fusion == "stacked" else 4))
+        for name, module in sizes.items()
+    }
 
 
 _FAMILIES = (efficientnet, resnet, vgg, vit, swin, rdnet, mobilenet, shufflenet, inception)
@@ -47,6 +61,8 @@ MODELS: dict[str, Entry] = {
     **_rows(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
     "thermalnet": Entry(thermalnet.ThermalNet(), (40, 24, 1)),
     **{name: row for family in _FAMILIES for name, row in _family(family).items()},
+    **_detectors(mfnet.SIZES | yolov4.SIZES, 416),
+    **_detectors(mfnet.SMALL_SIZES | yolov4.SMALL_SIZES, 256),
 }
 
 

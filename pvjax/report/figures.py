@@ -12,6 +12,9 @@ _LABELS = {
     "ece": "ECE",
     "nll": "NLL",
     "map50": "mAP50",
+    "map50_95": "mAP50–95",
+    "ap50": "AP50",
+    "ap50_95": "AP50–95",
     "iou": "IoU",
 }
 

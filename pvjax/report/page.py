@@ -10,8 +10,8 @@ from pvjax.report.deployment import deployments
 from pvjax.report.figures import label, percent
 from pvjax.report.intervals import mean
 from pvjax.report.outline import outline
-from pvjax.report.plots import COLOURS, curves, deployment_plots
-from pvjax.report.results import Mistake, Results
+from pvjax.report.plots import COLOURS, curves, deployment_plots, precision_recall
+from pvjax.report.results import Mistake, Results, Sample
 from pvjax.report.section import Section
 from pvjax.report.tables import DEPLOYMENT
 from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
@@ -30,7 +30,7 @@ class ClassFigures:
     confusion: list[tuple[str, list[int]]]
 
 
-def page(results: Results, mistakes: Sequence[Mistake]) -> str:
+def page(results: Results, mistakes: Sequence[Mistake], samples: Sequence[Sample] = ()) -> str:
     variants = variants_of(results)
     featured = _featured(variants, results.reference)
     trained = [variant for variant in featured if any(trial.history for trial in variant.done)]
@@ -52,6 +52,8 @@ def page(results: Results, mistakes: Sequence[Mistake]) -> str:
         deployment={"title": DEPLOYMENT, "entries": scored, "plots": deployment_plots(scored)},
         classes=[figures for figures in classes if figures.table.rows or figures.confusion],
         mistakes=mistakes,
+        samples=samples,
+        precision_recall=precision_recall(trained),
         percent=percent,
     )
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -17,6 +18,7 @@ from pvjax.report.intervals import mean
 from pvjax.report.variants import Variant, finished, keys_of
 
 COLOURS = [to_hex(matplotlib.colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
+MOST_CLASSES = 24
 _CURVES = {
     "train_loss": "Training loss",
     "val_loss": "Validation loss",
@@ -46,6 +48,19 @@ def curves(variants: Sequence[Variant]) -> list[Plot]:
             axes.plot(list(points), values, color=colour, marker="." if len(points) < 4 else "")
         title = f"Validation {label(key[4:])} (%)" if is_fraction else _CURVES.get(key, label(key))
         plots.append(Plot(title, _uri(axes)))
+    return plots
+
+
+def precision_recall(variants: Sequence[Variant]) -> list[Plot]:
+    """A plot for each class, with a variant's mean over its runs as one line."""
+    plots = []
+    for name in keys_of(trial.curves for trial in finished(variants))[:MOST_CLASSES]:
+        axes = _axes("Recall (%)")
+        axes.set_ylim(-2, 102)
+        for variant, colour in zip(variants, COLOURS, strict=False):
+            if runs := [trial.curves[name] for trial in variant.done if name in trial.curves]:
+                axes.plot(100 * np.mean(runs, axis=0), color=colour)
+        plots.append(Plot(f"Precision (%) for {name}", _uri(axes)))
     return plots
 
 

@@ -25,9 +25,11 @@ class TrialResult(BaseModel):
     validation: dict[str, float] = {}
     per_class: Table = {}
     confusion: list[list[int]] = []
+    curves: dict[str, list[float]] = {}
     history: list[dict[str, float]] = []
     best_epoch: int | None = None
     images_per_second: float | None = None
+    frames_per_second: float | None = None
     train_seconds: float | None = None
     members: list[str] = []
     analyses: dict[str, Table] = {}
@@ -46,7 +48,7 @@ class DataSummary(BaseModel):
     image_shape: tuple[int, int, int]
     protocol: str
     split_sizes: dict[str, int]
-    majority_top1: float
+    majority_top1: float | None = None
     duplicate_groups: int
     skipped: list[str] = []
 
@@ -69,6 +71,14 @@ class Results(BaseModel):
     deployment_score: bool = False
     published: Published | None = None
     trials: list[TrialResult]
+
+
+class Sample(BaseModel):
+    """A test scene with its true and found boxes, as a JPEG file in base64."""
+
+    trial: str
+    path: str
+    image: str
 
 
 class Mistake(BaseModel):

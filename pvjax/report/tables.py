@@ -31,6 +31,9 @@ def tables(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
 def _main(variants: Sequence[Variant], metrics: list[str]) -> Section:
     lead = lead_metric(variants)
     header = ["Variant", "Runs", f"Val. {label(lead)}", *map(label, metrics)]
+    speeds = {"Images/s": "images_per_second"}
+    if any(trial.frames_per_second for trial in finished(variants)):
+        speeds = {"Frames/s": "frames_per_second"}
     rows = []
     for variant in variants:
         done, planned = len(variant.done), len(variant.trials)
@@ -42,11 +45,11 @@ def _main(variants: Sequence[Variant], metrics: list[str]) -> Section:
                 *(with_margin(variant.test(metric), metric) for metric in metrics),
                 parameters(variant.trials[0].params),
                 amount(variant.trials[0].gmacs),
-                amount(mean(trial.images_per_second for trial in variant.done)),
+                *(amount(mean(getattr(t, key) for t in variant.done)) for key in speeds.values()),
             ]
         )
     notes = [*_uncertainty(variants), *_cautions(variants)]
-    return Section("Test results (%)", [*header, "Params", "GMACs", "Images/s"], rows, notes)
+    return Section("Test results (%)", [*header, "Params", "GMACs", *speeds], rows, notes)
 
 
 def _uncertainty(variants: Sequence[Variant]) -> Iterator[str]:
@@ -75,6 +78,14 @@ def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
     if classes and min(classes) <= 4:
         chance = percent(min(1, 3 / min(classes)))
         yield f"Top-3 says little with {min(classes)} classes: guessing scores {chance}."
+    if detectors := [t for t in trials if "map50" in t.metrics and "test" in t.settings]:
+        least = ", ".join(keys_of([str(t.settings["test"].get("confidence"))] for t in detectors))
+        yield (
+            f"Precision, recall and F1 count boxes with a score of {least} or more. Frames/s is "
+            "for the network and suppression, on one image at a time."
+        )
+    if any(t.data and t.data.name.startswith("synthetic") for t in trials):
+        yield "The defects are synthetic: these figures say nothing of accuracy in the field."
     if len({(t.fold, split_of(t)) for t in trials}) > len({t.fold for t in trials}):
         yield "The variants were not all tested on the same images: compare them with care."
     for variant in variants:

@@ -8,7 +8,7 @@ from etils import epath
 from pvjax.files import write_atomic
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
-from pvjax.report.results import Mistake, Results, TrialResult
+from pvjax.report.results import Mistake, Results, Sample, TrialResult
 from pvjax.report.text import csv_text, one_line
 
 
@@ -21,11 +21,16 @@ def write_tables(results: Results, workdir: epath.Path) -> None:
     write_atomic(workdir / "results.tex", latex_document(report))
 
 
-def write_page(results: Results, workdir: epath.Path, mistakes: Sequence[Mistake] = ()) -> None:
+def write_page(
+    results: Results,
+    workdir: epath.Path,
+    mistakes: Sequence[Mistake] = (),
+    samples: Sequence[Sample] = (),
+) -> None:
     """report.html: one page that needs no other file and no network."""
     from pvjax.report.page import page  # matplotlib is slow to import, and tables don't need it.
 
-    write_atomic(workdir / "report.html", page(results, mistakes))
+    write_atomic(workdir / "report.html", page(results, mistakes, samples))
 
 
 def results_json(results: Results) -> str:
@@ -38,6 +43,8 @@ def results_csv(results: Results) -> str:
     """A row for each trial, with its figures as unrounded fractions."""
     plain = {"name", "seed", "fold", "status", "model", "params", "gmacs"}
     plain |= {"best_epoch", "images_per_second", "train_seconds", "dir", "error"}
+    if any(trial.frames_per_second for trial in results.trials):
+        plain.add("frames_per_second")
     return csv_text(
         [
             trial.model_dump(include=plain)

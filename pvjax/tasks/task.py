@@ -22,6 +22,7 @@ class Scores(NamedTuple):
     metrics: dict[str, float]
     per_class: dict[str, dict[str, float | None]]
     confusion: list[list[int]]
+    curves: dict[str, list[float]] = {}
 
 
 class Objective(Protocol):

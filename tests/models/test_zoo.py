@@ -20,7 +20,9 @@ FAMILIES = [
     "inception_v1_small",
 ]
 EVERY_SIZE = [
-    name if name in FAMILIES else pytest.param(name, marks=pytest.mark.slow) for name in MODELS
+    name if name in FAMILIES else pytest.param(name, marks=pytest.mark.slow)
+    for name, row in MODELS.items()
+    if row.task == "classify"
 ]
 
 

@@ -1,0 +1,1 @@
+"""The synthetic paired benchmark: defects painted on real or rendered modules."""

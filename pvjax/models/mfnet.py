@@ -1,0 +1,87 @@
+"""YOLOv3-tiny (Redmon and Farhadi), and MF-Net (Yan et al.): two of its backbones, improved."""
+
+import functools
+from typing import ClassVar, Literal
+
+import flax.linen as nn
+import jax
+
+from pvjax.layers.basic import max_pool
+from pvjax.layers.darknet import DenseBlock, Unit, beside
+from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
+
+Widths = tuple[int, int, int, int, int, int, int]
+
+
+class TinyBackbone(nn.Module):
+    """3×3 units at strides 1 to 32, a wide one, and a 1×1 unit. Gives the last `scales` maps.
+
+    A `patch` above 1 skips the finest levels, where most of a CPU's time would go.
+    """
+
+    widths: Widths
+    patch: int
+    strided: bool
+    dense_layers: int
+    scales: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
+        first, maps = self.patch.bit_length() - 1, []
+        if first:
+            x = Unit(self.widths[first], self.patch, self.patch, name="stem")(x, train)
+        x = Unit(self.widths[first], 3, name=f"level{first}" if first else "stem")(x, train)
+        for level in range(first + 1, 6):
+            if not self.strided:
+                x = max_pool(x, 2, 2, "SAME")
+            x = Unit(self.widths[level], 3, 1 + self.strided, name=f"level{level}")(x, train)
+            maps.append(x)
+        if not self.strided:
+            x = max_pool(x, 2, 1, "SAME")
+        x = Unit(self.widths[6], 3, name="wide")(x, train)
+        x = Unit(self.widths[4], name="reduce")(x, train)
+        if self.dense_layers:
+            x = DenseBlock(self.dense_layers, name="dense")(x, train)
+        return [*maps[-self.scales : -1], x]
+
+
+class MFNet(nn.Module):
+    """Fused maps, a feature pyramid from coarse to fine, and a head at each scale.
+
+    `strided`, `three_scales` and `dense` are the paper's three changes to YOLOv3-tiny.
+    """
+
+    task: ClassVar = "detect"
+
+    classes: int = 5
+    strided: bool = True
+    three_scales: bool = True
+    dense: bool = True
+    fusion: Joining = "adaptive"
+    widths: Widths = (16, 32, 64, 128, 256, 512, 1024)
+    patch: Literal[1, 2, 4] = 1
+    dense_layers: int = 4
+    anchors: Anchors = ()
+
+    @property
+    def strides(self) -> tuple[int, ...]:
+        return (8, 16, 32) if self.three_scales else (16, 32)
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
+        design = (self.strided, self.dense * self.dense_layers, len(self.strides))
+        backbone = functools.partial(TinyBackbone, self.widths, self.patch, *design)
+        *finer, x = fused_maps(backbone, self.fusion, images, train)
+        pyramid = [Unit(self.widths[5], 3, name="pyramid0")(x, train)]
+        for i, fine in enumerate(reversed(finer), 1):
+            x = Unit(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)
+            x = Unit(fine.shape[-1], 3, name=f"pyramid{i}")(beside(x, fine), train)
+            pyramid.append(x)
+        return Heads(self.classes, self.strides, self.anchors, name="head")(pyramid[::-1])
+
+
+_PLAIN = {"strided": False, "three_scales": False, "dense": False, "fusion": "stacked"}
+_SMALL = MFNet(widths=(0, 0, 16, 48, 64, 64, 96), patch=4, dense_layers=2)
+
+SIZES = {"yolov3_tiny": MFNet(classes=80).clone(**_PLAIN), "mfnet": MFNet()}
+SMALL_SIZES = {"yolov3_tiny_small": _SMALL.clone(**_PLAIN), "mfnet_small": _SMALL}

@@ -1,0 +1,75 @@
+"""YOLOv4 (Bochkovskiy et al.), and Qiu et al.'s version of it with two backbones."""
+
+import functools
+from typing import ClassVar, Literal
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from pvjax.layers.darknet import Chain, CspStage, Unit, beside, mish, pyramid_pool
+from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
+
+Widths = tuple[int, int, int, int, int, int]
+Blocks = tuple[int, int, int, int, int]
+
+
+class CspDarknet(nn.Module):
+    """A stem, and a stage for each stride up to 32. A `patch` above 1 skips the finest ones."""
+
+    widths: Widths
+    blocks: Blocks
+    patch: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
+        first, maps = self.patch.bit_length() - 1, []
+        kernel = self.patch if first else 3
+        x = Unit(self.widths[first], kernel, self.patch, mish, name="stem")(x, train)
+        for level in range(first + 1, 6):
+            width = self.widths[level]
+            part = width if level == 1 else width // 2
+            x = CspStage(width, self.blocks[level - 1], part, name=f"stage{level}")(x, train)
+            maps.append(x)
+        return maps[-3:]
+
+
+class YoloV4(nn.Module):
+    """Fused maps, SPP on the coarsest, a path to the finest and back (PAN), and three heads."""
+
+    task: ClassVar = "detect"
+    strides: ClassVar = (8, 16, 32)
+
+    classes: int = 80
+    fusion: Joining = "stacked"
+    widths: Widths = (32, 64, 128, 256, 512, 1024)
+    blocks: Blocks = (1, 2, 8, 8, 4)
+    patch: Literal[1, 2, 4] = 1
+    neck_units: Literal[1, 3, 5] = 5
+    anchors: Anchors = ()
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
+        backbone = functools.partial(CspDarknet, self.widths, self.blocks, self.patch)
+        maps = fused_maps(backbone, self.fusion, images, train)
+        widths = [x.shape[-1] // 2 for x in maps]
+
+        around_pool = functools.partial(Chain, widths[2], max(1, self.neck_units - 2))
+        x = pyramid_pool(around_pool(name="before_pool")(maps[2], train))
+        maps[2] = around_pool(name="after_pool")(x, train)
+        for i in (1, 0):
+            coarse = Unit(widths[i], name=f"upsample{i}")(maps[i + 1], train)
+            x = beside(coarse, Unit(widths[i], name=f"lateral{i}")(maps[i], train))
+            maps[i] = Chain(widths[i], self.neck_units, name=f"top_down{i}")(x, train)
+        for i in (1, 2):
+            fine = Unit(widths[i], 3, 2, name=f"downsample{i}")(maps[i - 1], train)
+            x = jnp.concatenate([fine, maps[i]], -1)
+            maps[i] = Chain(widths[i], self.neck_units, name=f"bottom_up{i}")(x, train)
+        maps = [Unit(2 * widths[i], 3, name=f"output{i}")(maps[i], train) for i in range(3)]
+        return Heads(self.classes, self.strides, self.anchors, name="head")(maps)
+
+
+_SMALL = YoloV4(5, widths=(0, 0, 16, 48, 64, 64), blocks=(0, 0, 1, 1, 1), patch=4, neck_units=1)
+
+SIZES = {"yolov4": YoloV4(), "yolov4_fusion": YoloV4(classes=4, fusion="differential")}
+SMALL_SIZES = {"yolov4_small": _SMALL, "yolov4_fusion_small": _SMALL.clone(fusion="differential")}
