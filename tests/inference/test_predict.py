@@ -43,7 +43,8 @@ def test_paths_pil_images_and_arrays_are_identical(model, crop, crop_file):
     assert all(result.probabilities == results[0][0].probabilities for [result] in results)
 
 
-def test_neighbours_in_a_batch_do_not_matter(model):
+def test_neighbours_in_a_batch_do_not_matter(model, monkeypatch):
+    monkeypatch.setattr("pvjax.runtime.cores", lambda: 4)
     images = np.random.default_rng(1).integers(0, 256, (70, 40, 24, 1), np.uint8)
     alone = [chances(model.predict(image)[0]) for image in images]
     np.testing.assert_allclose([chances(p) for p in model.predict(images)], alone, atol=1e-5)
