@@ -21,8 +21,7 @@ def shrink(picture: np.ndarray, side: int) -> np.ndarray:
     """As from a camera with `side` pixels along the longer edge. Nothing is enlarged."""
     scale = min(1, side / max(picture.shape[:2]))
     height, width = (max(1, round(length * scale)) for length in picture.shape[:2])
-    channels = 1 if picture.shape[2] == 1 else 3
-    return fit(picture, Preprocessing(height=height, width=width, channels=channels))
+    return fit(picture, Preprocessing(height=height, width=width, channels=picture.shape[2]))
 
 
 def light(picture: np.ndarray, gain: float) -> np.ndarray:

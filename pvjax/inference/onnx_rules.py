@@ -157,9 +157,11 @@ def _sum_pool(g: Builder, eq: Any, x: Value) -> Value:
 
 _NAMESAKES = "add sub mul div max min neg abs exp log sqrt tanh erf pow floor and or not"
 
-RULES: dict[str, Rule] = {
-    **{name: _plain(name.capitalize()) for name in _NAMESAKES.split()},
-    **{f"reduce_{kind.lower()}": _reduction(f"Reduce{kind}") for kind in ("Sum", "Max", "Min")},
+RULES: dict[str, Any] = {name: _plain(name.capitalize()) for name in _NAMESAKES.split()}
+RULES |= {
+    "reduce_sum": _reduction("ReduceSum"),
+    "reduce_max": _reduction("ReduceMax"),
+    "reduce_min": _reduction("ReduceMin"),
     "logistic": _plain("Sigmoid"),
     "eq": _plain("Equal"),
     "gt": _plain("Greater"),

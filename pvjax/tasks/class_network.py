@@ -17,7 +17,11 @@ from pvjax.models.build import without_knobs
 from pvjax.tasks.task import Variables, apply
 from pvjax.weights.model_file import Member, SavedModel
 
-FLIPS = {"none": [()], "mirror": [(), (2,)], "all": [(), (2,), (1,), (1, 2)]}
+FLIPS: dict[str, list[tuple[int, ...]]] = {
+    "none": [()],
+    "mirror": [(), (2,)],
+    "all": [(), (2,), (1,), (1, 2)],
+}
 CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 17, 1 << 22  # In one batch, over all its views.
 LARGEST_BATCH = 256
 

@@ -16,7 +16,7 @@ from pvjax.tasks.task import Batch
 class ClassObjective:
     flips: str = "none"
     smoothing: float = 0.0
-    augmentation: AugmentConfig = field(default_factory=AugmentConfig)
+    augmentation: AugmentConfig = field(default_factory=AugmentConfig.model_construct)
     teacher_weight: float = 0.0
     teacher_temperature: float = 1.0
 

@@ -38,7 +38,7 @@ class Calibration(BaseModel):
     """Probabilities are softmax(logits / temperature). A top one under `threshold` is "other"."""
 
     temperature: float = Field(gt=0, allow_inf_nan=False)
-    threshold: float | None = Field(None, ge=0, le=1)
+    threshold: float | None = Field(default=None, ge=0, le=1)
 
 
 class Description(BaseModel):
