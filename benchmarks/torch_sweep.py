@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.optim.lr_scheduler import OneCycleLR
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 from twins import CTFNet
 
@@ -30,10 +31,41 @@ def augment(x: Tensor, config: dict) -> Tensor:
         return (line + shift).clamp(0, size - 1)
 
     x = x[torch.arange(n)[:, None, None], :, pixels(height)[:, :, None], pixels(width)[:, None]]
-    gain, stretch = 2 * torch.rand(2, n, 1, 1, 1) - 1
-    mean = x.mean((1, 2, 3), keepdim=True)
-    x = (1 + config["brightness"] * gain) * (mean + (1 + config["contrast"] * stretch) * (x - mean))
-    return x.clamp(0, 1).permute(0, 3, 1, 2)
+    return x.permute(0, 3, 1, 2)
+
+
+class Muon(torch.optim.Optimizer):
+    """As in pvjax: float32, with kernels of one shape together. PyTorch's own takes no 4-D ones."""
+
+    def __init__(self, params: list[Tensor], lr: float, weight_decay: float) -> None:
+        shapes = dict.fromkeys(p.shape for p in params)
+        groups = [{"params": [p for p in params if p.shape == shape]} for shape in shapes]
+        super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "trace": 0.0})
+
+    @torch.no_grad()
+    def step(self) -> None:
+        for group in self.param_groups:
+            params, rate = group["params"], group["lr"]
+            gradients = torch.stack([p.grad.flatten(1) for p in params])
+            group["trace"] = gradients + 0.9 * group["trace"]
+            x = gradients.add_(group["trace"], alpha=0.9)
+            tall = x.shape[1] > x.shape[2]
+            x = F.normalize(x.mT if tall else x, dim=(1, 2))
+            for _ in range(5):
+                gram = x @ x.mT
+                x = x.baddbmm(gram.baddbmm(gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445)
+            updates = (x.mT if tall else x).reshape(-1, *params[0].shape).unbind()
+            torch._foreach_mul_(params, 1 - rate * group["weight_decay"])
+            torch._foreach_add_(params, updates, alpha=-rate * 0.2 * x.shape[2] ** 0.5)
+
+
+def optimizers(model: torch.nn.Module, train: dict) -> list[torch.optim.Optimizer]:
+    hidden, others = [], []
+    for name, p in model.named_parameters():
+        wide = name.endswith("weight") and p.ndim > 1 and min(p.shape[:2]) >= 16
+        (hidden if wide and not name.startswith("head") else others).append(p)
+    options = {"lr": train["learning_rate"], "weight_decay": train["weight_decay"]}
+    return [Muon(hidden, **options), torch.optim.AdamW(others, **options, fused=True)]
 
 
 def main(cache: str, mode: str) -> None:
@@ -63,28 +95,17 @@ def main(cache: str, mode: str) -> None:
         train = trial["train"]
         sampler = BatchSampler(RandomSampler(training), train["batch_size"], drop_last=True)
         loader = DataLoader(training, sampler=sampler, batch_size=None)
-        optimizer = torch.optim.AdamW(
-            model.parameters(),
-            train["learning_rate"],
-            weight_decay=train["weight_decay"],
-            fused=True,
-        )
-        schedule = torch.optim.lr_scheduler.OneCycleLR(
-            optimizer,
-            train["learning_rate"],
-            train["epochs"] * len(loader),
-            pct_start=train["warmup"],
-            cycle_momentum=False,
-        )
+        both, steps = optimizers(model, train), train["epochs"] * len(loader)
+        cycle = {"pct_start": train["warmup"], "cycle_momentum": False}
+        schedules = [OneCycleLR(one, train["learning_rate"], steps, **cycle) for one in both]
         best, best_weights = -math.inf, model.state_dict()
-        for _ in range(train["epochs"]):
+        for epoch in range(1, train["epochs"] + 1):
             for x, y in loader:
-                optimizer.zero_grad()
+                model.zero_grad()
                 F.cross_entropy(network((augment(x, trial["augment"]) - mean) / std), y).backward()
-                torch.nn.utils.clip_grad_norm_(model.parameters(), train["clip_norm"], foreach=True)
-                optimizer.step()
-                schedule.step()
-            if (score := accuracy("val")) >= best:
+                for stepper in (*both, *schedules):
+                    stepper.step()
+            if epoch % train["eval_every"] == 0 and (score := accuracy("val")) >= best:
                 best, best_weights = score, copy.deepcopy(model.state_dict())
         model.load_state_dict(best_weights)
         scores.append(accuracy("test"))

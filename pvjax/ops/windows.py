@@ -1,6 +1,5 @@
 """The geometry of sliding windows, shared by the CPU convolutions and pooling."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -56,7 +55,7 @@ class Windows(NamedTuple):
             yield (i, j), lax.slice(x, (0, i, j, 0), stop, (1, sy, sx, 1))
 
     def corners(self, images: int) -> tuple[jax.Array, int]:
-        """Each window's first pixel, as an index into the padded batch; and the length of a row."""
+        """Each window's first pixel, as an index into the padded batch; and a row's length."""
         height, width = (n + sum(m) for n, m in zip(self.size, self.margins, strict=True))
         n, y, x = jnp.ogrid[:images, : self.grid[0], : self.grid[1]]
         first = (n * height + y * self.strides[0]) * width + x * self.strides[1]

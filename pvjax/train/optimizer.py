@@ -36,7 +36,7 @@ def direction(config: TrainConfig) -> optax.GradientTransformation:
     if config.optimizer == "muon":
         muon = optax.chain(
             optax.trace(config.momentum, nesterov=True),
-            optax.stateless_with_tree_map(lambda update, _: _orthogonalised(update)),
+            optax.stateless(lambda updates, _: _orthogonalised(updates)),
         )
         scaled = optax.partition({"muon": muon, "adam": scaled}, _muon_labels)
     return optax.chain(clip, scaled, decay)
@@ -52,16 +52,28 @@ def _muon_labels(params: Params) -> dict[str, str]:
     return {path: "muon" if hidden(path, value) else "adam" for path, value in params.items()}
 
 
-def _orthogonalised(update: jax.Array) -> jax.Array:
-    """Muon (Jordan et al.): five Newton-Schulz steps bring all singular values near 1.
+def _orthogonalised(updates: Params) -> Params:
+    """Kernels of one shape go through together, as many small products cost more than a few."""
+    leaves, structure = jax.tree.flatten(updates)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
+        places = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
+        stack = jnp.stack([leaves[i].reshape(-1, shape[-1]) for i in places])
+        tall = stack.shape[1] > stack.shape[2]
+        stack = _newton_schulz(stack.mT).mT if tall else _newton_schulz(stack)
+        for i, matrix in zip(places, stack, strict=True):
+            leaves[i] = matrix.reshape(shape)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _newton_schulz(x: jax.Array) -> jax.Array:
+    """Muon (Jordan et al.): five steps bring all singular values of wide matrices near 1.
 
     The result has an RMS of 0.2, like Adam's updates, so that both take the same rate.
     """
-    matrix = update.reshape(-1, update.shape[-1])
-    tall = matrix.shape[0] > matrix.shape[1]
-    x = matrix.T if tall else matrix
-    x /= jnp.linalg.norm(x) + 1e-12
-    for _ in range(5):
-        gram = x @ x.T
-        x = (3.4445 * jnp.eye(len(x)) - 4.7750 * gram + 2.0315 * gram @ gram) @ x
-    return 0.2 * max(x.shape) ** 0.5 * (x.T if tall else x).reshape(update.shape)
+
+    def polish(_: int, x: jax.Array) -> jax.Array:
+        gram = x @ x.mT
+        return (3.4445 * jnp.eye(x.shape[1]) - 4.7750 * gram + 2.0315 * gram @ gram) @ x
+
+    x /= jnp.linalg.norm(x, axis=(1, 2), keepdims=True) + 1e-12
+    return 0.2 * x.shape[2] ** 0.5 * jax.lax.fori_loop(0, 5, polish, x)
