@@ -22,7 +22,7 @@ OWN_KEYS = {
     ),
     "detect": (
         *("data.modality", "data.paint", "augment.window", "augment.paste", "augment.erase"),
-        "test.confidence",
+        *("augment.squeeze", "test.confidence"),
     ),
 }
 """The keys that only some tasks read. Any other task refuses them, rather than ignore them."""

@@ -1,16 +1,17 @@
-"""Label images with a trained model."""
+"""Label images, or find boxes in them, with a trained model."""
 
 import argparse
 import collections
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pvjax.cli import output
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
     from pvjax.inference.classifier import Prediction
+    from pvjax.inference.detector import Detections
     from pvjax.inference.load import Model
 
 
@@ -25,8 +26,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=("paper", "fitted"),
         help='label doubtful images "other": under 0.3, or under the model\'s fitted threshold',
     )
-    parser.add_argument("--explain", type=Path, metavar="DIR", help="write Grad-CAM overlays here")
+    parser.add_argument("--explain", type=Path, metavar="DIR", help="write overlays or boxes here")
     parser.add_argument("--features", action="store_true", help="add feature maps to the overlays")
+    parser.add_argument(
+        "--confidence", type=float, metavar="P", help="a box's least score (default: the model's)"
+    )
+    parser.add_argument(
+        "--keep-size", action="store_true", help="run a detector at each image's own size"
+    )
     output.add_format(parser)
 
 
@@ -59,9 +66,9 @@ def run(args: argparse.Namespace) -> int:
 
     model = load_model(args)
     inputs = list({image.path: image for image in inputs_of(args.paths)}.values())
-    stream = model.stream(inputs, other=args.other, explain=args.explain, features=args.features)
+    stream: Iterator[Prediction | Detections] = model.stream(inputs, **_options(args, model))
     with console.progress() as bar:
-        predictions = list(bar.track(stream, len(inputs), description="Predicting"))
+        predictions = list(bar.track(stream, len(inputs) // model.bands, description="Predicting"))
     warn_about(predictions)
     if args.format == "json":
         output.emit("json", [prediction.document() for prediction in predictions])
@@ -70,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     return int(any(prediction.error for prediction in predictions))
 
 
-def warn_about(predictions: Sequence["Prediction"]) -> None:
+def warn_about(predictions: Sequence["Prediction | Detections"]) -> None:
     """Every file that failed, and each kind of doubt once."""
     from pvjax import console
     from pvjax.report.text import one_line
@@ -83,6 +90,16 @@ def warn_about(predictions: Sequence["Prediction"]) -> None:
             doubted[doubt].append(prediction.path)
     for doubt, (first, *rest) in doubted.items():
         console.warn(one_line(f"{first}{f' (and {len(rest):,} more)' if rest else ''} {doubt}"))
+
+
+def _options(args: argparse.Namespace, model: "Model") -> dict[str, Any]:
+    for name in ("other", "features", "confidence", "keep_size"):
+        if name not in model.options and getattr(args, name):
+            task = model.saved.description.task
+            raise InputError(
+                f'--{name.replace("_", "-")} has no use in the task "{task}". Drop it.'
+            )
+    return {name: getattr(args, name) for name in model.options}
 
 
 def _check(args: argparse.Namespace) -> None:

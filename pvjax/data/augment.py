@@ -22,6 +22,7 @@ class AugmentConfig(Section):
     saturation: float = Field(0, ge=0, le=1, description="stretch about grey by 1 ± this")
     hue: float = Field(0, ge=0, le=180, description="turn the colours by up to this many degrees")
     window: int | None = Field(None, ge=32, description="train on square windows of this side")
+    squeeze: float = Field(0, ge=0, lt=1, description="shorten the height by up to this share")
     paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
     erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")
 

@@ -135,8 +135,8 @@ def _coco(document: dict, name: str) -> list[Annotation]:
             if str(entry.get(key)) not in known:
                 raise InputError(f"{where}: {key} {entry.get(key)!r} is not listed. Add it.")
         pieces, box = entry.get("segmentation"), entry.get("bbox")
-        whole = isinstance(pieces, list) and len(pieces) == 1 and isinstance(pieces[0], list)
-        if whole and len(flat := pieces[0]) >= 6 and not len(flat) % 2:
+        flat = pieces[0] if isinstance(pieces, list) and len(pieces) == 1 else None
+        if isinstance(flat, list) and len(flat) >= 6 and not len(flat) % 2:
             points = _points([flat[i : i + 2] for i in range(0, len(flat), 2)], where)
         elif isinstance(box, list) and len(box) == 4:
             x, y, width, height = (_number(value, where) for value in box)
@@ -215,9 +215,10 @@ def _size(width: object, height: object, where: str) -> tuple[float, float] | No
 
 
 def _label(value: object, where: str) -> str:
-    if not isinstance(value, str | int) or not str(value).strip():
+    name = " ".join(str(value).replace("\0", "").split())
+    if not isinstance(value, str | int) or not name:
         raise InputError(f"{where}: a class has no name. Give it one.")
-    return " ".join(str(value).split())
+    return name
 
 
 def _objects(document: dict, key: str, name: str) -> list[dict[str, Any]]:

@@ -77,6 +77,8 @@ def find_scenes(images: list[str]) -> tuple[list[Scene], list[str]]:
     """Pairs if both bands are there, else single images; and a message for each one left over."""
     found = pairs.match_pairs(images)
     lone = {pairs.THERMAL: found.lone_thermal, pairs.VISIBLE: found.lone_visible}
+    if len(found.unmarked) > len(images) / 2:  # The few marks of a band are there by chance.
+        return [Scene({ONLY: name}) for name in sorted(images, key=natural_key)], []
     if not found.pairs and not all(lone.values()):
         singles = [Scene({b: x}) for b, xs in (lone | {ONLY: found.unmarked}).items() for x in xs]
         return sorted(singles, key=lambda scene: natural_key(scene.name)), []
@@ -167,9 +169,9 @@ class _Labeller:
 
     def _attach(self, annotation: Annotation) -> bool:
         """Of several annotations, a scene keeps the nearest with shapes, the thermal one first."""
-        part = _part([PurePosixPath(annotation.file).stem]) * (annotation.file != annotation.image)
-        shared = annotation.file != annotation.image and part >= 0
-        hint = f"{PARTS[part]}/{annotation.image}" if shared else annotation.image
+        for_many = annotation.file != annotation.image
+        part = _part([PurePosixPath(annotation.file).stem]) if for_many else -1
+        hint = f"{PARTS[part]}/{annotation.image}" if part >= 0 else annotation.image
         if not (found := self._find(hint, annotation.file)):
             return False
         scene, file, nearness = found
@@ -177,7 +179,7 @@ class _Labeller:
         if fit >= self._fit.setdefault(scene.name, fit):
             self._fit[scene.name] = fit
             scene.annotation, scene.drawn_on = annotation._replace(image=file), file
-            scene.part = part if shared and scene.part < 0 else scene.part
+            scene.part = part if scene.part < 0 else scene.part
         return True
 
     def _find(self, path: str, named_in: str) -> tuple[Scene, str, int] | None:

@@ -40,7 +40,7 @@ def split_scenes(
         given = np.full(len(given), -1)
     missing = [part for part in (TEST, VAL) if part not in given]
     pool = np.flatnonzero(given <= TRAIN)
-    groups, kind = _groups([folders[i] for i in pool], grouped, len(missing), config.folds)
+    groups, kind = _groups([folders[i] for i in pool.tolist()], grouped, len(missing), config.folds)
     rng = np.random.default_rng(config.split_seed)
 
     def draw() -> np.ndarray:
@@ -83,14 +83,18 @@ def _groups(
 def _deal(
     order: np.ndarray, sizes: np.ndarray, missing: list[int], config: DataConfig
 ) -> np.ndarray:
-    """The part of each group. A part takes groups in turn while that brings it nearer its share."""
+    """The part of each group. A part takes groups in turn while that brings it nearer its share.
+
+    Groups of more than twice that share come last.
+    """
     parts = np.full(len(sizes), TRAIN)
     for later, part in reversed(list(enumerate(reversed(missing)))):
         if part == TEST and config.folds:
             parts[order[config.fold :: config.folds]] = TEST
             continue
         share = sizes.sum() * (config.test_fraction if part == TEST else config.val_fraction)
-        free = order[parts[order] == TRAIN][: -1 - later]
+        free = order[parts[order] == TRAIN]
+        free = free[np.argsort(sizes[free] > 2 * share, kind="stable")][: -1 - later]
         if len(free):
             parts[free[: 1 + abs(np.cumsum(sizes[free]) - share).argmin()]] = part
     return parts

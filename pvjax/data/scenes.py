@@ -194,8 +194,7 @@ def _modality(scenes: list[Scene], config: DataConfig) -> str | None:
     if (
         config.modality in (None, found)
         or found == "both"
-        or (not found
-        and config.modality != "both")
+        or (not found and config.modality != "both")
     ):
         return config.modality or found
     raise InputError(

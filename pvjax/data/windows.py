@@ -75,6 +75,8 @@ def cut(
     cos, sin = scale * math.cos(angle), scale * math.sin(angle)
     signs = [[-1 if config.mirror and mirror < 0 else 1], [-1 if config.flip and flip < 0 else 1]]
     linear = np.array([[cos, -sin], [sin, cos]]) * signs
+    if config.squeeze:
+        linear[1] *= 1 - config.squeeze * rng.random()
 
     half, middle = np.array(size[::-1]) / 2, np.array(image.shape[1::-1]) / 2
     room = abs(middle - half / scale)

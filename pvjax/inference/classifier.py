@@ -51,6 +51,9 @@ class Prediction:
 
 
 class Classifier:
+    bands = 1
+    options = ("other", "explain", "features")
+
     def __init__(self, saved: SavedModel) -> None:
         self.saved = saved
         self.classes = saved.description.classes

@@ -19,6 +19,7 @@ from pvjax.errors import InputError
 MOST_THREADS = 4  # Each may hold a decoded photograph.
 
 Images = Source | Iterable[Source]
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -60,7 +61,7 @@ def _steady(image: Source) -> Source:
 
 
 def in_batches(
-    work: Callable[[list[Input]], list[Result]], inputs: Iterable[Input], size: int
+    work: Callable[[list[Item]], list[Result]], inputs: Iterable[Item], size: int
 ) -> Iterator[Result]:
     """Results in order. Each thread decodes and runs its own batches, so the two overlap."""
     threads, remaining = min(runtime.cores(), MOST_THREADS), iter(inputs)

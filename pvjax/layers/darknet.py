@@ -73,8 +73,10 @@ class CspStage(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        def unit(name: str, x: jax.Array, *shape: int) -> jax.Array:
-            return Unit(*shape, activation=mish, name=name)(x, train)  # type: ignore[misc]
+        def unit(
+            name: str, x: jax.Array, features: int, kernel: int = 1, stride: int = 1
+        ) -> jax.Array:
+            return Unit(features, kernel, stride, mish, name=name)(x, train)
 
         x = unit("down", x, self.features, 3, 2)
         shortcut, x = unit("shortcut", x, self.part), unit("enter", x, self.part)

@@ -1,13 +1,14 @@
 """YOLOv3-tiny (Redmon and Farhadi), and MF-Net (Yan et al.): two of its backbones, improved."""
 
 import functools
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
 
 from pvjax.layers.basic import max_pool
 from pvjax.layers.darknet import DenseBlock, Unit, beside
+from pvjax.layers.top_hat import with_top_hat
 from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
 
 Widths = tuple[int, int, int, int, int, int, int]
@@ -24,10 +25,13 @@ class TinyBackbone(nn.Module):
     strided: bool
     dense_layers: int
     scales: int
+    top_hat: int
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
         first, maps = self.patch.bit_length() - 1, []
+        if self.top_hat:
+            x = with_top_hat(x, self.top_hat)
         if first:
             x = Unit(self.widths[first], self.patch, self.patch, name="stem")(x, train)
         x = Unit(self.widths[first], 3, name=f"level{first}" if first else "stem")(x, train)
@@ -49,6 +53,7 @@ class MFNet(nn.Module):
     """Fused maps, a feature pyramid from coarse to fine, and a head at each scale.
 
     `strided`, `three_scales` and `dense` are the paper's three changes to YOLOv3-tiny.
+    `top_hat` is not the paper's: it adds that filter, of this side, to the input.
     """
 
     task: ClassVar = "detect"
@@ -61,6 +66,7 @@ class MFNet(nn.Module):
     widths: Widths = (16, 32, 64, 128, 256, 512, 1024)
     patch: Literal[1, 2, 4] = 1
     dense_layers: int = 4
+    top_hat: int = 0
     anchors: Anchors = ()
 
     @property
@@ -69,7 +75,7 @@ class MFNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
-        design = (self.strided, self.dense * self.dense_layers, len(self.strides))
+        design = (self.strided, self.dense * self.dense_layers, len(self.strides), self.top_hat)
         backbone = functools.partial(TinyBackbone, self.widths, self.patch, *design)
         *finer, x = fused_maps(backbone, self.fusion, images, train)
         pyramid = [Unit(self.widths[5], 3, name="pyramid0")(x, train)]
@@ -80,7 +86,12 @@ class MFNet(nn.Module):
         return Heads(self.classes, self.strides, self.anchors, name="head")(pyramid[::-1])
 
 
-_PLAIN = {"strided": False, "three_scales": False, "dense": False, "fusion": "stacked"}
+_PLAIN: dict[str, Any] = {
+    "strided": False,
+    "three_scales": False,
+    "dense": False,
+    "fusion": "stacked",
+}
 _SMALL = MFNet(widths=(0, 0, 16, 48, 64, 64, 96), patch=4, dense_layers=2)
 
 SIZES = {"yolov3_tiny": MFNet(classes=80).clone(**_PLAIN), "mfnet": MFNet()}

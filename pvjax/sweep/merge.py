@@ -2,6 +2,7 @@
 
 from pvjax.report.results import Results
 from pvjax.report.write import write_page, write_tables
+from pvjax.sweep.box_gallery import samples
 from pvjax.sweep.gallery import gallery
 from pvjax.sweep.workdir import Workdir
 
@@ -12,5 +13,6 @@ def merge(workdir: Workdir, page: bool = True) -> Results:
         results = workdir.results(workdir.manifest())
         write_tables(results, workdir.path)
         if page:
-            write_page(results, workdir.path, gallery(results, workdir.path))
+            pictures = gallery(results, workdir.path), samples(results, workdir.path)
+            write_page(results, workdir.path, *pictures)
     return results

@@ -12,15 +12,18 @@ import numpy as np
 import pvjax
 from pvjax import runtime
 from pvjax.files import write_atomic
+from pvjax.inference.box_network import BoxNetwork
 from pvjax.models.build import options_of
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.sweep.analyses import analyse
+from pvjax.sweep.box_gallery import keep_samples
 from pvjax.sweep.gallery import keep_mistakes
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import cost_of
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.class_calibration import calibrate, probabilities
 from pvjax.tasks.classify import Classification
+from pvjax.tasks.detect import Detection
 from pvjax.tasks.table import TASKS
 from pvjax.tasks.task import Part, Task
 from pvjax.train.loop import Outcome
@@ -119,6 +122,11 @@ def _finish(
         fields["analyses"] = analyse(task, model, predictions["test"])
         if not trial.members:
             keep_mistakes(folder, task, probabilities(predictions["test"], calibration.temperature))
+    if isinstance(task, Detection):
+        data = model.description.data | {"modality": task.dataset.modality}
+        model = model.with_description(data=data, confidence=trial.config.test.confidence)
+        fields["frames_per_second"] = BoxNetwork(model).frames_per_second(task.dataset.image(0))
+        keep_samples(folder, task, predictions["test"])
     model.save(folder / FILE_NAME)
     validation, test = (task.score(part, predictions[part]) for part in PARTS)
     fields |= test._asdict() | {"validation": validation.metrics}

@@ -57,7 +57,7 @@ def _coco_precisions(
     if not true or not claimed:
         return np.zeros((10, 101, classes))
     sets = (_coco(rows, len(truths), classes) for rows in (true, claimed))
-    evaluation = COCOeval_faster(*sets, "bbox", ranges={}, print_function=lambda *_: None)
+    evaluation = COCOeval_faster(*sets, "bbox", print_function=lambda *_: None)
     evaluation.evaluate()
     evaluation.accumulate()
     return np.maximum(evaluation.eval["precision"][..., 0, -1], 0)

@@ -50,6 +50,7 @@ class Description(BaseModel):
     members: list[Member] = Field(min_length=1)
     data: dict[str, Any] = {}
     calibration: Calibration | None = None
+    confidence: float | None = Field(None, gt=0, lt=1, description="a box's least score")
 
     def split_of(self, fingerprint: str) -> DataConfig | None:
         """How the data with this fingerprint was split, if the model was trained on it."""

@@ -14,6 +14,7 @@ from pvjax.errors import InputError
 
 LEAST_MODULES = 0.15
 BLUER_BY = 10
+GRASS, SOIL = np.array([(85, 105, 50), (180, 165, 145)], np.float32)
 
 
 class Background(NamedTuple):
@@ -42,7 +43,7 @@ def rendered(size: tuple[int, int], rng: np.random.Generator) -> Background:
         return cv2.resize(coarse, size[::-1], interpolation=cv2.INTER_CUBIC)[..., None]
 
     bare = (0.4 + 0.5 * noise(90) + 0.15 * noise(6)).clip(0, 1)
-    ground = np.float32([85, 105, 50]) + bare * np.float32([95, 60, 95]) + 14 * noise(2)
+    ground = GRASS + bare * (SOIL - GRASS) + 14 * noise(2)
     cells = rng.normal([55, 70, 130], 8).astype("f") + 7 * own + 35 * wires
     visible = np.where(modules[..., None], np.where(frames, 205, cells), ground)
     warm = rng.uniform(140, 185) + 5 * own + 4 * noise(30) - 55 * frames
