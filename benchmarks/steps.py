@@ -8,11 +8,13 @@ process of its own with the same allocator settings.
 
 import contextlib
 import json
+import math
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +29,7 @@ from pvjax.tasks.class_objective import ClassObjective
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
 
-CLASSES, RATE, SECONDS = 6, 1e-3, 3.0
+CLASSES, RATE, SECONDS = 6, 1e-4, 2.0
 
 
 class Case(NamedTuple):
@@ -59,7 +61,9 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
         noise = rng.standard_normal(leaf.shape, np.float32)
         if path[-1].startswith("kernel"):
             return noise * np.float32(np.prod(leaf.shape[:-1]) ** -0.5)
-        return 0.1 * noise + (path[-1] in ("scale", "var", "gamma"))
+        # A norm's bias of 1 keeps a deep random net from magnifying rounding errors.
+        near_one = path[-1] in ("scale", "var", "gamma") or path[-2:] == ("norm", "bias")
+        return 0.1 * noise + near_one
 
     shapes = flatten_dict(variable_shapes(recipe, shape))
     variables = unflatten_dict({path: draw(path, leaf) for path, leaf in shapes.items()})
@@ -75,6 +79,7 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
 def jax_side(recipe: Recipe, variables: dict, batch: dict) -> Side:
     state, total = jax.device_put(recipe.start(variables, 0)), 0.0
     update, predict = jax.jit(recipe.step, donate_argnums=0), jax.jit(recipe.predict)
+    pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
         nonlocal state, total
@@ -82,7 +87,12 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict) -> Side:
         total = float(state.loss)
         return total - before
 
-    return step, lambda: np.asarray(predict(state.variables, batch["image"]))
+    def infer() -> np.ndarray:
+        """As `pvjax predict` does it: each core takes a part of the images."""
+        parts = np.split(batch["image"], math.gcd(runtime.cores(), len(batch["image"])))
+        return np.concatenate(list(pool.map(lambda x: predict(state.variables, x), parts)))
+
+    return step, infer
 
 
 def torch_side(recipe: Recipe, variables: dict, batch: dict, compiled: bool) -> Side:

@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import uuid
 from pathlib import Path
@@ -10,6 +11,12 @@ from pvjax.errors import InputError
 
 if TYPE_CHECKING:
     from etils import epath
+
+OUT_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_remote(path: object) -> bool:
+    return "://" in str(path)
 
 
 def cache_dir() -> Path:
@@ -40,7 +47,7 @@ def decode_text(raw: bytes, name: object) -> str:
 def write_atomic(path: "Path | epath.Path", content: str | bytes) -> None:
     """Replace a file in one move: a crash or a full disk leaves the old content."""
     raw = content.encode(errors="backslashreplace") if isinstance(content, str) else content
-    if "://" in str(path):  # An object store shows an object only once it is complete.
+    if is_remote(path):  # An object store shows an object only once it is complete.
         path.write_bytes(raw)
         return
     target = Path(path)

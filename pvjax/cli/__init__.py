@@ -1,7 +1,6 @@
 """The `pvjax` command. Each subcommand's file imports what it needs only when it runs."""
 
 import argparse
-import errno
 import importlib
 import os
 import signal
@@ -11,6 +10,7 @@ from typing import Any, NoReturn
 
 import pvjax
 from pvjax.errors import InputError, unknown
+from pvjax.files import OUT_OF_ROOM
 
 COMMANDS = (
     "launch",
@@ -66,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in OUT_OF_ROOM:
             remedy = "What was saved is kept. Free some disk space, and run this again."
             return _fail(f"cannot write {error.filename}: {error.strerror}. {remedy}", 1)
         if error.filename is None:

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import filelock
 from etils import epath
 
+from pvjax.files import is_remote
+
 HEARTBEAT_SECONDS = 15.0
 EXPIRY_SECONDS = 60.0
 SETTLE_SECONDS = 2.0
@@ -18,7 +20,7 @@ SETTLE_SECONDS = 2.0
 @contextlib.contextmanager
 def lease(path: epath.Path) -> Iterator[bool]:
     """Try once to take `path`, and say whether it is ours. A killed holder does not keep it."""
-    if "://" in str(path):
+    if is_remote(path):
         with timed_lease(path) as ours:
             yield ours
         return

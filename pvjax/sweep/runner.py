@@ -1,7 +1,6 @@
 """Run trials until all have ended: stacked on accelerators, side by side on a CPU."""
 
 import contextlib
-import errno
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,7 @@ from rich.progress import Progress
 
 from pvjax import console, runtime
 from pvjax.errors import InputError
+from pvjax.files import OUT_OF_ROOM
 from pvjax.report.terminal import print_results
 from pvjax.sweep.lease import lease
 from pvjax.sweep.merge import merge
@@ -27,7 +27,6 @@ from pvjax.train.preemption import Stopped
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
 TRIALS_PER_ACCELERATOR = 4
-OUT_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Runner:

@@ -1,5 +1,6 @@
 """A sweep's folder: what was planned there, and the results so far."""
 
+import importlib.util
 import json
 from typing import Any, Literal, TypeVar
 
@@ -8,7 +9,7 @@ from pydantic import BaseModel
 
 from pvjax import console
 from pvjax.errors import InputError
-from pvjax.files import check_version, write_atomic
+from pvjax.files import check_version, is_remote, write_atomic
 from pvjax.report.results import Published, Results, TrialResult
 from pvjax.schema import parse
 from pvjax.sweep.experiment import flatten
@@ -36,6 +37,10 @@ class Manifest(BaseModel):
 
 class Workdir:
     def __init__(self, path: str) -> None:
+        if is_remote(path) and not path.startswith("gs://"):
+            raise InputError(f"--workdir {path} is not valid. Give a folder or a gs:// address.")
+        if is_remote(path) and not importlib.util.find_spec("gcsfs"):
+            raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = epath.Path(path).expanduser()
         self._done: dict[str, TrialResult] = {}
 

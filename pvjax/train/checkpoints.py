@@ -1,7 +1,6 @@
 """A trial's Orbax checkpoints. They hold whole host arrays, so any device layout resumes them."""
 
 import dataclasses
-import errno
 import logging
 import os
 import sys
@@ -17,8 +16,9 @@ from etils import epath
 
 from pvjax import console
 from pvjax.errors import InputError
-from pvjax.files import check_version
+from pvjax.files import OUT_OF_ROOM, check_version
 from pvjax.tasks.task import Variables
+from pvjax.train import buckets
 from pvjax.train.mesh import is_writer
 from pvjax.train.step import State
 
@@ -53,8 +53,7 @@ class Checkpoints:
     """`folder/STEP/` for the two newest steps. `about` is stored in each, to describe it."""
 
     def __init__(self, folder: epath.Path, about: dict[str, Any]) -> None:
-        self._folder = folder if "://" in str(folder) else folder.resolve()
-        self._about = about
+        self._folder, self._about = folder, about
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         handler = ocp.CompositeCheckpointHandler(
@@ -79,36 +78,36 @@ class Checkpoints:
         )
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
-            with _orbax:
-                self._checkpointer.save(self._folder / str(step), args=items, force=True)
+            with buckets.writing(self._folder / str(step)) as local, _orbax:
+                self._checkpointer.save(local, args=items, force=True)
         except Exception as error:  # TensorStore reports a full disk as a ValueError.
-            self._remove_unfinished()
-            for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            for code in OUT_OF_ROOM:
                 if os.strerror(code) in str(error):
                     raise OSError(code, os.strerror(code), str(self._folder)) from error
             raise
-        self._remove_unfinished()
+        finally:
+            for unfinished in self._folder.glob("*.orbax-checkpoint-tmp*"):
+                unfinished.rmtree()
         for old in self._steps()[KEPT:]:
-            (self._folder / str(old)).rmtree()
+            buckets.retire(self._folder / str(old))
 
     def restore(self, blank: State) -> Snapshot | None:
         """The newest checkpoint that is whole."""
         for step in self._steps():
             path = self._folder / str(step)
-            try:
-                return self._read(path, blank)
-            except (InputError, MemoryError):
-                raise
-            except Exception as error:
-                sys.unraisablehook = _ignore_abandoned_reads
-                console.warn(
-                    f"the checkpoint {path} is damaged ({type(error).__name__}). "
-                    "Going back to the one before it, or to the start."
-                )
-                if is_writer():
-                    aside = self._folder / f"damaged-{step}"
-                    aside.rmtree(missing_ok=True)
-                    path.rename(aside)
+            with buckets.reading(path) as local:
+                try:
+                    return self._read(local, blank)
+                except (InputError, MemoryError, PermissionError):
+                    raise
+                except Exception as error:
+                    sys.unraisablehook = _ignore_abandoned_reads
+                    console.warn(
+                        f"the checkpoint {path} is damaged ({type(error).__name__}). "
+                        "Going back to the one before it, or to the start."
+                    )
+            if is_writer():
+                buckets.retire(path)
         return None
 
     def _read(self, path: epath.Path, blank: State) -> Snapshot:
@@ -129,11 +128,8 @@ class Checkpoints:
     def _steps(self) -> list[int]:
         """Newest first."""
         found = self._folder.iterdir() if self._folder.exists() else ()
-        return sorted((int(path.name) for path in found if path.name.isdecimal()), reverse=True)
-
-    def _remove_unfinished(self) -> None:
-        for path in self._folder.glob("*.orbax-checkpoint-tmp*"):
-            path.rmtree()
+        whole = (path for path in found if path.name.isdecimal() and buckets.is_whole(path))
+        return sorted((int(path.name) for path in whole), reverse=True)
 
 
 def _ignore_abandoned_reads(event: Any) -> None:

@@ -5,11 +5,12 @@ import shutil
 import numpy as np
 import pytest
 from etils import epath
-from safetensors.numpy import load_file
+from fsspec.implementations.memory import MemoryFileSystem
+from safetensors.numpy import load, load_file
 
 from pvjax.cli import main
 from pvjax.sweep import lease
-from pvjax.train import checkpoints, loop
+from pvjax.train import buckets, checkpoints, loop
 
 
 def launch(experiment, workdir, *more):
@@ -188,3 +189,23 @@ def test_a_dead_holders_lease_expires(tmp_path, monkeypatch):
     (tmp_path / "lock").write_text('["gone", 0]')
     with lease.timed_lease(epath.Path(tmp_path / "lock")) as ours:
         assert ours
+
+
+def test_a_workdir_in_a_bucket_resumes(tiny, finished, monkeypatch, capsys):
+    """The bucket is a stand-in in memory."""
+
+    class Bucket(MemoryFileSystem):
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(str(path).removeprefix("gs:/"))
+
+    bucket = Bucket(global_store=False, skip_instance_cache=True)
+    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: bucket)
+    monkeypatch.setattr(lease, "SETTLE_SECONDS", 0)
+    assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
+    bucket.rm(["/bucket/run/a_seed0/result.json", "/bucket/run/a_seed0/model.safetensors"])
+    bucket.rm(f"/bucket/run/a_seed0/checkpoints/24/{buckets.MARKER}")
+    assert launch(tiny, "gs://bucket/run") == 0
+    assert "resumes at step 23" in capsys.readouterr().err
+    assert_identical(load(bucket.cat("/bucket/run/a_seed0/model.safetensors")), weights(finished))
+    assert bucket.exists("/bucket/run/report.html")
