@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import os
 import threading
 from collections import Counter
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from pvjax.data.synthetic import benchmark
 from pvjax.errors import InputError, unknown
 
 MEMORY_BUDGET = 256 << 20
+HOT_CELLS = "hot_cells"
 
 _PREPARATION = {"source", "labels", "size", "max_side", "channels", "modality", "hold_out", "paint"}
 
@@ -109,6 +111,11 @@ class SceneSet:
 
 def prepare_scenes(config: DataConfig) -> SceneSet:
     """The config's source. Unlabelled pairs get synthetic defects if `data.paint` asks for them."""
+    if _is_absent(config.source):
+        raise InputError(
+            f"{HOT_CELLS} has no known licence, so pvjax does not fetch it. Get it from the GitHub "
+            "repository zx377262372/PV_Panel_Defects, and give its folder as --data."
+        )
     rendered = benchmark.is_rendered(config.source)
     catalog = None if rendered else scan_scenes(config.source, config.labels)
     if catalog is None or (config.paint and not catalog.labelled):
@@ -135,6 +142,8 @@ def open_scenes(config: DataConfig) -> tuple[SceneSet, SceneSplits]:
 
 def glance(config: DataConfig) -> tuple[int, tuple[int, int, int]]:
     """The number of classes and the image shape, with nothing painted, resized or cached."""
+    if _is_absent(config.source):
+        return 1, (*(config.size or (256, 336)), 1)
     bands = 1 if config.modality == "thermal" else 3 if config.modality == "visible" else 4
     painted = len(benchmark.CLASSES), (*(config.size or benchmark.SIZE), bands)
     if benchmark.is_rendered(config.source):
@@ -185,6 +194,10 @@ def _prepared(config: DataConfig) -> SceneSet:
     dataset = prepare_scenes(config)
     warn_once([*dataset.problems, *(f"skipped: {line}" for line in dataset.skipped)], config)
     return dataset
+
+
+def _is_absent(source: str) -> bool:
+    return source == HOT_CELLS and not os.path.exists(source)
 
 
 def _modality(scenes: list[Scene], config: DataConfig) -> str | None:
