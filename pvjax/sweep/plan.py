@@ -138,7 +138,9 @@ def _folder(name: str, config: TrialConfig, seeded: bool = True) -> str:
     if safe != name:
         safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
     fold = f"_fold{config.data.fold}" if config.data.folds else ""
-    return f"{safe}_seed{config.seed}{fold}" if seeded else f"{safe}_ensemble{fold}"
+    if seeded:
+        return f"{safe}_seed{config.seed}{fold}"
+    return f"{safe}{fold}" if safe.endswith("ensemble") else f"{safe}_ensemble{fold}"
 
 
 def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
