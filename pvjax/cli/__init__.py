@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import signal
 import sys
@@ -51,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if argv is None or sys.argv[0].endswith("launch.py"):
         signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # Until there is something to save.
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args, rest = parser.parse_known_args(argv)
         if rest and rest[0].startswith("-"):

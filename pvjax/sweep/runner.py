@@ -35,6 +35,7 @@ class Runner:
         self._bars: Progress = console.progress()
         self._opening = threading.Lock()
         self._next_merge = 0.0
+        self._cause: Exception | None = None
 
     def run(self, chosen: list[Planned]) -> None:
         [any_left] = on_any_host(not all(map(self._workdir.is_finished, chosen)))
@@ -64,6 +65,8 @@ class Runner:
                         pool.submit(self._wait_for, trial).result()
             except BaseException:
                 self._stop.set()
+                if self._cause:  # The other threads have only stopped because of it.
+                    raise self._cause from None
                 raise
 
     def _concurrency(self, trials: list[Planned]) -> tuple[int, int]:
@@ -135,6 +138,8 @@ class Runner:
                     record_outcome(self._workdir, planned, trial.task, outcome)
         except Exception as error:
             if _ends_the_sweep(error):
+                self._cause = self._cause or error
+                self._stop.set()
                 raise
             for planned, trial in zip(stack, trials, strict=True):
                 record_failure(self._workdir, planned, trial.task, error)

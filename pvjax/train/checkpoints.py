@@ -1,6 +1,7 @@
 """A trial's Orbax checkpoints. They hold whole host arrays, so any device layout resumes them."""
 
 import dataclasses
+import functools
 import logging
 import os
 import sys
@@ -25,7 +26,6 @@ from pvjax.train.step import State
 FORMAT_VERSION = 1
 KEPT = 2
 
-logging.getLogger("absl").setLevel(logging.ERROR)
 _orbax = threading.Lock()
 
 
@@ -54,6 +54,7 @@ class Checkpoints:
 
     def __init__(self, folder: epath.Path, about: dict[str, Any]) -> None:
         self._folder, self._about = folder, about
+        _hush_orbax()
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         handler = ocp.CompositeCheckpointHandler(
@@ -101,7 +102,6 @@ class Checkpoints:
                 except (InputError, MemoryError, PermissionError):
                     raise
                 except Exception as error:
-                    sys.unraisablehook = _ignore_abandoned_reads
                     console.warn(
                         f"the checkpoint {path} is damaged ({type(error).__name__}). "
                         "Going back to the one before it, or to the start."
@@ -132,10 +132,18 @@ class Checkpoints:
         return sorted((int(path.name) for path in whole), reverse=True)
 
 
-def _ignore_abandoned_reads(event: Any) -> None:
-    """After a failed read, Orbax's other reads report to an event loop that it has closed."""
-    if str(event.exc_value) != "Event loop is closed":
-        sys.__unraisablehook__(event)
+@functools.cache
+def _hush_orbax() -> None:
+    """When one read or write fails, each of the others in flight prints a traceback of its own."""
+    for name in ("absl", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    report = sys.unraisablehook
+
+    def hook(event: Any) -> None:
+        if str(event.exc_value) != "Event loop is closed":
+            report(event)
+
+    sys.unraisablehook = hook
 
 
 def _name(path: tuple, side: int) -> str:
