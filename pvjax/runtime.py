@@ -28,10 +28,10 @@ def processor() -> str:
 
 
 def configure() -> None:
-    """Cache compiled programs on disk, and tune the CPU back end. The user's own settings win."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_cpu_prefer_vector_width" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
+    """Cache compiled programs on disk, unless the user already does, and tune the CPU back end.
+
+    `--xla_cpu_prefer_vector_width=512` is left off: with it, JAX 0.10 gets arctan wrong.
+    """
     # A CPU program then runs in the thread that calls it, so trials can train side by side.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
     if jax.config.jax_compilation_cache_dir is None:

@@ -76,7 +76,6 @@ def complete_iou(a: jax.Array, b: jax.Array) -> jax.Array:
     overlap = iou(a, b)
     hull = jnp.maximum(a[..., 2:], b[..., 2:]) - jnp.minimum(a[..., :2], b[..., :2])
     apart = _square(_centre(a) - _centre(b)) / (_square(hull) + EPSILON)
-    # Not arctan: with 512-bit vectors, XLA's CPU back end (JAX 0.10) gets it wrong.
     first, second = (jnp.arctan2(s[..., 0], s[..., 1] + EPSILON) for s in map(_sides, (a, b)))
     aspect = jnp.square(2 / jnp.pi * (first - second))
     return overlap - apart - aspect * lax.stop_gradient(aspect / (1 - overlap + aspect + EPSILON))
