@@ -13,16 +13,22 @@ from pvjax.schema import Section
 
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
-SCENE_DATA = {"source": "synthetic_pairs", "max_side": 416}
-"""The defaults of `data` for a task on whole scenes."""
+SCENE_DATA = {
+    "detect": {"source": "synthetic_pairs", "max_side": 416},
+    "segment": {"source": "synthetic_arrays", "max_side": 320},
+}
+"""The defaults of `data` for each task on whole scenes."""
 OWN_KEYS = {
     "classify": (
         *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
-        *("model.pretrained", "distill.teacher"),
+        *("model.pretrained", "distill.teacher", "data.segmenter"),
     ),
     "detect": (
         *("data.modality", "data.paint", "augment.window", "augment.paste", "augment.erase"),
-        *("augment.squeeze", "test.confidence"),
+        *("augment.squeeze", "test.confidence", "data.classes"),
+    ),
+    "segment": (
+        *("data.modality", "data.classes", "augment.window", "augment.erase", "augment.squeeze"),
     ),
 }
 """The keys that only some tasks read. Any other task refuses them, rather than ignore them."""
@@ -83,7 +89,9 @@ class RunConfig(Section):
 
 
 class TrialConfig(Section):
-    task: Literal["classify", "detect"] = Field("classify", description="by default the model's")
+    task: Literal["classify", "detect", "segment"] = Field(
+        "classify", description="by default the model's"
+    )
     seed: int = Field(0, ge=0, lt=2**31, description="the first of the seeds")
     model: ModelConfig = ModelConfig()
     data: DataConfig = DataConfig()
@@ -101,7 +109,7 @@ class TrialConfig(Section):
         if not isinstance(name, str) or name not in MODELS or MODELS[name].task == "classify":
             return values
         data = values.get("data", {})
-        data = SCENE_DATA | data if isinstance(data, dict) else data
+        data = SCENE_DATA[MODELS[name].task] | data if isinstance(data, dict) else data
         return {"task": MODELS[name].task} | values | {"data": data}
 
     @model_validator(mode="after")

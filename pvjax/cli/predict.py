@@ -1,4 +1,4 @@
-"""Label images, or find boxes in them, with a trained model."""
+"""Label images, or find boxes or masks in them, with a trained model."""
 
 import argparse
 import collections
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from pvjax.inference.classifier import Prediction
     from pvjax.inference.detector import Detections
     from pvjax.inference.load import Model
+    from pvjax.inference.segmenter import Segments
+
+    Result = Prediction | Detections | Segments
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--keep-size", action="store_true", help="run a detector at each image's own size"
     )
+    parser.add_argument("--masks", type=Path, metavar="DIR", help="write a segmenter's masks here")
     output.add_format(parser)
 
 
@@ -66,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
 
     model = load_model(args)
     inputs = list({image.path: image for image in inputs_of(args.paths)}.values())
-    stream: Iterator[Prediction | Detections] = model.stream(inputs, **_options(args, model))
+    stream: Iterator[Result] = model.stream(inputs, **_options(args, model))
     with console.progress() as bar:
         predictions = list(bar.track(stream, len(inputs) // model.bands, description="Predicting"))
     warn_about(predictions)
@@ -77,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     return int(any(prediction.error for prediction in predictions))
 
 
-def warn_about(predictions: Sequence["Prediction | Detections"]) -> None:
+def warn_about(predictions: Sequence["Result"]) -> None:
     """Every file that failed, and each kind of doubt once."""
     from pvjax import console
     from pvjax.report.text import one_line
@@ -93,7 +97,7 @@ def warn_about(predictions: Sequence["Prediction | Detections"]) -> None:
 
 
 def _options(args: argparse.Namespace, model: "Model") -> dict[str, Any]:
-    for name in ("other", "features", "confidence", "keep_size"):
+    for name in ("other", "features", "confidence", "keep_size", "masks"):
         if name not in model.options and getattr(args, name):
             task = model.saved.description.task
             raise InputError(
@@ -107,12 +111,16 @@ def _check(args: argparse.Namespace) -> None:
         raise InputError(f"--top {args.top} is not valid. Give 1 or more.")
     if args.features and not args.explain:
         raise InputError("--features adds to the overlays. Give --explain DIR too.")
-    if args.explain:
-        args.explain = args.explain.expanduser()
-        if args.explain.is_file():
-            raise InputError(f"--explain {args.explain} is a file. Give a folder.")
-        for path in args.paths:
-            if args.explain.resolve().is_relative_to(Path(path).expanduser().resolve()):
-                raise InputError(
-                    f"--explain {args.explain} lies in the input {path}. Give a folder outside it."
-                )
+    args.explain = _folder("--explain", args.explain, args.paths)
+    args.masks = _folder("--masks", args.masks, args.paths)
+
+
+def _folder(flag: str, folder: Path | None, inputs: Sequence[str]) -> Path | None:
+    if folder is None:
+        return None
+    if (folder := folder.expanduser()).is_file():
+        raise InputError(f"{flag} {folder} is a file. Give a folder.")
+    for path in inputs:
+        if folder.resolve().is_relative_to(Path(path).expanduser().resolve()):
+            raise InputError(f"{flag} {folder} lies in the input {path}. Give a folder outside it.")
+    return folder

@@ -18,9 +18,11 @@ class DataConfig(Section):
     channels: Literal[1, 3] | None = Field(None, description="by default 1 if all images are grey")
 
     modality: Literal["both", "visible", "thermal"] | None = Field(
-        None, description="the bands that a detector reads; by default all that there are"
+        None, description="the bands of a pair to read; by default all that there are"
     )
     paint: int = Field(0, ge=0, description="synthetic pairs to paint, if the source has no labels")
+    classes: tuple[str, ...] = Field((), description="the shapes to learn; by default all")
+    segmenter: str | None = Field(None, min_length=1, description="a model that masks each image")
 
     split: Literal["grouped", "random", "ctfnet", "respnet"] = "grouped"
     val_fraction: float = Field(0.1, gt=0, lt=1)

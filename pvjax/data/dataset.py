@@ -4,6 +4,7 @@ import hashlib
 import math
 import threading
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -22,10 +23,20 @@ MAX_WARNINGS = 20
 _warned: set[str] = set()
 
 
-class Dataset:
-    """The readable images of a source, in the catalog's order."""
+class Masker(Protocol):
+    @property
+    def digest(self) -> str:
+        """Names the masks in the cache."""
 
-    def __init__(self, catalog: Catalog, found: Survey, preprocessing: Preprocessing) -> None:
+    def cut_out(self, picture: np.ndarray) -> np.ndarray: ...
+
+
+class Dataset:
+    """The readable images of a source, in the catalog's order, masked if there is a `masker`."""
+
+    def __init__(
+        self, catalog: Catalog, found: Survey, preprocessing: Preprocessing, masker: Masker | None
+    ) -> None:
         self._catalog, self._readable = catalog, found.readable
         present, labels = np.unique(catalog.labels[found.readable], return_inverse=True)
         self.name = catalog.name
@@ -35,13 +46,14 @@ class Dataset:
         self.parts = catalog.parts[found.readable]
         self.groups = found.groups
         self.duplicate_groups = found.duplicate_groups
-        self.preprocessing = preprocessing
+        self.preprocessing, self.masker = preprocessing, masker
         self.skipped: list[str] = found.skipped.tolist()
         self.fingerprint = self._fingerprint(found.content)
 
         self._shape = (preprocessing.height, preprocessing.width, preprocessing.channels)
         self._stamp = str(found.stamp)
-        folder = cache_root() / f"{self.fingerprint}-{'x'.join(map(str, self._shape))}"
+        name = f"{self.fingerprint}-{'x'.join(map(str, self._shape))}"
+        folder = cache_root() / (f"{name}-{masker.digest}" if masker else name)
         self._records = Records(
             folder, Contents(self._shape, len(self.classes), len(self), self._example)
         )
@@ -64,11 +76,12 @@ class Dataset:
         return self._memory[indices]
 
     def original(self, index: int) -> np.ndarray:
-        """One image at full size, decoded from the source."""
+        """One image at full size, decoded from the source and never masked."""
         return decode(self._catalog.read(self._readable[index]), self.paths[index])
 
     def _example(self, index: int) -> tuple[np.ndarray, int]:
-        image = fit(self.original(index), self.preprocessing)
+        picture = self.original(index)
+        image = fit(self.masker.cut_out(picture) if self.masker else picture, self.preprocessing)
         # New pixels must never be filed under the old fingerprint.
         if index == len(self) - 1 and self._catalog.stamp() != self._stamp:
             raise InputError(f"{self.name} changed while it was being read. Run this again.")
@@ -90,7 +103,7 @@ class Dataset:
         return digest.hexdigest()[:16]
 
 
-def prepare(config: DataConfig) -> Dataset:
+def prepare(config: DataConfig, masker: Masker | None = None) -> Dataset:
     """The config's source at the config's size, from the cache unless the source has changed."""
     catalog = scan(config.source, config.labels)
     found = survey(catalog)
@@ -99,7 +112,8 @@ def prepare(config: DataConfig) -> Dataset:
     warn_once([*catalog.problems, *(f"skipped: {message}" for message in found.skipped)], config)
     height, width = config.size or default_size(found.shape[0], found.shape[1], config.max_side)
     channels = config.channels or (1 if found.shape[2] == 1 else 3)
-    return Dataset(catalog, found, Preprocessing(height=height, width=width, channels=channels))
+    preprocessing = Preprocessing(height=height, width=width, channels=channels)
+    return Dataset(catalog, found, preprocessing, masker)
 
 
 def default_size(height: float, width: float, max_side: int) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
 from pvjax.data import label_formats as formats
-from pvjax.data import pairs, stores
+from pvjax.data import masks, pairs, stores
 from pvjax.data.annotations import Annotation
 from pvjax.data.layout import PARTS, part_of, some
 from pvjax.data.listing import is_image, natural_key
@@ -63,13 +63,14 @@ def scan_scenes(source: str, labels: str | None = None) -> SceneCatalog:
         location = os.path.dirname(location) or "."
     store = stores.open_store(location)
     head = functools.partial(stores.head, store)
-    scenes, skipped = find_scenes([name for name in store.names if is_image(name, head)])
+    images = [name for name in store.names if is_image(name, head)]
+    scenes, skipped = find_scenes([name for name in images if not masks.is_mask(name)])
     if not scenes:
         reason = f" {skipped[0]}" if skipped else " Give a folder or zip of images and labels."
         raise InputError(f"{source} holds no {'pairs' if skipped else 'images'}.{reason}")
     name = posixpath.basename(store.location.replace(os.sep, "/").rstrip("/"))
     catalog = SceneCatalog(name.removesuffix(".zip") or "images", store, scenes, skipped)
-    _Labeller(catalog).run(labels)
+    _Labeller(catalog).run(labels, sorted(filter(masks.is_mask, images)))
     return catalog
 
 
@@ -106,7 +107,7 @@ class _Labeller:
             for file in scene.files.values():
                 self._by_stem[_stem(file)].append((scene, file))
 
-    def run(self, labels: str | None) -> None:
+    def run(self, labels: str | None, mask_files: list[str]) -> None:
         catalog = self._catalog
         for path, part in self._listed_parts():
             if (found := self._find(path, path)) and found[0].part < 0:
@@ -114,7 +115,7 @@ class _Labeller:
         if labels:
             annotations = formats.read_json(stores.read_file(labels), labels)
         else:
-            annotations = list(self._annotations())
+            annotations = list(self._annotations()) or masks.read_masks(mask_files, self._read)
         orphans = [a.image for a in annotations if not self._attach(a) and a.shapes]
         if orphans and not catalog.labelled:
             raise InputError(
@@ -169,7 +170,7 @@ class _Labeller:
 
     def _attach(self, annotation: Annotation) -> bool:
         """Of several annotations, a scene keeps the nearest with shapes, the thermal one first."""
-        for_many = annotation.file != annotation.image
+        for_many = annotation.file != annotation.image and not masks.is_mask(annotation.file)
         part = _part([PurePosixPath(annotation.file).stem]) if for_many else -1
         hint = f"{PARTS[part]}/{annotation.image}" if part >= 0 else annotation.image
         if not (found := self._find(hint, annotation.file)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pvjax.data import stores
+from pvjax.data import masks, stores
 from pvjax.data.config import DataConfig
 from pvjax.data.listing import IMAGE_SUFFIXES
 from pvjax.data.scenes import prepare_scenes
@@ -21,7 +21,7 @@ SAMPLED = 50
 
 
 def has_shapes(source: str, labels: str | None) -> bool:
-    """Whether a source is labelled with boxes or polygons, rather than with a class an image."""
+    """Whether a source is labelled with shapes or masks, rather than with a class an image."""
     location = os.path.expanduser(source)
     if labels:
         return _shows(labels, stores.read_file(labels))
@@ -30,6 +30,8 @@ def has_shapes(source: str, labels: str | None) -> bool:
     if "://" not in location and not os.path.exists(location):
         return False
     store = stores.open_store(location)
+    if masks.has_masks(store.names):
+        return True
     names = [name for name in store.names if name.lower().endswith(tuple(SIGNS))]
     return any(map(IMAGE_SUFFIXES.search, store.names)) and any(
         _shows(name, stores.read(store, name, 1 << 20))

@@ -18,18 +18,22 @@ from pvjax.data.dataset import default_size, warn_once
 from pvjax.data.images import Preprocessing, decode, fit_bands
 from pvjax.data.layout import PARTS, some
 from pvjax.data.listing import class_key, natural_key
+from pvjax.data.masks import rasterise
 from pvjax.data.records import Contents, Records
 from pvjax.data.scene_catalog import ONLY, Scene, SceneCatalog, scan_scenes
 from pvjax.data.scene_splits import SceneSplits, split_scenes
 from pvjax.data.scene_survey import Look, look_at, stamp
 from pvjax.data.survey import cache_root
-from pvjax.data.synthetic import benchmark
+from pvjax.data.synthetic import arrays, benchmark
 from pvjax.errors import InputError, unknown
 
 MEMORY_BUDGET = 256 << 20
 HOT_CELLS = "hot_cells"
 
-_PREPARATION = {"source", "labels", "size", "max_side", "channels", "modality", "hold_out", "paint"}
+_PREPARATION = {
+    *("source", "labels", "size", "max_side", "channels"),
+    *("modality", "classes", "hold_out", "paint"),
+}
 
 
 class SceneSet:
@@ -53,6 +57,7 @@ class SceneSet:
 
         seen = [[looks[file] for file in self.files(index)] for index in range(len(self))]
         self.preprocessing = _preprocessing(seen, config)
+        self._sizes = [(bands[-1].height, bands[-1].width) for bands in seen]
         self._shape = tuple(self.preprocessing.model_dump().values())
         drawn = [_shapes(scene, looks) for scene in self.scenes]
         self.classes, self.shapes = _classified(drawn, self._shape, catalog, config)
@@ -82,12 +87,17 @@ class SceneSet:
         shapes = self.shapes[index]
         return boxes_of(shapes), np.array([self.classes.index(s.label) for s in shapes], np.int32)
 
+    def masks(self, index: int) -> np.ndarray:
+        """A scene's shapes as a mask for each class, at the size of the original image."""
+        scale = np.divide(self._sizes[index], self._shape[:2])[::-1]
+        shapes = (shape._replace(points=shape.points * scale) for shape in self.shapes[index])
+        return rasterise(shapes, self.classes, self._sizes[index])
+
     def original(self, index: int) -> list[np.ndarray]:
         return [decode(stores.read(self._store, file), file) for file in self.files(index)]
 
     def split(self, config: DataConfig) -> SceneSplits:
-        held_out = set(map(class_key, config.hold_out))
-        classes = [name for name in self.classes if class_key(name) not in held_out]
+        classes = [name for name in self.classes if _is_wanted(name, config)]
         labels = [{shape.label for shape in shapes} for shapes in self.shapes]
         holds = np.array([[name in shown for name in classes] for shown in labels])
         given = np.array([scene.part for scene in self.scenes])
@@ -117,13 +127,13 @@ def prepare_scenes(config: DataConfig) -> SceneSet:
             "repository zx377262372/PV_Panel_Defects, and give its folder as --data."
         )
     rendered = benchmark.is_rendered(config.source)
-    catalog = None if rendered else scan_scenes(config.source, config.labels)
+    catalog = None if rendered else scan_scenes(arrays.resolve(config.source), config.labels)
     if catalog is None or (config.paint and not catalog.labelled):
         catalog = scan_scenes(str(benchmark.cached(catalog, config)))
     if not catalog.labelled:
         raise InputError(
-            f"{config.source} has no labels in YOLO, COCO, VOC or LabelMe form. Add them, or set "
-            "data.paint=1000 to paint synthetic defects on its pairs."
+            f"{config.source} has no labels in YOLO, COCO, VOC or LabelMe form, and no masks. Add "
+            "them, or for a detector set data.paint=1000 to paint synthetic defects on its pairs."
         )
     return SceneSet(catalog, config)
 
@@ -148,7 +158,7 @@ def glance(config: DataConfig) -> tuple[int, tuple[int, int, int]]:
     painted = len(benchmark.CLASSES), (*(config.size or benchmark.SIZE), bands)
     if benchmark.is_rendered(config.source):
         return painted
-    catalog = scan_scenes(config.source, config.labels)
+    catalog = scan_scenes(arrays.resolve(config.source), config.labels)
     if not catalog.labelled:
         return painted
     labels = {
@@ -163,7 +173,7 @@ def glance(config: DataConfig) -> tuple[int, tuple[int, int, int]]:
             continue
         seen.append([Look(width, height, channels, 1, "") for height, width, channels in shapes])
     shape = tuple(_preprocessing(seen, config).model_dump().values()) if seen else painted[1]
-    return max(1, len(labels) - len(config.hold_out)), shape
+    return max(1, sum(_is_wanted(label, config) for label in labels)), shape
 
 
 def summary(dataset: SceneSet, splits: SceneSplits) -> dict[str, Any]:
@@ -198,6 +208,11 @@ def _prepared(config: DataConfig) -> SceneSet:
 
 def _is_absent(source: str) -> bool:
     return source == HOT_CELLS and not os.path.exists(source)
+
+
+def _is_wanted(name: str, config: DataConfig) -> bool:
+    chosen = class_key(name) in map(class_key, config.classes or [name])
+    return chosen and class_key(name) not in map(class_key, config.hold_out)
 
 
 def _modality(scenes: list[Scene], config: DataConfig) -> str | None:
@@ -238,10 +253,11 @@ def _classified(
     """The classes, each under its commonest spelling, and their shapes in pixels."""
     counts = Counter(shape.label for shapes in drawn for shape in shapes)
     names = {class_key(label): label for label, _ in reversed(counts.most_common())}
-    for name in config.hold_out:
-        if class_key(name) not in names:
-            raise unknown("data.hold_out class", name, names.values())
-    names = {k: v for k, v in names.items() if k not in map(class_key, config.hold_out)}
+    for setting in ("classes", "hold_out"):
+        for name in getattr(config, setting):
+            if class_key(name) not in names:
+                raise unknown(f"data.{setting} class", name, names.values())
+    names = {key: name for key, name in names.items() if _is_wanted(name, config)}
     if not names:
         raise InputError(f"{config.source} has no labelled shape to learn from. Label some faults.")
     listed = {class_key(name): number for number, name in enumerate(catalog.class_order)}

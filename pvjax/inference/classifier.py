@@ -12,6 +12,7 @@ import numpy as np
 
 from pvjax.errors import InputError, unknown
 from pvjax.inference.crops import as_expected, takes_crops
+from pvjax.inference.gradcam import grad_cam
 from pvjax.inference.inputs import Images, Input, in_batches, inputs_of
 from pvjax.inference.portable import Portable
 from pvjax.tasks.class_calibration import PAPER_RULE, is_other, probabilities
@@ -58,7 +59,7 @@ class Classifier:
         self.saved = saved
         self.classes = saved.description.classes
         self._calibration = saved.description.calibration or Calibration(temperature=1)
-        self._ensemble = Ensemble(saved)
+        self.ensemble = Ensemble(saved)
         self._shape = saved.description.members[0].preprocessing
 
     def predict(self, images: Images, *, other: Rule | None = None) -> list[Prediction]:
@@ -85,7 +86,13 @@ class Classifier:
         def work(batch: list[Input]) -> list[Prediction]:
             return self._predict(batch, rule, explain, features)
 
-        return in_batches(work, inputs, self._ensemble.batch_size)
+        return in_batches(work, inputs, self.ensemble.batch_size)
+
+    def evidence(self, picture: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
+        """A decoded picture as the first member sees it, and its Grad-CAM heat for a class."""
+        network = self.ensemble.networks[0]
+        seen, number = network.fit(picture), self.classes.index(label)
+        return seen, grad_cam(network.module, network.variables, seen, number).heat
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> "Evaluation":
         from pvjax.inference.evaluation import evaluate  # It needs the whole data layer.
@@ -94,9 +101,14 @@ class Classifier:
 
     def portable(self) -> Portable:
         """From uint8 images at the model's size to probabilities."""
-        networks = self._ensemble.networks
+        networks = self.ensemble.networks
         if any(network.member.preprocessing != self._shape for network in networks):
             raise InputError("the ensemble's members take different sizes. Export each alone.")
+        if any(network.segmenter for network in networks):
+            raise InputError(
+                "this classifier masks each image at its own size, which one ONNX graph cannot. "
+                "Export as .safetensors."
+            )
 
         def function(images: jax.Array) -> dict[str, jax.Array]:
             logits = [forward(n.module, n.member.flips, n.variables, images) for n in networks]
@@ -134,10 +146,10 @@ class Classifier:
             except InputError as error:
                 fields[i]["error"] = str(error)
                 continue
-            fitted[i] = self._ensemble.fit(picture)
+            fitted[i] = self.ensemble.fit(picture)
             if explain:
                 panels[i] = pictures.panel(picture)
-        rows = self._ensemble.logits(list(fitted.values())) if fitted else ()
+        rows = self.ensemble.logits(list(fitted.values())) if fitted else ()
         for i, logits in zip(fitted, rows, strict=True):
             chances = probabilities(logits, self._calibration.temperature)
             order = np.argsort(-chances, kind="stable")
@@ -147,7 +159,7 @@ class Classifier:
             if explain:
                 target = explanation.path_for(explain, batch[i].path or "image")
                 caption = f"{self.classes[order[0]]}\n{chances.max():.0%}"
-                views = zip(self._ensemble.networks, fitted[i], strict=True)
+                views = zip(self.ensemble.networks, fitted[i], strict=True)
                 explanation.write(target, (caption, panels[i]), views, order[0], features)
                 fields[i]["explanation"] = str(target)
         return [Prediction(**values) for values in fields]

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from pvjax.data.annotations import alike
 from pvjax.data.images import band_channels, fit_bands
-from pvjax.data.pairs import match_pairs
 from pvjax.errors import InputError
 from pvjax.files import write_atomic
 from pvjax.inference.box_network import BoxNetwork
 from pvjax.inference.box_pictures import Box, named, side_by_side
 from pvjax.inference.inputs import Images, Input, in_batches, inputs_of
 from pvjax.inference.portable import Portable
+from pvjax.inference.scene_inputs import read_scene, scenes_of
 from pvjax.tasks.box_objective import SUPPRESSED_IOU, scored
 from pvjax.tasks.task import apply
 from pvjax.weights.model_file import SavedModel
@@ -105,7 +104,8 @@ class Detector:
         keep_size: bool = False,
     ) -> Iterator[Detections]:
         one = functools.partial(self._one, explain, self._least(confidence), keep_size)
-        return in_batches(lambda batch: [one(*batch[0])], self._scenes(list(inputs)), 1)
+        scenes = scenes_of(list(inputs), self.bands, self.modality)
+        return in_batches(lambda batch: [one(*batch[0])], scenes, 1)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> "Evaluation":
         from pvjax.inference.box_evaluation import evaluate  # It needs the whole data layer.
@@ -128,28 +128,6 @@ class Detector:
             raise InputError(f"the confidence {confidence} is not valid. Give one between 0 and 1.")
         return confidence or self.confidence
 
-    def _scenes(self, inputs: list[Input]) -> list[tuple[Sequence[Input], tuple[str, ...]]]:
-        """The inputs that belong together, each with any doubt about that."""
-        by_name = {Path(image.path).as_posix(): image for image in inputs if image.path}
-        found = match_pairs(by_name)
-        if self.bands == 1:
-            pairs, lone = {
-                "visible": (found.pairs, found.lone_thermal),
-                "thermal": (found.pairs.values(), found.lone_visible),
-            }.get(self.modality or "", ({}, []))
-            unwanted, odd = ({by_name[name].path for name in names} for names in (pairs, lone))
-            doubt = (f"is not named as a {self.modality} image, which is what this model takes.",)
-            return [([i], doubt * (i.path in odd)) for i in inputs if i.path not in unwanted]
-        if len(inputs) == 2 and len(found.unmarked) == len(by_name) > 0:
-            return [(inputs, (f"is taken as thermal, and {inputs[0].path} as visible.",))]
-        unnamed = [image for image in inputs if not image.path]
-        scenes = [unnamed[i : i + 2] for i in range(0, len(unnamed), 2)]
-        scenes += [[by_name[visible], by_name[thermal]] for thermal, visible in found.pairs.items()]
-        scenes += [
-            [by_name[x]] for x in (*found.lone_thermal, *found.lone_visible, *found.unmarked)
-        ]
-        return [(scene, ()) for scene in scenes]
-
     def _one(
         self,
         explain: Path | None,
@@ -161,17 +139,11 @@ class Detector:
         path = scene[-1].path
         fields: dict[str, Any] = {"path": path, "visible": scene[0].path if scene[1:] else None}
         try:
-            if len(scene) < self.bands:
-                raise InputError(
-                    f"{path or 'an image'} has no partner, and this model takes pairs. Give both "
-                    "images, in folders named visible and thermal or with the suffixes _V and _T."
-                )
-            bands = [image.read() for image in scene]
+            bands, more = read_scene(scene, self.bands)
             boxes = self.detect(*bands, confidence=confidence, keep_size=keep_size)
         except InputError as error:
             return Detections(**fields, error=str(error))
-        if not alike(bands[0].shape, bands[-1].shape):
-            doubts += ("differs from its partner in aspect ratio. Register the pair first.",)
+        doubts += more
         if not keep_size and bands[-1].shape[1] > 2 * self.preprocessing.width:
             doubts += (
                 f"is shrunk to the model's {self.preprocessing.width} pixels across. If faults "

@@ -7,11 +7,12 @@ from pvjax.data.listing import class_key
 from pvjax.errors import InputError
 from pvjax.inference.classifier import Classifier
 from pvjax.inference.detector import Detector
+from pvjax.inference.segmenter import Segmenter
 from pvjax.weights.model_file import Calibration, SavedModel, read_model
 
-Model = Classifier | Detector
+Model = Classifier | Detector | Segmenter
 
-BY_TASK: dict[str, type[Model]] = {"classify": Classifier, "detect": Detector}
+BY_TASK: dict[str, type[Model]] = {"classify": Classifier, "detect": Detector, "segment": Segmenter}
 """The commands know no task. They call a model's `stream`, `evaluate` and `portable`."""
 
 _SPLIT = {"fingerprint", "split", "split_seed", "val_fraction", "test_fraction", "folds", "fold"}

@@ -19,6 +19,7 @@ from pvjax.models import (
     shufflenet,
     swin,
     thermalnet,
+    u2net,
     vgg,
     vit,
     yolov4,
@@ -63,6 +64,8 @@ MODELS: dict[str, Entry] = {
     **{name: row for family in _FAMILIES for name, row in _family(family).items()},
     **_detectors(mfnet.SIZES | yolov4.SIZES, 416),
     **_detectors(mfnet.SMALL_SIZES | yolov4.SMALL_SIZES, 256),
+    **_rows(u2net.SIZES, (320, 320, 3)),
+    **_rows(u2net.SMALL_SIZES, (96, 128, 1)),
 }
 
 

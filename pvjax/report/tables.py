@@ -85,7 +85,7 @@ def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
             "for the network and suppression, on one image at a time."
         )
     if any(t.data and t.data.name.startswith("synthetic") for t in trials):
-        yield "The defects are synthetic: these figures say nothing of accuracy in the field."
+        yield "The data is synthetic: these figures say nothing of accuracy in the field."
     if len({(t.fold, split_of(t)) for t in trials}) > len({t.fold for t in trials}):
         yield "The variants were not all tested on the same images: compare them with care."
     for variant in variants:

@@ -24,6 +24,7 @@ from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.class_calibration import calibrate, probabilities
 from pvjax.tasks.classify import Classification
 from pvjax.tasks.detect import Detection
+from pvjax.tasks.segment import Segmentation
 from pvjax.tasks.table import TASKS
 from pvjax.tasks.task import Part, Task
 from pvjax.train.loop import Outcome
@@ -64,15 +65,18 @@ def record_outcome(workdir: Workdir, trial: Planned, task: Task, outcome: Outcom
         preprocessing=task.preprocessing,
         flips=config.test.flips,
     )
-    data = config.data.model_dump(mode="json", exclude={"source", "labels"})
+    data = config.data.model_dump(mode="json", exclude={"source", "labels", "segmenter"})
     data |= {key: task.summary()[key] for key in ("name", "fingerprint")}
     description = Description(task=config.task, classes=task.classes, members=[member], data=data)
+    model = SavedModel(description, [outcome.variables])
+    if isinstance(task, Classification) and task.segmenter:
+        model = model.behind(task.segmenter.saved)
     images = progress.history[-1]["step"] * config.train.batch_size
     _finish(
         workdir,
         trial,
         task,
-        SavedModel(description, [outcome.variables]),
+        model,
         outcome.predictions,
         history=progress.history,
         best_epoch=progress.best_epoch,
@@ -122,9 +126,11 @@ def _finish(
         fields["analyses"] = analyse(task, model, predictions["test"])
         if not trial.members:
             keep_mistakes(folder, task, probabilities(predictions["test"], calibration.temperature))
-    if isinstance(task, Detection):
+    if isinstance(task, Detection | Segmentation):
         data = model.description.data | {"modality": task.dataset.modality}
-        model = model.with_description(data=data, confidence=trial.config.test.confidence)
+        model = model.with_description(data=data)
+    if isinstance(task, Detection):
+        model = model.with_description(confidence=trial.config.test.confidence)
         fields["frames_per_second"] = BoxNetwork(model).frames_per_second(task.dataset.image(0))
         keep_samples(folder, task, predictions["test"])
     model.save(folder / FILE_NAME)

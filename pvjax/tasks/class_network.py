@@ -14,6 +14,7 @@ import numpy as np
 from pvjax import ops
 from pvjax.data.images import fit
 from pvjax.models.build import without_knobs
+from pvjax.tasks.mask_network import MaskNetwork
 from pvjax.tasks.task import Variables, apply
 from pvjax.weights.model_file import Member, SavedModel
 
@@ -45,11 +46,19 @@ class Network:
 
     def __init__(self, member: Member, module: nn.Module, variables: Variables) -> None:
         self.member, self.module = member, without_knobs(module)
-        self.variables = jax.device_put(variables)
+        self.variables = jax.device_put({k: v for k, v in variables.items() if k != "segmenter"})
+        self.segmenter: MaskNetwork | None = None
+        if member.segmenter:
+            self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
         budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
         pixels = member.preprocessing.height * member.preprocessing.width * len(FLIPS[member.flips])
         self.batch_size = min(LARGEST_BATCH, 2 ** (max(2, budget // pixels).bit_length() - 1))
         self._programs: dict[int, Callable] = {}
+
+    def fit(self, picture: np.ndarray) -> np.ndarray:
+        """Masked at full size and then resized, as in training."""
+        masked = self.segmenter.cut_out(picture) if self.segmenter else picture
+        return fit(masked, self.member.preprocessing)
 
     def logits(self, images: np.ndarray) -> np.ndarray:
         size = 1 if len(images) == 1 else self.batch_size
@@ -79,10 +88,10 @@ class Ensemble:
         self.batch_size = max(network.batch_size for network in self.networks)
 
     def fit(self, picture: np.ndarray) -> list[np.ndarray]:
-        """A decoded picture at each member's size, so that the large original can be let go."""
-        shapes = [network.member.preprocessing for network in self.networks]
-        fitted = {shape: fit(picture, shape) for shape in set(shapes)}
-        return [fitted[shape] for shape in shapes]
+        """A decoded picture as each member takes it, so that the large original can be let go."""
+        keys = [(n.segmenter and n.segmenter.digest, n.member.preprocessing) for n in self.networks]
+        fitted = {k: n.fit(picture) for k, n in dict(zip(keys, self.networks, strict=True)).items()}
+        return [fitted[key] for key in keys]
 
     def logits(self, fitted: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
         """A row for each result of `fit`."""

@@ -19,15 +19,17 @@ from pvjax.models.build import build
 from pvjax.tasks.class_metrics import score_logits
 from pvjax.tasks.class_objective import ClassObjective
 from pvjax.tasks.distillation import teacher_logits
+from pvjax.tasks.mask_network import MaskNetwork, read_segmenter
 from pvjax.tasks.task import Batch, Part, Scores, Shard
 
-_PREPARATION = {"source", "labels", "size", "max_side", "channels"}
+_PREPARATION = {"source", "labels", "size", "max_side", "channels", "segmenter"}
 
 
 class Classification:
     def __init__(self, config: TrialConfig) -> None:
         self.config = config
         self.dataset, self.splits = _opened(config.data)
+        self.segmenter = _segmenter(config.data.segmenter)
         self.classes = self.splits.classes
         self.preprocessing = self.dataset.preprocessing
         self.module = build(config.model.name, len(self.classes), config.model.options)
@@ -43,13 +45,14 @@ class Classification:
     @staticmethod
     def outline(config: TrialConfig) -> tuple[int, tuple[int, int, int]]:
         data = config.data
+        _segmenter(data.segmenter)
         classes, (height, width, channels) = _glance(data.source, data.labels)
         size = data.size or default_size(height, width, data.max_side)
         return classes - len(data.hold_out), (*size, data.channels or channels)
 
     @staticmethod
     def forget() -> None:
-        for cached in (_prepared, _opened, _taught, _glance):
+        for cached in (_segmenter, _prepared, _opened, _taught, _glance):
             cached.cache_clear()
 
     def summary(self) -> dict[str, Any]:
@@ -100,9 +103,14 @@ class Classification:
         return score_logits(predictions, labels, self.classes)
 
 
+@functools.cache
+def _segmenter(name: str | None) -> MaskNetwork | None:
+    return read_segmenter(name, "data.segmenter") if name else None
+
+
 @functools.lru_cache(maxsize=4)
 def _prepared(config: DataConfig) -> Dataset:
-    return prepare(config)
+    return prepare(config, _segmenter(config.segmenter))
 
 
 @functools.lru_cache(maxsize=32)

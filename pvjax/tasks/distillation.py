@@ -21,7 +21,10 @@ def teacher_logits(teacher: str, dataset: Dataset, splits: Splits) -> np.ndarray
     columns = _columns(teacher, saved.description, splits.classes)
     _refuse_leak(teacher, saved.description, dataset, splits)
     ensemble = Ensemble(saved)
-    prepared = all(m.preprocessing == dataset.preprocessing for m in saved.description.members)
+    prepared = not dataset.masker and all(
+        m.preprocessing == dataset.preprocessing and not m.segmenter
+        for m in saved.description.members
+    )
     logits = np.zeros((len(dataset), len(columns)), np.float32)
     for start in range(0, len(splits.train), ensemble.batch_size):
         indices = splits.train[start : start + ensemble.batch_size]

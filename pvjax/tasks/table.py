@@ -2,6 +2,11 @@
 
 from pvjax.tasks.classify import Classification
 from pvjax.tasks.detect import Detection
+from pvjax.tasks.segment import Segmentation
 from pvjax.tasks.task import Task
 
-TASKS: dict[str, type[Task]] = {"classify": Classification, "detect": Detection}
+TASKS: dict[str, type[Task]] = {
+    "classify": Classification,
+    "detect": Detection,
+    "segment": Segmentation,
+}

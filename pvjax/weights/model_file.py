@@ -26,12 +26,16 @@ BUNDLED = Path(__file__).with_name("bundled")
 
 
 class Member(BaseModel):
-    """One network, with all that it needs around its weights."""
+    """One network, with all that it needs around its weights.
+
+    A `segmenter` masks its images. The weights of that are the collection `segmenter`.
+    """
 
     model: str
     options: dict[str, Any]
     preprocessing: Preprocessing
     flips: Literal["none", "mirror", "all"] = "none"
+    segmenter: "Description | None" = None
 
 
 class Calibration(BaseModel):
@@ -73,6 +77,12 @@ class SavedModel:
 
     def with_description(self, **changes: Any) -> "SavedModel":
         return SavedModel(self.description.model_copy(update=changes), self.variables)
+
+    def behind(self, segmenter: "SavedModel") -> "SavedModel":
+        """This one network, carrying the segmenter that masked its training images."""
+        member = self.description.members[0].model_copy(update={"segmenter": segmenter.description})
+        variables = self.variables[0] | {"segmenter": segmenter.variables[0]}
+        return SavedModel(self.description.model_copy(update={"members": [member]}), [variables])
 
     def save(self, path: Path | epath.Path) -> None:
         tensors = {
