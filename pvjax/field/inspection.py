@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pvjax.errors import InputError
-from pvjax.field.findings import RECEIVER_ERROR, Finder, Finding, View, merge
+from pvjax.field.findings import RECEIVER_ERROR, Finder, Finding, Sighting, merge
 from pvjax.field.flight import MEGAPIXELS, Flight, register_flight, stitch
 from pvjax.field.frames import Cameras, Frame, find_frames, problems
 from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
@@ -60,7 +60,11 @@ def inspect(
                 frame.note(f"{frame.path} has no visible partner.")
     if not flight.georeference:
         summary.append("The mosaic has no position: GPS tags are missing or too close together.")
-    findings = merge(_look(flight, finder), flight) if finder else None
+    findings = None
+    if finder:
+        seen = _look(flight, finder)
+        findings = merge([(frame, each) for frame, found in seen for each in found], flight)
+        summary.append(f"Searched {len(seen):,} of {len(frames):,} frames for faults.")
     inspection = Inspection(flight, findings, summary, problems(frames, spare))
     _write(inspection, folder.resolve().name, out)
     return inspection
@@ -77,17 +81,17 @@ def _check_out(
         check_output(out / name, images + lenses)
 
 
-def _look(flight: Flight, finder: Finder) -> list[View]:
+def _look(flight: Flight, finder: Finder) -> list[tuple[Frame, list[Sighting]]]:
     """Frames off the mosaic are searched too: a fault listed twice beats one never listed."""
-    views: list[View] = []
+    seen = []
     for frame in track([frame for frame in flight.frames if frame.usable], "Looking for faults"):
         try:
             found = finder(flight.cameras.registered(frame), flight.cameras.read(frame.path))
         except InputError as error:
             frame.note(f"{frame.path} was not searched: {error}", failed=True)
         else:
-            views += [(frame, sighting) for sighting in found]
-    return views
+            seen.append((frame, found))
+    return seen
 
 
 def _write(inspection: Inspection, name: str, out: Path) -> None:

@@ -34,7 +34,7 @@ def paint_scene(
     defects, decoys = (rng.integers(low, high + 1) for low, high in (DEFECTS, DECOYS))
     for harmful in rng.permutation([True] * defects + [False] * decoys):
         label = CLASSES[rng.integers(len(CLASSES) - (not harmful))]
-        if box := _place(free, rng):
+        if box := take_place(free, rng):
             paint_defect(visible, thermal if harmful else None, box, label, rng)
             shapes += [Shape(label, corners(*box))] if harmful else []
     move = np.column_stack([np.eye(2), rng.uniform(-MISREGISTRATION, MISREGISTRATION, 2)])
@@ -55,7 +55,7 @@ def paint_defect(
         visible[place] = MARKS[label](visible[place].astype("f"), blob, rng).clip(0, 255)
 
 
-def _place(free: np.ndarray, rng: Rng) -> tuple[int, int, int, int] | None:
+def take_place(free: np.ndarray, rng: Rng) -> tuple[int, int, int, int] | None:
     """A box that lies on modules and on no earlier box, which is then taken."""
     spots = np.flatnonzero(free > 0)
     for _ in range(ATTEMPTS if len(spots) else 0):
