@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
-from pvjax.tasks.box_objective import BoxObjective
+from pvjax.tasks.box_decoder import detections
 from pvjax.tasks.task import Batch, Variables, apply
 from pvjax.weights.model_file import SavedModel
 
@@ -38,4 +38,4 @@ class BoxNetwork:
 @functools.partial(jax.jit, static_argnums=0)
 def _find(module: nn.Module, variables: Variables, images: jax.Array) -> Batch:
     with ops.stock():  # The CPU rewrites pay in training, and take longer to compile.
-        return BoxObjective().predict(functools.partial(apply, module, variables), images / 255)
+        return detections(apply(module, variables, images / 255), images.shape[1:3])

@@ -18,7 +18,7 @@ from pvjax.inference.box_pictures import Box, named, side_by_side
 from pvjax.inference.inputs import Images, Input, in_batches, inputs_of
 from pvjax.inference.portable import Portable
 from pvjax.inference.scene_inputs import read_scene, scenes_of
-from pvjax.tasks.box_objective import SUPPRESSED_IOU, scored
+from pvjax.tasks.box_decoder import SUPPRESSED_IOU, scored
 from pvjax.tasks.task import apply
 from pvjax.weights.model_file import SavedModel
 

@@ -8,8 +8,10 @@ from hypothesis import strategies as st
 
 from pvjax import runtime
 from pvjax.layers.yolo import Candidates, Heads
+from pvjax.tasks.box_decoder import suppress
+from pvjax.tasks.box_geometry import complete_iou
 from pvjax.tasks.box_metrics import score_boxes
-from pvjax.tasks.box_objective import BoxObjective, assign, complete_iou, suppress
+from pvjax.tasks.box_objective import BoxObjective, assign
 from pvjax.tasks.detect import fit_anchors
 
 runtime.configure()

@@ -13,7 +13,7 @@ from pvjax.tasks.class_objective import ClassObjective
 def test_figures_match_scikit_learn(seed, classes, images):
     rng, every = np.random.default_rng(seed), np.arange(classes)
     logits, labels = rng.normal(size=(images, classes)), rng.integers(0, classes, images)
-    figures, _, confusion = score_logits(logits, labels, tuple(map(str, every)))
+    figures, _, confusion, *_ = score_logits(logits, labels, tuple(map(str, every)))
     predicted = logits.argmax(1)
     assert figures["top1"] == pytest.approx(metrics.accuracy_score(labels, predicted))
     assert figures["top3"] == metrics.top_k_accuracy_score(labels, logits, k=3, labels=every)
