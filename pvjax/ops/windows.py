@@ -48,7 +48,7 @@ class Windows(NamedTuple):
         return unfused(lambda x: lax.pad(x, jnp.asarray(value, x.dtype), config), x)
 
     def taps(self, x: jax.Array) -> Iterator[tuple[Pair, jax.Array]]:
-        """For each place in the window, the pixels that all windows of the padded map have there."""
+        """For each place in the window, the pixels that the padded map's windows have there."""
         (rows, columns), (sy, sx) = self.grid, self.strides
         for i, j in itertools.product(*map(range, self.shape)):
             stop = (len(x), i + (rows - 1) * sy + 1, j + (columns - 1) * sx + 1, x.shape[3])

@@ -26,7 +26,7 @@ def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...
     confusion = np.zeros((len(classes), len(classes)), int)
     np.add.at(confusion, (labels, predicted), 1)
     by_class = metrics.precision_recall_fscore_support(
-        labels, predicted, labels=every, zero_division=0
+        labels, predicted, labels=every, average=None, zero_division=0
     )
     seen = confusion.sum(0) + confusion.sum(1) > 0
     precision, recall, f1 = (figure[seen].mean() for figure in by_class[:3])
