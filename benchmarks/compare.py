@@ -57,7 +57,7 @@ def compare_model(name: str, others: tuple[str, ...], peak: float) -> dict[str, 
     for side, figures in sides.items():
         figures["logit_error"] = np.abs(figures.pop("logits") - logits).max() / np.abs(logits).max()
         np.testing.assert_array_less(figures["logit_error"], 1e-3, f"{name}, {side}")
-        np.testing.assert_allclose(figures.pop("losses"), losses, 2e-2, err_msg=f"{name}, {side}")
+        np.testing.assert_allclose(figures.pop("losses"), losses, 1e-2, err_msg=f"{name}, {side}")
         figures["train_share_of_peak"] = 6 * gmacs * figures["train_images_per_second"] / peak
         figures["infer_share_of_peak"] = 2 * gmacs * figures["infer_images_per_second"] / peak
     result = {"shape": CASES[name].shape, "batch": CASES[name].batch, "sides": sides}

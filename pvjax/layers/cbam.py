@@ -15,8 +15,8 @@ class Cbam(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        pooled = jnp.stack([ops.spatial_mean(x), x.max((1, 2))])
+        pooled = jnp.stack([ops.spatial_mean(x), ops.maximum(x, (1, 2))])
         hidden = nn.relu(Dense(self.hidden, name="reduce")(pooled))
         x = ops.gate(x, nn.sigmoid(Dense(x.shape[-1], name="expand")(hidden).sum(0)))
-        summary = jnp.stack([x.mean(-1), x.max(-1)], axis=-1)
+        summary = jnp.stack([x.mean(-1), ops.maximum(x, -1)], axis=-1)
         return x * nn.sigmoid(Conv(1, 7, use_bias=False, name="spatial")(summary))

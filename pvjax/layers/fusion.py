@@ -55,7 +55,7 @@ class Differential(nn.Module):
         channels = first.shape[-1]
         hidden = max(8, channels // REDUCTION)
         difference = first - second
-        pooled = jnp.stack([ops.spatial_mean(difference), difference.max((1, 2))])
+        pooled = jnp.stack([ops.spatial_mean(difference), ops.maximum(difference, (1, 2))])
         squeezed = nn.relu(Dense(hidden, name="difference_reduce")(pooled))
         gain = 1 + nn.sigmoid(Dense(channels, name="difference_expand")(squeezed).sum(0))
 

@@ -40,5 +40,5 @@ class ThermalNet(nn.Module):
                 y = nn.relu(ConvNorm(width, 3, name=f"stage{i}_block{b}a")(x, train))
                 x += nn.relu(ConvNorm(width, 3, name=f"stage{i}_block{b}b")(y, train))
             x = tap(self, f"map{i}", x)
-        x = jnp.concatenate([ops.spatial_mean(x), x.max((1, 2))], axis=-1)
+        x = jnp.concatenate([ops.spatial_mean(x), ops.maximum(x, (1, 2))], axis=-1)
         return Dense(self.classes, name="head")(dropout(self, x, self.dropout, train)) / 4

@@ -7,7 +7,7 @@ from pvjax.ops.convolution import conv
 from pvjax.ops.dispatch import stock
 from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean
 from pvjax.ops.norm import batch_norm, layer_norm
-from pvjax.ops.pool import max_pool
+from pvjax.ops.pool import max_pool, maximum
 from pvjax.ops.resizing import resize, resized_conv
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "layer_norm",
     "matmul",
     "max_pool",
+    "maximum",
     "resize",
     "resized_conv",
     "spatial_mean",

@@ -55,3 +55,32 @@ def _backward(windows: Windows, winner: jax.Array, g: jax.Array) -> tuple[jax.Ar
 
 
 _by_taps.defvjp(_forward, _backward)
+
+
+def maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    """`x.max(axis)`, with a gradient that a CPU gets right.
+
+    The native gradient looks for x == max. XLA's CPU back end may compute x twice, in two fusions
+    that round differently, and then finds no such place.
+    """
+    return by_platform(x, cpu=lambda x: _maximum(x, axis), native=lambda x: x.max(axis))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    return x.max(axis)
+
+
+def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Array, tuple]:
+    top = unfused(lambda x: x.max(axis, keepdims=True), x)
+    return top.squeeze(axis), (x, top)
+
+
+def _maximum_backward(axis: int | tuple[int, ...], saved: tuple, g: jax.Array) -> tuple[jax.Array]:
+    def share(x: jax.Array, top: jax.Array, g: jax.Array) -> jax.Array:
+        return jnp.where(x == top, g / (x == top).sum(axis, x.dtype, keepdims=True), 0)
+
+    return (unfused(share, *saved, jnp.expand_dims(g, axis)),)
+
+
+_maximum.defvjp(_maximum_forward, _maximum_backward)

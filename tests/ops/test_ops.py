@@ -131,3 +131,9 @@ def test_only_a_cpu_gets_the_rewrite(platform):
     program = exported(normal(2, 5, 5, 4), normal(3, 3, 1, 4)).mlir_module()
     assert ("stablehlo.convolution" in program) == (platform != "cpu")
     assert ("stablehlo.while" in program) == (platform == "cpu")
+
+
+@pytest.mark.parametrize("axis", [-1, (1, 2)])
+def test_maximum_matches_jax_with_ties(axis):
+    x = normal(2, 5, 4, 6).round()
+    assert_same_function(lambda x: ops.maximum(x, axis), lambda x: x.max(axis), x)
