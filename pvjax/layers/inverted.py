@@ -13,7 +13,7 @@ from pvjax.layers.cbam import Cbam
 Activation = Literal["swish", "relu6"]
 Attention = Literal["se", "cbam", "none"]
 
-ACTIVATIONS = {"swish": nn.swish, "relu6": nn.relu6}
+ACTIVATIONS = {"swish": ops.swish, "relu6": nn.relu6}
 
 
 class Row(NamedTuple):

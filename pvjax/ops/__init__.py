@@ -5,7 +5,7 @@ Maps are channels-last and kernels are (height, width, in, out), on every path.
 
 from pvjax.ops.convolution import conv
 from pvjax.ops.dispatch import stock
-from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean
+from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean, swish
 from pvjax.ops.norm import batch_norm, layer_norm
 from pvjax.ops.pool import max_pool, maximum
 from pvjax.ops.resizing import resize, resized_conv
@@ -24,4 +24,5 @@ __all__ = [
     "resized_conv",
     "spatial_mean",
     "stock",
+    "swish",
 ]

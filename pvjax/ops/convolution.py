@@ -6,11 +6,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from einops import rearrange, repeat
 from jax import lax
 
 from pvjax.ops.depthwise import depthwise
-from pvjax.ops.dispatch import by_platform
+from pvjax.ops.dispatch import by_platform, unfused
 from pvjax.ops.linear import matmul
 from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import winograd
@@ -53,6 +54,8 @@ def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -
         return depthwise(x, kernel[:, :, 0], windows)
     if groups > 1:
         return _native(x, kernel, windows, groups)
+    if windows.shape == (1, 1) != windows.strides and not any(map(any, windows.margins)):
+        return matmul(_subsampled(x, windows), kernel[0, 0])
     if windows.shape == windows.strides:
         return _blockwise(x, kernel, windows)
     if features == 1:
@@ -88,6 +91,21 @@ def _blockwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
     x = jnp.pad(x, ((0, 0), *windows.margins, (0, 0)))[:, : rows * a, : columns * b]
     x = rearrange(x, "n (y a) (x b) c -> n y x (a b c)", a=a, b=b)
     return matmul(x, kernel.reshape(-1, kernel.shape[3]))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def _subsampled(x: jax.Array, windows: Windows) -> jax.Array:
+    """The pixels that a strided 1×1 kernel sees."""
+    return unfused(lambda x: dict(windows.taps(x))[0, 0], x)
+
+
+def _scattered(windows: Windows, _: None, g: jax.Array) -> tuple[jax.Array]:
+    first = np.zeros((*windows.strides, 1), g.dtype)
+    first[0, 0] = 1
+    return (windows.interleave(unfused(lambda g: g[:, :, None, :, None] * first[:, None], g)),)
+
+
+_subsampled.defvjp(lambda x, windows: (_subsampled(x, windows), None), _scattered)
 
 
 def _to_one_channel(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:

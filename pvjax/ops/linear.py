@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from einops import rearrange
 
-from pvjax.ops.dispatch import is_stock
+from pvjax.ops.dispatch import by_platform, is_stock
 
 
 def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
@@ -29,6 +29,25 @@ def gelu(x: jax.Array) -> jax.Array:
     if is_stock():
         return jax.nn.gelu(x, approximate=False)
     return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def swish(x: jax.Array) -> jax.Array:
+    """x·σ(x). On a CPU, computing σ again for the gradient costs less than storing it."""
+    return by_platform(x, cpu=_swish, native=jax.nn.swish)
+
+
+@jax.custom_vjp
+def _swish(x: jax.Array) -> jax.Array:
+    return x / (1 + jnp.exp(-x))
+
+
+def _swish_backward(x: jax.Array, g: jax.Array) -> tuple[jax.Array]:
+    """By tanh, since XLA would share the same expression with the forward pass."""
+    t = jnp.tanh(x / 2)
+    return (g * (1 + t) * (0.5 + 0.25 * x * (1 - t)),)
+
+
+_swish.defvjp(lambda x: (_swish(x), x), _swish_backward)
 
 
 def spatial_mean(x: jax.Array) -> jax.Array:

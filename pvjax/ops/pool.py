@@ -71,16 +71,13 @@ def _maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
     return x.max(axis)
 
 
-def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Array, tuple]:
+def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
     top = unfused(lambda x: x.max(axis, keepdims=True), x)
-    return top.squeeze(axis), (x, top)
+    return top.squeeze(axis), unfused(lambda x, top: (x == top).astype(x.dtype), x, top)
 
 
-def _maximum_backward(axis: int | tuple[int, ...], saved: tuple, g: jax.Array) -> tuple[jax.Array]:
-    def share(x: jax.Array, top: jax.Array, g: jax.Array) -> jax.Array:
-        return jnp.where(x == top, g / (x == top).sum(axis, x.dtype, keepdims=True), 0)
-
-    return (unfused(share, *saved, jnp.expand_dims(g, axis)),)
+def _maximum_backward(axis: int | tuple[int, ...], won: jax.Array, g: jax.Array) -> tuple:
+    return (won * jnp.expand_dims(g / won.sum(axis), axis),)
 
 
 _maximum.defvjp(_maximum_forward, _maximum_backward)

@@ -118,10 +118,13 @@ def test_norms_match_their_equation(name, axes):
     assert_same_function(ours, reference, 1 + normal(3, 5, 4, 6), normal(6), normal(6) ** 2)
 
 
-def test_attention_and_gelu_match_jax():
+def test_attention_and_activations_match_jax():
     q, k, v = normal(3, 2, 5, 2, 4)
     assert_same_function(ops.attention, jax.nn.dot_product_attention, q, k, v, normal(1, 2, 5, 5))
     assert_same_function(ops.gelu, lambda x: jax.nn.gelu(x, approximate=False), 3 * normal(99))
+    assert_same_function(
+        ops.swish, jax.nn.swish, np.append(3 * normal(99), np.float32([-200, 200]))
+    )
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu", "cuda"])
