@@ -7,19 +7,25 @@ PyTorch and `torch.compile`.
 """
 
 import argparse
+import contextlib
+import itertools
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from steps import CASES, CLASSES, timed
+import steps
+from steps import CASES, CLASSES
 
 from pvjax import console, runtime
 from pvjax.cli.output import emit
@@ -31,14 +37,13 @@ from pvjax.sweep.record import environment
 from pvjax.tasks.classify import Classification
 
 HERE = Path(__file__).parent
-PEERS = ("eager", "compiled")
+PEERS, PHASES, ROUNDS = ("eager", "compiled"), ("train", "infer"), 10
 
 
 def run(*arguments: object, **variables: str) -> tuple[Any, float]:
     """A Python process's JSON output, and its wall time."""
     console.say(" ".join(map(str, arguments)))
     began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
-    variables |= {"JAX_PLATFORMS": "cpu"}
     done = subprocess.run(command, env=os.environ | variables, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout), time.perf_counter() - began
 
@@ -46,22 +51,42 @@ def run(*arguments: object, **variables: str) -> tuple[Any, float]:
 def matmul_peak() -> float:
     """GFLOP/s of a large float32 product."""
     matrix, product = jax.device_put(np.ones((2048, 2048), "f")), jax.jit(lambda x: x @ x)
-    return 2 * 2048**3 / 1e9 / timed(lambda: product(matrix).block_until_ready())[2]
+    return 2 * 2048**3 / 1e9 / min(steps.timed(lambda: product(matrix).block_until_ready(), 5))
+
+
+def time_sides(name: str, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    """The sides take short turns, so that a machine whose speed drifts treats all alike."""
+    sides, times = {}, defaultdict(list)
+    with contextlib.ExitStack() as stack:
+        spawn = multiprocessing.get_context("spawn")
+        workers = {side: stack.enter_context(ProcessPoolExecutor(1, spawn)) for side in names}
+        for side, worker in workers.items():
+            console.say(f"{name}, {side}")
+            sides[side] = worker.submit(steps.start, name, side).result()
+        for phase, _, side in itertools.product(PHASES, range(ROUNDS), names):
+            times[side, phase] += workers[side].submit(steps.turn, phase).result()
+        for side, figures in sides.items():
+            medians = {phase: statistics.median(times[side, phase]) for phase in PHASES}
+            figures |= {f"{p}_images_per_second": CASES[name].batch / medians[p] for p in PHASES}
+            figures["compile_seconds"] = figures.pop("first_seconds") - sum(medians.values())
+            figures["peak_memory_gb"] = workers[side].submit(steps.peak_memory_gb).result()
+    return sides
 
 
 def compare_model(name: str, others: tuple[str, ...], peak: float) -> dict[str, Any]:
     """All sides must give the same logits, and the same losses over three updates."""
-    sides = {side: run(HERE / "steps.py", name, side)[0] for side in ("pvjax", *others)}
-    logits, losses = np.array(sides["pvjax"]["logits"]), sides["pvjax"]["losses"]
+    sides = time_sides(name, ("pvjax", *others))
+    logits, losses = sides["pvjax"]["logits"], sides["pvjax"]["losses"]
     gmacs = cost(build(name, CLASSES), CASES[name].shape).gmacs
     for side, figures in sides.items():
-        figures["logit_error"] = np.abs(figures.pop("logits") - logits).max() / np.abs(logits).max()
+        error = np.abs(figures.pop("logits") - logits).max() / np.abs(logits).max()
+        figures["logit_error"] = float(error)
         np.testing.assert_array_less(figures["logit_error"], 1e-3, f"{name}, {side}")
         np.testing.assert_allclose(figures.pop("losses"), losses, 1e-2, err_msg=f"{name}, {side}")
         figures["train_share_of_peak"] = 6 * gmacs * figures["train_images_per_second"] / peak
         figures["infer_share_of_peak"] = 2 * gmacs * figures["infer_images_per_second"] / peak
     result = {"shape": CASES[name].shape, "batch": CASES[name].batch, "sides": sides}
-    for phase in ("train", "infer"):
+    for phase in PHASES:
         speeds = {side: figures[f"{phase}_images_per_second"] for side, figures in sides.items()}
         result[f"{phase}_speedup"] = speeds["pvjax"] / max(speeds[side] for side in others)
     return result
@@ -99,11 +124,13 @@ def main() -> None:
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
     args = parser.parse_args()
 
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    jax.config.update("jax_platforms", "cpu")
     runtime.configure()
     peak, others = matmul_peak(), ("stock",) if args.stock else PEERS
     models = {name: compare_model(name, others, peak) for name in args.models}
     report = {"environment": environment(), "matmul_peak_gflops": peak, "models": models}
-    for phase in ("train", "infer") if models else ():
+    for phase in PHASES if models else ():
         speedups = [model[f"{phase}_speedup"] for model in models.values()]
         report[f"{phase}_speedup_geomean"] = statistics.geometric_mean(speedups)
     if not (args.no_sweep or args.stock):

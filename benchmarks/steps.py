@@ -1,20 +1,17 @@
-"""Time one model's training step and inference on one side, and print the figures as JSON.
+"""One model's training step and inference on one side: pvjax, stock, eager or compiled.
 
-    python benchmarks/steps.py MODEL pvjax|stock|eager|compiled
-
-Every side gets the same weights and uint8 batch, float32 and SGD with momentum, and runs in a
-process of its own with the same allocator settings.
+Every side gets the same weights and uint8 batch, float32 and SGD with momentum. `compare.py` gives
+each a process of its own, with the same allocator settings.
 """
 
 import contextlib
-import json
 import math
-import resource
-import statistics
-import sys
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +26,7 @@ from pvjax.tasks.class_objective import ClassObjective
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
 
-CLASSES, RATE, SECONDS = 6, 1e-4, 2.0
+CLASSES, RATE, TURN_SECONDS = 6, 1e-4, 0.5
 
 
 class Case(NamedTuple):
@@ -76,9 +73,14 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
     return recipe, variables | {"knobs": knobs(recipe.module)}, batch
 
 
-def jax_side(recipe: Recipe, variables: dict, batch: dict) -> Side:
+def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
+    def traced(function: Callable, *arguments: Any) -> Any:
+        with ops.stock() if stock else contextlib.nullcontext():
+            return function(*arguments)
+
     state, total = jax.device_put(recipe.start(variables, 0)), 0.0
-    update, predict = jax.jit(recipe.step, donate_argnums=0), jax.jit(recipe.predict)
+    update = jax.jit(partial(traced, recipe.step), donate_argnums=0)
+    predict = jax.jit(partial(traced, recipe.predict))
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
@@ -126,36 +128,37 @@ def torch_side(recipe: Recipe, variables: dict, batch: dict, compiled: bool) -> 
     return step, infer
 
 
-def timed(call: Callable[[], Any]) -> tuple[list[Any], float, float]:
-    """The first three results, what the first call took beyond the others, and their median."""
-    results, seconds = [], []
-    while len(seconds) < 4 or sum(seconds[1:]) < SECONDS:
+def timed(call: Callable[[], Any], seconds: float) -> list[float]:
+    """How long each call took, of as many as it takes to fill the time."""
+    times: list[float] = []
+    while not times or sum(times) < seconds:
         began = time.perf_counter()
-        results.append(call())
-        seconds.append(time.perf_counter() - began)
-    median = statistics.median(seconds[1:])
-    return results[:3], max(0.0, seconds[0] - median), median
+        call()
+        times.append(time.perf_counter() - began)
+    return times
 
 
-def measure(name: str, side: str) -> dict[str, Any]:
+_calls: dict[str, Callable[[], Any]] = {}
+
+
+def start(name: str, side: str) -> dict[str, Any]:
+    """Build this process's side. Gives its logits, three losses, and the first calls' time."""
     runtime.configure()
     jax.config.update("jax_enable_compilation_cache", False)
-    with ops.stock() if side == "stock" else contextlib.nullcontext():
-        if side in ("pvjax", "stock"):
-            step, infer = jax_side(*inputs(name))
-        else:
-            step, infer = torch_side(*inputs(name), compiled=side == "compiled")
-        logits, infer_compile, infer_seconds = timed(infer)
-        losses, train_compile, train_seconds = timed(step)
-    return {
-        "train_images_per_second": CASES[name].batch / train_seconds,
-        "infer_images_per_second": CASES[name].batch / infer_seconds,
-        "compile_seconds": infer_compile + train_compile,
-        "peak_memory_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-        "logits": logits[0].tolist(),
-        "losses": losses,
-    }
+    if side in ("pvjax", "stock"):
+        step, infer = jax_side(*inputs(name), stock=side == "stock")
+    else:
+        step, infer = torch_side(*inputs(name), compiled=side == "compiled")
+    _calls.update(train=step, infer=infer)
+    logits, losses = [], []
+    first = timed(lambda: logits.append(infer()), 0) + timed(lambda: losses.append(step()), 0)
+    return {"logits": logits[0], "losses": [*losses, step(), step()], "first_seconds": sum(first)}
 
 
-if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:])))
+def turn(phase: str) -> list[float]:
+    return timed(_calls[phase], TURN_SECONDS)
+
+
+def peak_memory_gb() -> float:
+    """From Linux's high-water mark, as `getrusage` would count the parent's too."""
+    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
