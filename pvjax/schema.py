@@ -28,7 +28,7 @@ def parse(schema: type[Model], values: object, where: object) -> Model:
 
 def keys(schema: type[pydantic.BaseModel], prefix: str = "") -> dict[str, FieldInfo]:
     """Every setting by its dotted key."""
-    found = {}
+    found: dict[str, FieldInfo] = {}
     for name, field in schema.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, pydantic.BaseModel):
             found |= keys(field.annotation, f"{prefix}{name}.")

@@ -16,8 +16,13 @@ from pvjax.models.table import entry
 from pvjax.schema import describe_value
 
 
+def _fields(module: nn.Module) -> dict[str, pydantic.TypeAdapter]:
+    kind: type = type(module)
+    return _adapters(kind)
+
+
 @functools.cache
-def _fields(kind: type[nn.Module]) -> dict[str, pydantic.TypeAdapter]:
+def _adapters(kind: type) -> dict[str, pydantic.TypeAdapter]:
     hints = typing.get_type_hints(kind, {**vars(nn.module), **vars(typing)}, include_extras=True)
     names = [field.name for field in dataclasses.fields(kind)]
     config = pydantic.ConfigDict(allow_inf_nan=False)
@@ -31,7 +36,7 @@ def _fields(kind: type[nn.Module]) -> dict[str, pydantic.TypeAdapter]:
 def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> nn.Module:
     """The named size with a head for `classes`, and `options` in place of its fields."""
     module = entry(name).module
-    fields, changes = _fields(type(module)), {}
+    fields, changes = _fields(module), {}
     for option, value in (options or {}).items():
         key = f"model.options.{option}"
         if option not in fields:
@@ -53,13 +58,13 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
 
 def options_of(module: nn.Module) -> dict[str, Any]:
     """Every field as JSON data. Stored with weights, they outlast changes to the named sizes."""
-    fields = _fields(type(module))
+    fields = _fields(module)
     return {name: fields[name].dump_python(getattr(module, name), mode="json") for name in fields}
 
 
 def knobs(module: nn.Module) -> dict[str, np.ndarray]:
     """The fields that a module reads from its `knobs` collection at run time."""
-    return {name: np.float32(getattr(module, name)) for name in getattr(module, "knobs", ())}
+    return {name: np.array(getattr(module, name), "f") for name in getattr(module, "knobs", ())}
 
 
 def without_knobs(module: nn.Module) -> nn.Module:

@@ -19,12 +19,13 @@ Margins = tuple[tuple[int, int], ...]
 def runs(x: jax.Array, starts: jax.Array, pixels: int) -> jax.Array:
     """Copy a run of `pixels` pixels from each start, counted through the whole batch."""
     channels, starts = x.shape[3], starts.reshape(-1, 1)
+    run: tuple[int, ...]
     if channels < 8:  # Too few to fill a vector: copy the run as one row.
         x, starts, run = x.reshape(-1), starts * channels, (pixels * channels,)
     else:
         x, run = x.reshape(-1, channels), (pixels, channels)
     axes = lax.GatherDimensionNumbers(tuple(range(1, 1 + len(run))), (), (0,))
-    return unfused(lambda *a: lax.gather(*a, axes, run, mode="promise_in_bounds"), x, starts)
+    return unfused(lambda x, at: lax.gather(x, at, axes, run, mode="promise_in_bounds"), x, starts)
 
 
 class Windows(NamedTuple):

@@ -47,7 +47,7 @@ def _cut(x: jax.Array, tile: Pair, halo: int) -> jax.Array:
     tiles = _tiles((x.shape[1], x.shape[2]), tile, halo)
     corners, width = tiles.corners(len(x))
     places = np.add.outer(width * np.arange(tiles.shape[0]), np.arange(tiles.shape[1]))
-    pixels = runs(tiles.pad(x), places.reshape(-1, 1) + corners, 1)
+    pixels = runs(tiles.pad(x), corners + places.reshape(-1, 1), 1)
     return pixels.reshape(places.size, len(corners), -1)
 
 

@@ -54,7 +54,7 @@ def load_experiment(spec: str, scale: str) -> Experiment:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> Settings:
-    flat = {}
+    flat: Settings = {}
     for key, value in tree.items():
         if isinstance(value, dict):
             flat |= flatten(value, f"{prefix}{key}.")

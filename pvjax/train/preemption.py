@@ -20,7 +20,8 @@ def stop_on_signals() -> Iterator[threading.Event]:
     A compile cannot be interrupted, so the process ends after the grace period whatever it is
     doing. Checkpoints appear whole or not at all, so that loses only the steps since the last.
     """
-    stop, codes = threading.Event(), []
+    stop = threading.Event()
+    codes: list[int] = []
     if threading.current_thread() is not threading.main_thread():
         yield stop
         return

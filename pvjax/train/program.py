@@ -81,11 +81,11 @@ class Program:
         images = jax.ShapeDtypeStruct((1, *self._image_shape), np.float32)
 
         def init(seed: jax.Array) -> Variables:
-            return self.recipe.module.lazy_init(jax.random.key(seed), images)
+            return dict(self.recipe.module.lazy_init(jax.random.key(seed), images))
 
         # It runs once for each trial, so optimising it would cost more than it saves.
         hasty = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-        return jax.jit(init).lower(np.int32(0)).compile(hasty)
+        return jax.jit(init, compiler_options=hasty).lower(np.int32(0)).compile()
 
     def _compile_step(self, batch: Batch) -> Callable:
         state = self._stacked(self.blank)
