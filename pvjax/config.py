@@ -25,7 +25,7 @@ OWN_KEYS = {
     ),
     "detect": (
         *("data.modality", "data.paint", "augment.window", "augment.paste", "augment.erase"),
-        *("augment.squeeze", "augment.fade", "test.confidence", "data.classes"),
+        *("augment.squeeze", "test.confidence", "data.classes"),
     ),
     "segment": (
         *("data.modality", "data.classes", "augment.window", "augment.erase", "augment.squeeze"),

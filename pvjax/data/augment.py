@@ -24,7 +24,6 @@ class AugmentConfig(Section):
     window: int | None = Field(None, ge=32, description="train on square windows of this side")
     squeeze: float = Field(0, ge=0, lt=1, description="shorten the height by up to this share")
     paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
-    fade: float = Field(0, ge=0, lt=1, description="dim each hot spot by up to this share")
     erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from pvjax.data import loader
 from pvjax.data.annotations import Shape, boxes_of
 from pvjax.data.augment import AugmentConfig
-from pvjax.data.images import band_channels
 from pvjax.data.scenes import SceneSet
 
 Size = tuple[int, int]
@@ -52,8 +51,6 @@ def train_batches(
         if rng.random() < config.paste:
             donor, shape = donors[rng.integers(len(donors))]
             shapes += paste(image, shapes, dataset.image(donor), shape, rng)
-        for shape in shapes if config.fade else ():
-            fade(image, shape, config.fade * rng.random())
         if rng.random() < config.erase:
             erase(image, shapes, rng)
         return {"image": image} | targets(shapes, size)
@@ -137,18 +134,6 @@ def paste(
     patch += np.median((under - patch)[alpha[..., 0] == 0], axis=0)
     under[...] = np.rint(alpha * patch + (1 - alpha) * under).clip(0, 255)
     return [Shape(shape.label, shape.points - start + corner)]
-
-
-def fade(image: np.ndarray, shape: Shape, share: float) -> None:
-    """Take a share off what stands above the rim of a shape's bounds, in the last band.
-
-    Labelled hot spots tend to be the plain ones. This teaches a model the faint ones too.
-    """
-    x0, y0, x1, y1 = np.maximum(np.rint(boxes_of([shape])[0]), 0).astype(int)
-    spot = image[y0:y1, x0:x1, -band_channels(image.shape[-1])[-1] :]
-    if spot.size:
-        rim = np.median(np.concatenate([spot[0], spot[-1], spot[:, 0], spot[:, -1]]), axis=0)
-        spot[...] = np.rint(spot - share * np.maximum(spot - rim, 0))
 
 
 def erase(image: np.ndarray, shapes: list[Shape], rng: np.random.Generator) -> None:

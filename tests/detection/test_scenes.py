@@ -95,16 +95,6 @@ def test_hue_turns_the_visible_colours_and_leaves_the_thermal_band():
         )
 
 
-def test_fading_dims_the_heat_above_the_rim_and_nothing_else():
-    image = scene() + 40
-    image[35, 45, 3] = 10
-    expected = image.copy()
-    expected[30:42, 40:56, 3], expected[35, 45, 3] = 90, 10
-    for box in (corners(37, 27, 59, 45), corners(-30, -20, -5, 60), corners(200, 0, 220, 20)):
-        windows.fade(image, Shape("hot", box), 0.75)
-    np.testing.assert_array_equal(image, expected)
-
-
 def test_batches_depend_on_the_step_alone():
     dataset, splits = open_scenes(DataConfig(source="synthetic_pairs", paint=40, size=(96, 96)))
     config = AugmentConfig(window=32, zoom=0.2, paste=0.5, erase=0.5)
