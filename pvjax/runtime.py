@@ -34,6 +34,9 @@ def configure() -> None:
     """
     # A CPU program then runs in the thread that calls it, so trials can train side by side.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    # A CPU device holds a thread while it waits for the others, so a pool without spares can hang.
+    if (devices := jax.config.values["jax_num_cpu_devices"]) > 1:
+        os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2 * devices)))
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
             (folder := cache_dir() / "compiled").mkdir(parents=True, exist_ok=True)

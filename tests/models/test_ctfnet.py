@@ -21,7 +21,10 @@ def test_the_base_size_is_the_papers():
     assert gmacs == pytest.approx(32.19, rel=0.04)
 
 
-@pytest.mark.parametrize("options", [{}, {"block": "classic", "cbam": True, "learn_ratios": True}])
+VARIANT = {"block": "classic", "cbam": True, "learn_ratios": True}
+
+
+@pytest.mark.parametrize("options", [{}, pytest.param(VARIANT, marks=pytest.mark.slow)])
 def test_the_tuned_path_is_the_stock_function(options):
     module = build("ctfnet_tiny", 4, options)
     variables = random_variables(module)
