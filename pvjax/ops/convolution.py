@@ -17,6 +17,7 @@ from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import winograd
 
 FULL_WIDTH = 32
+MACS_WORTH_HALVING = 30_000_000
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -136,27 +137,47 @@ def _widened(convolve: Callable, x: jax.Array, kernel: jax.Array, windows: Windo
     return convolve(x, band, wide).reshape(len(x), rows, -1, kernel.shape[3])[:, :, :columns]
 
 
-def _product(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+def _prefers_patches(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
     """The native forward pass is fast, except with short window rows or few windows."""
     short_rows = windows.shape[1] * x.shape[3] < 12
-    if not short_rows and len(x) * math.prod(windows.grid) > 4 * kernel.shape[3]:
+    return short_rows or len(x) * math.prod(windows.grid) <= 4 * kernel.shape[3]
+
+
+def _product(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    if not _prefers_patches(x, kernel, windows):
         return _native(x, kernel, windows)
     y = windows.patches(x) @ kernel.reshape(-1, kernel.shape[3])
     return y.reshape(len(x), *windows.grid, -1)
 
 
+def _in_halves(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """The native pass often leaves a core idle, but XLA runs two of them side by side."""
+    macs = len(x) * math.prod(windows.grid) * kernel.size
+    if len(x) % 2 or macs < MACS_WORTH_HALVING or _prefers_patches(x, kernel, windows):
+        return _product(x, kernel, windows)
+    return jnp.concatenate([_native(half, kernel, windows) for half in jnp.split(x, 2)])
+
+
 def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Array, tuple]:
-    return _product(x, kernel, windows), (x, kernel)
+    return _in_halves(x, kernel, windows), (x, kernel)
+
+
+def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
+    if a.shape[1] > b.shape[1]:
+        return _transposed_product(b, a).T
+    return unfused(lambda a, b: a.T @ b, a, b)
 
 
 def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A forward convolution and a matrix product, where `lax` has dilated convolutions."""
     x, kernel = saved
     phases = rearrange(windows.phases(kernel), "u v a b c o -> u v o (a b c)")
-    blocks = _widened(_product, g, phases, windows.transposed())
+    blocks = _widened(_in_halves, g, phases, windows.transposed())
     a, b = windows.strides
     dx = windows.interleave(rearrange(blocks, "n y x (a b c) -> n y a x b c", a=a, b=b))
-    return dx, (windows.patches(x).T @ g.reshape(-1, g.shape[3])).reshape(kernel.shape)
+    d_kernel = _transposed_product(windows.patches(x), g.reshape(-1, g.shape[3]))
+    return dx, d_kernel.reshape(kernel.shape)
 
 
 _general = jax.custom_vjp(_product, nondiff_argnums=(2,))

@@ -60,6 +60,7 @@ def check_conv(shape, window, features, strides, margins, groups=1):
         pytest.param((1, 3, 60, 4), (3, 3), 4, 1, 4, id="depthwise-wide"),
         pytest.param((3, 9, 8, 2), (7, 7), 1, 1, 1, id="one-output"),
         pytest.param((2, 9, 8, 8), (3, 3), 4, 1, 2, id="grouped"),
+        pytest.param((4, 24, 24, 16), (5, 5), 64, 1, 1, id="in-halves"),
     ],
 )
 def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
