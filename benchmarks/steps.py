@@ -22,6 +22,7 @@ from pvjax import ops, runtime
 from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
+from pvjax.tasks.class_network import batch_size_for
 from pvjax.tasks.class_objective import ClassObjective
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
@@ -90,8 +91,10 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
         return total - before
 
     def infer() -> np.ndarray:
-        """As `pvjax predict` does it: each core takes a part of the images."""
-        parts = np.split(batch["image"], math.gcd(runtime.cores(), len(batch["image"])))
+        """As `pvjax predict` does it: each core takes a few of the images at a time."""
+        count, height, width, _ = batch["image"].shape
+        size = min(count // math.gcd(runtime.cores(), count), batch_size_for(height * width))
+        parts = np.split(batch["image"], count // size)
         return np.concatenate(list(pool.map(lambda x: predict(state.variables, x), parts)))
 
     return step, infer

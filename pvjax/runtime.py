@@ -10,7 +10,7 @@ import jax
 from pvjax.errors import InputError
 from pvjax.files import cache_dir
 
-M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX = -1, -4, -8
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
 
 
 def cores() -> int:
@@ -46,9 +46,13 @@ def configure() -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc would hand each step's scratch memory back, and fault it in again page by page."""
+    """glibc would hand each step's scratch memory back, and fault it in again page by page.
+
+    Other threads than the main one can keep blocks of up to 64 MB only. One arena for all would
+    lift that limit, but compiling leaves it so fragmented that a small step takes twice as long.
+    """
     if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1), (M_ARENA_MAX, 1)):
+        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1), (M_TOP_PAD, 2**26)):
             ctypes.CDLL(None).mallopt(option, value)
 
 

@@ -13,3 +13,16 @@ for name in ("arctan", "tanh", "exp", "log1p", "sin"):
     np.testing.assert_allclose(getattr(jnp, name)(x), getattr(np, name)(x), atol=1e-6)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_signal_is_heard_while_the_main_thread_is_in_a_long_call():
+    """The hash stands for a step that would take minutes, and lets no Python handler run."""
+    script = """
+import hashlib, os, signal, threading
+from pvjax.train import preemption
+preemption.GRACE_SECONDS = 0
+with preemption.stop_on_signals():
+    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 143

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -55,14 +56,16 @@ class Runner:
         first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
         early_table = len(first_seed) < len(trials)
         with ThreadPoolExecutor(workers, "trial") as pool:
+            # A lone worker is the main thread, the only one that keeps large blocks of memory.
+            each: Callable = pool.map if workers > 1 else map
             try:
-                for _ in pool.map(self._attempt, self._stacks(trials, height)):
+                for _ in each(self._attempt, self._stacks(trials, height)):
                     if early_table and is_writer() and all(map(self._workdir.result, first_seed)):
                         print_results(merge(self._workdir), console.stderr)
                         early_table = False
                 for trial in trials:
                     if on_any_host(is_writer() and not self._workdir.result(trial))[0]:
-                        pool.submit(self._wait_for, trial).result()
+                        self._wait_for(trial)
             except BaseException:
                 self._stop.set()
                 if self._cause:  # The other threads have only stopped because of it.

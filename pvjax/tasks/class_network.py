@@ -41,6 +41,12 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
     return over_flips(functools.partial(apply, module, variables), images / 255, flips)
 
 
+def batch_size_for(pixels: int) -> int:
+    """The images of this many pixels that one call takes: a power of two."""
+    budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
+    return min(LARGEST_BATCH, 2 ** (max(2, budget // pixels).bit_length() - 1))
+
+
 class Network:
     """One member. It is compiled for two shapes alone: a lone image, and a full batch."""
 
@@ -50,9 +56,8 @@ class Network:
         self.segmenter: MaskNetwork | None = None
         if member.segmenter:
             self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
-        budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
         pixels = member.preprocessing.height * member.preprocessing.width * len(FLIPS[member.flips])
-        self.batch_size = min(LARGEST_BATCH, 2 ** (max(2, budget // pixels).bit_length() - 1))
+        self.batch_size = batch_size_for(pixels)
         self._programs: dict[int, Callable] = {}
 
     def fit(self, picture: np.ndarray) -> np.ndarray:

@@ -3,10 +3,12 @@
 import contextlib
 import os
 import signal
+import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 GRACE_SECONDS = 25
+SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 class Stopped(Exception):
@@ -28,15 +30,16 @@ def stop_on_signals() -> Iterator[threading.Event]:
     deadline = threading.Timer(GRACE_SECONDS, lambda: os._exit(codes[0]))
     deadline.daemon = True
 
-    def ask(number: int, _: object) -> None:
-        if not codes:
+    def ask(number: int) -> None:
+        if number in SIGNALS and not codes:
             codes.append(128 + number)
             stop.set()
             deadline.start()
 
-    earlier = {number: signal.signal(number, ask) for number in (signal.SIGTERM, signal.SIGINT)}
+    earlier = {number: signal.signal(number, lambda *_: None) for number in SIGNALS}
     try:
-        yield stop
+        with _listening(ask):
+            yield stop
     except Stopped:  # Another host may be the one that was signalled.
         raise SystemExit(codes[0] if codes else 128 + signal.SIGTERM) from None
     finally:
@@ -45,3 +48,25 @@ def stop_on_signals() -> Iterator[threading.Event]:
                 signal.signal(number, handler)
     if codes:
         raise SystemExit(codes[0])
+
+
+@contextlib.contextmanager
+def _listening(on_signal: Callable[[int], None]) -> Iterator[None]:
+    """Hear signals in a thread of their own: a handler would wait for the end of a long step."""
+    reader, writer = socket.socketpair()
+
+    def listen() -> None:
+        with reader:
+            while numbers := reader.recv(1):
+                on_signal(numbers[0])
+
+    listener = threading.Thread(target=listen, name="signals", daemon=True)
+    listener.start()
+    writer.setblocking(False)
+    earlier = signal.set_wakeup_fd(writer.fileno())
+    try:
+        yield
+    finally:
+        signal.set_wakeup_fd(earlier)
+        writer.close()
+        listener.join()
