@@ -24,6 +24,7 @@ from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
 from pvjax.tasks.class_network import batch_size_for
 from pvjax.tasks.class_objective import ClassObjective
+from pvjax.train.mesh import arrived
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
 
@@ -86,7 +87,7 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
 
     def step() -> float:
         nonlocal state, total
-        state, before = update(state, batch, RATE), total
+        state, before = update(state, arrived(batch), RATE), total
         total = float(state.loss)
         return total - before
 

@@ -23,7 +23,7 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
     "mirror": [(), (2,)],
     "all": [(), (2,), (1,), (1, 2)],
 }
-CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 17, 1 << 22  # In one batch, over all its views.
+CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 18, 1 << 22  # In one batch, over all its views.
 LARGEST_BATCH = 256
 
 _compiling = threading.Lock()

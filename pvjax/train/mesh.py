@@ -48,7 +48,7 @@ class Layout:
         """Stack one batch for each trial. Every host gives its own rows."""
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
         if jax.device_count() == 1:
-            return stacked
+            return arrived(stacked, self.per_image)
         return jax.make_array_from_process_local_data(self.per_image, stacked)
 
     def fetch(self, tree: Any) -> list[Any]:
@@ -58,6 +58,16 @@ class Layout:
         tree = jax.tree.map(np.array, jax.device_get(tree))
         trials = len(jax.tree.leaves(tree)[0])
         return [jax.tree.map(lambda x, i=i: x[i, ...], tree) for i in range(trials)]
+
+
+def arrived(batch: Any, sharding: NamedSharding | None = None) -> Any:
+    """Put a batch on the device. On a CPU, wait for the copy.
+
+    A step that had to wait for its batch would be run by a pool's thread, which cannot keep a
+    large block of scratch memory (see `runtime.keep_freed_memory`).
+    """
+    batch = jax.device_put(batch, sharding)
+    return jax.block_until_ready(batch) if jax.default_backend() == "cpu" else batch
 
 
 def _identity(tree: Any) -> Any:
