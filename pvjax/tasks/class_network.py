@@ -23,8 +23,8 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
     "mirror": [(), (2,)],
     "all": [(), (2,), (1,), (1, 2)],
 }
-CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 18, 1 << 22  # In one batch, over all its views.
-LARGEST_BATCH = 256
+CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 17, 1 << 22  # In one batch, over all its views.
+SMALLEST_BATCH, LARGEST_BATCH = 4, 256
 
 _compiling = threading.Lock()
 
@@ -44,7 +44,7 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
 def batch_size_for(pixels: int) -> int:
     """The images of this many pixels that one call takes: a power of two."""
     budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
-    return min(LARGEST_BATCH, 2 ** (max(2, budget // pixels).bit_length() - 1))
+    return min(LARGEST_BATCH, 2 ** (max(SMALLEST_BATCH, budget // pixels).bit_length() - 1))
 
 
 class Network:
