@@ -34,7 +34,7 @@ from pvjax.models.cost import cost
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
 from pvjax.sweep.record import environment
-from pvjax.tasks.classify import Classification
+from pvjax.tasks.classify.task import Classification
 
 HERE = Path(__file__).parent
 PEERS, PHASES, ROUNDS = ("eager", "compiled"), ("train", "infer"), 10

@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from pvjax.data.listing import find_images
+from pvjax.data.sources.listing import find_images
 
 
 def measure(name: str, words: list[str], cache: str) -> None:

@@ -22,8 +22,8 @@ from pvjax import ops, runtime
 from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
-from pvjax.tasks.class_network import batch_size_for
-from pvjax.tasks.class_objective import ClassObjective
+from pvjax.tasks.classify.network import batch_size_for
+from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.train.mesh import arrived
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe

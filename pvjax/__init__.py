@@ -4,7 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from pvjax.inference.load import Model
+    from pvjax.tasks.load import Model
 
 __all__ = ["__version__", "load"]
 __version__ = "0.1.0"
@@ -17,6 +17,6 @@ def load(model: str | os.PathLike[str], *more: str | os.PathLike[str]) -> "Model
     >>> for prediction in model.predict("crops/"):
     ...     print(prediction.path, prediction.label)
     """
-    from pvjax.inference.load import load  # JAX is imported here, and not with the package.
+    from pvjax.tasks.load import load  # JAX is imported here, and not with the package.
 
     return load([os.fspath(name) for name in (model, *more)])

@@ -46,7 +46,7 @@ def _check(args: argparse.Namespace) -> int:
 
 
 def _paint(args: argparse.Namespace) -> int:
-    from pvjax.data.scene_catalog import scan_scenes
+    from pvjax.data.sources.annotated import scan_scenes
     from pvjax.data.synthetic import benchmark
 
     out = args.out.expanduser()

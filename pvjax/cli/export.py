@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from pvjax import console
-    from pvjax.inference.export import export_onnx
+    from pvjax.export.onnx import export_onnx
 
     out = _target(args)
     model = predict.load_model(args)

@@ -64,9 +64,9 @@ def _finder(args: argparse.Namespace) -> "Finder | None":
 
     runtime.configure()
     from pvjax.field.finders import ClassifierFinder, detector_finder
-    from pvjax.inference.classifier import Classifier
-    from pvjax.inference.detector import Detector
-    from pvjax.tasks.mask_network import read_segmenter
+    from pvjax.tasks.classify.predictor import Classifier
+    from pvjax.tasks.detect.predictor import Detector
+    from pvjax.tasks.segment.network import read_segmenter
 
     model = load(args.model)
     if isinstance(model, Detector):

@@ -10,10 +10,10 @@ from pvjax.cli import output
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from pvjax.inference.classifier import Prediction
-    from pvjax.inference.detector import Detections
-    from pvjax.inference.load import Model
-    from pvjax.inference.segmenter import Segments
+    from pvjax.tasks.classify.predictor import Prediction
+    from pvjax.tasks.detect.predictor import Detections
+    from pvjax.tasks.load import Model
+    from pvjax.tasks.segment.predictor import Segments
 
     Result = Prediction | Detections | Segments
 
@@ -66,7 +66,7 @@ def load_model(args: argparse.Namespace) -> "Model":
 def run(args: argparse.Namespace) -> int:
     _check(args)
     from pvjax import console
-    from pvjax.inference.inputs import inputs_of
+    from pvjax.data.inputs import inputs_of
 
     model = load_model(args)
     inputs = list({image.path: image for image in inputs_of(args.paths)}.values())

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pvjax.data.catalog import Catalog, scan
-from pvjax.data.layout import PARTS
+from pvjax.data.sources.folders import PARTS
+from pvjax.data.sources.labelled import Catalog, scan
 from pvjax.data.survey import Survey, survey
 
 MIN_PICTURES = 3  # One each to train, validate and test on.

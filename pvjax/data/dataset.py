@@ -9,10 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from pvjax import console
-from pvjax.data.catalog import Catalog, scan
 from pvjax.data.config import DataConfig
 from pvjax.data.images import Preprocessing, decode, fit
 from pvjax.data.records import Contents, Records
+from pvjax.data.sources.labelled import Catalog, scan
 from pvjax.data.survey import Survey, cache_root, survey
 from pvjax.errors import InputError
 

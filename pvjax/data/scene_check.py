@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pvjax.data import masks, stores
 from pvjax.data.config import DataConfig
-from pvjax.data.listing import IMAGE_SUFFIXES
+from pvjax.data.formats import masks
 from pvjax.data.scenes import prepare_scenes
+from pvjax.data.sources import stores
+from pvjax.data.sources.listing import IMAGE_SUFFIXES
 
 SIGNS = {
     ".json": rb'"(shapes|bbox|file_name)"',

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pvjax.data.config import DataConfig
-from pvjax.data.layout import PARTS
+from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import TEST, TRAIN, VAL, given_parts
 from pvjax.errors import InputError
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pvjax import console
-from pvjax.data import stores
 from pvjax.data.images import decode, orientation
+from pvjax.data.sources import stores
 from pvjax.data.survey import cache_root
 from pvjax.errors import InputError
 from pvjax.files import write_atomic

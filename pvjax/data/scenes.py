@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from pvjax.data import stores
 from pvjax.data.annotations import Shape, alike, boxes_of, upright_shapes
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import default_size, warn_once
+from pvjax.data.formats.masks import rasterise
 from pvjax.data.images import Preprocessing, decode, fit_bands
-from pvjax.data.layout import PARTS, some
-from pvjax.data.listing import class_key, natural_key
-from pvjax.data.masks import rasterise
 from pvjax.data.records import Contents, Records
-from pvjax.data.scene_catalog import ONLY, Scene, SceneCatalog, scan_scenes
 from pvjax.data.scene_splits import SceneSplits, split_scenes
 from pvjax.data.scene_survey import Look, look_at, stamp
+from pvjax.data.sources import stores
+from pvjax.data.sources.annotated import ONLY, Scene, SceneCatalog, scan_scenes
+from pvjax.data.sources.folders import PARTS, some
+from pvjax.data.sources.listing import class_key, natural_key
 from pvjax.data.survey import cache_root
 from pvjax.data.synthetic import arrays, benchmark
 from pvjax.errors import InputError, unknown

@@ -8,8 +8,8 @@ import numpy as np
 
 from pvjax import console
 from pvjax.data.config import DataConfig
-from pvjax.data.layout import some
-from pvjax.data.listing import class_key
+from pvjax.data.sources.folders import some
+from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from filelock import FileLock
 
 from pvjax import console
 from pvjax.data import duplicates
-from pvjax.data.catalog import Catalog
 from pvjax.data.images import decode
+from pvjax.data.sources.labelled import Catalog
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, write_atomic
 

@@ -7,15 +7,15 @@ import cv2
 import numpy as np
 
 from pvjax import console
-from pvjax.data.listing import class_key
+from pvjax.data.inputs import inputs_of
+from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
 from pvjax.field import tiling
 from pvjax.field.findings import Box, Finder, Sighting
-from pvjax.inference.classifier import Classifier, Prediction
-from pvjax.inference.crops import takes_crops
-from pvjax.inference.detector import Detector
-from pvjax.inference.inputs import inputs_of
-from pvjax.tasks.mask_network import MaskNetwork
+from pvjax.tasks.classify.crops import takes_crops
+from pvjax.tasks.classify.predictor import Classifier, Prediction
+from pvjax.tasks.detect.predictor import Detector
+from pvjax.tasks.segment.network import MaskNetwork
 
 HEALTHY = ("no-anomaly", "normal", "clean", "healthy", "ok")
 """The names by which a classifier's faultless class is known without being told."""

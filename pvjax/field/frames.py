@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from pvjax.data.images import decode
-from pvjax.data.listing import find_images
-from pvjax.data.pairs import match_pairs
+from pvjax.data.sources.listing import find_images
+from pvjax.data.sources.pairs import match_pairs
 from pvjax.errors import InputError
 from pvjax.field import geometry, gps, registration
 from pvjax.field.lens import Lens, read_lens

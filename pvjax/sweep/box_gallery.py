@@ -10,11 +10,11 @@ from pydantic import TypeAdapter
 from pvjax import console
 from pvjax.data.images import band_channels
 from pvjax.files import write_atomic
-from pvjax.inference.box_pictures import Box, named, side_by_side
 from pvjax.report.results import Results, Sample
 from pvjax.report.text import one_line
 from pvjax.report.variants import ranked, variants_of
-from pvjax.tasks.detect import Detection
+from pvjax.tasks.detect.pictures import Box, named, side_by_side
+from pvjax.tasks.detect.task import Detection
 
 SAMPLES = "samples.json"
 SHOWN = 6

@@ -3,8 +3,8 @@
 from pvjax.report.results import Results
 from pvjax.report.write import write_page, write_tables
 from pvjax.sweep.box_gallery import samples
-from pvjax.sweep.gallery import gallery
 from pvjax.sweep.workdir import Workdir
+from pvjax.tasks.classify.pictures import gallery
 
 
 def merge(workdir: Workdir, page: bool = True) -> Results:

@@ -15,7 +15,7 @@ from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, without_knobs
 from pvjax.models.cost import Cost, cost
 from pvjax.sweep.plan import Planned, sibling
-from pvjax.tasks.table import TASKS
+from pvjax.tasks.registry import TASKS
 from pvjax.train.step import matches
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source

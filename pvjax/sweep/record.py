@@ -12,20 +12,20 @@ import numpy as np
 import pvjax
 from pvjax import runtime
 from pvjax.files import write_atomic
-from pvjax.inference.box_network import BoxNetwork
 from pvjax.models.build import options_of
 from pvjax.report.results import DataSummary, TrialResult
-from pvjax.sweep.analyses import analyse
 from pvjax.sweep.box_gallery import keep_samples
-from pvjax.sweep.gallery import keep_mistakes
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import cost_of
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.class_calibration import calibrate, probabilities
-from pvjax.tasks.classify import Classification
-from pvjax.tasks.detect import Detection
-from pvjax.tasks.segment import Segmentation
-from pvjax.tasks.table import TASKS
+from pvjax.tasks.classify.analyses import analyse
+from pvjax.tasks.classify.calibration import calibrate, probabilities
+from pvjax.tasks.classify.pictures import keep_mistakes
+from pvjax.tasks.classify.task import Classification
+from pvjax.tasks.detect.network import BoxNetwork
+from pvjax.tasks.detect.task import Detection
+from pvjax.tasks.registry import TASKS
+from pvjax.tasks.segment.task import Segmentation
 from pvjax.tasks.task import Part, Task
 from pvjax.train.loop import Outcome
 from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel, read_model

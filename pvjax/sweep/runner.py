@@ -20,7 +20,7 @@ from pvjax.sweep.plan import Planned, sibling
 from pvjax.sweep.preflight import estimate
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.table import TASKS
+from pvjax.tasks.registry import TASKS
 from pvjax.train.loop import Trial, train
 from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.train.preemption import Stopped

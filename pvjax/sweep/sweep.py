@@ -17,7 +17,7 @@ from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
 from pvjax.sweep.runner import Runner
 from pvjax.sweep.workdir import Manifest, Workdir
-from pvjax.tasks.table import TASKS
+from pvjax.tasks.registry import TASKS
 from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.train.preemption import stop_on_signals
 

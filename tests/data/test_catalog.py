@@ -6,8 +6,8 @@ import fsspec
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from pvjax.data import stores
-from pvjax.data.catalog import named_classes, scan
+from pvjax.data.sources import stores
+from pvjax.data.sources.labelled import named_classes, scan
 from pvjax.errors import InputError
 
 

@@ -8,8 +8,8 @@ from PIL import Image
 from scipy.sparse import coo_array, csgraph
 
 from pvjax.data import duplicates
-from pvjax.data.catalog import scan
 from pvjax.data.images import decode
+from pvjax.data.sources.labelled import scan
 from pvjax.data.survey import survey
 
 

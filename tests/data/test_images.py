@@ -240,7 +240,7 @@ def test_radiometric_files_give_the_picture_that_they_show(real_data):
 
 def test_the_light_modules_import_nothing_heavy():
     code = (
-        "import sys, pvjax.data.images, pvjax.data.config, pvjax.data.catalog, pvjax.data.check;"
+        "import sys, pvjax.data.images, pvjax.data.config, pvjax.data.check;"
         "print(*{'jax', 'tensorflow_datasets', 'grain', 'sklearn', 'scipy'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

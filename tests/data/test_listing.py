@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pvjax.data.listing import class_key, find_images, natural_key
+from pvjax.data.sources.listing import class_key, find_images, natural_key
 
 
 def test_images_are_found_by_content_in_natural_order(tree):

@@ -7,8 +7,8 @@ import threading
 
 import pytest
 
-from pvjax.data import named
-from pvjax.data.catalog import scan
+from pvjax.data.sources import named
+from pvjax.data.sources.labelled import scan
 from pvjax.errors import InputError
 
 NAME = "infrared_solar_modules"

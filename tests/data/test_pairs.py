@@ -1,6 +1,6 @@
 import pytest
 
-from pvjax.data.pairs import match_pairs
+from pvjax.data.sources.pairs import match_pairs
 
 
 @pytest.mark.parametrize(

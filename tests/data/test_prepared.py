@@ -7,8 +7,8 @@ import tensorflow_datasets as tfds
 from PIL import Image
 from tensorflow_datasets.core import file_adapters
 
-from pvjax.data.catalog import scan
 from pvjax.data.images import decode
+from pvjax.data.sources.labelled import scan
 from pvjax.errors import InputError
 
 LABELS = {"test": [1, -1], "train": [0, 1, 1], "validation": [0]}

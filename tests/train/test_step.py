@@ -12,7 +12,7 @@ from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.layers.basic import Dense
 from pvjax.models.build import build
-from pvjax.tasks.class_objective import ClassObjective
+from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.train.mesh import Layout
 from pvjax.train.optimizer import direction, learning_rate
 from pvjax.train.program import variable_shapes

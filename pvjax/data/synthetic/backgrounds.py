@@ -7,9 +7,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from pvjax.data import stores
 from pvjax.data.images import Preprocessing, decode, fit_bands
-from pvjax.data.scene_catalog import Scene
+from pvjax.data.sources import stores
+from pvjax.data.sources.annotated import Scene
 from pvjax.errors import InputError
 
 LEAST_MODULES = 0.15

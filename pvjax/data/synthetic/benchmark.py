@@ -13,8 +13,8 @@ from PIL import Image
 from pvjax import console
 from pvjax.data.annotations import boxes_of
 from pvjax.data.config import DataConfig
-from pvjax.data.scene_catalog import SceneCatalog
 from pvjax.data.scene_survey import stamp
+from pvjax.data.sources.annotated import SceneCatalog
 from pvjax.data.splits import apportion
 from pvjax.data.survey import cache_root
 from pvjax.data.synthetic.backgrounds import Background, rendered, tiles

@@ -1,0 +1,1 @@
+"""Where a data set's files are, and which of them make a sample."""

@@ -1,0 +1,178 @@
+"""What a source holds: the name, class and given split of each image, found without decoding."""
+
+import functools
+import hashlib
+import os
+import posixpath
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pvjax.data.formats.table import Row, read_labels
+from pvjax.data.sources import named, stores
+from pvjax.data.sources.folders import by_folders, by_label_file, part_of
+from pvjax.data.sources.listing import class_key, is_image, is_junk, natural_key
+from pvjax.data.sources.stores import Store
+from pvjax.errors import InputError, unknown
+
+LABEL_FILES = ("module_metadata.json", "labels.csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    name: str
+    classes: tuple[str, ...]
+    paths: Sequence[str]
+    labels: np.ndarray
+    parts: np.ndarray  # The source's own split: an index into layout.PARTS, or -1.
+    problems: list[str]  # What was left out, and why.
+    read: Callable[[int], bytes]
+    stamp: Callable[[], str]  # Differs once any image has been rewritten.
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+
+def scan(source: str, labels: str | None = None) -> Catalog:
+    """The catalog of a named set, a folder, a zip or a prepared TFDS set."""
+    location = _locate(source)
+    store = stores.open_store(location)
+    if not labels and (prepared := _prepared_folder(store)) is not None:
+        return _from_tfds(store, prepared)
+    head = functools.partial(stores.head, store)
+    images = sorted((name for name in store.names if is_image(name, head)), key=natural_key)
+    if not images:
+        raise InputError(f"{source} holds no images. Give a folder or zip of class folders.")
+    if labels:
+        listed = _rows(stores.read_file(labels), labels)
+        root, rows, problems = by_label_file(images, listed, labels, "")
+    elif found := _label_file(store, images):
+        listed = _rows(stores.read(store, found), shown := posixpath.join(source, found))
+        root, rows, problems = by_label_file(images, listed, shown, _folder_of(found))
+    else:
+        root, rows, problems = by_folders(images, source)
+        problems += _empty_folders(store, root, rows)
+    paths = [row.path for row in rows]
+    classes, numbers = _number([row.label for row in rows])
+    folder = posixpath.basename(store.location.replace(os.sep, "/").rstrip("/"))
+    return Catalog(
+        name=named.recognise(classes) or folder.removesuffix(".zip") or "images",
+        classes=classes,
+        paths=paths,
+        labels=numbers,
+        parts=np.array([part_of(row.split) for row in rows], np.int8),
+        problems=problems,
+        read=lambda index: stores.read(store, root + paths[index]),
+        stamp=lambda: _stamp(store, (root + path for path in paths)),
+    )
+
+
+def named_classes(source: str) -> tuple[str, ...] | None:
+    """The classes of a named set, on disk or not. None for any other source."""
+    return named.NAMED[source].classes if _is_name(source) else None
+
+
+def _is_name(source: str) -> bool:
+    """A folder of the same name comes first: the user has the set already."""
+    return source in named.NAMED and not os.path.exists(source)
+
+
+def _locate(source: str) -> str:
+    if _is_name(source):
+        return str(named.locate(source))
+    path = os.path.expanduser(source)
+    if "://" in source or os.path.exists(path):
+        return path
+    if source and not os.path.isabs(path):
+        tfds_home = os.environ.get("TFDS_DATA_DIR") or os.path.expanduser("~/tensorflow_datasets")
+        if os.path.isdir(prepared := os.path.join(tfds_home, *source.split(":"))):
+            return prepared
+    if any(mark in source for mark in "/\\."):
+        raise InputError(f"{source} does not exist. Give a folder, a zip or the name of a set.")
+    raise unknown("data set or folder", source, named.NAMED)
+
+
+def _rows(raw: bytes, name: str) -> list[Row]:
+    return named.elpv_rows(raw) or read_labels(raw, name)
+
+
+def _folder_of(name: str) -> str:
+    return name[: name.rfind("/") + 1]
+
+
+def _label_file(store: Store, images: Sequence[str]) -> str | None:
+    """The label file nearest the top. One that lies among a part of the images is a sidecar."""
+    found = (name for name in store.names if name.rpartition("/")[2].lower() in LABEL_FILES)
+    for name in sorted(found, key=lambda name: (name.count("/"), name)):
+        folder = _folder_of(name)
+        if len({image.startswith(folder) for image in images}) == 1:
+            return name
+    return None
+
+
+def _number(labels: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """Classes in natural order, each under its commonest spelling, and each label's number."""
+    counts = Counter(labels)
+    spellings: dict[str, str] = {}
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        spellings.setdefault(
+            class_key(label), " ".join(unicodedata.normalize("NFC", label).split())
+        )
+    order = {key: number for number, key in enumerate(sorted(spellings, key=natural_key))}
+    numbers = {label: order[class_key(label)] for label in counts}
+    return tuple(spellings[key] for key in order), np.array([numbers[x] for x in labels], np.int32)
+
+
+def _empty_folders(store: Store, root: str, rows: Sequence[Row]) -> list[str]:
+    """The folders that stand beside the class folders and hold no image."""
+    if not isinstance(store, stores.Folder):
+        return []
+    depth = 2 if rows[0].split else 1
+    top = Path(store.location, root)
+    full = {top.joinpath(*parts) for parts in {tuple(r.path.split("/")[:depth]) for r in rows}}
+    beside = {path for parent in {folder.parent for folder in full} for path in parent.iterdir()}
+    return [
+        f"the folder {path.relative_to(top).as_posix()} holds no images. Fill or remove it."
+        for path in sorted(beside - full)
+        if os.path.isdir(path) and not is_junk(path.name)
+    ]
+
+
+def _stamp(store: Store, names: Iterable[str]) -> str:
+    digest = hashlib.sha256()
+    for name in names:
+        digest.update(ascii((name, store.stamp(name))).encode())
+    return digest.hexdigest()
+
+
+def _prepared_folder(store: Store) -> str | None:
+    """The newest version of the TFDS set in a store, if it holds one."""
+    sharded = {posixpath.dirname(name) for name in store.names if "-00000-of-" in name}
+    described = (name.rpartition("/") for name in store.names if name.endswith("dataset_info.json"))
+    folders = [f for f, _, _ in described if f in sharded and "incomplete" not in f]
+    if len(sets := sorted(set(map(posixpath.dirname, folders)))) > 1:
+        raise InputError(f"{store.location} holds several TFDS sets. Choose: {', '.join(sets)}")
+    if folders and isinstance(store, stores.Archive):
+        raise InputError(f"{store.location} is a zipped TFDS set. Unpack it and give the folder.")
+    return max(folders, key=natural_key, default=None)
+
+
+def _from_tfds(store: Store, folder: str) -> Catalog:
+    from pvjax.data.sources.prepared import PreparedSet
+
+    prepared = PreparedSet(posixpath.join(store.location, folder))
+    classes, numbers = _number([row.label for row in prepared.rows])
+    return Catalog(
+        name=prepared.name,
+        classes=classes,
+        paths=[row.path for row in prepared.rows],
+        labels=numbers,
+        parts=np.array([part_of(row.split) for row in prepared.rows], np.int8),
+        problems=prepared.problems,
+        read=prepared.read,
+        stamp=lambda: _stamp(store, sorted(n for n in store.names if n.startswith(folder))),
+    )

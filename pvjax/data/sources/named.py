@@ -1,0 +1,139 @@
+"""The sets known by name: their classes, where they come from, and how each is recognised."""
+
+import hashlib
+import http.client
+import importlib.util
+import re
+import urllib.request
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock
+
+from pvjax import console
+from pvjax.data.formats.table import Row
+from pvjax.data.sources import stores
+from pvjax.data.sources.listing import class_key, natural_key
+from pvjax.errors import InputError
+from pvjax.files import cache_dir
+
+MAX_DOWNLOAD_BYTES = 1 << 30
+
+
+@dataclass(frozen=True)
+class NamedSet:
+    classes: tuple[str, ...]
+    origin: str
+    url: str | None = None
+    sha256: str | None = None  # Of the content, by `content_digest`: repacking does not change it.
+
+
+NAMED = {
+    "elpv": NamedSet(
+        ("defect-0", "defect-33", "defect-67", "defect-100"), "pip install elpv-dataset"
+    ),
+    "infrared_solar_modules": NamedSet(
+        (
+            *("Cell", "Cell-Multi", "Cracking", "Diode", "Diode-Multi", "Hot-Spot"),
+            *("Hot-Spot-Multi", "No-Anomaly", "Offline-Module", "Shadowing", "Soiling"),
+            "Vegetation",
+        ),
+        "https://github.com/RaptorMaps/InfraredSolarModules",
+        "https://github.com/RaptorMaps/InfraredSolarModules/raw/master/"
+        "2020-02-14_InfraredSolarModules.zip",
+        "937345ea4b8bd37f0ca9f52cbb3f3e996b667943080bf3ed8b776b186ae2cec3",
+    ),
+    "pv_visible": NamedSet(
+        ("Bird-drop", "Clean", "Dusty", "Electrical-damage", "Physical-Damage", "Snow-Covered"),
+        "https://www.kaggle.com/datasets/pythonafroz/solar-panel-images",
+    ),
+    "sdnet2018": NamedSet(
+        tuple(f"{s}-{c}" for s in ("deck", "pavement", "wall") for c in ("cracked", "uncracked")),
+        "Utah State University's Digital Commons, or Kaggle (search for SDNET2018)",
+    ),
+}
+SDNET_FOLDERS = {
+    folder: f"{surface}-{state}"
+    for surface in ("deck", "pavement", "wall")
+    for state, word in (("cracked", "cracked"), ("uncracked", "non-cracked"))
+    for folder in ((surface[0], state[0] + surface[0]), (f"{surface}s", word))
+}
+
+
+def recognise(classes: Iterable[str]) -> str | None:
+    """The named set that has just these classes."""
+    keys = set(map(class_key, classes))
+    return next((n for n, s in NAMED.items() if keys == set(map(class_key, s.classes))), None)
+
+
+def sdnet_rows(names: Sequence[str]) -> list[Row] | None:
+    """SDNET2018 keeps a class in two folders, surface and state: D/CD, or Decks/Cracked."""
+    rows = []
+    for name in names:
+        surface, state, *_ = [*name.lower().split("/"), ""]
+        if (surface, state) not in SDNET_FOLDERS:
+            return None
+        rows.append(Row(name, SDNET_FOLDERS[surface, state]))
+    return rows
+
+
+def elpv_rows(raw: bytes) -> list[Row] | None:
+    """ELPV's table has no header: a path, a defect probability in thirds, and the cell's type."""
+    line = re.compile(rb"(\S+) +(0\.\d+|1\.0) +(?:mono|poly)\s*")
+    rows = []
+    for text in raw.strip().splitlines():
+        if not (match := line.fullmatch(text)):
+            return None
+        grade = NAMED["elpv"].classes[round(float(match[2]) * 3)]
+        rows.append(Row(match[1].decode(errors="replace"), grade))
+    return rows or None
+
+
+def locate(name: str) -> Path:
+    """The folder or zip of a named set, downloaded first if it has a public address."""
+    known = NAMED[name]
+    if name == "elpv":
+        package = importlib.util.find_spec("elpv_dataset")
+        if package is None or package.origin is None:
+            raise InputError(f"the set elpv is not installed: {known.origin}")
+        return Path(package.origin).parent / "data"
+    remedy = f"Get it from {known.origin}, and give the zip or folder with --data PATH."
+    if known.url is None:
+        raise InputError(f"the set {name} has no address for a direct download. {remedy}")
+    target = cache_dir() / "downloads" / f"{name}.zip"
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_suffix(".partial")
+        with FileLock(target.with_suffix(".lock")):
+            try:
+                if not target.exists():
+                    _download(known.url, partial)
+                    if content_digest(partial) != known.sha256:
+                        raise InputError("its content is not the published set")
+                    partial.replace(target)
+            except (OSError, http.client.HTTPException, InputError) as error:
+                raise InputError(f"{known.url} could not be used: {error}. {remedy}") from None
+            finally:
+                partial.unlink(missing_ok=True)
+    return target
+
+
+def content_digest(archive: Path) -> str:
+    """The sha256 of the label file of a zip whose every member passes its checksum."""
+    store = stores.open_store(str(archive))
+    digest = hashlib.sha256()
+    for name in sorted(store.names, key=natural_key):
+        content = stores.read(store, name)
+        if name.endswith("module_metadata.json"):
+            digest.update(content)
+    return digest.hexdigest()
+
+
+def _download(url: str, target: Path) -> None:
+    console.say(f"Downloading {url}")
+    with urllib.request.urlopen(url, timeout=30) as response, target.open("wb") as file:
+        while chunk := response.read(1 << 20):
+            if file.tell() + len(chunk) > MAX_DOWNLOAD_BYTES:
+                raise InputError("it is far larger than the published set")
+            file.write(chunk)

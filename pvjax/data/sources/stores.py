@@ -1,0 +1,189 @@
+"""Folders, zips and buckets behind one face: names, bytes, and a stamp that shows a change."""
+
+import contextlib
+import os
+import zipfile
+from typing import IO, Any, Protocol
+
+from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
+from pvjax.errors import InputError
+
+MAX_FILE_BYTES = 2 << 30
+MAX_ARCHIVE_BYTES = 1 << 40
+MAX_INFLATION = 200  # Images shrink far less than this in a zip...
+SMALL_ARCHIVE_BYTES = 512 << 20  # ...but for blank ones, so a small zip may shrink more.
+
+
+class Store(Protocol):
+    location: str
+    names: list[str]
+
+    def open(self, name: str) -> IO[bytes]: ...
+
+    def stamp(self, name: str) -> object:
+        """A value that differs once the file has been rewritten."""
+
+
+def open_store(location: str) -> Store:
+    if "://" in location:
+        return _open_remote(location)
+    if os.path.isdir(location):
+        return Folder(location)
+    if not os.path.isfile(location):
+        raise InputError(f"{location} is not a folder or a zip. Check the path.")
+    return Archive(location, location)
+
+
+def read(store: Store, name: str, size: int = -1) -> bytes:
+    try:
+        with store.open(name) as file:
+            return file.read(size)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each compression and each remote store has errors of its own.
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{name} cannot be read ({reason}). Copy it again.") from error
+
+
+def head(store: Store, name: str) -> bytes:
+    return read(store, name, HEAD_BYTES)
+
+
+class Folder:
+    def __init__(self, location: str) -> None:
+        self.location = os.path.abspath(location)
+        self.names = list(walk(self.location))
+
+    def open(self, name: str) -> IO[bytes]:
+        path = os.path.join(self.location, name)
+        _check_size(name, os.path.getsize(path))
+        return open(path, "rb")
+
+    def stamp(self, name: str) -> object:
+        # A copy that keeps size and modification time still moves the change time.
+        try:
+            status = os.stat(os.path.join(self.location, name))
+        except OSError:
+            return None
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+
+
+class Archive:
+    """A zip, read in place: nothing is extracted, so nothing can be written outside it."""
+
+    def __init__(self, location: str, file: str | IO[bytes]) -> None:
+        self.location = location
+        try:
+            self._zip = zipfile.ZipFile(file)
+        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"{location} is not a readable zip ({error}). Give a folder or a complete zip."
+            ) from None
+        members = self._zip.infolist()
+        unpacked = sum(member.file_size for member in members)
+        packed = sum(member.compress_size for member in members)
+        if unpacked > min(MAX_ARCHIVE_BYTES, max(SMALL_ARCHIVE_BYTES, MAX_INFLATION * packed)):
+            raise InputError(
+                f"{location} unpacks to {unpacked / 2**30:,.1f} GiB, over the limit of "
+                f"{MAX_ARCHIVE_BYTES >> 30:,} GiB or {MAX_INFLATION} times its size. "
+                "If you trust it, unpack it and give the folder."
+            )
+        self._members = {name: member for member in members if (name := _member_name(member))}
+        self.names = list(self._members)
+
+    def open(self, name: str) -> IO[bytes]:
+        member = self._members[name]
+        _check_size(name, member.file_size)
+        if member.flag_bits & 0x1:
+            raise InputError(f"{name} is encrypted. Unpack the zip and give the folder.")
+        return self._zip.open(member)
+
+    def stamp(self, name: str) -> object:
+        member = self._members[name]
+        return member.file_size, member.CRC, member.header_offset, member.compress_size
+
+
+class Bucket:
+    """A folder in an object store, listed once."""
+
+    def __init__(self, location: str, system: Any, root: str) -> None:
+        self.location = location
+        self._system, self._root = system, root
+        listing = system.find(root, detail=True)
+        self._details = {path[len(root) + 1 :]: details for path, details in listing.items()}
+        self.names = [
+            name
+            for name in self._details
+            if name and not name.endswith("/") and not any(map(is_junk, name.split("/")))
+        ]
+
+    def open(self, name: str) -> IO[bytes]:
+        _check_size(name, self._details[name]["size"])
+        return self._system.open(f"{self._root}/{name}", "rb")
+
+    def stamp(self, name: str) -> object:
+        return sorted(self._details[name].items())
+
+
+def read_file(location: str) -> bytes:
+    """One file that the user named, here or in a bucket."""
+    try:
+        if "://" not in location:
+            with open(os.path.expanduser(location), "rb") as file:
+                _check_size(location, os.fstat(file.fileno()).st_size)
+                return file.read()
+        system, path = _file_system(location)
+        return system.cat_file(path)
+    except InputError:
+        raise
+    except Exception as error:  # The client's errors share no base class.
+        reason = getattr(error, "strerror", None) or repr(error)
+        raise InputError(f"{location} cannot be read ({reason}). Check the path.") from None
+
+
+def _file_system(location: str) -> tuple[Any, str]:
+    if not location.startswith("gs://"):
+        raise InputError(f"{location}: only gs:// addresses are read. Download it first.")
+    try:
+        import fsspec
+
+        system, path = fsspec.core.url_to_fs(location)
+    except ImportError:
+        raise InputError(f"{location} needs gcsfs: pip install 'pvjax[gcs]'") from None
+    system.invalidate_cache()
+    return system, path.rstrip("/")
+
+
+def _open_remote(location: str) -> Store:
+    system, path = _file_system(location)
+    try:
+        if system.info(path)["type"] == "directory":
+            return Bucket(location, system, path)
+        file = system.open(path, "rb")
+    except Exception as error:  # The client's errors share no base class.
+        raise InputError(
+            f"{location} cannot be read ({error!r}). Check the address and your access to it."
+        ) from error
+    return Archive(location, file)
+
+
+def _member_name(member: zipfile.ZipInfo) -> str | None:
+    """A file's name as its author saw it, or None for folders, junk and paths that climb out."""
+    name = member.filename
+    if not member.flag_bits & 0x800 and not name.isascii():  # Unmarked, so zipfile guessed cp437.
+        for encoding in ("utf-8", "gb18030"):
+            with contextlib.suppress(UnicodeError):
+                name = name.encode("cp437").decode(encoding)
+                break
+    if name.endswith(("/", "\\")):
+        return None
+    parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
+    if any(map(is_junk, parts)):
+        return None
+    tidy = "/".join(parts)
+    return name if tidy == name else tidy  # One string less for each of many members.
+
+
+def _check_size(name: str, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{name} is over the limit of {MAX_FILE_BYTES >> 30} GiB. Shrink it.")

@@ -1,0 +1,83 @@
+"""A JAX function as an ONNX graph, translated from its jaxpr one primitive at a time.
+
+The function is traced, and never run, with a batch of BATCH images. That number is a prime
+larger than any real axis, so an axis holds the batch exactly if its length is a multiple of it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import onnx
+from jax.extend import core
+from onnx import helper, numpy_helper
+
+from pvjax import ops
+from pvjax.errors import InputError
+from pvjax.export.builder import BATCH, Builder, Value, holds_batch, onnx_type
+from pvjax.export.rules import RULES
+
+OPSET, IR_VERSION = 18, 8
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+
+def to_onnx(
+    function: Callable[[jax.Array], dict[str, jax.Array]], image_shape: tuple[int, ...]
+) -> onnx.ModelProto:
+    """The input is `images`, uint8 with any batch size. The outputs are named by their keys."""
+    images = jax.ShapeDtypeStruct((BATCH, *image_shape), np.uint8)
+    with ops.stock():
+        traced, outputs = jax.make_jaxpr(function, return_shape=True)(images)
+    builder = Builder("images")
+    for name, value in zip(sorted(outputs), _translate(builder, traced, ["images"]), strict=True):
+        builder.nodes.append(helper.make_node("Identity", [builder.name(value)], [name]))
+    graph = helper.make_graph(
+        builder.nodes,
+        "pvjax",
+        [_signature("images", images)],
+        [_signature(name, array) for name, array in outputs.items()],
+        [numpy_helper.from_array(array, name) for name, array in builder.constants.items()],
+    )
+    opsets = [helper.make_opsetid("", OPSET)]
+    return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+
+
+def _signature(name: str, array: Any) -> onnx.ValueInfoProto:
+    shape = ["batch" if n == BATCH else None if holds_batch(n) else n for n in array.shape]
+    return helper.make_tensor_value_info(name, onnx_type(array.dtype), shape)
+
+
+def _translate(builder: Builder, closed: Any, arguments: Sequence[Value]) -> list[Value]:
+    jaxpr = closed.jaxpr
+    values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
+    values |= zip(jaxpr.constvars, map(np.asarray, closed.consts), strict=True)
+
+    def read(atom: Any) -> Value:
+        is_literal = isinstance(atom, core.Literal)
+        return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = _equation(builder, equation, [read(atom) for atom in equation.invars])
+        values |= zip(equation.outvars, results, strict=True)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _equation(builder: Builder, equation: Any, inputs: list[Value]) -> list[Value]:
+    """Calls are inlined, and whatever does not depend on the images is computed now."""
+    primitive, params = equation.primitive, equation.params
+    if primitive.name in CALLS:
+        return _translate(builder, params[CALLS[primitive.name]], inputs)
+    batched = any(holds_batch(n) for out in equation.outvars for n in out.aval.shape)
+    if not batched and not any(isinstance(value, str) for value in inputs):
+        folded = primitive.bind(*inputs, **params)
+        return [np.asarray(x) for x in (folded if primitive.multiple_results else [folded])]
+    try:
+        if primitive.name not in RULES:
+            raise NotImplementedError
+        result = RULES[primitive.name](builder, equation, *inputs)
+    except NotImplementedError:
+        raise InputError(
+            f"this model's use of {primitive.name} has no ONNX form. Export as .safetensors."
+        ) from None
+    return result if isinstance(result, list) else [result]

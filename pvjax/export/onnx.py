@@ -1,0 +1,70 @@
+"""Write a model as one file: pvjax's own, or ONNX that has been checked against JAX."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import pvjax
+from pvjax import ops
+from pvjax.errors import InputError
+from pvjax.files import write_atomic
+from pvjax.tasks.load import Model
+from pvjax.tasks.portable import Portable
+
+TOLERANCE = 1e-3
+ONNX_LIMIT = 2**31 - 2**24  # Protocol buffers end at 2 GiB.
+
+
+def export_onnx(model: Model, path: Path) -> float:
+    """Returns the greatest difference from JAX. A graph that disagrees is not written."""
+    try:
+        import onnx
+        import onnxruntime
+    except ImportError:
+        raise InputError("ONNX needs an extra. Run `pip install 'pvjax[onnx]'`.") from None
+    from pvjax.export.graph import to_onnx
+
+    if sum(leaf.nbytes for leaf in jax.tree.leaves(model.saved.variables)) > ONNX_LIMIT:
+        raise InputError("the weights are over ONNX's limit of 2 GB. Export as .safetensors.")
+    portable = model.portable()
+    shape = tuple(portable.preprocessing.model_dump().values())
+    graph = to_onnx(portable.function, shape)
+    graph.producer_name, graph.producer_version = "pvjax", pvjax.__version__
+    facts = portable.metadata | {"preprocessing": portable.preprocessing.model_dump()}
+    facts["pvjax"] = model.saved.description.model_dump(mode="json")
+    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in facts.items()})
+    raw = graph.SerializeToString()
+
+    onnxruntime.disable_telemetry_events()
+    session = onnxruntime.InferenceSession(raw, providers=["CPUExecutionProvider"])
+    images = _probes(shape)
+    difference = 0.0
+    for name, expected in _in_jax(portable, images).items():
+        for count in (1, len(images)):
+            [found] = session.run([name], {"images": images[:count]})
+            error = abs(found - expected[:count]) / np.maximum(1, abs(expected[:count]))
+            difference = float(np.maximum(difference, error.max()))
+    if not difference <= TOLERANCE:
+        raise InputError(
+            f"onnxruntime differs from JAX by {difference:.2g}, so {path} was not written. "
+            "Export as .safetensors."
+        )
+    write_atomic(path, raw)
+    return difference
+
+
+def _probes(shape: tuple[int, ...]) -> np.ndarray:
+    """A ramp under three strengths of noise. Noise alone saturates a softmax, and hides errors."""
+    ramp = np.linspace(80, 170, np.prod(shape)).reshape(shape)
+    noise = np.random.default_rng(0).normal(size=shape)
+    return np.clip([ramp + sigma * noise for sigma in (2, 10, 50)], 0, 255).astype(np.uint8)
+
+
+def _in_jax(portable: Portable, images: np.ndarray) -> dict[str, np.ndarray]:
+    """The weights go in as arguments: as constants, XLA would spend minutes folding them."""
+    with ops.stock(), jax.default_matmul_precision("highest"):
+        traced, names = jax.make_jaxpr(portable.function, return_shape=True)(images)
+        run = jax.jit(lambda weights, x: jax.core.eval_jaxpr(traced.jaxpr, weights, x))
+        return dict(zip(sorted(names), jax.device_get(run(traced.consts, images)), strict=True))

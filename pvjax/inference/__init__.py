@@ -1,1 +1,0 @@
-"""A saved model at work: load, predict, explain, evaluate, export."""

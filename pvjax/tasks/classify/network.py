@@ -1,0 +1,104 @@
+"""A saved classifier's networks, run on images. Nothing here needs the training libraries."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pvjax import ops
+from pvjax.data.images import fit
+from pvjax.models.build import without_knobs
+from pvjax.tasks.segment.network import MaskNetwork
+from pvjax.tasks.task import Variables, apply
+from pvjax.weights.model_file import Member, SavedModel
+
+FLIPS: dict[str, list[tuple[int, ...]]] = {
+    "none": [()],
+    "mirror": [(), (2,)],
+    "all": [(), (2,), (1,), (1, 2)],
+}
+CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 17, 1 << 22  # In one batch, over all its views.
+SMALLEST_BATCH, LARGEST_BATCH = 4, 256
+
+_compiling = threading.Lock()
+
+
+def over_flips(network: Callable[[jax.Array], jax.Array], images: jax.Array, flips: str) -> Any:
+    """Logits, averaged over the flipped views of each image."""
+    views = jnp.stack([jnp.flip(images, axes) for axes in FLIPS[flips]], axis=1)
+    logits = network(views.reshape(-1, *images.shape[1:]))
+    return logits.reshape(*views.shape[:2], -1).mean(1)
+
+
+def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Array) -> jax.Array:
+    """From uint8 images to logits."""
+    return over_flips(functools.partial(apply, module, variables), images / 255, flips)
+
+
+def batch_size_for(pixels: int) -> int:
+    """The images of this many pixels that one call takes: a power of two."""
+    budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
+    return min(LARGEST_BATCH, 2 ** (max(SMALLEST_BATCH, budget // pixels).bit_length() - 1))
+
+
+class Network:
+    """One member. It is compiled for two shapes alone: a lone image, and a full batch."""
+
+    def __init__(self, member: Member, module: nn.Module, variables: Variables) -> None:
+        self.member, self.module = member, without_knobs(module)
+        self.variables = jax.device_put({k: v for k, v in variables.items() if k != "segmenter"})
+        self.segmenter: MaskNetwork | None = None
+        if member.segmenter:
+            self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
+        pixels = member.preprocessing.height * member.preprocessing.width * len(FLIPS[member.flips])
+        self.batch_size = batch_size_for(pixels)
+        self._programs: dict[int, Callable] = {}
+
+    def fit(self, picture: np.ndarray) -> np.ndarray:
+        """Masked at full size and then resized, as in training."""
+        masked = self.segmenter.cut_out(picture) if self.segmenter else picture
+        return fit(masked, self.member.preprocessing)
+
+    def logits(self, images: np.ndarray) -> np.ndarray:
+        size = 1 if len(images) == 1 else self.batch_size
+        padded = np.pad(images, [(0, -len(images) % size), (0, 0), (0, 0), (0, 0)])
+        batches = padded.reshape(-1, size, *images.shape[1:])
+        program = self._program(batches[0])
+        return np.concatenate([program(self.variables, batch) for batch in batches])[: len(images)]
+
+    def _program(self, batch: np.ndarray) -> Callable:
+        """For a lone image, the CPU rewrites would take longer to compile than they save."""
+        with _compiling, ops.stock() if len(batch) == 1 else contextlib.nullcontext():
+            if len(batch) not in self._programs:
+                lowered = _jitted.lower(self.module, self.member.flips, self.variables, batch)
+                self._programs[len(batch)] = lowered.compile()
+            return self._programs[len(batch)]
+
+
+_jitted = jax.jit(forward, static_argnums=(0, 1))
+
+
+class Ensemble:
+    """The mean of the members' logits. Most ensembles have one member."""
+
+    def __init__(self, saved: SavedModel) -> None:
+        members = zip(saved.description.members, saved.modules(), saved.variables, strict=True)
+        self.networks = [Network(*member) for member in members]
+        self.batch_size = max(network.batch_size for network in self.networks)
+
+    def fit(self, picture: np.ndarray) -> list[np.ndarray]:
+        """A decoded picture as each member takes it, so that the large original can be let go."""
+        keys = [(n.segmenter and n.segmenter.digest, n.member.preprocessing) for n in self.networks]
+        fitted = {k: n.fit(picture) for k, n in dict(zip(keys, self.networks, strict=True)).items()}
+        return [fitted[key] for key in keys]
+
+    def logits(self, fitted: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        """A row for each result of `fit`."""
+        inputs = zip(self.networks, zip(*fitted, strict=True), strict=True)
+        return np.mean([network.logits(np.stack(images)) for network, images in inputs], axis=0)
