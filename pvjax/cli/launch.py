@@ -15,9 +15,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     what.add_argument("--list", action="store_true", help="list the shipped experiments")
     parser.add_argument(
         "--scale",
-        choices=("quick", "paper"),
+        choices=("quick", "medium", "paper"),
         default="quick",
-        help="quick: minutes on a laptop; paper: the published sizes and recipe",
+        help="quick: minutes on a laptop; medium: about an hour; paper: as published",
     )
     parser.add_argument(
         "--only", nargs="+", action="extend", metavar="TRIAL", help="variants or trial folders"

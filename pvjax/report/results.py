@@ -66,7 +66,7 @@ class Results(BaseModel):
     experiment: str
     dataset: str
     description: str = ""
-    scale: Literal["quick", "paper"] = "quick"
+    scale: Literal["quick", "medium", "paper"] = "quick"
     reference: str | None = None
     deployment_score: bool = False
     published: Published | None = None

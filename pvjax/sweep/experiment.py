@@ -15,7 +15,7 @@ from pvjax.report.results import Published
 from pvjax.schema import Section, parse
 
 FORMAT_VERSION = 1
-SCALES = ("quick", "paper")
+SCALES = ("quick", "medium", "paper")
 MAX_BYTES = 1 << 20
 
 _IN_WHEEL = Path(__file__).parents[1] / "experiments"

@@ -25,7 +25,7 @@ from pvjax.train.preemption import stop_on_signals
 @dataclass(frozen=True)
 class Sweep:
     experiment: Experiment
-    scale: Literal["quick", "paper"]
+    scale: Literal["quick", "medium", "paper"]
     overrides: Settings
     only: Sequence[str] = ()
     shard: str | None = None
@@ -88,7 +88,7 @@ class Sweep:
 
     def _default_workdir(self, dataset: str) -> str:
         words = [self.experiment.name, dataset.replace(" ", "")]
-        return str(Path("runs", "-".join(words + ["paper"] * (self.scale == "paper"))))
+        return str(Path("runs", "-".join(words + [self.scale] * (self.scale != "quick"))))
 
 
 def _keep_out_of_the_data(workdir: Workdir, trials: Any) -> None:

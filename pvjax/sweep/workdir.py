@@ -27,7 +27,7 @@ class Manifest(BaseModel):
     experiment: str
     dataset: str
     description: str
-    scale: Literal["quick", "paper"]
+    scale: Literal["quick", "medium", "paper"]
     reference: str | None
     deployment_score: bool
     published: Published | None
