@@ -82,7 +82,7 @@ def train(
         return [train([trial], stop, on_step)[0] for trial in trials]
 
     _run_steps(trials, program, snapshots, stop, on_step)
-    best = program.layout.place([snapshot.best for snapshot in snapshots])
+    best = program.partitioner.place([snapshot.best for snapshot in snapshots])
     val, test = (_predict(program, best, first.task, part) for part in ("val", "test"))
     return [
         Outcome(snapshot.best, snapshot.progress, {"val": val[i], "test": test[i]})
@@ -110,11 +110,11 @@ def _run_steps(
     on_step: Callable[[int, int], None],
 ) -> None:
     """The host waits for the device only to validate and to save."""
-    first, layout, step_once = trials[0], program.layout, program.step
+    first, partitioner, step_once = trials[0], program.partitioner, program.step
     step, steps = int(snapshots[0].latest.step), first.steps
     between_validations = first.steps_per_epoch * first.config.train.eval_every
     between_votes = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
-    state = layout.place([snapshot.latest for snapshot in snapshots])
+    state = partitioner.place([snapshot.latest for snapshot in snapshots])
     clock = _Clock([snapshot.progress for snapshot in snapshots])
     next_save = time.monotonic() + first.config.run.checkpoint_seconds
 
@@ -125,7 +125,7 @@ def _run_steps(
         ]
         while step < steps and not all(snapshot.progress.diverged for snapshot in snapshots):
             rates = np.array([learning_rate(t.config.train, step, steps) for t in trials], "f")
-            state = step_once(state, layout.feed([next(stream) for stream in streams]), rates)
+            state = step_once(state, partitioner.feed([next(stream) for stream in streams]), rates)
             step += 1
             on_step(step, steps)
 
@@ -137,7 +137,7 @@ def _run_steps(
             stopping, due = on_any_host(stop.is_set(), time.monotonic() >= next_save)
             if stopping or due or step == steps:
                 with clock.aside(state):
-                    next_save = _save(trials, snapshots, layout.fetch(state))
+                    next_save = _save(trials, snapshots, partitioner.fetch(state))
             if stopping:
                 raise Stopped
 
@@ -156,9 +156,9 @@ def _validate(
     trials: Sequence[Trial], program: Program, snapshots: list[Snapshot], state: State, step: int
 ) -> State:
     """Add a row to each history, keep any new best weights, and start a new sum of losses."""
-    layout, variables = program.layout, state.for_prediction()
+    partitioner, variables = program.partitioner, state.for_prediction()
     predictions = _predict(program, variables, trials[0].task, "val")
-    fetched = layout.fetch((state.loss, variables))
+    fetched = partitioner.fetch((state.loss, variables))
     for trial, snapshot, predicted, (total, weights) in zip(
         trials, snapshots, predictions, fetched, strict=True
     ):
@@ -181,13 +181,13 @@ def _validate(
             snapshot.best, progress.best_epoch = weights, int(row["epoch"])
         progress.history.append(row)
         log_curves(trial.folder / "tensorboard", row)
-    return state._replace(loss=layout.place([np.float32(0)] * len(trials)))
+    return state._replace(loss=partitioner.place([np.float32(0)] * len(trials)))
 
 
 def _predict(program: Program, variables: Variables, task: Task, part: Part) -> list[Any]:
     """Each trial's predictions, with exactly one row for each image of the part."""
     outputs = [
-        program.predict(variables, program.layout.feed([batch["image"]] * program.trials))
+        program.predict(variables, program.partitioner.feed([batch["image"]] * program.trials))
         for batch in task.eval_batches(part, program.eval_size, host_shard())
     ]
     joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))

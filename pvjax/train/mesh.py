@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 SMALLEST_SHARDED = 256
 
 
-class Layout:
+class Partitioner:
     """A mesh of trials by data. Trials take the devices first, as they exchange nothing."""
 
     def __init__(self, trials: int, shard_state: bool) -> None:

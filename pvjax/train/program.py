@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from pvjax.tasks.task import Batch, Variables
-from pvjax.train.mesh import Layout
+from pvjax.train.mesh import Partitioner
 from pvjax.train.step import Recipe, State
 
 KEPT_PROGRAMS = 4
@@ -43,7 +43,11 @@ class Program:
     def __init__(
         self, recipe: Recipe, batch: Batch, whole: tuple[int, ...], trials: int, shard_state: bool
     ) -> None:
-        self.recipe, self.trials, self.layout = recipe, trials, Layout(trials, shard_state)
+        self.recipe, self.trials, self.partitioner = (
+            recipe,
+            trials,
+            Partitioner(trials, shard_state),
+        )
         self._image_shape = whole  # A training batch may hold smaller windows.
         self.blank = recipe.start(variable_shapes(recipe, self._image_shape), 0)
         self.eval_size = len(batch["image"]) * jax.process_count() // recipe.train.accumulate
@@ -68,14 +72,14 @@ class Program:
     def _stacked(self, tree: Any) -> Any:
         def stack(leaf: Any) -> jax.ShapeDtypeStruct:
             shape = jax.ShapeDtypeStruct((self.trials, *leaf.shape), leaf.dtype)
-            return shape.update(sharding=self.layout.of_state(shape))
+            return shape.update(sharding=self.partitioner.of_state(shape))
 
         return jax.tree.map(stack, tree)
 
     def _rows(self, leaf: np.ndarray, rows: int) -> jax.ShapeDtypeStruct:
         shape = (self.trials, rows, *leaf.shape[1:])
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-        return jax.ShapeDtypeStruct(shape, dtype, sharding=self.layout.per_image)
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=self.partitioner.per_image)
 
     def _compile_init(self) -> Callable:
         images = jax.ShapeDtypeStruct((1, *self._image_shape), np.float32)
@@ -90,7 +94,9 @@ class Program:
     def _compile_step(self, batch: Batch) -> Callable:
         state = self._stacked(self.blank)
         batch = jax.tree.map(lambda x: self._rows(x, self.recipe.train.batch_size), batch)
-        rates = jax.ShapeDtypeStruct((self.trials,), np.float32, sharding=self.layout.replicated)
+        rates = jax.ShapeDtypeStruct(
+            (self.trials,), np.float32, sharding=self.partitioner.replicated
+        )
         step = jax.jit(
             over_trials(self.recipe.step, self.trials),
             out_shardings=jax.tree.map(lambda leaf: leaf.sharding, state),
@@ -101,7 +107,7 @@ class Program:
     def _compile_predict(self) -> Callable:
         images = self._rows(np.zeros((1, *self._image_shape), np.uint8), self.eval_size)
         predict = jax.jit(
-            over_trials(self.recipe.predict, self.trials), out_shardings=self.layout.replicated
+            over_trials(self.recipe.predict, self.trials), out_shardings=self.partitioner.replicated
         )
         return predict.lower(self._stacked(self.blank.variables), images).compile()
 

@@ -13,7 +13,7 @@ from pvjax.data.augment import AugmentConfig
 from pvjax.layers.basic import Dense
 from pvjax.models.build import build
 from pvjax.tasks.classify.objective import ClassObjective
-from pvjax.train.mesh import Layout
+from pvjax.train.mesh import Partitioner
 from pvjax.train.optimizer import direction, learning_rate
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
@@ -113,9 +113,11 @@ def test_bfloat16_computes_narrow_and_stores_wide():
 
 
 def test_sharded_state_is_split_along_its_longest_axis():
-    layout = Layout(1, shard_state=True)
-    assert layout.of_state(np.zeros((1, 3, 3, 64, 32))).spec == jax.P("trial", None, None, "data")
-    assert layout.of_state(np.zeros((1, 32))).spec == jax.P("trial")
+    partitioner = Partitioner(1, shard_state=True)
+    assert partitioner.of_state(np.zeros((1, 3, 3, 64, 32))).spec == jax.P(
+        "trial", None, None, "data"
+    )
+    assert partitioner.of_state(np.zeros((1, 32))).spec == jax.P("trial")
 
 
 @pytest.mark.parametrize(
