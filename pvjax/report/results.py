@@ -23,6 +23,8 @@ class TrialResult(BaseModel):
     gmacs: float
     metrics: dict[str, float] = {}
     validation: dict[str, float] = {}
+    losses: list[str] = []
+    """The metrics that are plain numbers and better when lower. All others are fractions."""
     per_class: Table = {}
     confusion: list[list[int]] = []
     curves: dict[str, list[float]] = {}

@@ -139,8 +139,8 @@ def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Sectio
     conditions = []
     if paper.dataset != results.dataset:
         conditions.append(f"on other data ({paper.dataset}; ours is {results.dataset})")
-    if results.scale == "quick":
-        conditions.append("at another size (ours is the quick scale)")
+    if results.scale != "paper":
+        conditions.append(f"at another size (ours is the {results.scale} scale)")
     notes = [f"The paper's figures are quoted, not measured here. Source: {paper.source}"]
     if conditions:
         notes.append(f"They were measured {' and '.join(conditions)}, so they are not comparable.")

@@ -53,17 +53,23 @@ def lead_metric(variants: Sequence[Variant]) -> str:
     return "top1" if "top1" in keys or not keys else keys[0]
 
 
+def is_loss(variants: Sequence[Variant], metric: str) -> bool:
+    """Results stored without `losses` have one such metric."""
+    return metric == "nll" or any(metric in trial.losses for trial in finished(variants))
+
+
 def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
     """Best first, by validation: choosing by the test split would flatter the choice."""
     metric = lead_metric(variants)
     scores = [(v, score.mean) for v in variants if (score := v.validation(metric))]
-    return sorted(scores, key=lambda pair: -round(pair[1], 7))
+    sign = 1 if is_loss(variants, metric) else -1
+    return sorted(scores, key=lambda pair: sign * round(pair[1], 7))
 
 
 def best(variants: Sequence[Variant]) -> list[Variant]:
     """The variant that leads on validation, and any that tie with it."""
     ranking = ranked(variants)
-    return [variant for variant, score in ranking if ranking[0][1] - score < ROUNDING]
+    return [variant for variant, score in ranking if abs(ranking[0][1] - score) < ROUNDING]
 
 
 def split_of(trial: TrialResult) -> tuple[object, ...]:

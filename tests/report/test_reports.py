@@ -77,13 +77,13 @@ def test_notes_state_what_the_figures_cover(sweep, trial):
 
 
 @pytest.mark.parametrize("dataset", ["elpv", "pv_visible"])
-@pytest.mark.parametrize("scale", ["quick", "paper"])
+@pytest.mark.parametrize("scale", ["quick", "medium", "paper"])
 def test_published_figures_are_marked(sweep, dataset, scale):
     paper = Published(source="He et al.", dataset=dataset, metrics={"fused": {"top1": 0.9667}})
     text = as_markdown(sweep(scores=SCORES, published=paper, scale=scale))
     assert "| fused | 76.0 ± 9.0 | 96.67 |" in text
     assert ("on other data" in text) == (dataset != "elpv")
-    assert ("at another size" in text) == (scale == "quick")
+    assert ("at another size" in text) == (scale != "paper")
 
 
 def test_analyses_are_averaged_in_every_format(sweep, trial):
