@@ -22,6 +22,7 @@ COMMANDS = (
     "report",
     "models",
     "data",
+    "temperatures",
     "register",
     "stitch",
     "inspect",

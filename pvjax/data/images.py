@@ -3,7 +3,7 @@
 import io
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import BinaryIO, Literal
 
 import numpy as np
@@ -44,19 +44,34 @@ class Preprocessing(Section):
 
 def decode(source: Source, name: str | None = None) -> np.ndarray:
     """The upright picture as uint8 [H, W, C] at full size: C is 1 if it is grey, else 3."""
+    return _decoded(source, name, 0, _picture)
+
+
+def read_pixels(source: Source, name: str | None = None, page: int = 0) -> np.ndarray:
+    """The upright pixels in the file's own type, of one page of a stack."""
+    return _decoded(source, name, page, np.asarray)
+
+
+def _decoded(
+    source: Source, name: str | None, page: int, finish: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     is_path = isinstance(source, str | os.PathLike)
     name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
     try:
         if isinstance(source, np.ndarray):
-            return _picture(source)
+            return finish(source)
         if isinstance(source, Image.Image):
             # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
             unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
             if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
-                return _picture(_read(unread))
-            return _picture(_pixels(source))
+                return finish(_read(unread))
+            return finish(_pixels(source))
         with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
-            return _picture(_read(file))
+            if page:
+                stack = Image.open(file, formats=FORMATS)
+                stack.seek(page)
+                return finish(_pixels(stack))
+            return finish(_read(file))
     except InputError as error:
         raise InputError(f"{name} {error}") from None
     except Image.DecompressionBombError:
