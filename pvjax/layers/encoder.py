@@ -62,12 +62,24 @@ class Mlp(nn.Module):
 
 
 class EncoderBlock(nn.Module):
-    """z′ = z + MSA(LN(z));  z″ = z′ + MLP(LN(z′))."""
+    """z′ = z + γ₁·MSA(LN(z));  z″ = z′ + γ₂·MLP(LN(z′)).
+
+    The γ are 1, unless the block is `scaled`: DINOv2 learns one for each channel (LayerScale).
+    """
 
     heads: int
     mlp_ratio: int = 4
+    scaled: bool = False
 
     @nn.compact
     def __call__(self, z: jax.Array) -> jax.Array:
-        z += SelfAttention(self.heads, name="attention")(LayerNorm(name="norm1")(z))
-        return z + Mlp(self.mlp_ratio, name="mlp")(LayerNorm(name="norm2")(z))
+        mixed = SelfAttention(self.heads, name="attention")(LayerNorm(name="norm1")(z))
+        z += self._scale("gamma1", mixed)
+        refined = Mlp(self.mlp_ratio, name="mlp")(LayerNorm(name="norm2")(z))
+        return z + self._scale("gamma2", refined)
+
+    @nn.nowrap
+    def _scale(self, name: str, x: jax.Array) -> jax.Array:
+        if not self.scaled:
+            return x
+        return x * self.param(name, nn.initializers.ones, x.shape[-1:]).astype(x.dtype)

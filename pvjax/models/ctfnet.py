@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pvjax import ops
-from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
+from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_grid
 from pvjax.layers.fusion import Adaptive
@@ -23,6 +23,28 @@ class Guide(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (channels,))
         guide = ops.resized_conv(tokens, kernel.astype(like.dtype), (height, width))
         return guide + bias.astype(like.dtype)
+
+
+class LinearGuide(nn.Module):
+    """resize(W·BN(tokens)). A pretrained ViT's channels differ greatly in scale, hence the norm."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array, like: jax.Array, train: bool) -> jax.Array:
+        _, height, width, channels = like.shape
+        tokens = Dense(channels, name="project")(BatchNorm(name="norm")(tokens, train))
+        return ops.resize(tokens, (height, width))
+
+
+class Pool(nn.Module):
+    """The means of square windows. As a layer it can be frozen, and so cached with the ViT."""
+
+    side: int
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        if self.side == 1:
+            return x
+        window = (self.side, self.side)
+        return nn.avg_pool(x, window, window, "SAME", count_include_pad=False).astype(x.dtype)
 
 
 class CTFNet(nn.Module):
@@ -49,6 +71,10 @@ class CTFNet(nn.Module):
     expansion: int = 4
     layer_scale: float = 1e-6
     cbam: bool = False
+    scaled: bool = False
+    guide: Literal["conv", "linear"] = "conv"
+    pixel_pool: int = 1
+    token_pool: int = 1
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
@@ -58,14 +84,18 @@ class CTFNet(nn.Module):
 
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
-        x = Conv(self.stem, 7, self.stem_stride, name="stem")(images)
-        x = LayerNorm(name="stem_norm")(x)
+        x = Pool(self.pixel_pool, name="pool0")(images)
+        x = LayerNorm(name="stem_norm")(Conv(self.stem, 7, self.stem_stride, name="stem")(x))
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
             for block in range(i * self.depth, (i + 1) * self.depth):
-                z = EncoderBlock(self.heads, self.expansion, name=f"block{block}")(z)
+                z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
             x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
-            guide = Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
+            tokens = Pool(self.token_pool, name=f"pool{i + 1}")(as_map(z, grid))
+            if self.guide == "conv":
+                guide = Guide(name=f"guide{i + 1}")(tokens, x)
+            else:
+                guide = LinearGuide(name=f"guide{i + 1}")(tokens, x, train)
             x = x + ratio * guide if self.fusion == "ratio" else Adaptive()(x, guide, train)
             x = tap(self, f"map{i + 1}", x)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
@@ -79,6 +109,18 @@ _SMALL = CTFNet(depth=1, expansion=2, layer_scale=1.0)
 
 SIZES = {
     "ctfnet_base": CTFNet(),
+    "ctfnet_dinov2": CTFNet(
+        width=384,
+        heads=6,
+        patch=14,
+        scaled=True,
+        guide="linear",
+        token_pool=2,
+        pixel_pool=4,
+        stem=16,
+        stages=_stages(16, 32, 48, 64, blocks=1),
+        layer_scale=1.0,
+    ),
     "ctfnet_small": _SMALL.clone(
         depth=2,
         width=64,

@@ -21,6 +21,7 @@ class ViT(nn.Module):
     depth: int = 12
     heads: int = 12
     expansion: int = 4
+    scaled: bool = False
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
@@ -29,7 +30,7 @@ class ViT(nn.Module):
             if block == self.depth - 1:
                 patches = tap(self, "map1", as_map(z, token_grid(images, self.patch)))
                 z = jnp.concatenate([z[:, :1], rearrange(patches, "n h w c -> n (h w) c")], axis=1)
-            z = EncoderBlock(self.heads, self.expansion, name=f"block{block}")(z)
+            z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(z[:, 0]))
 
 
@@ -38,5 +39,6 @@ SIZES = {
     "vit_b32": ViT(patch=32),
     "vit_l16": ViT(width=1024, depth=24, heads=16),
     "vit_l32": ViT(patch=32, width=1024, depth=24, heads=16),
+    "dinov2_s14": ViT(patch=14, width=384, heads=6, scaled=True),
 }
 SMALL_SIZES = {"vit_b16_small": ViT(patch=8, width=64, depth=4, heads=2, expansion=2)}

@@ -11,7 +11,20 @@ def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
     """x·W over the last axis. With the other axes merged, both gradients are plain products too."""
     if is_stock():
         return x @ weights
-    return (x.reshape(-1, x.shape[-1]) @ weights).reshape(*x.shape[:-1], -1)
+    product = _narrow_product if x.dtype == weights.dtype == jnp.bfloat16 else jnp.matmul
+    return product(x.reshape(-1, x.shape[-1]), weights).reshape(*x.shape[:-1], -1)
+
+
+@jax.custom_vjp
+def _narrow_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """XLA uses a CPU's bfloat16 instructions only for a float32 result, so gradients ask too."""
+    return jnp.matmul(a, b, preferred_element_type=jnp.float32).astype(a.dtype)
+
+
+_narrow_product.defvjp(
+    lambda a, b: (_narrow_product(a, b), (a, b)),
+    lambda ab, g: (_narrow_product(g, ab[1].T), _narrow_product(ab[0].T, g)),
+)
 
 
 def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None = None) -> jax.Array:

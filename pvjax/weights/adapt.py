@@ -10,7 +10,11 @@ _STEMS = ("stem/kernel", "stem/conv/kernel", "embedding/projection/kernel")
 
 
 def adapt(
-    tensor: np.ndarray, path: str, shape: tuple[int, ...], grid: tuple[int, int] | None
+    tensor: np.ndarray,
+    path: str,
+    shape: tuple[int, ...],
+    grid: tuple[int, int] | None,
+    antialias: bool = True,
 ) -> np.ndarray:
     """`tensor` as the parameter at `path`. The result has another `shape` if it does not fit."""
     tensor = np.asarray(tensor, np.float32)
@@ -24,7 +28,7 @@ def adapt(
         # CTFNet's window ends on the pixels of RDNet's patch, so this is the same function.
         tensor = np.pad(tensor, [(3, 0), (3, 0), (0, 0), (0, 0)])
     if path == "embedding/positions" and tensor.ndim == 2:
-        tensor = _regrid(tensor, shape[0] - 1, grid)
+        tensor = _regrid(tensor, shape[0] - 1, grid, antialias)
     return np.ascontiguousarray(tensor)
 
 
@@ -33,15 +37,23 @@ def _spread(kernel: np.ndarray, channels: int) -> np.ndarray:
     return np.repeat(kernel.sum(2, keepdims=True) / channels, channels, axis=2)
 
 
-def _regrid(positions: np.ndarray, patches: int, grid: tuple[int, int] | None) -> np.ndarray:
+def _regrid(
+    positions: np.ndarray, patches: int, grid: tuple[int, int] | None, antialias: bool
+) -> np.ndarray:
     """Resize a square table of positions bicubically. The class token keeps its own."""
     side = math.isqrt(len(positions) - 1)
     height, width = grid or (math.isqrt(patches),) * 2
     if side**2 != len(positions) - 1 or (height, width) == (side, side):
         return positions
     planes = rearrange(positions[1:], "(h w) c -> c h w", h=side)
-    resized = [
-        np.asarray(Image.fromarray(plane).resize((width, height), Image.Resampling.BICUBIC))
-        for plane in planes
-    ]
+    resized = [_bicubic(plane, (width, height), antialias) for plane in planes]
     return np.concatenate([positions[:1], rearrange(resized, "c h w -> (h w) c")])
+
+
+def _bicubic(plane: np.ndarray, size: tuple[int, int], antialias: bool) -> np.ndarray:
+    """PyTorch has two bicubics. timm uses the one that is Pillow's, and Transformers OpenCV's."""
+    if antialias:
+        return np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BICUBIC))
+    import cv2
+
+    return cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC)

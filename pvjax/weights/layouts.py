@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-from pvjax.weights.sources import Rgb
+from pvjax.weights.card import Rgb
 
 Rules = dict[str, str]
 
@@ -78,6 +78,7 @@ def _vit(model: Any) -> Rules:
         "pos_embed": "embedding/positions",
         "patch_embed.proj": "embedding/projection",
         r"blocks.(\d+).(norm\d)": "block{0}/{1}",
+        r"blocks.(\d+).ls(\d).gamma": "block{0}/gamma{1}",
         r"blocks.(\d+).attn.qkv": "block{0}/attention/qkv",
         r"blocks.(\d+).attn.proj": "block{0}/attention/out",
         r"blocks.(\d+).mlp.fc1": "block{0}/mlp/expand",
@@ -107,6 +108,7 @@ LAYOUTS = (
     Layout("ResNet", "layer1.0.conv1.weight", ("ResNet", "ResPNet"), _resnet),
     Layout("EfficientNet", "conv_stem.weight", ("EfficientNet",), _efficientnet),
     Layout("EfficientNet", "_conv_stem.weight", ("EfficientNet",), _efficientnet_pytorch),
+    Layout("DINOv2", "blocks.0.ls1.gamma", ("ViT", "CTFNet"), _vit),
     Layout("ViT", "cls_token", ("ViT", "CTFNet"), _vit, CENTRED),
     Layout("RDNet", "dense_stages.1.0.weight", ("RDNet", "CTFNet"), _rdnet),
 )

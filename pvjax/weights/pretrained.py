@@ -11,12 +11,19 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax.errors import InputError
 from pvjax.weights.adapt import adapt
+from pvjax.weights.card import Rgb
 from pvjax.weights.layouts import CENTRED, Layout, detect, our_path
-from pvjax.weights.sources import Rgb, Weights, check_source, read_source
+from pvjax.weights.sources import Weights, check_source, read_source
 
 __all__ = ["LoadReport", "check_source", "load_matching", "load_pretrained"]
 
 _COLLECTIONS = ("params", "batch_stats")
+_OUR_FORM: dict[str, dict[str, object]] = {
+    "ResNet": {"hidden_act": "relu", "downsample_in_bottleneck": False},
+    "ViT": {"hidden_act": "gelu"},
+    "DINOv2": {"hidden_act": "gelu"},
+}
+"""Entries of a Transformers config for which our models have no option."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ def load_pretrained(
             continue
         path = our_path(key, tensor.ndim, rules)
         if path is not None and path in ours:
-            value = adapt(tensor, path, ours[path].shape, grid)
+            value = adapt(tensor, path, ours[path].shape, grid, not weights.from_transformers)
             if value.shape == ours[path].shape:
                 found[path] = value
                 continue
@@ -114,8 +121,8 @@ def _is_lite(layout: Layout, weights: Weights) -> bool:
 
 
 def _normalisation(module: nn.Module, layout: Layout, weights: Weights) -> tuple[Rgb, Rgb]:
-    if weights.card:
-        return weights.card.mean, weights.card.std
+    if weights.card.normalisation:
+        return weights.card.normalisation
     return CENTRED if _is_lite(layout, weights) and module.tensorflow else layout.normalisation
 
 
@@ -125,24 +132,41 @@ def _layout(module: nn.Module, weights: Weights, source: str) -> Layout:
     if layout is None:
         raise InputError(
             f"{source} matches no known network (its keys: {_layers(weights.tensors) or 'none'}). "
-            "Give the weights of a ResNet, EfficientNet, ViT or RDNet in timm's layout."
+            "Give the weights of a ResNet, ViT or DINOv2 from timm or Transformers, or those of "
+            "an EfficientNet or RDNet from timm."
         )
     if model not in layout.models:
         raise InputError(
             f"{source} holds {layout.family} weights, and the model is a {model}. "
             f"Choose a model of the family {' or '.join(layout.models)}, or other weights."
         )
-    if layout.family == "EfficientNet":  # These options change the function and no shape.
-        needs: dict[str, object] = {"activation": "relu6" if _is_lite(layout, weights) else "swish"}
-        if weights.card:
-            needs["tensorflow"] = weights.card.architecture.startswith("tf_")
-        wrong = [f"model.options.{k}={v}" for k, v in needs.items() if getattr(module, k) != v]
-        if wrong:
+    for key, value in _OUR_FORM.get(layout.family, {}).items():
+        if weights.card.config.get(key, value) != value:
             raise InputError(
-                f"{source} was trained as another form of EfficientNet. Choose the matching model "
-                f"(efficientnet_lite0 for Lite0 weights), or set {' and '.join(wrong).lower()}."
+                f"{source} was trained with {key} = {weights.card.config[key]!r}, and our "
+                f"{layout.family} computes {value!r}. Choose other weights."
             )
+    needs = _needed_options(layout, weights)
+    if wrong := [f"model.options.{k}={v}" for k, v in needs.items() if getattr(module, k) != v]:
+        raise InputError(
+            f"{source} was trained as another form of {layout.family}. Choose the matching model "
+            f"from `pvjax models`, or set {' and '.join(wrong).lower()}."
+        )
     return layout
+
+
+def _needed_options(layout: Layout, weights: Weights) -> dict[str, object]:
+    """The options that change the function, and that no tensor's shape would betray."""
+    config, needs = weights.card.config, dict[str, object]()
+    if layout.family == "EfficientNet":
+        needs["activation"] = "relu6" if _is_lite(layout, weights) else "swish"
+        if "architecture" in config:
+            needs["tensorflow"] = str(config["architecture"]).startswith("tf_")
+    if layout.family in ("ViT", "DINOv2"):
+        needs["scaled"] = layout.family == "DINOv2"
+        if "num_attention_heads" in config:
+            needs["heads"] = config["num_attention_heads"]
+    return needs
 
 
 def _misfit(
@@ -164,10 +188,12 @@ def _check_complete(
     Heads and gates may differ. CTFNet's ViT may have any depth, as the paper varies it.
     """
     if type(module).__name__ == "CTFNet":
-        if layout.family == "ViT":
-            return
-        fresh = [path for path in fresh if path.startswith(("stem", "stage"))]
-    optional = re.compile(r"head|fc|_fc|classifier|gblock|.*(cbam|\.se\.|\._se_)")
+        if layout.family == "RDNet":
+            fresh = [path for path in fresh if path.startswith(("stem", "stage"))]
+        else:
+            fresh = [path for path in fresh if path.startswith(("embedding", "block0/"))]
+            unused = [key for key in unused if not re.match(r"blocks\.[1-9]|norm|fc_norm", key)]
+    optional = re.compile(r"head|fc|_fc|classifier|pooler|gblock|.*(cbam|mask_token|\.se\.|\._se_)")
     for names, fault in ((fresh, "it lacks"), (unused, "the model lacks")):
         if missing := [name for name in names if not optional.match(name)]:
             raise InputError(

@@ -167,3 +167,24 @@ def test_an_earlier_run_gives_what_matches(blank):
 def test_an_earlier_run_that_shares_only_a_head_is_refused(blank):
     with pytest.raises(InputError, match="shares no"):
         load_matching(blank(RESNET), blank(VIT))
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"num_attention_heads": 2}, r"set model\.options\.heads=2"),
+        ({"hidden_act": "relu"}, "relu"),
+    ],
+)
+def test_a_config_that_describes_another_function_is_refused(
+    blank, save, tmp_path, config, message
+):
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "vit"} | config))
+    with pytest.raises(InputError, match=message):
+        load_pretrained(VIT, blank(VIT), save(vit_tensors()))
+
+
+def test_layer_scales_are_never_dropped_in_silence(save):
+    tensors = vit_tensors() | random({"blocks.0.ls1.gamma": (8,), "blocks.0.ls2.gamma": (8,)})
+    with pytest.raises(InputError, match=r"DINOv2.*set model\.options\.scaled=true"):
+        load_pretrained(entry("ctfnet_tiny").module, {}, save(tensors))
