@@ -1,33 +1,28 @@
 """The one decoder, for training and prediction alike: a file's form never changes its picture."""
 
+import contextlib
 import io
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import BinaryIO, Literal
 
 import numpy as np
-from PIL import ExifTags, Image, TiffImagePlugin, UnidentifiedImageError
+from PIL import ExifTags, Image, UnidentifiedImageError
 from pydantic import PositiveInt
 
+from pvjax.data.formats.raster import TOO_LARGE, check_size, upright
 from pvjax.errors import InputError
 from pvjax.schema import Section
 
-MAX_PIXELS = 150_000_000
-FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000")
+FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000", "AVIF")
+TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+BITS_PER_SAMPLE, GDAL_NODATA = 258, 42113
 GREY_SPREAD = 2  # Lossy codecs pull the channels of a grey pixel this far apart.
 NO_DATA = (-9999, 1e30)  # Mapping software fills the margins with these, or beyond.
-UPRIGHT = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 
-# MAX_PIXELS replaces Pillow's lower warning, and odd metadata is no fault of the picture.
+# Our own limit replaces Pillow's lower warning, and odd metadata is no fault of the picture.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
 
@@ -44,42 +39,31 @@ class Preprocessing(Section):
 
 def decode(source: Source, name: str | None = None) -> np.ndarray:
     """The upright picture as uint8 [H, W, C] at full size: C is 1 if it is grey, else 3."""
-    return _decoded(source, name, 0, _picture)
+    with _blaming(source, name):
+        return _picture(_values(source))
 
 
 def read_pixels(source: Source, name: str | None = None, page: int = 0) -> np.ndarray:
-    """The upright pixels in the file's own type, of one page of a stack."""
-    return _decoded(source, name, page, np.asarray)
+    """The upright pixels in the file's own type, of one page of a TIFF stack.
+
+    Where the file declares pixels missing, the array is a masked one.
+    """
+    with _blaming(source, name):
+        return _values(source, page)
 
 
-def _decoded(
-    source: Source, name: str | None, page: int, finish: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    is_path = isinstance(source, str | os.PathLike)
-    name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
+def open_image(file: BinaryIO) -> Image.Image:
+    """Pillow's view of a file, with its tags and before any pixel is read."""
     try:
-        if isinstance(source, np.ndarray):
-            return finish(source)
-        if isinstance(source, Image.Image):
-            # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
-            unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
-            if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
-                return finish(_read(unread))
-            return finish(_pixels(source))
-        with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
-            if page:
-                stack = Image.open(file, formats=FORMATS)
-                stack.seek(page)
-                return finish(_pixels(stack))
-            return finish(_read(file))
-    except InputError as error:
-        raise InputError(f"{name} {error}") from None
-    except Image.DecompressionBombError:
-        raise InputError(f"{name} {_too_large()}") from None
-    except MemoryError:
-        raise
-    except Exception as error:  # Codecs raise nearly every type on a damaged file.
-        raise InputError(f"{name} is truncated or damaged ({error}). Copy it again.") from error
+        return Image.open(file, formats=FORMATS)
+    except UnidentifiedImageError:
+        file.seek(4)
+        if file.read(4) != b"ftyp" or file.read(4) not in HEIF_BRANDS:
+            raise
+    from pi_heif.as_plugin import HeifImageFile  # Registering it would change the caller's Pillow.
+
+    file.seek(0)
+    return HeifImageFile(file)
 
 
 def fit(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
@@ -107,9 +91,39 @@ def band_channels(channels: int) -> tuple[int, ...]:
 def orientation(raw: bytes) -> int:
     """The EXIF orientation of an image file, from 1 (upright) to 8."""
     try:
-        return _orientation(Image.open(io.BytesIO(raw), formats=FORMATS))
+        return _orientation(open_image(io.BytesIO(raw)))
     except UnidentifiedImageError:
         return 1
+
+
+@contextlib.contextmanager
+def _blaming(source: Source, name: str | None) -> Iterator[None]:
+    """Whatever goes wrong becomes one message that starts with the image's name."""
+    is_path = isinstance(source, str | os.PathLike)
+    name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    except Image.DecompressionBombError:
+        raise InputError(f"{name} {TOO_LARGE}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Codecs raise nearly every type on a damaged file.
+        raise InputError(f"{name} is truncated or damaged ({error}). Copy it again.") from error
+
+
+def _values(source: Source, page: int = 0) -> np.ndarray:
+    if isinstance(source, np.ndarray):
+        return source
+    if isinstance(source, Image.Image):
+        # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
+        unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
+        if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
+            return _read(unread)
+        return _pixels(source)
+    with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
+        return _read_tiff(file, page) if page else _read(file)
 
 
 def _open(path: str | os.PathLike[str]) -> BinaryIO:
@@ -127,52 +141,57 @@ def _read(file: BinaryIO) -> np.ndarray:
     head = file.read(8)
     if not head:
         raise InputError("is empty. Copy it again.")
+    if head.startswith(TIFF_HEADS):
+        return _read_tiff(file)
     try:
-        image = Image.open(file, formats=FORMATS)
+        image = open_image(file)
     except UnidentifiedImageError:
-        if head.startswith((b"II*\0", b"MM\0*")):
-            return _read_rare_tiff(file, head)
         raise InputError(
             "is not an image of a known kind. Save it as JPEG, PNG, TIFF, BMP or WebP."
         ) from None
-    if image.mode in ("RGB", "RGBA") and any(";16" in str(tile[3]) for tile in image.tile):
-        _check_size(*image.size)
-        if image.format in ("PNG", "TIFF"):  # Pillow would keep the high byte alone.
-            return _read_deep(file)
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and ";16" in str(image.tile):
+        return _read_deep_png(file, image)
     return _pixels(image)
 
 
-def _read_rare_tiff(file: BinaryIO, head: bytes) -> np.ndarray:
-    """Pillow has no mode for doubles, or for floats in several channels."""
-    tags = TiffImagePlugin.ImageFileDirectory_v2(head)
-    file.seek(tags.next)
-    tags.load(file)
-    if ExifTags.Base.ImageWidth not in tags or ExifTags.Base.ImageLength not in tags:
-        raise OSError("the TIFF header is incomplete")
-    _check_size(tags[ExifTags.Base.ImageWidth], tags[ExifTags.Base.ImageLength])
-    return _read_deep(file)
+def _read_tiff(file: BinaryIO, page: int = 0) -> np.ndarray:
+    """Pillow knows the colour spaces of pictures, and tifffile the bands of measurements."""
+    with contextlib.suppress(UnidentifiedImageError):
+        image = open_image(file)
+        tags = getattr(image, "tag_v2", {})
+        is_plain = max(tags.get(BITS_PER_SAMPLE, (1,))) <= 8 and GDAL_NODATA not in tags
+        if is_plain or image.mode in ("1", "P", "PA", "CMYK", "LAB"):
+            image.seek(page)
+            return _pixels(image)
+    from pvjax.data.formats import tiff
+
+    picture = tiff.read_picture(file, page)
+    picture = picture[..., 0] if picture.shape[2] == 1 else picture
+    return picture if picture.mask.any() else picture.data
 
 
-def _read_deep(file: BinaryIO) -> np.ndarray:
+def _read_deep_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
+    """Pillow would keep the high byte of each channel alone."""
     import cv2
 
+    check_size(*image.size)
     file.seek(0)
-    pixels = cv2.imdecode(
-        np.frombuffer(file.read(), np.uint8), cv2.IMREAD_ANYDEPTH | cv2.IMREAD_ANYCOLOR
-    )
+    pixels = cv2.imdecode(np.frombuffer(file.read(), np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise OSError("its pixels cannot be read")
-    return pixels[..., 2::-1] if pixels.ndim == 3 else pixels
+    return upright(pixels[..., [2, 1, 0, 3][: pixels.shape[2]]], _orientation(image))
 
 
 def _pixels(image: Image.Image) -> np.ndarray:
-    _check_size(*image.size)
+    check_size(*image.size)
     image.load()
-    if (turn := UPRIGHT.get(_orientation(image))) is not None:
-        image = image.transpose(turn)
+    turn = _orientation(image)
     if not image.mode.startswith(("I", "F")) and image.mode not in ("L", "LA", "RGB", "RGBA"):
         image = image.convert("RGBA" if image.mode in ("P", "PA") else "RGB")
-    return np.asarray(image)
+    pixels = upright(np.asarray(image), turn)
+    if image.mode.startswith("I") and "transparency" in image.info:  # GDAL's no-data in a PNG.
+        return np.ma.masked_equal(pixels, image.info["transparency"])
+    return pixels
 
 
 def _orientation(image: Image.Image) -> int:
@@ -183,7 +202,7 @@ def _orientation(image: Image.Image) -> int:
 
 
 def _picture(pixels: np.ndarray) -> np.ndarray:
-    """Any array of pixels as 8-bit grey or RGB. Alpha is dropped."""
+    """Any pixels as 8-bit grey or RGB. In a measurement, what is transparent is missing."""
     if pixels.ndim == 2:
         pixels = pixels[..., None]
     if (
@@ -196,8 +215,13 @@ def _picture(pixels: np.ndarray) -> np.ndarray:
             f"has shape {pixels.shape} and type {pixels.dtype}. "
             "Give numbers as [height, width] or [height, width, channels]."
         )
-    _check_size(pixels.shape[1], pixels.shape[0])
-    pixels = _eight_bit(pixels[..., : 1 if pixels.shape[2] < 3 else 3])
+    check_size(pixels.shape[1], pixels.shape[0])
+    colours = 1 if pixels.shape[2] < 3 else 3
+    known = ~np.ma.getmaskarray(pixels)[..., :colours] if hasattr(pixels, "mask") else np.True_
+    pixels = np.asarray(pixels)
+    if pixels.dtype != np.uint8 and (alpha := pixels[..., colours:]).any():
+        known = known & (alpha > 0)
+    pixels = _eight_bit(pixels[..., :colours], known)
     if pixels.shape[2] == 3 and _is_grey(pixels):
         pixels = pixels[..., 1:2]
     return np.array(pixels, order="C")
@@ -211,18 +235,18 @@ def _is_grey(pixels: np.ndarray) -> bool:
     return True
 
 
-def _eight_bit(pixels: np.ndarray) -> np.ndarray:
+def _eight_bit(pixels: np.ndarray, known: np.ndarray | np.bool_) -> np.ndarray:
     """An 8-bit picture in a wider type comes back as it was; a measurement is stretched.
 
     The stretch runs from the lowest value to the highest, so that no hot spot is clipped.
     Missing values are black.
     """
     if pixels.dtype == np.uint8:
-        return pixels
+        return pixels if known.all() else pixels * known
     if pixels.dtype == bool:
         return pixels.astype(np.uint8) * 255
     values = pixels.astype(np.result_type(pixels.dtype, np.float32))
-    known = (values > NO_DATA[0]) & (values < NO_DATA[1])
+    known = known & (values > NO_DATA[0]) & (values < NO_DATA[1])
     if not known.any():
         raise InputError("holds only missing values. Export it again.")
     values[~known] = 0
@@ -237,12 +261,3 @@ def _eight_bit(pixels: np.ndarray) -> np.ndarray:
         return known.astype(np.uint8) * 128
     values[~known] = low
     return np.rint((values - low) / (high - low) * 255).astype(np.uint8)
-
-
-def _check_size(width: int, height: int) -> None:
-    if width * height > MAX_PIXELS:
-        raise InputError(_too_large())
-
-
-def _too_large() -> str:
-    return f"is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink it or cut it into tiles."

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from pvjax.data import images
 from pvjax.data.formats import degrees, dji, flir, jpeg, palettes
+from pvjax.data.formats.raster import upright
 from pvjax.data.formats.tags import Tags, read_tags
 from pvjax.errors import InputError
 from pvjax.schema import Section
@@ -171,8 +172,7 @@ def _embedded(header: jpeg.Header, radiometry: Radiometry) -> Thermogram | None:
 
 def _upright(values: np.ndarray, raw: bytes, name: str) -> np.ndarray:
     images.decode(raw, name)  # Counts have no checksum, so a damaged picture condemns them too.
-    turn = images.UPRIGHT.get(images.orientation(raw))
-    return values if turn is None else np.array(Image.fromarray(values).transpose(turn))
+    return np.ascontiguousarray(upright(values, images.orientation(raw)))
 
 
 def _raster(pixels: np.ndarray, tags: Tags, radiometry: Radiometry) -> Thermogram | None:
@@ -180,8 +180,9 @@ def _raster(pixels: np.ndarray, tags: Tags, radiometry: Radiometry) -> Thermogra
     bands = np.atleast_3d(pixels)
     if pixels.dtype.itemsize == 1 or (bands.shape[2] > 2 and np.ptp(bands[..., :3], axis=2).any()):
         return None
-    stored = bands[..., 0]
+    stored = np.asarray(bands[..., 0])
     known = (stored > np.float32(images.NO_DATA[0])) & (stored < np.float32(images.NO_DATA[1]))
+    known &= ~np.ma.getmaskarray(bands)[..., 0]
     if tags.no_data is not None:
         known &= stored != tags.no_data
     if bands.shape[2] in (2, 4):

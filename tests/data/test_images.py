@@ -233,7 +233,7 @@ def test_fit_weighs_colours_by_luma():
 
 def test_radiometric_files_give_the_picture_that_they_show(real_data):
     paths = sorted((real_data / "radiometric").iterdir())
-    assert len(paths) == 6
+    assert len(paths) >= 6
     for path in paths:
         assert np.abs(decode(path) - cv2.imread(str(path))[..., ::-1].astype(int)).mean() < 1
 
@@ -244,3 +244,17 @@ def test_the_light_modules_import_nothing_heavy():
         "print(*{'jax', 'tensorflow_datasets', 'grain', 'sklearn', 'scipy'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_avif_is_read_and_turned(picture):
+    exif, upright = Image.Exif(), np.asarray(picture(0))
+    exif[274] = 6
+    result = decode(saved(np.rot90(upright), "AVIF", quality=100, exif=exif, speed=10))
+    np.testing.assert_allclose(result[..., 0], upright, atol=2)
+
+
+def test_heic_is_read_and_turned_once():
+    """The file stores red to the left of blue, 32 wide and 16 high, with a quarter turn."""
+    result = decode(os.path.join(os.path.dirname(__file__), "turned.heic"))
+    assert result.shape == (32, 16, 3)
+    np.testing.assert_allclose(result[[2, -2], 2], [(200, 30, 30), (30, 30, 200)], atol=3)
