@@ -7,6 +7,7 @@ import platform
 
 import jax
 
+from pvjax import cache
 from pvjax.errors import InputError
 from pvjax.files import cache_dir
 
@@ -39,7 +40,7 @@ def configure() -> None:
         os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2 * devices)))
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
-            (folder := cache_dir() / "compiled").mkdir(parents=True, exist_ok=True)
+            (folder := cache.hold(cache_dir() / "compiled")).mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     keep_freed_memory()

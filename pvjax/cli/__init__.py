@@ -22,6 +22,7 @@ COMMANDS = (
     "report",
     "models",
     "data",
+    "cache",
     "temperatures",
     "register",
     "stitch",
@@ -61,7 +62,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise unknown("option", rest[0], args.parser._option_string_actions)
         if rest:
             args.parser.error(f"unexpected argument {rest[0]!r}")
-        return args.run(args)
+        code = args.run(args)
+        if argv is None or sys.argv[0].endswith("launch.py"):
+            from pvjax import cache
+
+            cache.release()
+        return code
     except InputError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import safetensors.numpy
 from etils import epath
 
+from pvjax import cache
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, is_remote
 from pvjax.weights import card
@@ -126,7 +127,7 @@ def _snapshot(repository: str, local_files_only: bool) -> epath.Path:
     folder = snapshot_download(
         repository,
         allow_patterns=[FILE_NAME, *card.FILES],
-        cache_dir=cache_dir() / "hub",
+        cache_dir=cache.hold(cache_dir() / "hub"),
         local_files_only=local_files_only,
     )
     if not (path := epath.Path(folder, FILE_NAME)).exists():

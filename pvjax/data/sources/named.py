@@ -11,7 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from pvjax import console
+from pvjax import cache, console
 from pvjax.data.formats.table import Row
 from pvjax.data.sources import stores
 from pvjax.data.sources.listing import class_key, natural_key
@@ -101,7 +101,7 @@ def locate(name: str) -> Path:
     remedy = f"Get it from {known.origin}, and give the zip or folder with --data PATH."
     if known.url is None:
         raise InputError(f"the set {name} has no address for a direct download. {remedy}")
-    target = cache_dir() / "downloads" / f"{name}.zip"
+    target = cache.hold(cache_dir() / "downloads" / f"{name}.zip")
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_suffix(".partial")
