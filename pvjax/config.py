@@ -52,6 +52,7 @@ class TrainConfig(Section):
     warmup: float = Field(0.1, ge=0, lt=1, description="the share of steps with a rising rate")
     momentum: float = Field(0.9, ge=0, lt=1, description="also Adam's β₁")
     weight_decay: float = Field(0.01, ge=0, description="on kernels alone")
+    muon_channels: int = Field(16, ge=2, description="kernels with fewer take Adam, not Muon")
     clip_norm: float | None = Field(None, gt=0, description="the gradient's greatest norm")
     label_smoothing: float = Field(0, ge=0, lt=1)
     class_weights: float = Field(0, ge=0, le=1, description="weigh a class by count ** -this")

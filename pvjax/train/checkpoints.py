@@ -21,9 +21,10 @@ from pvjax.files import OUT_OF_ROOM, check_version
 from pvjax.tasks.task import Variables
 from pvjax.train import buckets
 from pvjax.train.mesh import is_writer
+from pvjax.train.migrations import upgraded
 from pvjax.train.step import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT = 2
 
 _orbax = threading.Lock()
@@ -119,6 +120,7 @@ class Checkpoints:
             arrays = self._checkpointer.restore(path, args=items).arrays
         if _checksum(arrays) != about["crc32"]:
             raise ValueError("the checksum differs")
+        arrays = upgraded(arrays, about)
         latest, best = jax.tree.map_with_path(
             lambda path, leaf: np.asarray(arrays[_name(path[1:], path[0].idx)], leaf.dtype),
             (blank, blank.variables),

@@ -1,12 +1,14 @@
 """Update directions and rates. The rate is an input of the step, so it never forces a compile."""
 
 import math
+from collections.abc import Mapping
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from pvjax.config import TrainConfig
+from pvjax.train.kernels import Kernel
 
 Params = dict[str, jax.Array]
 
@@ -21,59 +23,47 @@ def learning_rate(config: TrainConfig, step: int, steps: int) -> float:
     return config.learning_rate * shapes[config.schedule]
 
 
-def direction(config: TrainConfig) -> optax.GradientTransformation:
-    """Takes gradients by path to d, for θ ← θ − rate·d.
+def direction(config: TrainConfig, kernels: Mapping[str, Kernel]) -> optax.GradientTransformation:
+    """Takes gradients by path to d, for θ ← θ − rate·d. Its state does not depend on `kernels`.
 
-    Weight decay joins SGD's gradient, and is decoupled from the others', as in PyTorch.
+    Only kernels decay. The decay joins SGD's gradient, and is decoupled from the others', as in
+    PyTorch. Muon suits the matrices between hidden layers; heads and thin kernels keep Adam.
     """
     clip = optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity()
     decay = optax.add_decayed_weights(
-        config.weight_decay, lambda params: {path: path.endswith("kernel") for path in params}
+        config.weight_decay, lambda params: {path: path in kernels for path in params}
     )
     if config.optimizer == "sgd":
         return optax.chain(clip, decay, optax.trace(config.momentum))
-    scaled = optax.scale_by_adam(config.momentum)
-    if config.optimizer == "muon":
-        muon = optax.chain(
-            optax.trace(config.momentum, nesterov=True),
-            optax.stateless(lambda updates, _: _orthogonalised(updates)),
-        )
-        scaled = optax.partition({"muon": muon, "adam": scaled}, _muon_labels)
-    return optax.chain(clip, scaled, decay)
+    if config.optimizer == "adamw":
+        return optax.chain(clip, optax.scale_by_adam(config.momentum), decay)
+    hidden = {p: k for p, k in kernels.items() if not k.head and k.channels >= config.muon_channels}
+    return optax.chain(clip, _adam_with_muon(config.momentum, hidden), decay)
 
 
-def _muon_labels(params: Params) -> dict[str, str]:
-    """Muon suits the matrices between hidden layers; the first, last and thin ones keep Adam."""
+def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.GradientTransformation:
+    """Adam, but a hidden kernel moves by Muon (Jordan et al.): UVᵀ, where UΣVᵀ = β·m + (1 − β)·g.
 
-    def hidden(path: str, value: jax.Array) -> bool:
-        wide = path.endswith("kernel") and min(value.shape[-2:]) >= 16
-        return wide and not path.startswith("head")
-
-    return {path: "muon" if hidden(path, value) else "adam" for path, value in params.items()}
-
-
-def _orthogonalised(updates: Params) -> Params:
-    """Kernels of one shape go through together, as many small products cost more than a few."""
-    leaves, structure = jax.tree.flatten(updates)
-    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
-        places = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
-        stack = jnp.stack([leaves[i].reshape(-1, shape[-1]) for i in places])
-        tall = stack.shape[1] > stack.shape[2]
-        stack = _newton_schulz(stack.mT).mT if tall else _newton_schulz(stack)
-        for i, matrix in zip(places, stack, strict=True):
-            leaves[i] = matrix.reshape(shape)
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _newton_schulz(x: jax.Array) -> jax.Array:
-    """Muon (Jordan et al.): five steps bring all singular values of wide matrices near 1.
-
-    The result has an RMS of 0.2, like Adam's updates, so that both take the same rate.
+    Both read the one momentum m. UVᵀ is scaled to an RMS of 0.2, like Adam's updates, so that both
+    take the same rate.
     """
+    adam = optax.scale_by_adam(beta)
 
-    def polish(_: int, x: jax.Array) -> jax.Array:
-        gram = x @ x.mT
-        return (3.4445 * jnp.eye(x.shape[1]) - 4.7750 * gram + 2.0315 * gram @ gram) @ x
+    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Params, optax.OptState]:
+        updates: Any
+        updates, state = adam.update(gradients, state)
+        for path in filter(hidden.__contains__, gradients):
+            ahead = beta * state.mu[path] + (1 - beta) * gradients[path]
+            updates[path] = _orthogonalised(ahead, hidden[path])
+        return updates, state
 
-    x /= jnp.linalg.norm(x, axis=(1, 2), keepdims=True) + 1e-12
-    return 0.2 * x.shape[2] ** 0.5 * jax.lax.fori_loop(0, 5, polish, x)
+    return optax.GradientTransformation(adam.init, update)
+
+
+def _orthogonalised(x: jax.Array, kernel: Kernel) -> jax.Array:
+    axes = optax.contrib.MuonDimensionNumbers(kernel.inputs, kernel.outputs)
+    muon = optax.contrib.scale_by_muon(
+        beta=0, eps=1e-12, nesterov=False, weight_dimension_numbers=axes
+    )
+    side = max(math.prod(x.shape[a] for a in of) for of in (kernel.inputs, kernel.outputs))
+    return 0.2 * side**0.5 * cast(jax.Array, muon.update(x, muon.init(x))[0])

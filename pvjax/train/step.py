@@ -17,6 +17,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax.config import TrainConfig
 from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.task import Batch, Objective, Variables, apply
+from pvjax.train.kernels import Kernel, find_kernels
 from pvjax.train.optimizer import Params, direction
 
 
@@ -50,7 +51,7 @@ class Recipe:
 
     def start(self, variables: Variables, seed: int) -> State:
         """The state before the first step, on the host. Every optimizer here starts from zeros."""
-        moments = jax.eval_shape(direction(self.train).init, self.trainable(variables))
+        moments = jax.eval_shape(direction(self.train, {}).init, self.trainable(variables))
         learned = [name for name in ("params", "batch_stats") if name in variables]
         return State(
             step=np.int32(0),
@@ -67,7 +68,8 @@ class Recipe:
         batch = self.objective.augment(augment_key, batch | {"image": batch["image"] / 255})
         params = self.trainable(state.variables)
         loss, variables, gradients = self._accumulate(params, state.variables, batch, dropout_key)
-        updates, optimizer = direction(self.train).update(gradients, state.optimizer, params)
+        descent = direction(self.train, self._kernels(state.variables, batch, dropout_key))
+        updates, optimizer = descent.update(gradients, state.optimizer, params)
         variables = _with(variables, jax.tree.map(lambda p, d: p - rate * d, params, updates))
         decay = jnp.minimum(self.train.ema, (1 + state.step) / (10 + state.step))
         averaged = {
@@ -81,6 +83,11 @@ class Recipe:
             return _widened(apply(self.module, variables, images, self.train.dtype))
 
         return self.objective.predict(network, images / 255)
+
+    def _kernels(self, variables: Variables, batch: Batch, key: jax.Array) -> dict[str, Kernel]:
+        """Frozen ones count too, or the last layer that trains would pass for the head."""
+        params = flatten_dict(variables["params"], sep="/")
+        return find_kernels(lambda p, b: self._loss(p, variables, b, key)[0], params, batch)
 
     def _accumulate(
         self, params: Params, variables: Variables, batch: Batch, key: jax.Array

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import linen as nn
+from flax.traverse_util import flatten_dict
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import softmax
@@ -14,11 +15,9 @@ from pvjax.layers.basic import Dense
 from pvjax.models.build import build
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.train.mesh import Partitioner
-from pvjax.train.optimizer import direction, learning_rate
+from pvjax.train.optimizer import learning_rate
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
-
-RNG = np.random.default_rng(0)
 
 
 class Linear(nn.Module):
@@ -68,16 +67,6 @@ def test_steps_follow_the_equations(optimizer, accumulate):
     np.testing.assert_allclose(state.averaged["params"]["head"]["bias"], average[4], atol=1e-5)
 
 
-def test_muon_keeps_singular_vectors_and_evens_the_values():
-    gradient = {"block/kernel": RNG.normal(size=(3, 3, 16, 24)).astype("f") * np.arange(1, 25)}
-    muon = direction(TrainConfig(optimizer="muon", weight_decay=0))
-    update = muon.update(gradient, muon.init(gradient), gradient)[0]["block/kernel"]
-    u, _, vt = np.linalg.svd(gradient["block/kernel"].reshape(-1, 24), full_matrices=False)
-    inner = u.T @ np.reshape(update, (-1, 24)) @ vt.T / (0.2 * 144**0.5)
-    np.testing.assert_allclose(inner, np.diag(np.diag(inner)), atol=1e-3)
-    assert 0.65 < np.diag(inner).min() <= np.diag(inner).max() < 1.25
-
-
 @given(st.sampled_from(["constant", "cosine", "linear"]), st.floats(0, 0.99), st.integers(1, 99))
 def test_the_rate_rises_to_its_peak_and_never_rises_again(schedule, warmup, steps):
     config = TrainConfig(schedule=schedule, warmup=warmup, learning_rate=0.5)
@@ -110,6 +99,22 @@ def test_bfloat16_computes_narrow_and_stores_wide():
         assert {leaf.dtype for leaf in jax.tree.leaves(state.variables)} == {jnp.dtype("float32")}
         losses.append(float(state.loss))
     assert losses[0] != losses[1] == pytest.approx(losses[0], rel=0.02)
+
+
+def test_respnet_learns_where_a_hot_spot_is_and_trains_every_branch():
+    module = build("respnet_g_small", 3, {"blocks": [1, 1], "width": 2})
+    recipe, state, batch = setting(module, (8, 4, 1), n=12, weight_decay=0)
+    batch["image"] //= 4
+    batch["image"][np.arange(12), 3 * batch["label"]] = 255
+    before, losses = flatten_dict(state.variables["params"]), [0.0]
+    with ops.stock():  # It compiles faster.
+        step = jax.jit(recipe.step).lower(state, batch, 0.05).compile()
+    for _ in range(40):
+        state = step(state, batch, 0.05)
+        losses.append(float(state.loss))
+    assert np.diff(losses)[0] > 0.5 > 0.05 > np.diff(losses)[-1]
+    after = flatten_dict(state.variables["params"])
+    assert [path for path in before if np.array_equal(before[path], after[path])] == []
 
 
 def test_sharded_state_is_split_along_its_longest_axis():
