@@ -47,6 +47,7 @@ class InvertedResidual(nn.Module):
     drop_path: float = 0.0
     padding: Padding = "centred"
     epsilon: float = 1e-5
+    open_gates: bool = False
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
@@ -60,10 +61,10 @@ class InvertedResidual(nn.Module):
         if self.attention == "se":
             y = SqueezeExcite(squeezed, name="excite")(y)
         elif self.attention == "cbam":
-            y = Cbam(squeezed, name="cbam1")(y)
+            y = Cbam(squeezed, self.open_gates, name="cbam1")(y)
         y = conv(features, name="project")(y, train)
         if self.attention == "cbam" and self.second_cbam:
-            y = Cbam(max(4, features // 16), name="cbam2")(y)
+            y = Cbam(max(4, features // 16), self.open_gates, name="cbam2")(y)
         if stride > 1 or features != x.shape[-1]:
             return y
         return x + drop_path(self, y, self.drop_path, train)

@@ -3,8 +3,10 @@
 The last BatchNorm of each starts at scale zero, so a deep stack starts as a shallow one.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from typing import Literal
 
 import flax.linen as nn
 import jax
@@ -13,6 +15,8 @@ import jax.numpy as jnp
 from pvjax import ops
 from pvjax.layers.basic import BatchNorm, ConvNorm, lecun_uniform
 from pvjax.layers.stage import Stage
+
+Merge = Literal["sum", "concatenate"]
 
 _LastConv = partial(ConvNorm, scale_init=nn.initializers.zeros)
 _WINDOWS = ((3, 3), (1, 3), (3, 1), (5, 5), (7, 7))
@@ -51,21 +55,25 @@ class Bottleneck(nn.Module):
 
 
 class Branches(nn.Module):
-    """(K₃ₓ₃ + K₁ₓ₃ + K₃ₓ₁ + K₅ₓ₅ + K₇ₓ₇) ∗ x.
+    """K₃ₓ₃ ∗ x, K₁ₓ₃ ∗ x, K₃ₓ₁ ∗ x, K₅ₓ₅ ∗ x and K₇ₓ₇ ∗ x, summed or concatenated.
 
-    Convolution is linear in its kernel, so the sum of five branches is one 7×7 convolution with
-    the sum of their centred kernels: 49 taps in place of 89.
+    Summed, each has the width of x. Concatenated, as in Inception, each has a quarter of it.
+    Convolution is linear in its kernel, so either is one 7×7 convolution with the five centred
+    kernels merged in the same way.
     """
 
     stride: int
+    merge: Merge = "sum"
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         channels = x.shape[-1]
-        merged = jnp.zeros((7, 7, channels, channels))
+        features = channels if self.merge == "sum" else math.ceil(channels / 4)
+        kernels = []
         for h, w in _WINDOWS:
-            kernel = self.param(f"kernel_{h}x{w}", lecun_uniform, (h, w, channels, channels))
-            merged += jnp.pad(kernel, [(3 - h // 2,) * 2, (3 - w // 2,) * 2, (0, 0), (0, 0)])
+            kernel = self.param(f"kernel_{h}x{w}", lecun_uniform, (h, w, channels, features))
+            kernels.append(jnp.pad(kernel, [(3 - h // 2,) * 2, (3 - w // 2,) * 2, (0, 0), (0, 0)]))
+        merged = reduce(jnp.add, kernels) if self.merge == "sum" else jnp.concatenate(kernels, -1)
         return ops.conv(x, merged.astype(x.dtype), (self.stride, self.stride), ((3, 3), (3, 3)), 1)
 
 
@@ -74,11 +82,13 @@ class Respblock(nn.Module):
 
     width: int
     stride: int
+    merge: Merge = "sum"
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         y = nn.relu(ConvNorm(self.width, name="conv1")(x, train))
-        y = nn.relu(BatchNorm(name="norm")(Branches(self.stride, name="branches")(y), train))
+        y = Branches(self.stride, self.merge, name="branches")(y)
+        y = nn.relu(BatchNorm(name="norm")(y, train))
         return _join(x, _LastConv(2 * self.width, 3, name="conv3")(y, train), self.stride, train)
 
 

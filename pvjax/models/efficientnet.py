@@ -41,6 +41,7 @@ class EfficientNet(nn.Module):
     dropout: float = 0.2
     drop_path: float = 0.2
     tensorflow: bool = False
+    open_gates: bool = False
 
     @property
     def counts(self) -> list[int]:
@@ -54,6 +55,7 @@ class EfficientNet(nn.Module):
         conv = partial(ConvNorm, padding=padding, epsilon=epsilon)
         act = ACTIVATIONS[self.activation]
         style = (self.activation, self.attention, self.second_cbam)
+        block = partial(InvertedResidual, open_gates=self.open_gates)
 
         x = act(conv(_widen(self.stem, self.width), 3, 2, name="stem")(images, train))
         for i, row in enumerate(self.stages):
@@ -61,7 +63,7 @@ class EfficientNet(nn.Module):
             blocks = []
             for b in range(self.counts[i]):
                 rate = self.drop_path * (sum(self.counts[:i]) + b) / sum(self.counts)
-                blocks.append(partial(InvertedResidual, row, *style, rate, padding, epsilon))
+                blocks.append(partial(block, row, *style, rate, padding, epsilon))
                 row = row._replace(stride=1)
             x = tap(self, f"map{i + 1}", Stage(blocks, name=f"stage{i + 1}")(x, train))
         last = len(self.stages) + 1

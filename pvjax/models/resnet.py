@@ -5,6 +5,7 @@ import jax
 
 from pvjax import ops
 from pvjax.layers.basic import ConvNorm, Dense, max_pool, tap
+from pvjax.layers.contrasts import contrasts
 from pvjax.layers.residual import BasicBlock, Bottleneck, residual_stage
 
 
@@ -15,10 +16,12 @@ class ResNet(nn.Module):
     blocks: tuple[int, ...] = (3, 4, 6, 3)
     bottleneck: bool = True
     width: int = 64
+    contrasts: bool = False
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         block = Bottleneck if self.bottleneck else BasicBlock
+        images = contrasts(images) if self.contrasts else images
         x = nn.relu(ConvNorm(self.width, 7, 2, name="stem")(images, train))
         x = max_pool(x, 3, 2, "centred")
         for i, count in enumerate(self.blocks):

@@ -1,11 +1,14 @@
 """ResPNet (Sun and Li): ResNet-50 reworked for 40×24 infrared crops."""
 
+from functools import partial
+
 import flax.linen as nn
 import jax
 
 from pvjax import ops
 from pvjax.layers.basic import ConvNorm, Dense, tap
-from pvjax.layers.residual import Bottleneck, Respblock, residual_stage
+from pvjax.layers.contrasts import contrasts
+from pvjax.layers.residual import Bottleneck, Merge, Respblock, residual_stage
 from pvjax.models.resnet import ResNet
 
 
@@ -21,10 +24,13 @@ class ResPNet(nn.Module):
     width: int = 64
     respblock: bool = True
     gblock: bool = True
+    merge: Merge = "sum"
+    contrasts: bool = False
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
-        block = Respblock if self.respblock else Bottleneck
+        block = partial(Respblock, merge=self.merge) if self.respblock else Bottleneck
+        images = contrasts(images) if self.contrasts else images
         x = stem = nn.relu(ConvNorm(self.width, 7, name="stem")(images, train))
         for i, count in enumerate(self.blocks):
             x = residual_stage(block, i, count, self.width)(x, train)

@@ -6,17 +6,7 @@ import jax.numpy as jnp
 
 from pvjax import ops
 from pvjax.layers.basic import ConvNorm, Dense, dropout, max_pool, tap
-
-
-def contrasts(images: jax.Array) -> jax.Array:
-    """The image, its difference from its mean, and that difference over its spread.
-
-    A faint hot cell is a few grey levels on a module of any temperature, while an offline module
-    shows in the level itself.
-    """
-    centred = images - images.mean((1, 2), keepdims=True)
-    spread = jnp.sqrt(jnp.square(centred).mean((1, 2), keepdims=True) + 1e-3)
-    return jnp.concatenate([images, 2 * centred, centred / spread], axis=-1)
+from pvjax.layers.contrasts import contrasts
 
 
 class ThermalNet(nn.Module):

@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from flax.traverse_util import flatten_dict
 from jax import lax
+from scipy.signal import correlate2d
+from scipy.special import expit
 
+from pvjax.layers.cbam import Cbam
 from pvjax.layers.residual import Branches
 from pvjax.models.swin import SwinBlock
 from pvjax.models.table import entry
@@ -25,11 +28,11 @@ def randomised(module, *args):
     return jax.tree.map(lambda x: rng.normal(0, 0.5, x.shape).astype(np.float32), variables)
 
 
-@pytest.mark.parametrize("stride", [1, 2])
-def test_the_merged_convolution_is_the_sum_of_five_branches(stride):
-    x = np.random.default_rng(0).normal(size=(2, 9, 6, 3)).astype(np.float32)
-    variables = randomised(Branches(stride), x)
-    kernels = variables["params"].values()
+@pytest.mark.parametrize(("stride", "merge"), [(1, "sum"), (2, "sum"), (2, "concatenate")])
+def test_the_merged_convolution_is_its_five_branches(stride, merge):
+    x = np.random.default_rng(0).normal(size=(2, 9, 6, 5)).astype(np.float32)
+    variables = randomised(Branches(stride, merge), x)
+    kernels = [variables["params"][f"kernel_{w}"] for w in ("3x3", "1x3", "3x1", "5x5", "7x7")]
     assert {k.shape[:2] for k in kernels} == {(3, 3), (1, 3), (3, 1), (5, 5), (7, 7)}
 
     def branch(kernel):
@@ -37,8 +40,11 @@ def test_the_merged_convolution_is_the_sum_of_five_branches(stride):
         axes = ("NHWC", "HWIO", "NHWC")
         return lax.conv_general_dilated(x, kernel, (stride,) * 2, margins, dimension_numbers=axes)
 
-    merged = jax.jit(Branches(stride).apply)(variables, x)
-    np.testing.assert_allclose(merged, sum(map(branch, kernels)), atol=1e-4)
+    branches = [branch(kernel) for kernel in kernels]
+    expected = sum(branches) if merge == "sum" else np.concatenate(branches, -1)
+    merged = jax.jit(Branches(stride, merge).apply)(variables, x)
+    assert merged.shape[-1] == {"sum": 5, "concatenate": 5 * 2}[merge]
+    np.testing.assert_allclose(merged, expected, atol=1e-4)
 
 
 def test_respnet_d_has_the_parameters_of_resnet50():
@@ -66,6 +72,31 @@ def test_cbam_takes_the_place_of_squeeze_excitation(options, gates):
     paths = shapes(entry("efficientnet_b0_small").module.clone(**options), (32, 32, 3))
     layers = {path.split("/")[2] for path in paths if path.startswith("stage2/")}
     assert layers - {"expand", "depthwise", "project"} == gates
+
+
+@pytest.mark.parametrize(("open_gates", "top"), [(False, 1), (True, 2)])
+def test_cbam_follows_its_equation(open_gates, top):
+    x = np.random.default_rng(0).normal(size=(2, 9, 5, 6)).astype(np.float32)
+    variables = randomised(Cbam(3, open_gates), x)
+    first, second, spatial = (variables["params"][n] for n in ("reduce", "expand", "spatial"))
+
+    def mlp(pooled):
+        hidden = np.maximum(pooled @ first["kernel"] + first["bias"], 0)
+        return hidden @ second["kernel"] + second["bias"]
+
+    for image, output in zip(x, jax.jit(Cbam(3, open_gates).apply)(variables, x), strict=True):
+        image = image * top * expit(mlp(image.mean((0, 1))) + mlp(image.max((0, 1))))
+        places = sum(
+            correlate2d(np.pad(summary, 3), spatial["kernel"][:, :, i, 0], "valid")
+            for i, summary in enumerate([image.mean(-1), image.max(-1)])
+        )
+        np.testing.assert_allclose(output, image * top * expit(places)[..., None], atol=1e-5)
+
+
+def test_open_gates_start_as_the_identity():
+    x = np.random.default_rng(0).normal(size=(2, 4, 4, 6)).astype(np.float32)
+    output, _ = jax.jit(Cbam(3, open_gates=True).init_with_output)(KEY, x)
+    np.testing.assert_allclose(output, x, atol=1e-6)
 
 
 def test_a_shifted_window_does_not_join_opposite_edges():
