@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pvjax.cli import output
-from pvjax.cli.stitch import add_mosaic_options
+from pvjax.cli.stitch import add_mosaic_options, flight_cameras
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,12 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    cameras = flight_cameras(args)
     from pvjax import console
-    from pvjax.field.frames import Cameras
     from pvjax.field.inspection import PAGE, inspect
     from pvjax.report.text import one_line
 
-    cameras = Cameras.calibrated(args.calibration, args.visible_calibration)
     inspection = inspect(args.folder, args.out, _finder(args), cameras, args.max_megapixels)
     for problem in inspection.problems:
         console.warn(one_line(problem))

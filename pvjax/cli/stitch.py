@@ -1,11 +1,17 @@
 """Stitch the frames of a flight into one mosaic."""
 
 import argparse
+import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pvjax.cli import output
 from pvjax.cli.register import add_calibration
+from pvjax.cli.temperatures import add_radiometry, radiometry
 from pvjax.errors import InputError
+
+if TYPE_CHECKING:
+    from pvjax.field.frames import Cameras
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,19 +35,34 @@ def add_mosaic_options(parser: argparse.ArgumentParser) -> None:
         help="shrink a larger mosaic to this (default: %(default)s)",
     )
     add_calibration(parser)
+    add_radiometry(parser)
+
+
+def flight_cameras(args: argparse.Namespace) -> "Cameras":
+    # A damaged video gets one message of ours, and none from its decoder.
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
+    from pvjax.field.frames import Cameras
+
+    return Cameras.calibrated(args.calibration, args.visible_calibration, radiometry(args))
 
 
 def run(args: argparse.Namespace) -> int:
+    cameras = flight_cameras(args)
     from pvjax import console
+    from pvjax.data.thermal import NO_PALETTE
     from pvjax.field import pictures
     from pvjax.field.flight import register_flight, stitch
-    from pvjax.field.frames import Cameras, find_frames, problems
+    from pvjax.field.frames import find_frames, problems
     from pvjax.report.text import one_line
 
-    cameras = Cameras.calibrated(args.calibration, args.visible_calibration)
     frames, spare = find_frames(args.paths)
     partners = [frame.visible for frame in frames if frame.visible]
-    inputs = [*(frame.path for frame in frames), *partners, *spare]
+    inputs = [
+        *(path for frame in frames for path in (frame.path, *frame.copies)),
+        *partners,
+        *spare,
+    ]
     pictures.check_picture(args.out, inputs)
     if args.visible_out:
         pictures.check_picture(args.visible_out, inputs)
@@ -53,8 +74,8 @@ def run(args: argparse.Namespace) -> int:
         console.say("Stitching the thermal frames. --visible-out adds their visible partners.")
 
     flight = stitch(frames, cameras, args.max_megapixels)
-    placed = [str(frame.path) for frame in frames if frame.status == "placed"]
-    unplaced = [str(frame.path) for frame in frames if frame.status != "placed"]
+    placed = [frame.name for frame in frames if frame.status == "placed"]
+    unplaced = [frame.name for frame in frames if frame.status != "placed"]
     if len(placed) == 1 and any(frame.status == "unplaced" for frame in frames):
         raise InputError(
             f"{placed[0]} has no certain overlap with another frame. "
@@ -67,9 +88,11 @@ def run(args: argparse.Namespace) -> int:
         if (visible := flight.visible_mosaic()) is not None:
             pictures.write_mosaic(args.visible_out, visible)
 
-    for problem in problems(frames, spare):
+    # A mosaic keeps colours that fit no palette, and they may well be a photograph's.
+    warnings = [each for each in flight.warnings if not each.endswith(NO_PALETTE)]
+    for problem in warnings + problems(frames, spare):
         console.warn(one_line(problem))
     console.say("\n".join(summary))
-    rows = [{"path": str(frame.path), "status": frame.status} for frame in frames]
+    rows = [{"path": frame.name, "status": frame.status} for frame in frames]
     output.emit(args.format, rows, {"placed": placed, "unplaced": unplaced})
     return int(any(frame.failed for frame in frames))

@@ -132,6 +132,15 @@ def read_measurement(
     return found
 
 
+def is_radiometric(path: str | os.PathLike[str]) -> bool:
+    """Whether the file is a JPEG with counts in it, whole or not."""
+    header = jpeg.read_header(_jpeg(path) or b"")
+    try:
+        return flir.read(header) is not None or dji.read(header) is not None
+    except InputError:
+        return True
+
+
 def from_picture(picture: np.ndarray) -> Thermogram:
     """The intensity of a uint8 [H, W, 1 or 3] picture."""
     if palette := palettes.identify(picture):

@@ -18,8 +18,6 @@ SAME_PLACE = 2.5 * PARALLAX
 """In frame diagonals: 25 px at 640×512. Panels slide furthest between two lines of a flight."""
 SAME_AREA = 0.3
 """The share of the smaller box. A frame's edge cuts a large fault, and so moves its centre."""
-RECEIVER_ERROR = 3.0
-"""Metres allowed for the error that all tags of a flight share, which no image can reveal."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
             frame, sighting = _best([placed[index] for index in group])
             centre = np.median([np.mean(boxes[index], axis=0) for index in group], axis=0)
             position = fit.locate(centre) if fit else frame.position
-            accuracy = fit.error + RECEIVER_ERROR if fit else None
+            accuracy = fit.accuracy if fit else None
             covered = max(covering(centre), len(group))
             findings.append(
                 Finding(frame, sighting, len(group), covered, centre, position, accuracy)
@@ -83,7 +81,7 @@ def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
 
 def _groups(views: Sequence[View], boxes: np.ndarray, reach: float) -> list[list[int]]:
     """Joins sightings of one label first, and the closest first."""
-    groups = [{frame.path: index} for index, (frame, _) in enumerate(views)]
+    groups = [{frame.name: index} for index, (frame, _) in enumerate(views)]
     for _, _, i, j in sorted(
         (views[i][1].label != views[j][1].label, distance, i, j)
         for distance, i, j in _close(boxes, reach)

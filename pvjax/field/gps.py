@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image
 
-from pvjax.data.images import FORMATS
+from pvjax.data.formats.tags import Position as Position
+from pvjax.data.formats.tags import read_tags
 from pvjax.field import geometry
 
-Position = tuple[float, float]
-"""Longitude, then latitude, in degrees of WGS 84."""
-
+RECEIVER_ERROR = 3.0
+"""Metres allowed for the error that all tags of a flight share, which no image can reveal."""
 GPS_ERROR = 2.0
 """Metres by which a frame's tag strays from its neighbours': the tag lags the shutter."""
 RADIUS, ECCENTRICITY_SQUARED = 6_378_137.0, 0.00669438
@@ -23,36 +22,37 @@ class Georeference:
     """`to_metres` takes mosaic pixels to metres east and south of `origin`.
 
     `error` is the root mean square distance, in metres, of the frames' centres from their tags.
+    `tilt_error` is what a tilted gimbal may add, and is infinite if that is not known.
     """
 
     origin: Position
     to_metres: np.ndarray
     error: float
+    tilt_error: float = 0.0
+
+    @property
+    def accuracy(self) -> float | None:
+        """An estimate in metres, if one can be made."""
+        total = self.error + self.tilt_error + RECEIVER_ERROR
+        return total if np.isfinite(total) else None
 
     @property
     def metres_per_pixel(self) -> float:
         return float(np.hypot(*self.to_metres[0, :2]))
 
     def locate(self, point: np.ndarray) -> Position:
-        metres = geometry.project(self.to_metres, point)
-        longitude, latitude = self.origin + metres / _metres_per_degree(self.origin)
-        return float((longitude + 180) % 360 - 180), float(latitude)
+        return moved(self.origin, geometry.project(self.to_metres, point))
 
 
 def read_position(path: Path) -> Position | None:
     """The GPS tag, unless it is missing, broken, or the zeros of a receiver with no fix."""
-    try:
-        with Image.open(path, formats=FORMATS) as image:
-            tags = image.getexif().get_ifd(ExifTags.IFD.GPSInfo)
-        latitude, longitude = (
-            sum(float(part) / 60**place for place, part in enumerate(tags[key]))
-            * (-1 if tags[key - 1].upper().startswith(("S", "W")) else 1)
-            for key in (ExifTags.GPS.GPSLatitude, ExifTags.GPS.GPSLongitude)
-        )
-    except Exception:  # Broken tags raise nearly every type, and are no fault of the picture.
-        return None
-    valid = abs(latitude) < 90 and abs(longitude) <= 180 and (latitude or longitude)
-    return (longitude, latitude) if valid else None
+    return read_tags(path).position
+
+
+def moved(origin: Position, metres: np.ndarray) -> Position:
+    """The place that lies so far east and south of `origin`."""
+    longitude, latitude = origin + metres / _metres_per_degree(origin)
+    return float((longitude + 180) % 360 - 180), float(latitude)
 
 
 def to_metres(positions: Sequence[Position], origin: Position) -> np.ndarray:

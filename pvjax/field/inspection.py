@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from pvjax.errors import InputError
-from pvjax.field.findings import RECEIVER_ERROR, Finder, Finding, Sighting, merge
+from pvjax.field.findings import Finder, Finding, Sighting, merge
 from pvjax.field.flight import MEGAPIXELS, Flight, register_flight, stitch
 from pvjax.field.frames import Cameras, Frame, find_frames, problems
+from pvjax.field.gps import RECEIVER_ERROR
 from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
 from pvjax.field.pictures import check_output, is_mosaic, write_mosaic
 from pvjax.field.progress import track
@@ -56,7 +57,7 @@ def inspect(
     summary = flight.summary() + register_flight(flight)
     if any(frame.visible for frame in frames):
         for frame in frames:
-            if frame.visible is None:
+            if frame.visible is None and frame.page is None:
                 frame.note(f"{frame.path} has no visible partner.")
     if not flight.georeference:
         summary.append("The mosaic has no position: GPS tags are missing or too close together.")
@@ -65,7 +66,7 @@ def inspect(
         seen = _look(flight, finder)
         findings = merge([(frame, each) for frame, found in seen for each in found], flight)
         summary.append(f"Searched {len(seen):,} of {len(frames):,} frames for faults.")
-    inspection = Inspection(flight, findings, summary, problems(frames, spare))
+    inspection = Inspection(flight, findings, summary, flight.warnings + problems(frames, spare))
     _write(inspection, folder.resolve().name, out)
     return inspection
 
@@ -74,6 +75,7 @@ def _check_out(
     out: Path, folder: Path, frames: list[Frame], spare: list[Path], cameras: Cameras
 ) -> None:
     images = [*spare, *(path for frame in frames for path in (frame.path, frame.visible) if path)]
+    images += [path for frame in frames for path in frame.copies]
     if out.resolve() in {folder.resolve(), *(image.parent.resolve() for image in images)}:
         raise InputError(f"{out} holds the flight. Give --out a folder of its own.")
     lenses = [lens.path for lens in (cameras.lens, cameras.visible_lens) if lens]
@@ -86,9 +88,9 @@ def _look(flight: Flight, finder: Finder) -> list[tuple[Frame, list[Sighting]]]:
     seen = []
     for frame in track([frame for frame in flight.frames if frame.usable], "Looking for faults"):
         try:
-            found = finder(flight.cameras.registered(frame), flight.cameras.read(frame.path))
+            found = finder(flight.cameras.registered(frame), flight.cameras.read(frame))
         except InputError as error:
-            frame.note(f"{frame.path} was not searched: {error}", failed=True)
+            frame.note(f"{frame.name} was not searched: {error}", failed=True)
         else:
             seen.append((frame, found))
     return seen
@@ -128,7 +130,7 @@ def _row(number: int, finding: Finding) -> dict[str, Any]:
         *_rounded(finding.position, 7),
         finding.accuracy and round(finding.accuracy, 1),
         *_rounded(finding.centre, 1),
-        str(finding.frame.path),
+        finding.frame.name,
         *_rounded(sighting.box, 1),
     )
     return dict(zip(COLUMNS, values, strict=True))
@@ -137,7 +139,7 @@ def _row(number: int, finding: Finding) -> dict[str, Any]:
 def _frame_row(frame: Frame) -> dict[str, Any]:
     longitude, latitude = _rounded(frame.position, 7)
     return {
-        "frame": frame.path,
+        "frame": frame.name,
         "visible": frame.visible,
         "status": frame.status,
         "sharpness": frame.sharpness and round(frame.sharpness, 2),

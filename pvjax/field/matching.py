@@ -14,6 +14,10 @@ MIN_INLIERS = 10
 PARALLAX = 0.012
 """How far panels may slide over the ground between two frames, in frame diagonals."""
 KEPT_POINTS = 48
+UNLIKE = 0.08
+"""A landmark is this far (1 − cosine) from every other key point of its frame."""
+LANDMARKS, LANDMARK_SHARE = 7, 0.4
+"""Of a link's inliers. Rows on other ground reach a share of 0.37; the same ground, about 0.8."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Link:
     """The same ground points in two frames, and the similarity from the first to the second.
 
     `noise` is the distance in pixels that even the pair's own homography leaves, for relief.
+    `unique` is False if the points are mostly of things that repeat, as the next rows do too.
     """
 
     first: np.ndarray
@@ -39,6 +44,7 @@ class Link:
     similarity: np.ndarray
     inliers: int
     noise: float
+    unique: bool = True
 
 
 def describe(image: np.ndarray) -> Features:
@@ -65,11 +71,16 @@ def link(first: Features, second: Features) -> Link | None:
     """None unless one motion clearly explains the matches."""
     if min(len(first.points), len(second.points)) < MIN_INLIERS:
         return None
-    source, target = _matches(first, second)
+    ours, theirs = _root(first), _root(second)
+    indices = _matches(ours, theirs)
+    # SIFT repeats a point for each of its orientations.
+    spots = np.hstack([first.points[indices[:, 0]], second.points[indices[:, 1]]])
+    indices = indices[np.unique(spots, axis=0, return_index=True)[1]]
+    source, target = first.points[indices[:, 0]], second.points[indices[:, 1]]
     # Logos and a sensor's fixed pattern stand still, but so does everything under a hovering drone.
     moved = np.linalg.norm(source - target, axis=1) > 1
     if (~moved).sum() < len(first.points) / 4:
-        source, target = source[moved], target[moved]
+        source, target, indices = source[moved], target[moved], indices[moved]
     similarity, errors = _consensus(source, target, second.tolerance)
     inliers = errors < second.tolerance
     if inliers.sum() < MIN_INLIERS or not 0.25 < np.linalg.det(similarity) < 4:
@@ -86,27 +97,41 @@ def link(first: Features, second: Features) -> Link | None:
         return None
     count = int(inliers.sum())
     kept = np.flatnonzero(inliers)[np.linspace(0, count - 1, min(count, KEPT_POINTS), dtype=int)]
-    return Link(source[kept], target[kept], similarity, count, float(np.median(residuals[inliers])))
-
-
-def _matches(first: Features, second: Features) -> tuple[np.ndarray, np.ndarray]:
-    """Mutual nearest neighbours that pass Lowe's ratio test, which a module's corner fails.
-
-    One matrix product of RootSIFT vectors does this several times faster than `cv2.BFMatcher`.
-    """
-    a, b = (
-        np.sqrt(f.descriptors / (f.descriptors.sum(axis=1, keepdims=True, dtype=np.float32) + 1))
-        for f in (first, second)
+    landmarks = np.sum(
+        _is_landmark(first.points, ours, indices[inliers, 0])
+        & _is_landmark(second.points, theirs, indices[inliers, 1])
     )
+    unique = bool(landmarks >= max(LANDMARKS, LANDMARK_SHARE * count))
+    noise = float(np.median(residuals[inliers]))
+    return Link(source[kept], target[kept], similarity, count, noise, unique)
+
+
+def _root(features: Features) -> np.ndarray:
+    """RootSIFT: unit vectors, whose products match several times faster than `cv2.BFMatcher`."""
+    totals = features.descriptors.sum(axis=1, keepdims=True, dtype=np.float32)
+    return np.sqrt(features.descriptors / (totals + 1))
+
+
+def _matches(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The indices [N, 2] of mutual nearest neighbours that pass Lowe's ratio test."""
     likeness = a @ b.T
     rows, nearest = np.arange(len(a)), likeness.argmax(axis=1)
     best = likeness[rows, nearest]
     mutual = best >= likeness.max(axis=0)[nearest]
     likeness[rows, nearest] = 0
     good = mutual & (1 - best < RATIO**2 * (1 - likeness.max(axis=1)))
-    # SIFT repeats a point for each of its orientations.
-    pairs = np.unique(np.hstack([first.points[good], second.points[nearest[good]]]), axis=0)
-    return pairs[:, :2].copy(), pairs[:, 2:].copy()
+    return np.column_stack([rows, nearest])[good]
+
+
+def _is_landmark(points: np.ndarray, vectors: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Whether nothing elsewhere in the frame looks like each chosen key point.
+
+    The ratio test does not see to that: of many like corners, the one under the same perspective
+    and lens is clearly the nearest, whichever row it belongs to.
+    """
+    owners, twins = np.nonzero(vectors[chosen] @ vectors.T > 1 - UNLIKE)
+    elsewhere = np.linalg.norm(points[chosen[owners]] - points[twins], axis=1) >= 10
+    return np.bincount(owners[elsewhere], minlength=len(chosen)) == 0
 
 
 def _consensus(

@@ -59,7 +59,7 @@ def page(
 
 def _card(finding: Finding, flight: Flight) -> Card:
     frame, cameras = finding.frame, flight.cameras
-    images = {"Thermal": cameras.read(frame.path), "Visible": cameras.registered(frame)}
+    images = {"Thermal": flight.picture(frame), "Visible": cameras.registered(frame)}
     box = finding.sighting.box
     return Card(finding, {band: _crop(i, box) for band, i in images.items() if i is not None})
 

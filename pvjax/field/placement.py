@@ -17,6 +17,12 @@ AHEAD = 2
 STRAYS = 20
 """A group that is still apart has this many of its frames matched with as many placed ones."""
 ROUNDS = 6
+STRONG = 40
+"""Inliers with which a link outweighs tags that are somewhat off."""
+STALE = 15.0
+"""Metres by which the tags of a slow or coarse receiver may be off."""
+WIDEST = 200.0
+"""Metres across a frame, beyond which no module could be made out."""
 
 Pair = tuple[int, int]
 
@@ -95,19 +101,33 @@ def _pairs(groups: Iterable[Iterable[int]]) -> set[Pair]:
 def _plausible(
     links: Links, sizes: Sequence[geometry.Size], metres: Mapping[int, np.ndarray]
 ) -> Links:
-    """Without the weak links whose length the tags contradict. A strong one outweighs a tag."""
+    """The links that the tags allow. One between look-alikes needs their support as well."""
     lengths = {}
     for (i, j), each in links.items():
         if i in metres and j in metres:
             moved = geometry.project(each.similarity, geometry.centre(sizes[i]))
-            pixels = np.linalg.norm(moved - geometry.centre(sizes[j]))
-            lengths[i, j] = pixels, np.linalg.norm(metres[i] - metres[j])
-    if not lengths:
-        return links
-    scale = np.median([ground / (pixels + 1e-6) for pixels, ground in lengths.values()])
-    contradicted = {
-        pair
-        for pair, (pixels, ground) in lengths.items()
-        if abs(pixels * scale - ground) > 3 * gps.GPS_ERROR and links[pair].inliers < 40
-    }
-    return {pair: each for pair, each in links.items() if pair not in contradicted}
+            widths = np.linalg.norm(moved - geometry.centre(sizes[j])) / max(sizes[j])
+            lengths[i, j] = widths, np.linalg.norm(metres[i] - metres[j])
+    sure = [lengths[pair] for pair in lengths if links[pair].unique] or [*lengths.values()]
+    scale = np.median([ground / (widths + 1e-9) for widths, ground in sure] or [0])
+
+    def allowed(pair: Pair, each: Link) -> bool:
+        if pair not in lengths:
+            return each.unique
+        widths, ground = lengths[pair]
+        misfit = abs(widths * min(scale, WIDEST) - ground)
+        if not each.unique:  # Tags that stand still support nothing.
+            return bool(misfit < min(2 * gps.GPS_ERROR, ground / 2))
+        if each.inliers < STRONG:
+            return bool(misfit <= 3 * gps.GPS_ERROR)
+        return bool(misfit <= STALE) or any(_is_wild(index, metres) for index in pair)
+
+    return {pair: each for pair, each in links.items() if allowed(pair, each)}
+
+
+def _is_wild(index: int, metres: Mapping[int, np.ndarray]) -> bool:
+    """Whether a tag is far from most of those just before and after it, which agree."""
+    around = np.array([metres[i] for i in range(index - 3, index + 4) if i in metres])
+    distances = np.linalg.norm(around - np.median(around, axis=0), axis=1)
+    own = np.linalg.norm(metres[index] - np.median(around, axis=0))
+    return bool(own > STALE + 3 * np.median(distances))

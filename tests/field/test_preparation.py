@@ -21,10 +21,16 @@ def calibration(suffix, matrix=MATRIX):
     return storage.releaseAndGetString()
 
 
-def test_sharpness_is_the_variance_of_the_laplacian(plant):
-    image = plant.ground()[0]
-    expected = ndimage.laplace(image.astype(float), mode="mirror").var()
-    assert sharpness(image[..., None]) == pytest.approx(expected)
+def test_sharpness_falls_with_blur_and_not_with_contrast(plant):
+    image = plant.ground()[0][:256, :320, None].astype(np.float32)
+    sharp, hot = sharpness(image), image.copy()
+    hot[100:105, 100:105] = 1200
+    flattened = cv2.imdecode(cv2.imencode(".jpg", (hot / 1200 * 255).astype(np.uint8))[1], 0)
+    assert sharpness(image / 50 + 7000) == pytest.approx(sharp, rel=0.05)
+    assert sharpness(hot) == pytest.approx(sharp, rel=0.1)
+    assert sharpness(flattened[..., None]) > 0.8 * sharp
+    for smear in ((7, 1, 1), (1, 7, 1)):
+        assert sharpness(ndimage.uniform_filter(hot, smear)) < BLURRED * sharp
 
 
 def test_a_dull_stretch_is_not_blurred_but_a_dip_is():

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import PurePosixPath
@@ -28,18 +28,22 @@ class Pairing:
     unmarked: list[str]
 
 
-def match_pairs(names: Iterable[str]) -> Pairing:
-    """Pairs names, relative to one folder and with forward slashes, that differ only in band.
-
-    The band is a folder (`visible` or `rgb` or `vi`, `thermal` or `ir`) or DJI's suffix (`_V` or
-    `_W`, `_T`). Case and file type do not count, and timestamps may differ by a second.
-    """
-    names = sorted(names, key=natural_key)
+def name_bands(names: Collection[str]) -> dict[str, str | None]:
+    """By a folder (`visible`, `rgb`, `vi`; `thermal`, `ir`) or DJI's suffix (`_V`, `_W`; `_T`)."""
     # A card's files, of both bands, are often copied into one folder called `thermal`.
     by_folder = {_folder_band(name) for name in names} >= {VISIBLE, THERMAL}
     rules = (_folder_band, _suffix_band) if by_folder else (_suffix_band, _folder_band)
-    bands = {name: rules[0](name) or rules[1](name) for name in names}
+    return {name: rules[0](name) or rules[1](name) for name in names}
 
+
+def match_pairs(names: Iterable[str], bands: Mapping[str, str | None] | None = None) -> Pairing:
+    """Pairs names, relative to one folder and with forward slashes, that differ only in band.
+
+    The names give the bands, unless those are known. Case and file type do not count, and
+    timestamps may differ by a second.
+    """
+    names = sorted(names, key=natural_key)
+    bands = bands or name_bands(names)
     waiting = defaultdict(list)
     for name in names:
         if bands[name] == VISIBLE:
@@ -58,6 +62,12 @@ def match_pairs(names: Iterable[str]) -> Pairing:
         lone_visible=[name for name in names if bands[name] == VISIBLE and name not in taken],
         unmarked=[name for name in names if bands[name] is None],
     )
+
+
+def folder_key(name: str) -> str:
+    """The name's folders, without their words for a band."""
+    folders = PurePosixPath(name.casefold()).parts[:-1]
+    return str(PurePosixPath(*(BAND_WORD.sub("", folder) for folder in folders)))
 
 
 def _folder_band(name: str) -> str | None:
@@ -80,4 +90,4 @@ def _key(name: str) -> tuple[str, int]:
             stem, seconds = stem.replace(stamp[0], ""), int((time - datetime.min).total_seconds())
         except ValueError:  # A long serial number.
             pass
-    return str(PurePosixPath(*(BAND_WORD.sub("", part) for part in path.parts[:-1]), stem)), seconds
+    return str(PurePosixPath(folder_key(name), stem)), seconds

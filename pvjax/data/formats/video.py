@@ -1,0 +1,68 @@
+"""Video frames, through the FFmpeg (LGPL) that OpenCV ships."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from pvjax.errors import InputError
+
+SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts", ".m2ts")
+HEADS = re.compile(
+    rb"....(ftyp|moov|mdat|wide|free|skip)|RIFF....AVI |\x1a\x45\xdf\xa3|(....)?G.{187,191}G",
+    re.DOTALL,
+)
+"""Checked first, since FFmpeg would also follow a playlist to other files and hosts."""
+
+
+def is_video(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+def describe(path: Path) -> tuple[tuple[int, int], float, int]:
+    """The width and height, the frames a second, and the number of frames that the file claims."""
+    with _opened(path) as capture:
+        size = capture.get(cv2.CAP_PROP_FRAME_WIDTH), capture.get(cv2.CAP_PROP_FRAME_HEIGHT)
+        rate, count = capture.get(cv2.CAP_PROP_FPS), capture.get(cv2.CAP_PROP_FRAME_COUNT)
+    return (int(size[0]), int(size[1])), rate if rate > 0 else 30.0, int(count)
+
+
+def frames(path: Path, start: int = 0) -> Iterator[np.ndarray]:
+    """RGB frames from number `start` on, as far as they can be decoded."""
+    with _opened(path) as capture:
+        if start:
+            capture.set(cv2.CAP_PROP_POS_FRAMES, start)
+        while (found := capture.read())[0]:
+            yield cv2.cvtColor(found[1], cv2.COLOR_BGR2RGB)
+
+
+def read_frame(path: Path, number: int) -> np.ndarray:
+    for frame in frames(path, number):
+        return frame
+    raise _damaged(path)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        raise InputError(f"{path} cannot be opened. Check its path and permissions.")
+    with path.open("rb") as file:
+        if not HEADS.match(file.read(256)):
+            raise _damaged(path)
+        capture = cv2.VideoCapture(file, cv2.CAP_FFMPEG, [])  # type: ignore[call-overload]
+        try:
+            if not capture.isOpened():
+                raise _damaged(path)
+            yield capture
+        finally:
+            capture.release()
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path} is a damaged video, or of an unknown kind. Copy it again, or save it as H.264 MP4."
+    )
