@@ -192,10 +192,6 @@ def _raster(pixels: np.ndarray, tags: Tags, radiometry: Radiometry) -> Thermogra
     stored = np.asarray(bands[..., 0])
     known = (stored > np.float32(images.NO_DATA[0])) & (stored < np.float32(images.NO_DATA[1]))
     known &= ~np.ma.getmaskarray(bands)[..., 0]
-    if tags.no_data is not None:
-        known &= stored != tags.no_data
-    if bands.shape[2] in (2, 4):
-        known &= bands[..., -1] > 0
     values = np.where(known, stored, np.nan).astype(np.float32)
     filled = values[known & (values != 0)]  # Zero fills the margins of kelvin and of counts.
     unit, notes = _stated_unit(tags, radiometry, pixels.dtype), []

@@ -1,15 +1,15 @@
 """Videos and TIFF stacks: which of their many frames to take, and where each was taken."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
 import numpy as np
 
-from pvjax.data.formats import srt, video
+from pvjax.data.formats import srt, stack, video
 from pvjax.data.formats.tags import Tags, read_tags
-from pvjax.data.thermal import read_thermal
+from pvjax.data.thermal import Thermogram
 from pvjax.errors import InputError
 from pvjax.field import geometry
 from pvjax.files import decode_text
@@ -44,14 +44,13 @@ def read_video(path: Path) -> Clip:
 
 
 def read_stack(path: Path, numbers: list[int]) -> Clip:
-    def pictures() -> Iterator[np.ndarray | None]:
-        for number in numbers:
-            try:
-                yield read_thermal(path, page=number).picture()
-            except InputError:
-                yield None
+    def picture(values: np.ndarray | None) -> np.ndarray | None:
+        if values is None or not np.isfinite(values).any():
+            return None
+        return Thermogram(values, "counts").picture()
 
-    pages = {numbers[index]: read_tags(path, numbers[index]) for index in thin(pictures())[0]}
+    taken, _ = thin(map(picture, stack.skim(path, numbers)))
+    pages = {numbers[index]: read_tags(path, numbers[index]) for index in taken}
     if len({tags.position for tags in pages.values()}) == 1:  # The file's tag, not each page's.
         pages |= {number: replace(tags, position=None) for number, tags in pages.items() if number}
     return Clip(pages)
@@ -62,7 +61,7 @@ def thin(pictures: Iterable[np.ndarray | None]) -> tuple[list[int], int]:
 
     Points are tracked from the last one taken, so a hovering drone adds none, and a glint does not
     look confirmed by thirty views a second. Where the points are lost, a picture is taken at once.
-    So is one that could not be read, to be reported.
+    So is one that could not be read, to be tried again and reported.
     """
     taken, index, moved = [], -1, 0.0
     previous, start, now = None, np.zeros((0, 2), np.float32), np.zeros((0, 2), np.float32)

@@ -110,8 +110,8 @@ def _by_time(thermal: list[File], visible: list[File], named: Pairs) -> Pairs:
         for other, j in close if len(close) <= BURST else ():
             if (metres := _metres(t.tags, visible[j].tags)) < NEAR:
                 cost = abs(other - time) + metres / 2 - 1.1 * (named.get(t) is visible[j])
-                costs.append((cost, i, j))
-    return _first_come((thermal[i], visible[j]) for _, i, j in sorted(costs))
+                costs.append((cost, time, other, i, j))
+    return _first_come((thermal[i], visible[j]) for *_, i, j in sorted(costs))
 
 
 def _by_name(thermal: list[File], visible: list[File]) -> Pairs:
@@ -120,7 +120,7 @@ def _by_name(thermal: list[File], visible: list[File]) -> Pairs:
     wide = [file for file in visible if not ZOOM.search(file.stem)]
     bands = {t.name: THERMAL for t in thermal} | {v.name: VISIBLE for v in wide}
     found = [(files[t], files[v]) for t, v in match_pairs(bands, bands).pairs.items()]
-    numbered = {key: file for file in reversed(wide) if (key := _numbers(file))}
+    numbered = {key: v for v in reversed(wide) if not _is_zoom(v) and (key := _numbers(v))}
     for step in (0, 1):
         found = found or [
             (t, numbered[key]) for t in thermal if (key := _numbers(t, step)) and key in numbered

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from PIL import Image
 
 from pvjax.cli import main
+from pvjax.data.images import decode
 from pvjax.field import adjustment, matching, placement
 from pvjax.field.flight import stitch
 from pvjax.field.frames import Cameras, Frame, find_frames
@@ -139,3 +141,23 @@ def test_a_real_turn(real_data):
     flight = stitch([Frame(folder / f"DJI_{n}_T.JPG") for n in range(114, 126)], Cameras())
     assert {frame.status for frame in flight.frames} == {"placed"}
     assert flight.georeference.error < 2
+
+
+def test_real_rows_on_other_ground_fit_but_have_no_landmarks(real_data):
+    def described(path):
+        return matching.describe(decode(next(real_data.glob(path))))
+
+    oblique = (described(f"tracker_plant/*/Mision 10_DJI_{n:04}.jpg") for n in (94, 120))
+    assert not matching.link(*oblique).unique
+    assert matching.link(*(described(f"drone_flight/T*/DJI_{n}_T.JPG") for n in (10, 11))).unique
+
+
+def test_tags_decide_between_look_alikes():
+    """Frames are 60 px and 6 m apart. The tag of 3 is wild, and 8 to 11 lie in another field."""
+    metres = {i: np.array([6.0 * i + 300 * (i == 3) + 200 * (i >= 8), 0]) for i in range(12)}
+    links = {(i, i + 1): shifted_link((60, 0)) for i in range(11)}
+    links[4, 6] = replace(shifted_link((120, 0)), unique=False)
+    links[5, 7] = replace(shifted_link((10, 0), inliers=200), unique=False)
+    sizes = [(320, 256)] * 12
+    assert links.keys() - placement._plausible(links, sizes, metres).keys() == {(5, 7), (7, 8)}
+    assert links.keys() - placement._plausible(links, sizes, {}).keys() == {(4, 6), (5, 7)}

@@ -28,7 +28,7 @@ YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0
 SAMPLE = 1500
 SHARE = 75
 """The percentile of pixels that must lie near the palette. The rest may be text, or a logo."""
-NEAR, NEAR_GREY = 18.0, 2.0
+NEAR, NEAR_GREY = 18.0, 3.0
 """In 8-bit levels. JPEG keeps colour at half the resolution, which pulls edges off a palette."""
 LEAST_SPAN = 64
 """Of 256 entries. A photograph of one hue lies near a short stretch of some palette."""

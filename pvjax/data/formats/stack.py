@@ -1,20 +1,30 @@
 """TIFFs of many pages, as an XT2 records thermal video."""
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
-from pvjax.data.formats.tags import TIFF_HEADS
+import numpy as np
+
+from pvjax.data.images import TIFF_HEADS
 
 
-def pages(path: str | os.PathLike[str]) -> list[int]:
-    """The pages of the first one's shape: the others are previews. Any other file has one."""
+def pages(path: Path) -> list[int]:
+    """The numbers of the pages that are frames. Any other file has the one page 0."""
     with suppress(Exception):  # The decoder will say what is wrong with it.
-        if os.path.isfile(path):
-            with open(path, "rb") as file:
-                if file.read(4) in TIFF_HEADS:
-                    import tifffile
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(4).startswith(TIFF_HEADS):
+                    from pvjax.data.formats import tiff
 
-                    with tifffile.TiffFile(file, offset=0) as tiff:
-                        kinds = [(page.shape, page.dtype) for page in tiff.pages]
-                    return [0, *(n for n, kind in enumerate(kinds) if n and kind == kinds[0])]
+                    return tiff.stack_pages(file) or [0]
     return [0]
+
+
+def skim(path: Path, numbers: list[int]) -> Iterator[np.ndarray | None]:
+    """The mean of each page's bands, or None if it is damaged. Far quicker than page by page."""
+    from pvjax.data.formats import tiff
+
+    with path.open("rb") as file:
+        for bands in tiff.skim(file, numbers):
+            yield None if bands is None else bands.mean(axis=2, dtype=np.float32)

@@ -10,18 +10,16 @@ from typing import Any, BinaryIO
 
 from PIL import ExifTags, Image
 
-from pvjax.data.images import FORMATS
+from pvjax.data.images import TIFF_HEADS, open_image
 
 Position = tuple[float, float]
 """Longitude, then latitude, in degrees of WGS 84."""
 Directory = dict[int, Any]
 
-TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 XMP_PACKET = re.compile(rb"<x:xmpmeta.*</x:xmpmeta>", re.DOTALL)
 XMP_PROPERTY = re.compile(rb""":(\w{1,40})(?:=["']|>(?:\s*<rdf:\w+>)*)([^"'<]{1,80})""")
 """An attribute, or an element's text or first item. Cameras' XMP is often not well-formed XML."""
 TIME = re.compile(r"(\d{4})\D(\d\d)\D(\d\d)\D(\d\d):(\d\d):(\d\d)")
-GDAL_NODATA = 42113
 Tag = ExifTags.Base
 
 
@@ -48,7 +46,6 @@ class Tags:
     roll: float | None = None
     kelvin_per_count: float | None = None
     """FLIR's TLinear gain. Zero says that the counts are not linear in temperature."""
-    no_data: float | None = None
 
     def __or__(self, other: "Tags") -> "Tags":
         """These tags, with their gaps filled from the other's."""
@@ -88,7 +85,7 @@ def read_exif(file: BinaryIO, page: int) -> tuple[tuple[int, int], Directory, Di
     file.seek(0)
     head = file.read(4)
     file.seek(0)
-    if head in TIFF_HEADS:  # Pillow reads the tags of any TIFF, but cannot open every one.
+    if head.startswith(TIFF_HEADS):  # Pillow reads the tags of any TIFF, but cannot open every one.
         import tifffile
 
         exif = Image.Exif()
@@ -98,7 +95,7 @@ def read_exif(file: BinaryIO, page: int) -> tuple[tuple[int, int], Directory, Di
         size, xmp = (exif[Tag.ImageWidth], exif[Tag.ImageLength]), exif.get(Tag.XMLPacket, b"")
         xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
     else:
-        image = Image.open(file, formats=FORMATS)
+        image = open_image(file)
         # The base class reads the header alone, where the PNG reader would decode every pixel.
         size, exif, xmp = image.size, Image.Image.getexif(image), image.info.get("xmp", b"")
         if not xmp and (hidden := XMP_PACKET.search(image.info.get("exif", b""))):
@@ -144,7 +141,6 @@ def _tags(size: tuple[int, int], main: Directory, gps: Directory, packet: bytes)
         yaw=number("gimbalyawdegree"),
         roll=number("gimbalrolldegree"),
         kelvin_per_count=number("tlineargain"),
-        no_data=_number(_text(main.get(GDAL_NODATA))),
     )
 
 

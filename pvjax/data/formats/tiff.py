@@ -4,7 +4,6 @@ Like `raster.check_size`, these raise messages without a subject. A damaged file
 """
 
 import contextlib
-import itertools
 import logging
 import math
 from collections.abc import Iterator
@@ -23,20 +22,31 @@ MAX_PAGES = 100_000
 logging.getLogger("tifffile").addHandler(logging.NullHandler())  # Odd tags are no fault.
 
 
-def count_pictures(file: BinaryIO) -> int:
-    """More than one is a stack. Overviews, thumbnails and masks do not count."""
+def stack_pages(file: BinaryIO) -> list[int]:
+    """The pages of the first picture's shape and type. Overviews and masks do not count."""
     with _open(file) as tiff:
-        return sum(1 for _ in _pictures(tiff))
+        kinds = {page.index: (page.shape, page.dtype) for page in _pictures(tiff)}
+    return [index for index, kind in kinds.items() if kind == kinds[min(kinds)]]
+
+
+def skim(file: BinaryIO, pages: list[int]) -> Iterator[np.ndarray | None]:
+    """Each page's bands as they are stored, in one pass. None for a page that is damaged."""
+    with _open(file) as tiff:
+        for index in pages:
+            try:
+                yield _bands(tiff.pages[index].aspage())
+            except Exception:
+                yield None
 
 
 def read_picture(file: BinaryIO, number: int = 0) -> np.ma.MaskedArray:
-    """One picture, upright, as [H, W, 1 or 3] in its stored type.
+    """The first picture, or that on page `number`, upright, as [H, W, 1 or 3] in its stored type.
 
     Pixels are masked where an alpha band, GDAL's mask or its no-data value says they are missing.
     """
     with _open(file) as tiff:
-        if (page := next(itertools.islice(_pictures(tiff), number, None), None)) is None:
-            raise OSError(f"picture {number + 1} is missing")
+        if (page := tiff.pages[number].aspage() if number else next(_pictures(tiff), None)) is None:
+            raise OSError("its picture is missing")
         values, missing = _without_alpha(page, _bands(page))
         missing |= _is_no_data(page, values) | _is_masked_out(tiff, page)
         mask = np.repeat(missing[..., None], values.shape[2], axis=2)

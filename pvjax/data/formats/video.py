@@ -53,13 +53,16 @@ def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
     with path.open("rb") as file:
         if not HEADS.match(file.read(256)):
             raise _damaged(path)
-        capture = cv2.VideoCapture(file, cv2.CAP_FFMPEG, [])  # type: ignore[call-overload]
-        try:
-            if not capture.isOpened():
-                raise _damaged(path)
-            yield capture
-        finally:
-            capture.release()
+    name = os.path.abspath(path)
+    if name.encode(errors="replace").decode() != name:
+        raise InputError(f"{path} has a name that is not UTF-8, which OpenCV needs. Rename it.")
+    capture = cv2.VideoCapture(name, cv2.CAP_FFMPEG)
+    try:
+        if not capture.isOpened():
+            raise _damaged(path)
+        yield capture
+    finally:
+        capture.release()
 
 
 def _damaged(path: Path) -> InputError:

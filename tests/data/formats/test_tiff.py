@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from pvjax.data.formats.tiff import count_pictures, read_picture
+from pvjax.data.formats.tiff import read_picture, stack_pages
 from pvjax.data.images import decode
 from pvjax.errors import InputError
 
@@ -57,13 +57,13 @@ def test_a_mask_page_counts_and_overviews_do_not():
     mask = (~MARGIN, {"subfiletype": 4, "photometric": "mask"})
     raw = saved(heat("f4"), mask, (heat("f4")[::2, ::2], {"subfiletype": 1}))
     np.testing.assert_array_equal(decode(raw), PICTURE)
-    assert count_pictures(io.BytesIO(raw)) == 1
+    assert len(stack_pages(io.BytesIO(raw))) == 1
 
 
 def test_a_stack_gives_each_picture_with_its_values():
     stack = [heat("u2") + k for k in range(3)]
     file = io.BytesIO(saved(*stack))
-    assert count_pictures(file) == 3
+    assert stack_pages(file) == [0, 1, 2]
     np.testing.assert_array_equal([read_picture(file, k)[..., 0] for k in range(3)], stack)
 
 
