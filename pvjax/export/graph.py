@@ -2,6 +2,8 @@
 
 The function is traced, and never run, with a batch of BATCH images. That number is a prime
 larger than any real axis, so an axis holds the batch exactly if its length is a multiple of it.
+
+jax2onnx is not used: its 0.17 needs an older Orbax than ours, and fails on CTFNet and U²-Net.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +21,12 @@ from pvjax.export.builder import BATCH, Builder, Value, holds_batch, onnx_type
 from pvjax.export.rules import RULES
 
 OPSET, IR_VERSION = 18, 8
-CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 
 
 def to_onnx(
@@ -48,36 +55,49 @@ def _signature(name: str, array: Any) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, onnx_type(array.dtype), shape)
 
 
-def _translate(builder: Builder, closed: Any, arguments: Sequence[Value]) -> list[Value]:
-    jaxpr = closed.jaxpr
+def _translate(
+    builder: Builder, called: Any, arguments: Sequence[Value], scope: tuple[str, ...] = ()
+) -> list[Value]:
+    """`called` is a jaxpr, closed or not. `scope` names the modules that it runs in."""
+    jaxpr, consts = (called.jaxpr, called.consts) if hasattr(called, "consts") else (called, ())
     values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
-    values |= zip(jaxpr.constvars, map(np.asarray, closed.consts), strict=True)
+    values |= zip(jaxpr.constvars, map(np.asarray, consts), strict=True)
 
     def read(atom: Any) -> Value:
         is_literal = isinstance(atom, core.Literal)
         return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
 
     for equation in jaxpr.eqns:
-        results = _equation(builder, equation, [read(atom) for atom in equation.invars])
+        inner = (*scope, *filter(None, [str(equation.source_info.name_stack)]))
+        results = _equation(builder, equation, [read(atom) for atom in equation.invars], inner)
         values |= zip(equation.outvars, results, strict=True)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _equation(builder: Builder, equation: Any, inputs: list[Value]) -> list[Value]:
+def _equation(
+    builder: Builder, equation: Any, inputs: list[Value], scope: tuple[str, ...]
+) -> list[Value]:
     """Calls are inlined, and whatever does not depend on the images is computed now."""
     primitive, params = equation.primitive, equation.params
     if primitive.name in CALLS:
-        return _translate(builder, params[CALLS[primitive.name]], inputs)
+        return _translate(builder, params[CALLS[primitive.name]], inputs, scope)
     batched = any(holds_batch(n) for out in equation.outvars for n in out.aval.shape)
     if not batched and not any(isinstance(value, str) for value in inputs):
         folded = primitive.bind(*inputs, **params)
         return [np.asarray(x) for x in (folded if primitive.multiple_results else [folded])]
+    where = "/".join(scope) or "the model"
+    if any(out.aval.dtype == jax.numpy.bfloat16 for out in equation.outvars):
+        raise InputError(
+            f"{where} computes in bfloat16, which onnxruntime cannot run. Give it the dtype "
+            "float32, or export as .safetensors."
+        )
     try:
         if primitive.name not in RULES:
             raise NotImplementedError
         result = RULES[primitive.name](builder, equation, *inputs)
     except NotImplementedError:
         raise InputError(
-            f"this model's use of {primitive.name} has no ONNX form. Export as .safetensors."
+            f"{where} uses JAX's {primitive.name} in a way that pvjax cannot write as ONNX. "
+            "Replace that operation, or export as .safetensors."
         ) from None
     return result if isinstance(result, list) else [result]

@@ -2,7 +2,7 @@
 
 import math
 import string
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ Rule = Callable[..., Any]
 """From a builder, an equation and its inputs to its outputs."""
 
 END = np.iinfo(np.int64).max
-TO_CHANNELS_FIRST, TO_CHANNELS_LAST = (0, 3, 1, 2), (0, 2, 3, 1)
 
 
 def _shape_in(eq: Any, position: int = 0) -> tuple[int, ...]:
@@ -89,8 +88,7 @@ def _unstack(g: Builder, eq: Any, x: Value) -> list[Value]:
     return [g("Gather", x, np.array(i, np.int64), axis=axis) for i in range(len(eq.outvars))]
 
 
-def _reverse(g: Builder, eq: Any, x: Value) -> Value:
-    axes = eq.params["dimensions"]
+def _reverse(g: Builder, x: Value, axes: Sequence[int]) -> Value:
     starts, ends, steps = (integers([value] * len(axes)) for value in (-1, -END, -1))
     return g("Slice", x, starts, ends, integers(axes), steps) if axes else x
 
@@ -120,13 +118,33 @@ def _dot(g: Builder, eq: Any, a: Value, b: Value) -> Value:
     return g("Einsum", a, b, equation=f"{''.join(left)},{''.join(right)}->{''.join(out)}")
 
 
+def _take(g: Builder, eq: Any, x: Value, indices: Value) -> Value:
+    """`x[:, indices]` along one axis, with indices that are known now."""
+    layout, shape = eq.params["dimension_numbers"], _shape_in(eq)
+    _require(len(layout.start_index_map) == 1 and not layout.operand_batching_dims)
+    (axis,), rank = layout.start_index_map, len(_shape_in(eq, 1)) - 1
+    others = tuple(i for i in range(len(_shape_out(eq))) if not axis <= i < axis + rank)
+    _require(layout.collapsed_slice_dims == (axis,) and layout.offset_dims == others)
+    _require(tuple(eq.params["slice_sizes"]) == (*shape[:axis], 1, *shape[axis + 1 :]))
+    if isinstance(indices, str) or not np.all((indices >= 0) & (indices < shape[axis])):
+        raise NotImplementedError
+    return g("Gather", x, indices[..., 0].astype(np.int64), axis=axis)
+
+
+def _cumsum(g: Builder, eq: Any, x: Value) -> Value:
+    return g("CumSum", x, np.array(eq.params["axis"], np.int64), reverse=int(eq.params["reverse"]))
+
+
 def _conv(g: Builder, eq: Any, x: Value, kernel: Value) -> Value:
     params, layout = eq.params, eq.params["dimension_numbers"]
-    _require(set(params["lhs_dilation"]) == {1} and params["batch_group_count"] == 1)
+    _require(params["batch_group_count"] == 1)
+    x, kernel = g.transpose(x, layout.lhs_spec), g.transpose(kernel, layout.rhs_spec)
+    if set(params["lhs_dilation"]) != {1}:
+        return g.transpose(_conv_transpose(g, eq, x, kernel), np.argsort(layout.out_spec))
     y = g(
         "Conv",
-        g.transpose(x, layout.lhs_spec),
-        g.transpose(kernel, layout.rhs_spec),
+        x,
+        kernel,
         strides=params["window_strides"],
         pads=_pads(params["padding"]),
         dilations=params["rhs_dilation"],
@@ -135,19 +153,34 @@ def _conv(g: Builder, eq: Any, x: Value, kernel: Value) -> Value:
     return g.transpose(y, np.argsort(layout.out_spec))
 
 
+def _conv_transpose(g: Builder, eq: Any, x: Value, kernel: Value) -> Value:
+    """Over a dilated input. ONNX mirrors the kernel, and pads by one less than its size."""
+    params = eq.params
+    ones = {*params["window_strides"], *params["rhs_dilation"], params["feature_group_count"]}
+    _require(ones == {1})
+    sizes = [_shape_in(eq, 1)[axis] for axis in params["dimension_numbers"].rhs_spec[2:]]
+    spatial = range(2, 2 + len(sizes))
+    kernel = _reverse(g, g.transpose(kernel, [1, 0, *spatial]), spatial)
+    y = g("ConvTranspose", x, kernel, strides=params["lhs_dilation"])
+    rest = [(a - k + 1, b - k + 1) for (a, b), k in zip(params["padding"], sizes, strict=True)]
+    return g("Pad", y, integers(_pads([(0, 0), (0, 0), *rest])))
+
+
 def _pool(g: Builder, eq: Any, x: Value, operator: str, **attributes: int) -> Value:
+    """Over the axes between the batch and the channels."""
     window, strides = eq.params["window_dimensions"], eq.params["window_strides"]
-    dilations = {*eq.params["base_dilation"], *eq.params["window_dilation"]}
-    _require(len(window) == 4 and {*window[::3], *strides[::3], *dilations} == {1})
+    dilations, last = {*eq.params["base_dilation"], *eq.params["window_dilation"]}, len(window) - 1
+    _require(last > 1 and {*window[::last], *strides[::last], *dilations} == {1})
+    channels_first = [0, last, *range(1, last)]
     y = g(
         operator,
-        g.transpose(x, TO_CHANNELS_FIRST),
-        kernel_shape=window[1:3],
-        strides=strides[1:3],
-        pads=_pads(eq.params["padding"][1:3]),
+        g.transpose(x, channels_first),
+        kernel_shape=window[1:-1],
+        strides=strides[1:-1],
+        pads=_pads(eq.params["padding"][1:-1]),
         **attributes,
     )
-    return g.transpose(y, TO_CHANNELS_LAST)
+    return g.transpose(y, np.argsort(channels_first))
 
 
 def _sum_pool(g: Builder, eq: Any, x: Value) -> Value:
@@ -155,7 +188,8 @@ def _sum_pool(g: Builder, eq: Any, x: Value) -> Value:
     return g("Mul", mean, _scalar(eq, math.prod(eq.params["window_dimensions"])))
 
 
-_NAMESAKES = "add sub mul div max min neg abs exp log sqrt tanh erf pow floor and or not"
+_NAMESAKES = "add sub mul div max min neg abs sign exp log sqrt sin cos tanh erf pow floor ceil"
+_NAMESAKES += " and or not"
 
 RULES: dict[str, Any] = {name: _plain(name.capitalize()) for name in _NAMESAKES.split()}
 RULES |= {
@@ -170,6 +204,10 @@ RULES |= {
     "le": _plain("LessOrEqual"),
     "copy": _plain("Identity"),
     "stop_gradient": _plain("Identity"),
+    "ne": lambda g, eq, a, b: g("Not", g("Equal", a, b)),
+    "is_finite": lambda g, eq, x: g("Not", g("Or", g("IsInf", x), g("IsNaN", x))),
+    "expm1": lambda g, eq, x: g("Sub", g("Exp", x), _scalar(eq, 1)),
+    "log1p": lambda g, eq, x: g("Log", g("Add", x, _scalar(eq, 1))),
     "square": lambda g, eq, x: g("Mul", x, x),
     "rsqrt": lambda g, eq, x: g("Reciprocal", g("Sqrt", x)),
     "erfc": lambda g, eq, x: g("Sub", _scalar(eq, 1), g("Erf", x)),
@@ -185,7 +223,9 @@ RULES |= {
     "unstack": _unstack,
     "slice": _slice,
     "split": _split,
-    "rev": _reverse,
+    "rev": lambda g, eq, x: _reverse(g, x, eq.params["dimensions"]),
+    "gather": _take,
+    "cumsum": _cumsum,
     "pad": _pad,
     "select_n": _select,
     "dot_general": _dot,
