@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 import job
+import plan
 
 SPOT = "cloud.google.com/gke-spot"
 FAILURE_RULES = [
@@ -16,16 +17,34 @@ FAILURE_RULES = [
     {"action": "FailIndex", "onExitCodes": {"operator": "In", "values": [1]}},
     {"action": "FailJob", "onExitCodes": {"operator": "In", "values": [2]}},
 ]
-"""Preemption costs no retry. Failed trials end their own shard, and bad usage ends them all."""
+"""Preemption costs no retry. Failed trials end their own shard, and bad usage ends them all.
+
+Any other code is retried: 75 for a fault that may pass, and a crash.
+"""
+RETRIES = 6
+DRIVER = "/usr/local/nvidia/lib64"
+"""Where a GPU node mounts the driver. Only NVIDIA's own images look there."""
+SLICES = {
+    "tpu-v4-podslice": ("v4", 2),
+    "tpu-v5-lite-device": ("v5e", 1),
+    "tpu-v5-lite-podslice": ("v5e", 1),
+    "tpu-v5p-slice": ("v5p", 2),
+    "tpu-v6e-slice": ("v6e", 1),
+}
+"""Each generation's name, and what a chip counts for in the name of a slice."""
 
 
 def manifest(options: argparse.Namespace) -> dict[str, Any]:
     nodes, limits = hardware(options)
     literal = [word.replace("$", "$$") for word in options.sweep]  # Kubernetes expands $(NAME).
+    # With a platform named, the sweep fails at once rather than train on the CPU.
+    on_gpus = {"JAX_PLATFORMS": "cuda,cpu", "LD_LIBRARY_PATH": DRIVER}
+    variables = on_gpus if options.gpu else {"JAX_PLATFORMS": "tpu,cpu"}
     container = {
         "name": "pvjax",
         "image": options.image,
         "args": [*literal, "--shard", f"$(JOB_COMPLETION_INDEX)/{options.shards}"],
+        "env": [{"name": name, "value": value} for name, value in variables.items()],
         "resources": {"limits": limits},
     }
     pod = {
@@ -44,7 +63,7 @@ def manifest(options: argparse.Namespace) -> dict[str, Any]:
             "completionMode": "Indexed",
             "completions": options.shards,
             "parallelism": options.shards,
-            "backoffLimitPerIndex": 3,
+            "backoffLimitPerIndex": RETRIES,
             "podFailurePolicy": {"rules": FAILURE_RULES},
             "template": {"spec": pod},
         },
@@ -85,6 +104,8 @@ def main() -> int:
     flags.add_argument("--service-account", default="default", help="one that can use the bucket")
     options = job.parse(flags, "kubectl", adds="--shard")
     job.refuse_local_paths(flags, options)
+    generation, cores = SLICES.get(options.tpu, ("", 0))
+    plan.check(options, f"{generation}-{cores * math.prod(options.topology)}")
     text = json.dumps(manifest(options), indent=2)
     return job.submit(["kubectl", "create", "--filename=-"], options, stdin=text)
 

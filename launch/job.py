@@ -21,9 +21,14 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument("--exp", required=True, help="the experiment")
     flags.add_argument("--workdir", required=True, help="where results and checkpoints go")
     flags.add_argument("--data", help="the data set (default: the experiment's)")
-    flags.add_argument("--scale", choices=["quick", "paper"], default="paper")
+    flags.add_argument("--scale", choices=["quick", "medium", "paper"], default="paper")
     flags.add_argument("--name", help="the job's name (default: pvjax-EXP)")
     flags.add_argument("--print", action="store_true", help="print the commands and run nothing")
+    flags.add_argument(
+        "--check",
+        choices=["compile", "estimate", "none"],
+        help="how to check the plan first (default: compile, for a TPU and with libtpu installed)",
+    )
     return flags
 
 

@@ -1,8 +1,10 @@
 """Submit a sweep as a Slurm array, one shard a task. Tasks use the Python that runs this script."""
 
+import re
 import sys
 
 import job
+import plan
 
 
 def main() -> int:
@@ -16,6 +18,8 @@ def main() -> int:
         help="one flag for sbatch, as in --sbatch=--gpus=1; repeat for more",
     )
     options = job.parse(flags, "sbatch", adds="--shard")
+    plan.check(options)
+    asks_for_gpus = any(re.match("--gpus|--gres=.*gpu|-G", flag) for flag in options.sbatch)
     command = [
         "sbatch",
         f"--job-name={options.name}",
@@ -23,6 +27,7 @@ def main() -> int:
         "--requeue",
         "--open-mode=append",
         "--signal=B:USR1@90",
+        *["--export=ALL,JAX_PLATFORMS=cuda"] * asks_for_gpus,
         *options.sbatch,
         str(job.HERE / "slurm_task.sh"),
         str(options.shards),

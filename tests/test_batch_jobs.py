@@ -19,6 +19,7 @@ LAUNCH = Path(__file__).parents[1] / "launch"
 AWKWARD = ["--set", 'note=it\'s "$HOME" $(HOME) $$ `date`; 裂纹 *\nEND\n\\', "--only", "a b", ""]
 SWEEP = ["--exp=fusion_ratio", "--scale=paper", "--workdir=gs://bucket/my run", *AWKWARD]
 WHEEL = "pvjax-1-py3-none-any.whl"
+TOOLS = "gcloud kubectl sbatch scontrol python python3 sleep ssh-add ssh-keygen"
 FLAGS = {
     "slurm": ["--shards=3", "--sbatch=--gpus=1"],
     "gke": ["--shards=3", "--image=pvjax:1", "--gpu=nvidia-l4"],
@@ -41,6 +42,8 @@ plan = json.loads((root / "plan").read_text())
 answer = plan[name].pop(0) if plan.get(name) else "ACTIVE" if name == "describe" else 0
 (root / "plan").write_text(json.dumps(plan))
 host = root / "host"
+if name == "python":
+    (root / "platforms").write_text(os.environ.get("JAX_PLATFORMS", ""))
 if answer == "run until stopped":
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     print("running", flush=True)
@@ -55,8 +58,11 @@ elif name == "create":
         (host / path).parent.mkdir(parents=True)
         (host / path).symlink_to(root / "bin" / "python")
 elif name == "scp":
-    for file in words[4:7]:
-        shutil.copy(file, host)
+    for file in map(Path, words[4 : words.index("--worker=all") - 1]):
+        if file.is_dir():
+            shutil.copytree(file, host / file.name, dirs_exist_ok=True)
+        else:
+            shutil.copy(file, host)
 elif name == "ssh":
     command = next(word for word in words if word.startswith("--command=")).partition("=")[2]
     sys.exit(subprocess.run(["sh", "-c", command], cwd=host).returncode)
@@ -74,9 +80,11 @@ class Cloud:
             "SLURM_ARRAY_JOB_ID": "77",
             "SLURM_ARRAY_TASK_ID": "2",
         }
+        for name in ("JAX_PLATFORMS", "TPU_LIBRARY_PATH", "SSH_AUTH_SOCK"):
+            self.env.pop(name, None)
         shutil.copytree(LAUNCH, root / "launch")
         (root / "bin").mkdir()
-        for tool in ("gcloud", "kubectl", "sbatch", "scontrol", "python", "python3"):
+        for tool in TOOLS.split():
             (root / "bin" / tool).write_text(f"#!{sys.executable} -IS\n{STAND_IN}")
             (root / "bin" / tool).chmod(0o755)
         for name in ("calls", "constraints.txt", WHEEL):
@@ -134,6 +142,7 @@ def test_print_runs_nothing_and_shows_what_would_run(cloud, script):
         ("tpu", "--workdir=runs/a", "gs://"),
         ("tpu", "--wheel=gone.whl", "pip wheel"),
         ("tpu", "--exp=mine.toml", "experiments/"),
+        ("tpu", "--package=gone.py", "not a wheel"),
         ("gke", "--data=photos/roof", "bucket"),
         ("gke", "--name=My_Job", "lower-case"),
         ("gke", "--topology=2x2x2", "tpu.py"),
@@ -163,10 +172,16 @@ def test_tpu_asks_again_after_preemption_and_keeps_arguments_as_text(cloud):
     [
         ({"python": [1]}, 1, "create delete"),
         ({"python": [2]}, 2, "create delete"),
-        ({"uv": [1]}, 2, "create delete"),
+        ({"uv": [1]}, 0, "create delete"),
+        ({"uv": [1] * 4}, 0, "create delete create delete"),
+        ({"python": [75]}, 0, "create delete create delete"),
         ({"describe": ["FAILED"]}, 1, "create delete"),
         ({"create": [1]}, 1, "create"),
-        ({"ssh": [1]}, 0, "create delete create delete"),
+        ({"ssh": [1]}, 0, "create delete"),
+        ({"ssh": [1], "describe": ["ACTIVE", "SUSPENDED"]}, 0, "create delete create delete"),
+        ({"scp": ["exit 0, but nothing was copied"]}, 0, "create delete"),
+        ({"ssh": ["exit 0, but no node was reached"] * 5}, 1, "create delete"),
+        ({"scp": [1] * 5}, 1, "create delete"),
         ({"python": [1], "describe": ["ACTIVE", "SUSPENDING"]}, 0, "create delete create delete"),
         ({"describe": ["SUSPENDED"] * 2}, 143, "create delete create delete"),
     ],
@@ -176,6 +191,76 @@ def test_tpu_retries_only_a_lost_slice_and_deletes_only_its_own(cloud, plan, cod
     cloud.plan(**plan)
     assert cloud.submit("tpu", "--attempts=2").returncode == code
     assert cloud.order("create", "delete") == order
+
+
+def test_tpu_stops_paying_for_a_sweep_that_keeps_crashing(cloud):
+    cloud.plan(python=[134] * 20)
+    assert cloud.submit("tpu").returncode == 75
+    assert cloud.order("create") == "create create create"
+
+
+def test_tpu_success_needs_every_host(cloud):
+    """One host says 0 and the other is lost: the script connects again, and hears 1."""
+    (cloud.root / "bin/gcloud").rename(cloud.root / "gcloud")
+    (cloud.root / "bin/gcloud").write_text(
+        '#!/bin/sh\nif [ "$4" = ssh ] && mkdir once; then\n'
+        'echo "pvjax host: the sweep ended with code 0."; exit 255; fi\nexec ./gcloud "$@"'
+    )
+    (cloud.root / "bin/gcloud").chmod(0o755)
+    cloud.plan(python=[1])
+    assert cloud.submit("tpu").returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("agent", "code"), [("256 SHA256:ours", 0), ("256 SHA256:else", 2), (1, 2)]
+)
+def test_several_hosts_need_the_key_in_the_agent_before_any_request(cloud, agent, code):
+    cloud.plan(**{"ssh-keygen": ["256 SHA256:ours me"], "ssh-add": [agent]})
+    result = cloud.submit("tpu", "--accelerator-type=v6e-16")
+    assert (result.returncode, bool(cloud.calls("create"))) == (code, not code)
+    assert ("ssh-add" in result.stderr) == bool(code)
+
+
+def test_tpu_hosts_get_the_users_packages_and_must_find_their_chips(cloud):
+    (cloud.root / "mine").mkdir()
+    for name in ("mine/nets.py", "extra-1-py3-none-any.whl"):
+        (cloud.root / name).touch()
+    cloud.submit("tpu", "--package=mine/", "--package=extra-1-py3-none-any.whl")
+    assert (cloud.root / "host/mine/nets.py").exists()
+    assert cloud.calls("uv")[1][1][-1] == "./extra-1-py3-none-any.whl"
+    assert (cloud.root / "platforms").read_text() == "tpu,cpu"
+
+
+def dry_run_stand_in(cloud, rows, code=0):
+    """A pvjax beside the scripts, which notes its arguments and prints these rows."""
+    (cloud.root / "fake/pvjax").mkdir(parents=True)
+    (cloud.root / "fake/pvjax/__init__.py").touch()
+    (cloud.root / "fake/pvjax/launch.py").write_text(
+        f"import sys; print(*sys.argv[-2:], file=sys.stderr); print({json.dumps(rows)!r}); "
+        f"sys.exit({code})"
+    )
+    cloud.env["PYTHONPATH"] = str(cloud.root / "fake")
+
+
+@pytest.mark.parametrize("script", FLAGS)
+def test_a_plan_that_fails_its_dry_run_is_not_submitted(cloud, script):
+    dry_run_stand_in(cloud, [], code=2)
+    assert (cloud.submit(script).returncode, cloud.calls()) == (2, [])
+    assert cloud.submit(script, "--check=none").returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ({"name": "big", "model": "vit_l16", "fits": False}, "big would not fit a chip of v6e-8"),
+        ({"name": "own", "model": "mine.nets:Net", "fits": True}, "--package"),
+    ],
+)
+def test_a_plan_that_does_not_suit_the_slice_is_not_submitted(cloud, row, words):
+    dry_run_stand_in(cloud, [row])
+    result = cloud.submit("tpu")
+    assert (result.returncode, cloud.calls()) == (2, [])
+    assert words in result.stderr and "--target=v6e-8" in result.stderr
 
 
 def test_tpu_reconnection_does_not_start_a_second_sweep(cloud):
@@ -202,11 +287,18 @@ def test_tpu_slice_is_deleted_when_the_script_is_stopped(cloud):
     ],
 )
 def test_gke_job_fits_the_schema_and_keeps_arguments_as_text(cloud, device, limits):
-    cloud.run(sys.executable, "launch/gke.py", "--image=pvjax:1", "--shards=3", *device, *SWEEP)
+    cloud.run(
+        sys.executable, "-S", "launch/gke.py", "--image=pvjax:1", "--shards=3", *device, *SWEEP
+    )
     job = json.loads(cloud.calls("kubectl")[0][2])
     kubernetes_validate.validate(job, "1.33", strict=True)
     (container,) = job["spec"]["template"]["spec"]["containers"]
     assert (job["spec"]["completions"], container["resources"]["limits"]) == (3, limits)
+    variables = {entry["name"]: entry["value"] for entry in container["env"]}
+    on_gpus = {"JAX_PLATFORMS": "cuda,cpu", "LD_LIBRARY_PATH": "/usr/local/nvidia/lib64"}
+    assert variables == (on_gpus if "nvidia.com/gpu" in limits else {"JAX_PLATFORMS": "tpu,cpu"})
+    rules = job["spec"]["podFailurePolicy"]["rules"]
+    assert not any(75 in rule.get("onExitCodes", {}).get("values", ()) for rule in rules)
 
     def expand(word):  # As the kubelet does: $$ is a dollar, and $(NAME) a variable.
         values = {"$$": "$", "$(JOB_COMPLETION_INDEX)": "2", "$(HOME)": "/root"}
@@ -220,6 +312,7 @@ def slurm_task(cloud):
     cloud.submit("slurm")
     words = cloud.calls("sbatch")[0][1]
     assert {"--array=0-2", "--gpus=1", "--signal=B:USR1@90"} <= set(words)
+    assert "--export=ALL,JAX_PLATFORMS=cuda" in words
     start = next(i for i, word in enumerate(words) if word.endswith("slurm_task.sh"))
     return ["python" if word == sys.executable else word for word in words[start:]]
 
@@ -230,6 +323,13 @@ def test_slurm_task_runs_its_shard_and_passes_the_code_on(cloud, code):
     assert cloud.run(*slurm_task(cloud)).returncode == code
     assert cloud.calls("python")[0][1] == ["-m", "pvjax.launch", *SWEEP, "--shard", "2/3"]
     assert cloud.calls("scontrol") == []
+
+
+@pytest.mark.parametrize(("faults", "code", "runs"), [(2, 0, 3), (9, 75, 4)])
+def test_slurm_task_tries_again_after_a_passing_fault(cloud, faults, code, runs):
+    cloud.plan(python=[75] * faults)
+    assert cloud.run(*slurm_task(cloud)).returncode == code
+    assert len(cloud.calls("python")) == runs
 
 
 @pytest.mark.parametrize(
