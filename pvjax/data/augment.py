@@ -1,12 +1,21 @@
 """Random changes to a batch of images in [0, 1]. They run inside the compiled step."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 from einops import rearrange
 from pydantic import Field
 
+from pvjax import ops
 from pvjax.data.images import band_channels
 from pvjax.schema import Section
+
+TILE = 32
+MOST_SELECTED_SHIFT = 4
+
+_einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class AugmentConfig(Section):
@@ -46,12 +55,7 @@ def warp(images: jax.Array, geometry: jax.Array, smooth: bool = True) -> jax.Arr
     _, height, width, _ = images.shape
 
     def one(image: jax.Array, matrix: jax.Array) -> jax.Array:
-        centre = ((width - 1) / 2, (height - 1) / 2)
-        u, v = jnp.arange(width) - centre[0], jnp.arange(height)[:, None] - centre[1]
-        x, y = (
-            jnp.clip(row[0] * u + row[1] * v + row[2] + middle, 0, 2 * middle)
-            for row, middle in zip(matrix, centre, strict=True)
-        )
+        x, y = _sources(matrix, (height, width), (height, width))
 
         def pixels(y: jax.Array, x: jax.Array) -> jax.Array:
             flat = (y * width + x).astype(jnp.int32)
@@ -68,6 +72,77 @@ def warp(images: jax.Array, geometry: jax.Array, smooth: bool = True) -> jax.Arr
         return upper * (1 - down) + lower * down
 
     return jax.vmap(one)(images, geometry)
+
+
+def warp_without_gathers(
+    images: jax.Array, geometry: jax.Array, config: AugmentConfig
+) -> jax.Array:
+    """The same by slices, selects and matrix products: a TPU gathers one pixel at a time."""
+    if config.rotate:
+        angle = math.radians(min(config.rotate, 45))
+        reach = config.crop / (1 - config.zoom) * (math.cos(angle) + math.sin(angle))
+        return jax.vmap(functools.partial(_by_tiles, reach=reach))(images, geometry)
+    if _resamples(config) or config.shift > MOST_SELECTED_SHIFT:
+        return jax.vmap(_by_axes)(images, geometry)
+    return jax.vmap(functools.partial(_by_selects, most=config.shift))(images, geometry)
+
+
+def _resamples(config: AugmentConfig) -> bool:
+    return bool(config.rotate or config.zoom or config.crop < 1)
+
+
+def _sources(matrix: jax.Array, size: tuple[int, ...], grid: tuple[int, ...]) -> list[jax.Array]:
+    """The x and the y, in an image of `size`, from which each pixel of the grid is taken."""
+    centre = ((size[1] - 1) / 2, (size[0] - 1) / 2)
+    u, v = jnp.arange(grid[1]) - centre[0], jnp.arange(grid[0])[:, None] - centre[1]
+    return [
+        jnp.clip(row[0] * u + row[1] * v + row[2] + middle, 0, 2 * middle)
+        for row, middle in zip(matrix, centre, strict=True)
+    ]
+
+
+def _tent(positions: jax.Array, length: int) -> jax.Array:
+    """w[..., s] = max(0, 1 − |position − s|): the weight of pixel s in a linear interpolation."""
+    return jnp.maximum(0, 1 - abs(positions[..., None] - jnp.arange(length)))
+
+
+def _by_selects(image: jax.Array, matrix: jax.Array, most: int) -> jax.Array:
+    """Flips and whole shifts: along each axis, choose among the few slices that there can be."""
+    for axis, (sign, shift) in enumerate([matrix[1, 1:], matrix[0, ::2]]):
+        length = image.shape[axis]
+        padded = jnp.pad(image, [(most * (a == axis),) * 2 for a in range(3)], "edge")
+        for start in range(2 * most + 1):
+            shifted = jax.lax.slice_in_dim(padded, start, start + length, axis=axis)
+            image = jnp.where(shift == start - most, shifted, image)
+        image = jnp.where(sign < 0, jnp.flip(image, axis), image)
+    return image
+
+
+def _by_axes(image: jax.Array, matrix: jax.Array) -> jax.Array:
+    """Without a turn, rows and columns are resampled apart."""
+    height, width, _ = image.shape
+    x, y = _sources(matrix, image.shape, image.shape)
+    rows = _einsum("yh,hwc->cyw", _tent(y[:, 0], height), image)
+    return _einsum("xw,cyw->yxc", _tent(x[0], width), rows)
+
+
+def _by_tiles(image: jax.Array, matrix: jax.Array, reach: float) -> jax.Array:
+    """A tile of the output reads a window at most `reach` times its side, and weighs all of it."""
+    height, width, _ = image.shape
+    down, across = -(-height // TILE), -(-width // TILE)
+    tile = {"i": -(-height // down), "j": -(-width // across)}
+    sources = _sources(matrix, image.shape, (down * tile["i"], across * tile["j"]))
+
+    def cut_and_weights(positions: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
+        positions = rearrange(positions, "(a i) (b j) -> (a b) (i j)", **tile)
+        side = min(length, math.ceil(reach * (max(tile.values()) - 1)) + 2)
+        start = jnp.minimum(jnp.floor(positions.min(1, keepdims=True)), length - side)
+        return _tent(start + jnp.arange(side), length), _tent(positions - start, side)
+
+    (columns, by_x), (rows, by_y) = map(cut_and_weights, sources, (width, height))
+    windows = _einsum("tlw,tckw->tckl", columns, _einsum("tkh,hwc->tckw", rows, image))
+    tiles = (_einsum("tckl,tpl->tckp", windows, by_x) * by_y.mT[:, None]).sum(2)
+    return rearrange(tiles, "(a b) c (i j) -> (a i) (b j) c", a=down, **tile)[:height, :width]
 
 
 def recolour(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
@@ -105,6 +180,9 @@ def _tint(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array
 
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
     geometry_key, colour_key = jax.random.split(key)
-    smooth = bool(config.rotate or config.zoom or config.crop < 1)
-    images = warp(images, draw_geometry(geometry_key, images.shape, config), smooth)
+    geometry = draw_geometry(geometry_key, images.shape, config)
+    if ops.on_one_cpu():
+        images = warp(images, geometry, _resamples(config))
+    else:
+        images = warp_without_gathers(images, geometry, config)
     return recolour(colour_key, images, config)

@@ -26,10 +26,6 @@ def conv(
 ) -> jax.Array:
     """y[p, o] = Σₜ Σ꜀ x[strides·p + t, c]·kernel[t, c, o], over x with zero margins."""
     windows = Windows((x.shape[1], x.shape[2]), (len(kernel), kernel.shape[1]), strides, margins)
-    # Over several devices, the rewrites exchange data inside loops and calls. XLA's CPU back end
-    # does not keep such exchanges in order, and then deadlocks.
-    if jax.device_count() > 1:
-        return _native(x, kernel, windows, groups)
     return by_platform(
         x,
         kernel,

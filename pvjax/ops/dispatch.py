@@ -9,6 +9,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 _stock = jax.make_user_context(default_value=False)
+_platform = jax.make_user_context(default_value=None)
 
 
 def stock() -> AbstractContextManager[None]:
@@ -20,9 +21,38 @@ def is_stock() -> bool:
     return _stock.value
 
 
+def traced_for(platform: str) -> AbstractContextManager[None]:
+    """Within this block, operations take their form for `platform`, whatever this machine has."""
+    return _platform(platform)
+
+
+def platform() -> str:
+    return _platform.value or jax.default_backend()
+
+
+def on_one_cpu() -> bool:
+    """Several CPU devices take the accelerators' forms.
+
+    The rewrites would exchange data inside loops and calls. XLA's CPU back end does not keep such
+    exchanges in order, and then deadlocks.
+    """
+    return platform() == "cpu" and jax.device_count() == 1
+
+
+def on_ampere() -> bool:
+    """An NVIDIA GPU from Ampere on: older ones have neither bfloat16 nor fused attention."""
+    if platform() != "gpu" or "cuda" not in jax.devices()[0].client.platform_version:
+        return False
+    return float(jax.local_devices()[0].compute_capability) >= 8
+
+
+def fastest_dtype() -> str:
+    return "bfloat16" if platform() == "tpu" or on_ampere() else "float32"
+
+
 def by_platform(*arrays: Any, cpu: Callable[..., Any], native: Callable[..., Any]) -> Any:
     """Lowering makes the choice, so a program exported for an accelerator holds no rewrite."""
-    if is_stock() or jax.default_backend() != "cpu":
+    if is_stock() or not on_one_cpu():
         return native(*arrays)
     return lax.platform_dependent(*arrays, cpu=cpu, default=native)
 

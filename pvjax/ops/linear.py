@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 from einops import rearrange
 
-from pvjax.ops.dispatch import by_platform, is_stock
+from pvjax.ops.dispatch import by_platform, is_stock, on_ampere, on_one_cpu
 
 
 def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
-    """x·W over the last axis. With the other axes merged, both gradients are plain products too."""
-    if is_stock():
+    """x·W over the last axis. With the other axes merged, both gradients are plain products too.
+
+    That is for one CPU alone: devices that share a batch would have to gather it, to merge it.
+    """
+    if is_stock() or not on_one_cpu():
         return x @ weights
     product = _narrow_product if x.dtype == weights.dtype == jnp.bfloat16 else jnp.matmul
     return product(x.reshape(-1, x.shape[-1]), weights).reshape(*x.shape[:-1], -1)
@@ -31,10 +34,17 @@ def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None =
     """softmax(QKᵀ/√d + bias)·V on (image, token, head, feature), with the softmax in float32."""
     if is_stock():
         return jax.nn.dot_product_attention(q, k, v, bias)
+    if bias is None and _suits_cudnn(q):
+        return jax.nn.dot_product_attention(q, k, v, implementation="cudnn")
     q, k, v = (rearrange(a, "n t h d -> n h t d") for a in (q, k, v))
     scores = (q * q.shape[-1] ** -0.5 @ k.swapaxes(2, 3)).astype(jnp.float32)
     weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(v.dtype)
     return rearrange(weights @ v, "n h t d -> n t h d")
+
+
+def _suits_cudnn(q: jax.Array) -> bool:
+    """Its fused kernel never stores the scores. A TPU's compiler does its own fusing."""
+    return q.dtype == jnp.bfloat16 and q.shape[-1] % 8 == 0 and q.shape[-1] <= 128 and on_ampere()
 
 
 def gelu(x: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import is_stock
+from pvjax.ops.dispatch import is_stock, on_one_cpu
 from pvjax.ops.linear import matmul
 from pvjax.ops.windows import Pair
 
@@ -35,11 +35,21 @@ def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
     _, height, width, _ = x.shape
     if is_stock() or size[0] * size[1] <= height * width:
         return conv(resize(x, size), kernel, (1, 1), ((1, 1), (1, 1)))
-    down, across = (
-        jnp.asarray(rearrange(_shifted_resizes(*sides), "p t s -> p (s t)"), x.dtype)
-        for sides in zip((height, width), size, strict=True)
-    )
+    down, across = map(_shifted_resizes, (height, width), size)
+    return (_merged if on_one_cpu() else _by_image)(x, kernel, down, across)
+
+
+def _by_image(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:
+    """The batch axis stays whole and first, so devices that share a batch exchange nothing."""
+    taps = jnp.einsum("nhwc,ijco->nihjwo", x, kernel)
+    rows = jnp.einsum("xjw,nihjwo->nihxo", jnp.asarray(across, x.dtype), taps)
+    return jnp.einsum("yih,nihxo->nyxo", jnp.asarray(down, x.dtype), rows)
+
+
+def _merged(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:
+    """Three plain matrix products, which a CPU takes faster than batched ones."""
+    left, right = (jnp.asarray(rearrange(r, "p t s -> p (s t)"), x.dtype) for r in (down, across))
     taps = matmul(x, rearrange(kernel, "i j c o -> c (i j o)"))
     taps = rearrange(taps, "n h w (i j o) -> (w j) (h i n o)", i=3, j=3)
-    rows = rearrange(across @ taps, "x (s m) -> s (x m)", s=3 * height)
-    return rearrange(down @ rows, "y (x n o) -> n y x o", x=size[1], n=len(x))
+    rows = rearrange(right @ taps, "x (s m) -> s (x m)", s=left.shape[1])
+    return rearrange(left @ rows, "y (x n o) -> n y x o", x=len(across), n=len(x))

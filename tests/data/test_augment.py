@@ -1,7 +1,9 @@
 import jax
 import numpy as np
+import pytest
 from scipy import ndimage
 
+from pvjax import ops
 from pvjax.data.augment import AugmentConfig, augment, draw_geometry, warp
 
 IMAGES = np.random.default_rng(0).uniform(0.3, 0.6, (64, 10, 6, 2)).astype("f")
@@ -30,3 +32,23 @@ def test_brightness_stays_within_its_range():
     gains = augment(KEY, IMAGES, AugmentConfig(mirror=False, brightness=0.2)) / IMAGES
     assert 0.8 <= gains.min() < 0.85 and 1.15 < gains.max() <= 1.2
     assert gains.std((1, 2, 3)).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"shift": 2},
+        {"shift": 9, "zoom": 0.3},
+        {"rotate": 10, "crop": 0.893},
+        {"rotate": 180, "zoom": 0.2, "shift": 20},
+    ],
+    ids=str,
+)
+def test_accelerators_get_the_same_images_without_a_gather(changes):
+    images = np.random.default_rng(0).random((12, 70, 45, 2), "f")
+    config = AugmentConfig(flip=True, **changes)
+    change = jax.jit(lambda images: augment(KEY, images, config))
+    with ops.traced_for("tpu"):
+        lowered = change.lower(images)
+    assert "gather" in change.lower(images).as_text() and "gather" not in lowered.as_text()
+    np.testing.assert_allclose(lowered.compile()(images), change(images), atol=3e-5)

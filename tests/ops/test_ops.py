@@ -83,13 +83,15 @@ def test_any_geometry_matches_lax(size, window, strides, padding, depthwise):
     ("source", "target"),
     [((4, 4), (16, 16)), ((5, 3), (10, 7)), ((5, 3), (3, 2)), ((1, 1), (2, 2))],
 )
-def test_low_resolution_guide_is_a_resize_then_a_convolution(source, target):
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_low_resolution_guide_is_a_resize_then_a_convolution(source, target, platform):
     def reference(x, kernel):
         x = jax.image.resize(x, (2, *target, 6), "bilinear", antialias=False)
         return stock_conv(x, kernel, (1, 1), "SAME")
 
     inputs = normal(2, *source, 6), normal(3, 3, 6, 5)
-    assert_same_function(lambda x, k: ops.resized_conv(x, k, target), reference, *inputs)
+    with ops.traced_for(platform):
+        assert_same_function(lambda x, k: ops.resized_conv(x, k, target), reference, *inputs)
 
 
 @pytest.mark.parametrize(("window", "stride", "margin"), [(3, 2, 1), (2, 2, 0), (3, 1, 1)])
