@@ -1,11 +1,22 @@
-"""The error that a user can mend, and help with wording it."""
+"""The error that a user can mend, the one that time may, and help with wording them."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class InputError(ValueError):
     """Bad usage or input. The message names the file or key, and the remedy."""
+
+
+class TransientError(Exception):
+    """A fault of the network or a service. Nothing is lost, and the same command may succeed."""
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, and each that led to it."""
+    while error is not None:
+        yield error
+        error = error.__cause__ or error.__context__
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -63,3 +63,38 @@ def tiny(stripes, tmp_path_factory):
         """
     )
     return path
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """A stand-in in memory for every gs:// address. A request fails if `fails(verb, path)`."""
+    import fsspec
+    from etils import epath
+    from fsspec.implementations.memory import MemoryFileSystem
+
+    from pvjax import retries
+
+    def request(verb):
+        def method(self, *args, **kwargs):
+            if self.fails(verb, str(args[verb == "put_file"])):
+                raise OSError("503 Service Unavailable")
+            return getattr(MemoryFileSystem, verb)(self, *args, **kwargs)
+
+        return method
+
+    class Bucket(MemoryFileSystem):
+        info, ls, cat_file = map(request, ("info", "ls", "cat_file"))
+        pipe_file, put_file, rm_file = map(request, ("pipe_file", "put_file", "rm_file"))
+
+        def fails(self, verb, path):
+            return False
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(str(path).removeprefix("gs:/"))
+
+    bucket = Bucket(global_store=False, skip_instance_cache=True)
+    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: bucket)
+    monkeypatch.setattr(fsspec.core, "url_to_fs", lambda url: (bucket, url.removeprefix("gs:/")))
+    monkeypatch.setattr(retries, "WAITS", (0, 0, 0))
+    return bucket

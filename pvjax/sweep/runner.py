@@ -110,7 +110,7 @@ class Runner:
             ours = [
                 is_writer() and leases.enter_context(lease(self._lock_of(trial))) for trial in stack
             ]
-            ours = on_any_host(*ours)
+            ours = on_any_host(*map(bool, ours))
             free = [t for t, o in zip(stack, ours, strict=True) if o and not self._is_finished(t)]
             if free:
                 self._train(free)

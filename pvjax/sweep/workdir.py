@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.files import check_version, is_remote, write_atomic
+from pvjax.remote import open_path
 from pvjax.report.results import Published, Results, TrialResult
 from pvjax.schema import parse
 from pvjax.sweep.experiment import flatten
@@ -41,7 +42,7 @@ class Workdir:
             raise InputError(f"--workdir {path} is not valid. Give a folder or a gs:// address.")
         if is_remote(path) and not importlib.util.find_spec("gcsfs"):
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
-        self.path = epath.Path(path).expanduser()
+        self.path = open_path(path).expanduser()
         self._done: dict[str, TrialResult] = {}
 
     def lock(self) -> Any:

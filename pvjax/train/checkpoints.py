@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ from etils import epath
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.files import OUT_OF_ROOM, check_version
+from pvjax.remote import each
 from pvjax.tasks.task import Variables
 from pvjax.train import buckets
 from pvjax.train.mesh import is_writer
@@ -26,6 +28,8 @@ from pvjax.train.step import State
 
 FORMAT_VERSION = 2
 KEPT = 2
+FILE_BYTES = 32 << 20
+"""Files go to a bucket side by side, so none should be much larger than this."""
 
 _orbax = threading.Lock()
 
@@ -59,7 +63,10 @@ class Checkpoints:
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         handler = ocp.CompositeCheckpointHandler(
-            arrays=ocp.PyTreeCheckpointHandler(multiprocessing_options=alone),
+            # Weights hardly shrink, and a preempted machine has no time to try.
+            arrays=ocp.PyTreeCheckpointHandler(
+                use_compression=False, multiprocessing_options=alone
+            ),
             about=ocp.JsonCheckpointHandler(multiprocessing_options=alone),
             composite_options=ocp.CompositeOptions(multiprocessing_options=alone),
         )
@@ -67,7 +74,7 @@ class Checkpoints:
 
     def save(self, snapshot: Snapshot) -> None:
         step = int(snapshot.latest.step)
-        if not is_writer() or step in self._steps():
+        if not is_writer() or step in (earlier := self.steps()):
             return
         arrays = _named(snapshot.latest, snapshot.best)
         about = self._about | {
@@ -76,7 +83,8 @@ class Checkpoints:
             "crc32": _checksum(arrays),
         }
         items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(arrays), about=ocp.args.JsonSave(about)
+            arrays=ocp.args.PyTreeSave(arrays, ocdbt_target_data_file_size=FILE_BYTES),
+            about=ocp.args.JsonSave(about),
         )
         self._folder.mkdir(parents=True, exist_ok=True)
         try:
@@ -87,29 +95,39 @@ class Checkpoints:
                 if os.strerror(code) in str(error):
                     raise OSError(code, os.strerror(code), str(self._folder)) from error
             raise
-        finally:
-            for unfinished in self._folder.glob("*.orbax-checkpoint-tmp*"):
-                unfinished.rmtree()
-        for old in self._steps()[KEPT:]:
-            buckets.retire(self._folder / str(old))
+        kept = [step, *earlier][:KEPT]
+        self.discard(lambda other: other < step and other not in kept)
 
-    def restore(self, blank: State) -> Snapshot | None:
-        """The newest checkpoint that is whole."""
-        for step in self._steps():
-            path = self._folder / str(step)
-            with buckets.reading(path) as local:
-                try:
-                    return self._read(local, blank)
-                except (InputError, MemoryError, PermissionError):
-                    raise
-                except Exception as error:
-                    console.warn(
-                        f"the checkpoint {path} is damaged ({type(error).__name__}). "
-                        "Going back to the one before it, or to the start."
-                    )
-            if is_writer():
-                buckets.retire(path)
+    def restore(self, step: int, blank: State) -> Snapshot | None:
+        """None if that checkpoint is damaged."""
+        path = self._folder / str(step)
+        with buckets.reading(path) as local:
+            try:
+                return self._read(local, blank)
+            except (InputError, MemoryError, PermissionError):
+                raise
+            except Exception as error:
+                console.warn(
+                    f"the checkpoint {path} is damaged ({type(error).__name__}). "
+                    "Going back to the one before it, or to the start."
+                )
         return None
+
+    def steps(self) -> list[int]:
+        """Of the checkpoints that were written to the end, newest first."""
+        return sorted((int(p.name) for p in self._found() if buckets.is_whole(p)), reverse=True)
+
+    def discard(self, unwanted: Callable[[int], bool]) -> None:
+        """This also clears away what a save that was cut short has left."""
+        for path in self._found() if is_writer() else ():
+            if unwanted(int(path.name)):
+                buckets.retire(path)
+
+    def _found(self) -> list[epath.Path]:
+        try:
+            return [path for path in self._folder.iterdir() if path.name.isdecimal()]
+        except FileNotFoundError:
+            return []
 
     def _read(self, path: epath.Path, blank: State) -> Snapshot:
         with _orbax:
@@ -127,11 +145,24 @@ class Checkpoints:
         )
         return Snapshot(latest, best, Progress(**about["progress"]))
 
-    def _steps(self) -> list[int]:
-        """Newest first."""
-        found = self._folder.iterdir() if self._folder.exists() else ()
-        whole = (path for path in found if path.name.isdecimal() and buckets.is_whole(path))
-        return sorted((int(path.name) for path in whole), reverse=True)
+
+def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
+    """The newest step that all trials have whole: a save that is cut short reaches only some.
+
+    It is an empty list if that is the start, and None if the trials have no step in common.
+    """
+    kept = each(Checkpoints.steps, stack)
+    # Until a trial has dropped a checkpoint, the start counts as one.
+    while shared := set.intersection(*({*s, 0} if len(s) < KEPT else {*s} for s in kept)):
+        step = max(shared)
+        found = each(lambda one, step=step: one.restore(step, blank), stack) if step else []
+        if all(found):
+            each(lambda one, step=step: one.discard(lambda other: other > step), stack)
+            return list(filter(None, found))
+        for steps, snapshot in zip(kept, found, strict=True):
+            if snapshot is None:
+                steps.remove(step)
+    return None
 
 
 @functools.cache

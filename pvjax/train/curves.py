@@ -6,6 +6,8 @@ from pathlib import Path
 from etils import epath
 from tensorboardX import SummaryWriter
 
+from pvjax import console
+from pvjax.errors import TransientError
 from pvjax.files import write_atomic
 from pvjax.train.mesh import is_writer
 
@@ -23,4 +25,7 @@ def log_curves(folder: epath.Path, row: dict[str, float]) -> None:
             for name in row.keys() - {"step"}:
                 writer.add_scalar(name, row[name], step)
         events = next(Path(scratch).iterdir()).read_bytes()
-    write_atomic(folder / f"events.out.tfevents.{step:010}", events)
+    try:
+        write_atomic(folder / f"events.out.tfevents.{step:010}", events)
+    except TransientError as error:  # The result holds the same row.
+        console.warn(f"{error}. TensorBoard will lack step {step}.")

@@ -14,10 +14,11 @@ from etils import epath
 from pvjax import console
 from pvjax.config import TrialConfig
 from pvjax.models.build import without_knobs
+from pvjax.remote import each
 from pvjax.tasks.task import Part, Task, Variables
-from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot
+from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot, resume
 from pvjax.train.curves import log_curves
-from pvjax.train.mesh import host_shard, is_writer, on_any_host
+from pvjax.train.mesh import Devices, Partitioner, in_order, is_writer, on_any_host
 from pvjax.train.optimizer import learning_rate
 from pvjax.train.preemption import Stopped
 from pvjax.train.program import Program, program_for
@@ -50,6 +51,10 @@ class Trial:
     def steps(self) -> int:
         return self.config.train.epochs * self.steps_per_epoch
 
+    def partitioner(self, trials: int, devices: Devices) -> Partitioner:
+        rows = self.config.train.batch_size // self.config.train.accumulate
+        return Partitioner(trials, rows, devices, self.config.run.shard_state)
+
     def checkpoints(self) -> Checkpoints:
         about = {
             "config": self.config.model_dump(mode="json"),
@@ -69,17 +74,29 @@ class Outcome:
 
 
 def train(
-    trials: Sequence[Trial], stop: threading.Event, on_step: Callable[[int, int], None]
+    trials: Sequence[Trial],
+    stop: threading.Event,
+    on_step: Callable[[int, int], None],
+    devices: Devices = (),
 ) -> list[Outcome]:
     """Train to the end, from the checkpoints if there are any. If `stop` is set, save and raise."""
     first = trials[0]
-    with contextlib.closing(first.task.train_batches(0, host_shard())) as batches:
+    partitioner = first.partitioner(len(trials), devices or in_order(jax.devices()))
+    with contextlib.closing(first.task.train_batches(0, partitioner.shard)) as batches:
         example = next(batches)
     whole = tuple(first.task.preprocessing.model_dump().values())
-    program = program_for(first.recipe, example, whole, len(trials), first.config.run.shard_state)
-    snapshots = [_resume_or_start(trial, program) for trial in trials]
-    if len({int(snapshot.latest.step) for snapshot in snapshots}) > 1:
-        return [train([trial], stop, on_step)[0] for trial in trials]
+    program = program_for(first.recipe, example, whole, partitioner)
+    resumed = resume([trial.checkpoints() for trial in trials], program.blank)
+    if resumed is None:  # They have not trained together before.
+        outcomes: dict[int, Outcome] = {}
+        for cohort in _cohorts(trials):
+            ended = train([trials[i] for i in cohort], stop, on_step, devices)
+            outcomes |= zip(cohort, ended, strict=True)
+        return [outcomes[i] for i in range(len(trials))]
+    for trial in trials if resumed and is_writer() else ():
+        step = resumed[0].latest.step
+        console.say(f"{trial.folder.name} resumes at step {step} of {trial.steps}.")
+    snapshots = resumed or [_start(trial, program) for trial in trials]
 
     _run_steps(trials, program, snapshots, stop, on_step)
     best = program.partitioner.place([snapshot.best for snapshot in snapshots])
@@ -90,13 +107,14 @@ def train(
     ]
 
 
-def _resume_or_start(trial: Trial, program: Program) -> Snapshot:
-    if snapshot := trial.checkpoints().restore(program.blank):
-        if is_writer():
-            console.say(
-                f"{trial.folder.name} resumes at step {snapshot.latest.step} of {trial.steps}."
-            )
-        return snapshot
+def _cohorts(trials: Sequence[Trial]) -> list[list[int]]:
+    """The trials by their newest step. If damage alone has parted them, each stands alone."""
+    newest = [max(trial.checkpoints().steps(), default=0) for trial in trials]
+    keys = newest if len(set(newest)) > 1 else range(len(trials))
+    return [[i for i, key in enumerate(keys) if key == one] for one in dict.fromkeys(keys)]
+
+
+def _start(trial: Trial, program: Program) -> Snapshot:
     config = trial.config
     variables = starting_variables(program.init(config.seed), config.model, trial.task)
     return Snapshot(program.recipe.start(variables, config.seed), variables, Progress())
@@ -119,13 +137,16 @@ def _run_steps(
     next_save = time.monotonic() + first.config.run.checkpoint_seconds
 
     with contextlib.ExitStack() as stack:
-        streams = [
-            stack.enter_context(contextlib.closing(trial.task.train_batches(step, host_shard())))
-            for trial in trials
-        ]
+        streams = {
+            i: stack.enter_context(
+                contextlib.closing(trials[i].task.train_batches(step, partitioner.shard))
+            )
+            for i in set(partitioner.local_slots)
+        }
         while step < steps and not all(snapshot.progress.diverged for snapshot in snapshots):
             rates = np.array([learning_rate(t.config.train, step, steps) for t in trials], "f")
-            state = step_once(state, partitioner.feed([next(stream) for stream in streams]), rates)
+            batch = partitioner.feed({i: next(stream) for i, stream in streams.items()})
+            state = step_once(state, batch, rates[partitioner.slots])
             step += 1
             on_step(step, steps)
 
@@ -145,9 +166,9 @@ def _run_steps(
 def _save(trials: Sequence[Trial], snapshots: list[Snapshot], states: list[State]) -> float:
     """Returns when to save next: a large model saves less often, as each save is slow."""
     began = time.monotonic()
-    for trial, snapshot, state in zip(trials, snapshots, states, strict=True):
+    for snapshot, state in zip(snapshots, states, strict=True):
         snapshot.latest = state
-        trial.checkpoints().save(snapshot)
+    each(lambda i: trials[i].checkpoints().save(snapshots[i]), range(len(trials)))
     now, least = time.monotonic(), trials[0].config.run.checkpoint_seconds
     return now + (max(least, (now - began) / SAVING_SHARE) if least else 0)
 
@@ -186,14 +207,13 @@ def _validate(
 
 def _predict(program: Program, variables: Variables, task: Task, part: Part) -> list[Any]:
     """Each trial's predictions, with exactly one row for each image of the part."""
+    partitioner, trials = program.partitioner, range(program.partitioner.trials)
     outputs = [
-        program.predict(variables, program.partitioner.feed([batch["image"]] * program.trials))
-        for batch in task.eval_batches(part, program.eval_size, host_shard())
+        program.predict(variables, partitioner.feed(dict.fromkeys(trials, batch["image"])))
+        for batch in task.eval_batches(part, program.eval_size, partitioner.shard)
     ]
     joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
-    return [
-        jax.tree.map(lambda x, i=i: x[i, : task.size(part)], joined) for i in range(program.trials)
-    ]
+    return [jax.tree.map(lambda x, i=i: x[i, : task.size(part)], joined) for i in trials]
 
 
 class _Clock:

@@ -1,29 +1,67 @@
 """Where arrays live. Every array of a program has a leading axis of trials."""
 
+import functools
 import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+Arrays = dict[str, jax.Array]
+Devices = tuple[Any, ...]
+
 SMALLEST_SHARDED = 256
+COST_OF_SHARING = 1.15
+"""A guess at how much slower a step is for exchanging gradients and batch statistics."""
+
+
+def in_order(devices: Sequence[Any]) -> Devices:
+    return tuple(sorted(devices, key=lambda device: (device.process_index, device.id)))
+
+
+def batch_splits(rows: int, devices: Devices) -> list[int]:
+    """The numbers of devices that can share a batch: part of a host, or whole hosts."""
+    local = sum(device.process_index == devices[0].process_index for device in devices)
+    common = math.gcd(rows, len(devices))
+    return [n for n in range(1, common + 1) if common % n == 0 and not (local % n and n % local)]
 
 
 class Partitioner:
-    """A mesh of trials by data. Trials take the devices first, as they exchange nothing."""
+    """A mesh of groups by data. A group has its own trials, and its devices share each batch.
 
-    def __init__(self, trials: int, shard_state: bool) -> None:
-        devices = sorted(jax.devices(), key=lambda device: (device.process_index, device.id))
-        across = math.gcd(trials, jax.local_device_count())
-        self.mesh = Mesh(np.reshape(np.array(devices), (-1, across)), ("data", "trial"))
-        self.data_devices = self.mesh.shape["data"]
-        self.shard_state = shard_state
+    A group with several trials takes them in `turns`. Where the trials do not fill the groups,
+    copies of the last one do, so that a program always spans all of its devices.
+    """
+
+    def __init__(self, trials: int, rows: int, devices: Devices, shard_state: bool = False) -> None:
+        def turns(sharing: int) -> int:
+            return -(-trials * sharing // len(devices))
+
+        def duration(sharing: int) -> float:
+            return turns(sharing) / sharing * (COST_OF_SHARING if sharing > 1 else 1)
+
+        splits = batch_splits(rows, devices)
+        self.data_devices = max(splits) if shard_state else min(splits, key=duration)
+        self.groups, self.turns = len(devices) // self.data_devices, turns(self.data_devices)
+        self.trials, self.shard_state = trials, shard_state
+        self.slots = [min(slot, trials - 1) for slot in range(self.groups * self.turns)]
+        self.platform: str = devices[0].platform
+        self.mesh = Mesh(np.reshape(np.array(devices), (self.groups, -1)), ("trial", "data"))
         self.replicated = NamedSharding(self.mesh, P())
         self.per_trial = NamedSharding(self.mesh, P("trial"))
         self.per_image = NamedSharding(self.mesh, P("trial", "data"))
+
+        # This host loads the trials of its own groups, and of their batches its own shard.
+        local = len(devices) // jax.process_count()
+        hosts, groups = max(1, self.data_devices // local), max(1, local // self.data_devices)
+        first = jax.process_index() // hosts * groups
+        self.local_slots = self.slots[first * self.turns : (first + groups) * self.turns]
+        self.shard = jax.process_index() % hosts, hosts
 
     def of_state(self, leaf: Any) -> NamedSharding:
         """With `shard_state`, a large array is split along its longest axis that divides."""
@@ -37,17 +75,18 @@ class Partitioner:
         """Stack one tree for each trial. Every host gives the whole of them."""
 
         def put(*leaves: np.ndarray) -> jax.Array:
-            whole = np.stack(leaves)
+            whole = np.stack([leaves[trial] for trial in self.slots])
             return jax.make_array_from_callback(
                 whole.shape, self.of_state(whole), whole.__getitem__
             )
 
         return jax.tree.map(put, *trees)
 
-    def feed(self, batches: list[Any]) -> Any:
-        """Stack one batch for each trial. Every host gives its own rows."""
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *batches)
-        if jax.device_count() == 1:
+    def feed(self, batches: Mapping[int, Any]) -> Any:
+        """Stack this host's shard of a batch for each of the trials in `local_slots`."""
+        ours = (batches[trial] for trial in self.local_slots)
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ours)
+        if self.mesh.size == 1:
             return arrived(stacked, self.per_image)
         return jax.make_array_from_process_local_data(self.per_image, stacked)
 
@@ -56,8 +95,36 @@ class Partitioner:
         if jax.process_count() > 1:
             tree = jax.jit(_identity, out_shardings=self.replicated)(tree)
         tree = jax.tree.map(np.array, jax.device_get(tree))
-        trials = len(jax.tree.leaves(tree)[0])
-        return [jax.tree.map(lambda x, i=i: x[i, ...], tree) for i in range(trials)]
+        return [jax.tree.map(lambda x, i=i: x[i, ...], tree) for i in range(self.trials)]
+
+
+def shared_out(
+    function: Callable[[str, jax.Array], jax.Array], arrays: Arrays, costs: Mapping[str, float]
+) -> Arrays:
+    """`function` of each name and array, with a result of the same shape.
+
+    Devices that share a batch would each repeat all of it. Instead each takes some of the arrays,
+    and gives zeros for the others, and one sum hands every result to all.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    shares: list[list[str]] = [[] for _ in range(mesh.shape.get("data", 1))]
+    for name in sorted(arrays, key=lambda name: -costs[name]):
+        min(shares, key=lambda share: sum(costs[taken] for taken in share)).append(name)
+
+    def take(share: list[str], arrays: Arrays) -> Arrays:
+        return {n: function(n, x) if n in share else jnp.zeros_like(x) for n, x in arrays.items()}
+
+    if len(shares) == 1 or not arrays:
+        return take(shares[0], arrays)
+
+    @jax.shard_map(
+        in_specs=(P("data"), P()), out_specs=P(), axis_names=set(mesh.auto_axes), check_vma=False
+    )
+    def on_each(device: jax.Array, arrays: Arrays) -> Arrays:
+        branches = [functools.partial(take, share) for share in shares]
+        return jax.lax.psum(jax.lax.switch(device[0], branches, arrays), "data")
+
+    return on_each(jnp.arange(len(shares)), arrays)
 
 
 def arrived(batch: Any, sharding: NamedSharding | None = None) -> Any:
@@ -77,10 +144,6 @@ def _identity(tree: Any) -> Any:
 def is_writer() -> bool:
     """One host writes checkpoints and results."""
     return jax.process_index() == 0
-
-
-def host_shard() -> tuple[int, int]:
-    return jax.process_index(), jax.process_count()
 
 
 def on_any_host(*flags: bool) -> list[bool]:

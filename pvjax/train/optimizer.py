@@ -9,6 +9,7 @@ import optax
 
 from pvjax.config import TrainConfig
 from pvjax.train.kernels import Kernel
+from pvjax.train.mesh import shared_out
 
 Params = dict[str, jax.Array]
 
@@ -52,10 +53,12 @@ def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.Gradient
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Params, optax.OptState]:
         updates: Any
         updates, state = adam.update(gradients, state)
-        for path in filter(hidden.__contains__, gradients):
-            ahead = beta * state.mu[path] + (1 - beta) * gradients[path]
-            updates[path] = _orthogonalised(ahead, hidden[path])
-        return updates, state
+        ahead = {
+            p: beta * state.mu[p] + (1 - beta) * g for p, g in gradients.items() if p in hidden
+        }
+        costs = {path: x.size * hidden[path].channels for path, x in ahead.items()}
+        moves = shared_out(lambda path, x: _orthogonalised(x, hidden[path]), ahead, costs)
+        return updates | moves, state
 
     return optax.GradientTransformation(adam.init, update)
 

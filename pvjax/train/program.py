@@ -1,5 +1,7 @@
 """A recipe compiled for a stack of trials on the device mesh, once for all who need it."""
 
+import functools
+import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,26 +10,51 @@ from typing import Any
 import jax
 import numpy as np
 
+from pvjax import ops
 from pvjax.tasks.task import Batch, Variables
 from pvjax.train.mesh import Partitioner
 from pvjax.train.step import Recipe, State
 
 KEPT_PROGRAMS = 4
+DETERMINISTIC = "xla_gpu_deterministic_ops"
 
 _programs: dict[tuple, "Program"] = {}
 _lock = threading.Lock()
 
 
-def over_trials(function: Callable, trials: int) -> Callable:
-    """`vmap`, except for a lone trial: batched kernels would make its convolutions slow."""
-    if trials > 1:
-        return jax.vmap(function)
+def over_trials(function: Callable, partitioner: Partitioner) -> Callable:
+    """Each group of devices takes its own trials in turn. Within it, XLA splits the batch.
 
-    def alone(*args: Any) -> Any:
-        result = function(*jax.tree.map(lambda x: x[0], args))
+    `vmap` would make grouped convolutions, which are slow and which XLA repeats on every device.
+    """
+
+    def in_turn(*args: Any) -> Any:
+        with ops.traced_for(partitioner.platform):
+            if partitioner.turns > 1:
+                return jax.lax.map(lambda trial: function(*trial), args)
+            result = function(*jax.tree.map(lambda x: x[0], args))
         return jax.tree.map(lambda x: x[None], result)
 
-    return alone
+    def on_the_mesh(*args: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(partitioner.mesh.abstract_mesh):
+            return in_turn(*args)
+
+    if partitioner.groups == 1:
+        return on_the_mesh if partitioner.data_devices > 1 else in_turn
+    return jax.shard_map(
+        in_turn,
+        mesh=partitioner.mesh,
+        in_specs=jax.P("trial"),
+        out_specs=jax.P("trial"),
+        axis_names={"trial"} if partitioner.data_devices > 1 else {"trial", "data"},
+        check_vma=False,
+    )
+
+
+def compiler_options(platform: str) -> dict[str, Any]:
+    """A GPU's sums are ordered by chance, unless it is told otherwise. The user's word wins."""
+    ours_to_say = platform == "gpu" and DETERMINISTIC not in os.environ.get("XLA_FLAGS", "")
+    return {DETERMINISTIC: True} if ours_to_say else {}
 
 
 def variable_shapes(recipe: Recipe, image_shape: tuple[int, ...]) -> Variables:
@@ -38,24 +65,27 @@ def variable_shapes(recipe: Recipe, image_shape: tuple[int, ...]) -> Variables:
 
 
 class Program:
-    """The three functions of a run. They compile at once, each in a thread of its own."""
+    """The three functions of a run."""
 
     def __init__(
-        self, recipe: Recipe, batch: Batch, whole: tuple[int, ...], trials: int, shard_state: bool
+        self, recipe: Recipe, batch: Batch, whole: tuple[int, ...], partitioner: Partitioner
     ) -> None:
-        self.recipe, self.trials, self.partitioner = (
-            recipe,
-            trials,
-            Partitioner(trials, shard_state),
-        )
+        self.recipe, self.partitioner = recipe, partitioner
+        self._batch = batch
         self._image_shape = whole  # A training batch may hold smaller windows.
+        self._slots = len(partitioner.slots)
+        self._options = compiler_options(partitioner.platform)
         self.blank = recipe.start(variable_shapes(recipe, self._image_shape), 0)
-        self.eval_size = len(batch["image"]) * jax.process_count() // recipe.train.accumulate
+        self.eval_size = recipe.train.batch_size // recipe.train.accumulate
+
+    def start_compiling(self) -> "Program":
+        """In the background, and side by side."""
         pool = ThreadPoolExecutor(2, "compile")
-        self._step = pool.submit(self._compile_step, batch)
+        self._step = pool.submit(lambda: self.lowered_step.compile())
         self._init = pool.submit(self._compile_init)
         self._predict = pool.submit(self._compile_predict)
         pool.shutdown(wait=False)
+        return self
 
     def init(self, seed: int) -> Variables:
         return jax.device_get(self._init.result()(np.int32(seed)))
@@ -71,13 +101,13 @@ class Program:
 
     def _stacked(self, tree: Any) -> Any:
         def stack(leaf: Any) -> jax.ShapeDtypeStruct:
-            shape = jax.ShapeDtypeStruct((self.trials, *leaf.shape), leaf.dtype)
+            shape = jax.ShapeDtypeStruct((self._slots, *leaf.shape), leaf.dtype)
             return shape.update(sharding=self.partitioner.of_state(shape))
 
         return jax.tree.map(stack, tree)
 
     def _rows(self, leaf: np.ndarray, rows: int) -> jax.ShapeDtypeStruct:
-        shape = (self.trials, rows, *leaf.shape[1:])
+        shape = (self._slots, rows, *leaf.shape[1:])
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=self.partitioner.per_image)
 
@@ -91,35 +121,37 @@ class Program:
         hasty = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
         return jax.jit(init, compiler_options=hasty).lower(np.int32(0)).compile()
 
-    def _compile_step(self, batch: Batch) -> Callable:
-        state = self._stacked(self.blank)
-        batch = jax.tree.map(lambda x: self._rows(x, self.recipe.train.batch_size), batch)
-        rates = jax.ShapeDtypeStruct(
-            (self.trials,), np.float32, sharding=self.partitioner.replicated
-        )
+    @functools.cached_property
+    def lowered_step(self) -> jax.stages.Lowered:
+        state, replicated = self._stacked(self.blank), self.partitioner.replicated
+        batch = jax.tree.map(lambda x: self._rows(x, self.recipe.train.batch_size), self._batch)
+        rates = jax.ShapeDtypeStruct((self._slots,), np.float32, sharding=replicated)
         step = jax.jit(
-            over_trials(self.recipe.step, self.trials),
+            over_trials(self.recipe.step, self.partitioner),
             out_shardings=jax.tree.map(lambda leaf: leaf.sharding, state),
             donate_argnums=0,
+            compiler_options=self._options,
         )
-        return step.lower(state, batch, rates).compile()
+        return step.lower(state, batch, rates)
 
     def _compile_predict(self) -> Callable:
         images = self._rows(np.zeros((1, *self._image_shape), np.uint8), self.eval_size)
         predict = jax.jit(
-            over_trials(self.recipe.predict, self.trials), out_shardings=self.partitioner.replicated
+            over_trials(self.recipe.predict, self.partitioner),
+            out_shardings=self.partitioner.replicated,
+            compiler_options=self._options,
         )
         return predict.lower(self._stacked(self.blank.variables), images).compile()
 
 
 def program_for(
-    recipe: Recipe, batch: Batch, whole: tuple[int, ...], trials: int, shard_state: bool
+    recipe: Recipe, batch: Batch, whole: tuple[int, ...], partitioner: Partitioner
 ) -> Program:
-    shapes = tuple((name, leaf.shape) for name, leaf in sorted(batch.items()))
-    key = (recipe, shapes, whole, trials, shard_state)
+    shapes = tuple((name, leaf.shape[1:]) for name, leaf in sorted(batch.items()))
+    key = (recipe, shapes, whole, partitioner.trials, partitioner.mesh, partitioner.shard_state)
     with _lock:
-        program = _programs.pop(key, None) or Program(recipe, batch, whole, trials, shard_state)
-        _programs[key] = program
+        program = _programs.pop(key, None)
+        _programs[key] = program or Program(recipe, batch, whole, partitioner).start_compiling()
         if len(_programs) > KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-    return program
+        return _programs[key]

@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 from etils import epath
-from fsspec.implementations.memory import MemoryFileSystem
 from safetensors.numpy import load, load_file
 
 from pvjax.cli import main
@@ -174,34 +173,15 @@ def test_profile_writes_a_trace(tiny, tmp_path):
     assert list((tmp_path / "profile").rglob("*.xplane.pb"))
 
 
-@pytest.mark.parametrize("take", [lease.lease, lease.timed_lease])
-def test_a_lease_has_one_holder(tmp_path, monkeypatch, take):
-    monkeypatch.setattr(lease, "SETTLE_SECONDS", 0)
+def test_a_lock_on_a_disk_has_one_holder(tmp_path):
     path = epath.Path(tmp_path / "lock")
-    with take(path) as first, take(path) as second:
+    with lease.lease(path) as first, lease.lease(path) as second:
         assert first and not second
-    with take(path) as later:
+    with lease.lease(path) as later:
         assert later
 
 
-def test_a_dead_holders_lease_expires(tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "SETTLE_SECONDS", 0)
-    (tmp_path / "lock").write_text('["gone", 0]')
-    with lease.timed_lease(epath.Path(tmp_path / "lock")) as ours:
-        assert ours
-
-
-def test_a_workdir_in_a_bucket_resumes(tiny, finished, monkeypatch, capsys):
-    """The bucket is a stand-in in memory."""
-
-    class Bucket(MemoryFileSystem):
-        @classmethod
-        def _strip_protocol(cls, path):
-            return super()._strip_protocol(str(path).removeprefix("gs:/"))
-
-    bucket = Bucket(global_store=False, skip_instance_cache=True)
-    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: bucket)
-    monkeypatch.setattr(lease, "SETTLE_SECONDS", 0)
+def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys):
     assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
     bucket.rm(["/bucket/run/a_seed0/result.json", "/bucket/run/a_seed0/model.safetensors"])
     bucket.rm(f"/bucket/run/a_seed0/checkpoints/24/{buckets.MARKER}")

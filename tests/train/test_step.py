@@ -118,7 +118,7 @@ def test_respnet_learns_where_a_hot_spot_is_and_trains_every_branch():
 
 
 def test_sharded_state_is_split_along_its_longest_axis():
-    partitioner = Partitioner(1, shard_state=True)
+    partitioner = Partitioner(1, 8, tuple(jax.devices()), shard_state=True)
     assert partitioner.of_state(np.zeros((1, 3, 3, 64, 32))).spec == jax.P(
         "trial", None, None, "data"
     )

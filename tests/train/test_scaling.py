@@ -1,0 +1,48 @@
+"""How a step divides over devices, by the compiler's account."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from pvjax.models.table import MODELS
+from pvjax.train.program import compiler_options
+from pvjax.train.rating import exchanged_bytes
+
+
+def test_eight_devices_repeat_no_work_and_gather_nothing():
+    script = Path(__file__).with_name("eight_devices.py")
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    figures = json.loads(run.stdout)
+    assert {"stack of 3", "stack of 8"} <= figures.keys()
+    families = {type(MODELS[name].module) for name in figures if name in MODELS}
+    assert families == {type(entry.module) for entry in MODELS.values()}
+    assert {name: f for name, f in figures.items() if not 0.9 < f["flops"] <= 1.15} == {}
+    assert {name: f for name, f in figures.items() if f["gathered"]} == {}
+
+
+def test_collectives_are_counted_by_what_they_return():
+    hlo = """
+      %a = f32[2,64]{1,0} all-gather(%x), channel_id=1, dimensions={1}
+      %b = (bf16[4,8]{1,0}, bf16[32,8]{1,0}) all-gather-start(%y), channel_id=2
+      %c = bf16[32,8]{1,0} all-gather-done(%b)
+      %d = (f32[3]{0}, f32[]) all-reduce(%u, %v), channel_id=3, to_apply=%add
+      %e = f32[2,64]{1,0} add(%all-gather, %all-gather)
+    """
+    assert exchanged_bytes(hlo) == {"all-gather": 4 * 128 + 2 * 256, "all-reduce": 16}
+
+
+@pytest.mark.parametrize(
+    ("platform", "flags", "asked"),
+    [("gpu", "", True), ("gpu", "--xla_gpu_deterministic_ops=false", False), ("tpu", "", False)],
+)
+def test_a_gpu_is_asked_for_repeatable_sums(monkeypatch, platform, flags, asked):
+    import jax
+
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    options = compiler_options(platform)
+    assert bool(options) == asked
+    assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name it does not know.
