@@ -1,22 +1,36 @@
 """Find faults in solar panels from visible and infrared images."""
 
-import os
-from typing import TYPE_CHECKING
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pvjax.version import __version__
 
 if TYPE_CHECKING:
-    from pvjax.tasks.load import Model
+    from pvjax.data.index import Sample
+    from pvjax.models.table import register_model
+    from pvjax.sweep.run import run
+    from pvjax.tasks.load import load
+    from pvjax.tasks.registry import register_task
+    from pvjax.tasks.simple import SimpleTask
 
-__all__ = ["__version__", "load"]
-__version__ = "0.1.0"
+__all__ = ["Sample", "SimpleTask", "__version__", "load", "register_model", "register_task", "run"]
+
+_HOMES = {
+    "Sample": "data.index",
+    "SimpleTask": "tasks.simple",
+    "load": "tasks.load",
+    "register_model": "models.table",
+    "register_task": "tasks.registry",
+    "run": "sweep.run",
+}
 
 
-def load(model: str | os.PathLike[str], *more: str | os.PathLike[str]) -> "Model":
-    """A trial's folder, an exported model or a bundled one by name. Several make an ensemble.
+def __getattr__(name: str) -> Any:
+    """JAX is imported with the first of these names, and not with the package."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pvjax' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"pvjax.{_HOMES[name]}"), name)
 
-    >>> model = pvjax.load("thermal")
-    >>> for prediction in model.predict("crops/"):
-    ...     print(prediction.path, prediction.label)
-    """
-    from pvjax.tasks.load import load  # JAX is imported here, and not with the package.
 
-    return load([os.fspath(name) for name in (model, *more)])
+def __dir__() -> list[str]:
+    return __all__

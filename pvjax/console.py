@@ -1,5 +1,7 @@
 """Progress and warnings. They go to stderr, so that stdout holds data alone."""
 
+import unicodedata
+
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
@@ -26,4 +28,16 @@ def progress() -> Progress:
         refresh_per_second=2,
         redirect_stdout=False,
         disable=not stderr.is_terminal,
+    )
+
+
+def one_line(text: str) -> str:
+    """Control characters and undecodable bytes spelled out, so that a name cannot break a row."""
+    if text.isprintable():
+        return text
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
+        else character
+        for character in text
     )

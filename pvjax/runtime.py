@@ -1,9 +1,13 @@
-"""Process-wide settings for JAX. Commands call `configure` before they touch a device."""
+"""Process-wide settings for JAX. The commands call `configure`, and the library never does."""
 
 import contextlib
 import ctypes
+import functools
+import logging
 import os
 import platform
+import sys
+from typing import Any
 
 import jax
 
@@ -44,6 +48,21 @@ def configure() -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     keep_freed_memory()
+    _hush_orbax()
+
+
+@functools.cache
+def _hush_orbax() -> None:
+    """When one read or write fails, each of the others in flight prints a traceback of its own."""
+    for name in ("absl", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    report = sys.unraisablehook
+
+    def hook(event: Any) -> None:
+        if str(event.exc_value) != "Event loop is closed":
+            report(event)
+
+    sys.unraisablehook = hook
 
 
 def keep_freed_memory() -> None:

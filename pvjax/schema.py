@@ -64,3 +64,27 @@ def describe_value(key: str, fault: Mapping[str, Any]) -> str:
     if fault["type"] == "missing":
         return f"{key} is missing. Give it a value."
     return f"{key} = {fault['input']!r} is not valid. {fault['msg']}."
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Values by dotted key."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def unflatten(settings: Mapping[str, Any], where: object) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in settings.items():
+        *sections, last = key.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+            if not isinstance(branch, dict):
+                raise InputError(f"{where}: {section} is set both as a value and as a table.")
+        branch[last] = value
+    return tree

@@ -3,10 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from pvjax.config import TrialConfig
-from pvjax.schema import keys
 from pvjax.sweep.experiment import load_experiment, shipped_names
 from pvjax.sweep.plan import plan
+from pvjax.tasks.registry import all_keys
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,7 +14,7 @@ MANUAL = (ROOT / "docs/experiments.md").read_text()
 
 def test_the_manual_lists_exactly_the_config_keys():
     table = MANUAL.partition("## Keys")[2].partition("## The workdir")[0]
-    assert set(re.findall(r"^\| `([\w.]+)`", table, re.M)) == set(keys(TrialConfig))
+    assert set(re.findall(r"^\| `([\w.]+)`", table, re.M)) == set(all_keys())
 
 
 def test_the_manuals_experiment_plans(tmp_path):

@@ -19,9 +19,9 @@ def test_a_signal_is_heard_while_the_main_thread_is_in_a_long_call():
     """The hash stands for a step that would take minutes, and lets no Python handler run."""
     script = """
 import hashlib, os, signal, threading
-from pvjax.train import preemption
-preemption.GRACE_SECONDS = 0
-with preemption.stop_on_signals():
+from pvjax.cli import signals
+signals.GRACE_SECONDS = 0
+with signals.stop_on_signals():
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGTERM)).start()
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 """

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pvjax
+from pvjax import plugins
 from pvjax.errors import InputError, unknown
 from pvjax.files import OUT_OF_ROOM
 
@@ -28,6 +29,7 @@ COMMANDS = (
     "stitch",
     "inspect",
 )
+TAKE_OWN_CLASSES = ("launch", "train", "predict", "evaluate", "export", "report", "inspect")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,9 +53,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         command.set_defaults(run=module.run, parser=command)
         module.configure(command)
+        if name in TAKE_OWN_CLASSES:
+            command.add_argument(
+                "--import",
+                dest="imports",
+                action="append",
+                metavar="MODULE",
+                help="a module that defines or registers your own model or task",
+            )
 
     if argv is None or sys.argv[0].endswith("launch.py"):
         signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # Until there is something to save.
+        sys.path.append(os.getcwd())  # For the user's own classes, as under `python -m`.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -62,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise unknown("option", rest[0], args.parser._option_string_actions)
         if rest:
             args.parser.error(f"unexpected argument {rest[0]!r}")
+        for name in getattr(args, "imports", None) or ():
+            plugins.import_module(name, "--import")
         code = args.run(args)
         if argv is None or sys.argv[0].endswith("launch.py"):
             from pvjax import cache

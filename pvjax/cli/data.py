@@ -27,12 +27,10 @@ def run(args: argparse.Namespace) -> int:
 
 def _check(args: argparse.Namespace) -> int:
     from pvjax import console
-    from pvjax.data import scene_check
     from pvjax.data.check import check
 
-    shapes = scene_check.has_shapes(args.source, args.labels)
-    found = (scene_check.check_scenes if shapes else check)(args.source, args.labels)
-    column = "shapes" if shapes else "images"
+    found = check(args.source, args.labels)
+    column = "shapes" if "pairs" in found else "images"
     rows = [{"class": name, column: count} for name, count in found["classes"].items()]
     output.emit(args.format, rows, found)
     if args.format != "json":

@@ -33,8 +33,9 @@ def run(args: argparse.Namespace) -> int:
     ]
     if args.format == "table":
         output.emit("table", [{"images": document["images"], **document["metrics"]}])
-        print()
-        output.emit("table", by_class)
+        if by_class:
+            print()
+            output.emit("table", by_class)
     else:
         output.emit(args.format, [overall, *by_class], document)
     return int(not evaluation.flawless)

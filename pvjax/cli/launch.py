@@ -59,25 +59,25 @@ def run(args: argparse.Namespace) -> int:
 
 def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     from pvjax import runtime
-    from pvjax.schema import parse
-    from pvjax.sweep.experiment import Experiment, parse_assignments
+    from pvjax.sweep.experiment import parse_assignments
 
     overrides = parse_assignments(args.set or ())
-    if args.data is not None:
-        overrides["data.source"] = args.data
-    seeds = overrides.pop("seeds", experiment.seeds) if args.seeds is None else args.seeds
-    experiment = parse(Experiment, dict(experiment) | {"seeds": seeds}, "--seeds")
-
     runtime.configure()
     if args.distributed and not args.dry_run:
         runtime.join_cluster(args.distributed)
+    from pvjax.cli.signals import stop_on_signals
     from pvjax.sweep.sweep import Sweep
+    from pvjax.train.mesh import is_writer
 
-    sweep = Sweep(experiment, args.scale, overrides, args.only or (), args.shard)
+    only = args.only or ()
+    sweep = Sweep(experiment, args.scale, overrides, args.data, args.seeds, only, args.shard)
     if args.dry_run:
         output.emit(args.format, sweep.dry_run())
         return 0
-    results, flawless = sweep.run(args.workdir, args.profile)
-    if results:
-        output.emit_results(args.format, results)
-    return 0 if flawless else 1
+    launch = sweep.open(args.workdir)
+    with stop_on_signals() as stop:
+        launch.train(stop, args.profile)
+    if not is_writer():
+        return 0
+    output.emit_results(args.format, launch.report())
+    return 0 if launch.flawless else 1

@@ -2,6 +2,7 @@
 
 import argparse
 
+from pvjax import plugins
 from pvjax.cli import output
 from pvjax.errors import InputError
 
@@ -19,6 +20,8 @@ def run(args: argparse.Namespace) -> int:
 
     if args.classes is not None and args.classes < 1:
         raise InputError(f"--classes {args.classes} is not valid. Give 1 or more.")
+    for name in args.names:
+        plugins.import_named(name, "NAME")
     rows = []
     for name, (module, shape) in {name: entry(name) for name in args.names or MODELS}.items():
         classes = args.classes or module.classes

@@ -2,7 +2,7 @@
 
 import argparse
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,7 @@ from pvjax.cli import output
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from pvjax.tasks.classify.predictor import Prediction
-    from pvjax.tasks.detect.predictor import Detections
-    from pvjax.tasks.load import Model
-    from pvjax.tasks.segment.predictor import Segments
-
-    Result = Prediction | Detections | Segments
+    from pvjax.tasks.predictor import Predictor, Result
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +50,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_model(args: argparse.Namespace) -> "Model":
+def load_model(args: argparse.Namespace) -> "Predictor":
     import pvjax
     from pvjax import runtime
 
@@ -70,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 
     model = load_model(args)
     inputs = list({image.path: image for image in inputs_of(args.paths)}.values())
-    stream: Iterator[Result] = model.stream(inputs, **_options(args, model))
+    stream = model.stream(inputs, **_options(args, model))
     with console.progress() as bar:
         predictions = list(bar.track(stream, len(inputs) // model.bands, description="Predicting"))
     warn_about(predictions)
@@ -96,8 +91,8 @@ def warn_about(predictions: Sequence["Result"]) -> None:
         console.warn(one_line(f"{first}{f' (and {len(rest):,} more)' if rest else ''} {doubt}"))
 
 
-def _options(args: argparse.Namespace, model: "Model") -> dict[str, Any]:
-    for name in ("other", "features", "confidence", "keep_size", "masks"):
+def _options(args: argparse.Namespace, model: "Predictor") -> dict[str, Any]:
+    for name in ("other", "explain", "features", "confidence", "keep_size", "masks"):
         if name not in model.options and getattr(args, name):
             task = model.saved.description.task
             raise InputError(

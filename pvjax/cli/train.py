@@ -6,16 +6,21 @@ from pvjax.cli import launch
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--model", required=True, metavar="NAME", help="one of `pvjax models`")
+    parser.add_argument(
+        "--model", required=True, metavar="NAME", help="one of `pvjax models`, or module:Class"
+    )
     launch.add_sweep_options(parser)
     parser.set_defaults(scale="quick", only=None, shard=None)
 
 
 def run(args: argparse.Namespace) -> int:
-    from pvjax.models.table import entry
-    from pvjax.sweep.experiment import SHIPPED, Experiment, load_experiment
+    from pvjax import plugins
+    from pvjax.models.table import entry, task_of
+    from pvjax.sweep.experiment import SHIPPED, load_experiment
 
-    recipe = SHIPPED / "recipes" / f"{entry(args.model).task}.toml"
-    settings = load_experiment(str(recipe), "quick").settings if recipe.is_file() else {}
-    settings = settings | {"model.name": args.model}
-    return launch.run_sweep(Experiment(name=args.model, settings=settings), args)
+    plugins.import_named(args.model, "--model")
+    entry(args.model)
+    entries = {"name": args.model.rpartition(":")[2], "model.name": args.model}
+    if (SHIPPED / (recipe := f"recipes/{task_of(args.model)}.toml")).is_file():
+        entries["extends"] = str(SHIPPED / recipe)
+    return launch.run_sweep(load_experiment(entries, "quick"), args)

@@ -1,24 +1,32 @@
-"""A source made ready for training: checked, searched for copies, resized once and cached."""
+"""An index made ready for training: checked, searched for copies, resized once and cached."""
 
+import contextlib
+import functools
 import hashlib
 import math
 import threading
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from pvjax import console
+from pvjax.data import duplicates
 from pvjax.data.config import DataConfig
-from pvjax.data.images import Preprocessing, decode, fit
-from pvjax.data.records import Contents, Records
-from pvjax.data.sources.labelled import Catalog, scan
-from pvjax.data.survey import Survey, cache_root, survey
+from pvjax.data.images import Preprocessing, decode, fit_bands
+from pvjax.data.index import ONLY, Index, Sample
+from pvjax.data.sources.labelled import scan
+from pvjax.data.splits import Splits, split
+from pvjax.data.survey import cache_root, survey
 from pvjax.errors import InputError
 
-MEMORY_BUDGET = 128 << 20
+if TYPE_CHECKING:
+    from pvjax.data.records import Records
+
+MEMORY_BUDGET = 256 << 20
 READ_BYTES = 4 << 20
 MAX_WARNINGS = 20
+MIN_PICTURES = 3  # One each to train, validate and test on.
 
 _warned: set[str] = set()
 
@@ -32,36 +40,49 @@ class Masker(Protocol):
 
 
 class Dataset:
-    """The readable images of a source, in the catalog's order, masked if there is a `masker`."""
+    """The readable samples of an index, in its order, masked if there is a `masker`.
 
-    def __init__(
-        self, catalog: Catalog, found: Survey, preprocessing: Preprocessing, masker: Masker | None
-    ) -> None:
-        self._catalog, self._readable = catalog, found.readable
-        present, labels = np.unique(catalog.labels[found.readable], return_inverse=True)
-        self.name = catalog.name
-        self.classes = tuple(catalog.classes[label] for label in present)
-        self.labels = labels.astype(np.int32)
-        self.paths = [catalog.paths[index] for index in found.readable]
-        self.parts = catalog.parts[found.readable]
-        self.groups = found.groups
-        self.duplicate_groups = found.duplicate_groups
-        self.preprocessing, self.masker = preprocessing, masker
-        self.skipped: list[str] = found.skipped.tolist()
-        self.fingerprint = self._fingerprint(found.content)
+    A pair is one image: three visible channels, and then the thermal ones. A split keeps each of
+    `groups` whole, and is stratified by `labels`.
+    """
 
-        self._shape = (preprocessing.height, preprocessing.width, preprocessing.channels)
-        self._stamp = str(found.stamp)
-        name = f"{self.fingerprint}-{'x'.join(map(str, self._shape))}"
-        folder = cache_root() / (f"{name}-{masker.digest}" if masker else name)
-        self._records = Records(
-            folder, Contents(self._shape, len(self.classes), len(self), self._example)
-        )
+    classes: tuple[str, ...] = ()
+
+    def __init__(self, index: Index, config: DataConfig, masker: Masker | None = None) -> None:
+        self.index, self.config, self.masker, self.name = index, config, masker, index.name
+        self.survey = survey(index)
+        self.samples = [index.samples[position] for position in self.survey.readable]
+        self.paths = [sample.name for sample in self.samples]
+        self.parts = np.array([sample.part for sample in self.samples], np.int8)
+        self.labels = np.zeros(len(self), np.int32)
+        self.copies = self.survey.copies
+        self.groups = duplicates.merged(self.copies, [sample.group for sample in self.samples])
+        self.duplicate_groups = int((np.bincount(self.copies) > 1).sum())
+        self.skipped: list[str] = [*self.survey.skipped.tolist(), *index.skipped]
+        self.problems = list(index.problems)
+        self.modality = _modality(index.samples, config)
         self._memory: np.ndarray | None = None
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
-        return len(self.labels)
+        return len(self.samples)
+
+    @functools.cached_property
+    def preprocessing(self) -> Preprocessing:
+        if not self.samples:
+            fault = self.skipped[0]
+            raise InputError(f"{self.config.source} has no readable image. For one, {fault}")
+        bands = _bands(self.samples[0], self.modality)
+        return _preprocessing(self.survey.shapes[:, bands], self.config)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Of the files' bytes and names, and of their targets; not of the place or the size."""
+        targets = [(np.asarray(s.target).tolist(), s.group, s.part) for s in self.samples]
+        return short_hash(self.survey.digests.tobytes(), self.paths, targets)
+
+    def split(self, config: DataConfig) -> Splits:
+        return split(self, config)
 
     def images(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
         """uint8 [n, H, W, C]: from memory if the whole set fits the budget, else from disk."""
@@ -69,51 +90,107 @@ class Dataset:
         if len(indices) and not 0 <= indices.min() <= indices.max() < len(self):
             raise IndexError(f"{self.name} has images 0 to {len(self) - 1}")
         with self._lock:
-            if len(self) * math.prod(self._shape) > MEMORY_BUDGET:
-                return self._records.read(indices.tolist())
+            if len(self) * math.prod(self.preprocessing.shape) > MEMORY_BUDGET:
+                return self.records.read(indices.tolist())
             if self._memory is None:
                 self._memory = self._load()
         return self._memory[indices]
 
-    def original(self, index: int) -> np.ndarray:
-        """One image at full size, decoded from the source and never masked."""
-        return decode(self._catalog.read(self._readable[index]), self.paths[index])
+    def image(self, index: int) -> np.ndarray:
+        return self.images([index])[0]
+
+    def original(self, index: int) -> list[np.ndarray]:
+        """A sample's bands at full size, decoded from the source and never masked."""
+        return _decoded(self.index, self.samples[index], self.modality)
+
+    def hashes(self, indices: np.ndarray) -> np.ndarray:
+        """The perceptual hashes of these samples, by the bands that are read."""
+        return self.survey.hashes[indices][:, _bands(self.samples[0], self.modality)]
+
+    def announce(self) -> None:
+        """Refuse a set with no readable image, and warn of all that is left out of any other."""
+        _ = self.preprocessing
+        warn_once([*self.problems, *(f"skipped: {line}" for line in self.skipped)], self.config)
+
+    @functools.cached_property
+    def records(self) -> "Records":
+        """The images at their training size, written to the cache unless they are there."""
+        from pvjax.data.records import Contents, Records  # TFDS is slow to import.
+
+        shape, masks = self.preprocessing.shape, self.masker and self.masker.digest
+        key = short_hash(self.survey.digests.tobytes(), self.labels.tobytes(), self.modality, masks)
+        contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
+        return Records(cache_root() / f"{key}-{'x'.join(map(str, shape))}", contents)
 
     def _example(self, index: int) -> tuple[np.ndarray, int]:
-        picture = self.original(index)
-        image = fit(self.masker.cut_out(picture) if self.masker else picture, self.preprocessing)
-        # New pixels must never be filed under the old fingerprint.
-        if index == len(self) - 1 and self._catalog.stamp() != self._stamp:
+        bands = [self.masker.cut_out(x) if self.masker else x for x in self.original(index)]
+        # New pixels must never be filed under the old digests.
+        if index == len(self) - 1 and self.index.stamp() != self.survey.stamp:
             raise InputError(f"{self.name} changed while it was being read. Run this again.")
-        return image, int(self.labels[index])
+        return fit_bands(bands, self.preprocessing), int(self.labels[index])
 
     def _load(self) -> np.ndarray:
-        images = np.empty((len(self), *self._shape), np.uint8)
-        step = max(1, READ_BYTES // math.prod(self._shape))
+        images = np.empty((len(self), *self.preprocessing.shape), np.uint8)
+        step = max(1, READ_BYTES // images[0].size)
         for start in range(0, len(self), step):
             stop = min(start + step, len(self))
-            images[start:stop] = self._records.read(list(range(start, stop)))
+            images[start:stop] = self.records.read(list(range(start, stop)))
         return images
 
-    def _fingerprint(self, content: np.ndarray) -> str:
-        digest = hashlib.sha256(content.tobytes() + ascii(self.classes).encode())
+
+class Labelled(Dataset):
+    """A class's name is each sample's target. A class with no readable image is left out."""
+
+    def __init__(self, index: Index, config: DataConfig, masker: Masker | None = None) -> None:
+        super().__init__(index, config, masker)
+        present = {sample.target for sample in self.samples}
+        self.classes = tuple(name for name in index.classes if name in present)
+        numbers = {name: number for number, name in enumerate(self.classes)}
+        self.labels = np.array([numbers[sample.target] for sample in self.samples], np.int32)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Stored workdirs and models know their data by it, so the formula must not change."""
+        content = hashlib.sha256(self.survey.digests.tobytes()).digest()
+        digest = hashlib.sha256(content + ascii(self.classes).encode())
         digest.update(self.labels.astype("<i4").tobytes() + self.parts.tobytes())
-        for path in self.paths:
-            digest.update(ascii(path).encode())
+        digest.update("".join(map(ascii, self.paths)).encode())
         return digest.hexdigest()[:16]
 
+    def counts(self) -> dict[str, int]:
+        found = dict(zip(self.classes, np.bincount(self.labels).tolist(), strict=True))
+        return {name: found.get(name, 0) for name in self.index.classes}
 
-def prepare(config: DataConfig, masker: Masker | None = None) -> Dataset:
-    """The config's source at the config's size, from the cache unless the source has changed."""
-    catalog = scan(config.source, config.labels)
-    found = survey(catalog)
-    if not len(found.readable):
-        raise InputError(f"{config.source} has no readable image. For one, {found.skipped[0]}")
-    warn_once([*catalog.problems, *(f"skipped: {message}" for message in found.skipped)], config)
-    height, width = config.size or default_size(found.shape[0], found.shape[1], config.max_side)
-    channels = config.channels or (1 if found.shape[2] == 1 else 3)
-    preprocessing = Preprocessing(height=height, width=width, channels=channels)
-    return Dataset(catalog, found, preprocessing, masker)
+    def class_problems(self) -> Iterator[str]:
+        if len(self.index.classes) < 2:
+            yield f"{self.index.classes[0]!r} is the only class. Training needs two."
+        for name in self.index.classes:
+            members = self.labels == (self.classes.index(name) if name in self.classes else -1)
+            pictures = len(np.unique(self.groups[members]))
+            if not pictures:
+                yield f"the class {name!r} has no readable image."
+            elif pictures < MIN_PICTURES:
+                wanted = f"{MIN_PICTURES} distinct pictures"
+                yield f"the class {name!r} needs {wanted} and has {pictures}."
+            elif self.parts[members].min() > 0:
+                yield f"the class {name!r} has no image in the training part."
+
+
+def prepare(config: DataConfig, masker: Masker | None = None) -> Labelled:
+    """Labelled images at the config's size, from the cache unless the source has changed."""
+    dataset = Labelled(scan(config.source, config.labels), config, masker)
+    dataset.announce()
+    _ = dataset.records
+    return dataset
+
+
+def infer_image_shape(index: Index, config: DataConfig) -> tuple[int, int, int]:
+    """The shape that a `Dataset` would likely have, from a few samples and with nothing cached."""
+    modality, shapes = _modality(index.samples, config), []
+    for position in np.linspace(0, len(index) - 1, 9).astype(int):
+        with contextlib.suppress(InputError):
+            shapes.append([x.shape for x in _decoded(index, index.samples[position], modality)])
+    return _preprocessing(np.array(shapes or [[(256, 256, 3)]]), config).shape
 
 
 def default_size(height: float, width: float, max_side: int) -> tuple[int, int]:
@@ -131,3 +208,39 @@ def warn_once(messages: list[str], config: DataConfig) -> None:
         console.warn(message)
     if len(fresh) > MAX_WARNINGS:
         console.warn(f"and {len(fresh) - MAX_WARNINGS:,} more: `pvjax data check` lists them all.")
+
+
+def short_hash(*content: object) -> str:
+    return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
+
+
+def _bands(sample: Sample, modality: str | None) -> list[int]:
+    """Which of a sample's files the modality reads."""
+    bands = list(sample.files)
+    return [bands.index(modality)] if modality in bands else list(range(len(bands)))
+
+
+def _decoded(index: Index, sample: Sample, modality: str | None) -> list[np.ndarray]:
+    files = list(sample.files.values())
+    return [decode(index.read(files[band]), files[band]) for band in _bands(sample, modality)]
+
+
+def _modality(samples: list[Sample], config: DataConfig) -> str | None:
+    """Both bands, one band, or None for single images whose names do not tell their band."""
+    bands = {band for sample in samples for band in sample.files}
+    found = "both" if len(samples[0].files) == 2 else None if ONLY in bands else bands.pop()
+    unknown_band = not found and config.modality != "both"
+    if config.modality in (None, found) or found == "both" or unknown_band:
+        return config.modality or found
+    raise InputError(
+        f'data.modality = "{config.modality}", and {config.source} has no pairs. Put the images in '
+        "folders named visible and thermal, or leave the key out."
+    )
+
+
+def _preprocessing(shapes: np.ndarray, config: DataConfig) -> Preprocessing:
+    """A pair takes the thermal image's size, and `data.channels` counts the thermal channels."""
+    height, width = np.median(shapes[:, -1, :2], axis=0)
+    rows, columns = config.size or default_size(height, width, config.max_side)
+    channels = (config.channels or int(shapes[:, -1, 2].max())) + 3 * (shapes.shape[1] - 1)
+    return Preprocessing.model_validate({"height": rows, "width": columns, "channels": channels})

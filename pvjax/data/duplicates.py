@@ -10,7 +10,8 @@ is a copy if it stands MARGIN above the median nearest match. So a cropped photo
 among photographs, and cells cut from one ingot stay apart among cells.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from PIL import Image
@@ -20,6 +21,7 @@ BAND = 16
 CERTAIN = 0.98
 PLAUSIBLE = 0.7
 MARGIN = 0.45
+SAME_SIGNS = 0.9  # The share of its bits that a hash has in common with a copy's.
 
 ALL_PAIRS = 2048  # Up to this many pictures, each is compared with each.
 TREES = 8
@@ -53,7 +55,7 @@ def group(signatures: np.ndarray, digests: np.ndarray) -> np.ndarray:
     if len(distinct) > 1:
         best, nearest = np.zeros(len(groups), np.float32), np.arange(len(groups))
         for leaf in _leaves(signatures, distinct):
-            similarity = _similarities(signatures[leaf])
+            similarity = _similarities(signatures[leaf], signatures[leaf])
             certain = similarity >= CERTAIN  # The diagonal is among them.
             _join(groups, *leaf[np.argwhere(np.triu(certain, 1)).T])
             similarity[certain] = 0
@@ -64,6 +66,34 @@ def group(signatures: np.ndarray, digests: np.ndarray) -> np.ndarray:
         standing_out = np.flatnonzero(best >= max(PLAUSIBLE, usual + MARGIN))
         _join(groups, standing_out, nearest[standing_out])
     return np.unique(_roots(groups, groups), return_inverse=True)[1].astype(np.int32)
+
+
+def merged(copies: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    """Group numbers that are shared by copies, and by images of one name that is not empty."""
+    if not any(names):
+        return copies
+    named, parents = np.flatnonzero([bool(name) for name in names]), np.arange(len(copies))
+    _, firsts, inverse = np.unique(np.array(names)[named], return_index=True, return_inverse=True)
+    _join(parents, copies[named], copies[named[firsts[inverse]]])
+    return np.unique(_roots(parents, copies), return_inverse=True)[1]
+
+
+def perceptual_hash(signature: np.ndarray, digest: np.ndarray) -> np.ndarray:
+    """uint8 [32]: the signature's signs, or for a plain picture the `digest` of its pixels."""
+    return np.packbits(signature > 0) if signature.any() else digest
+
+
+def is_among(hashes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each perceptual hash, whether one of `others` is of the same picture."""
+    found = np.zeros(len(hashes), bool)
+    ours, theirs = (
+        2 * np.unpackbits(x, axis=1).view(np.int8).reshape(-1, BAND, BAND) - 1
+        for x in (hashes, others)
+    )
+    for i, j in itertools.product(*(range(0, len(x), ALL_PAIRS) for x in (ours, theirs))):
+        cosines = _similarities(ours[i : i + ALL_PAIRS], theirs[j : j + ALL_PAIRS])
+        found[i : i + ALL_PAIRS] |= cosines.max(1) >= 2 * SAME_SIGNS - 1
+    return found
 
 
 def _join(parents: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
@@ -81,14 +111,15 @@ def _roots(parents: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return nodes
 
 
-def _similarities(signatures: np.ndarray) -> np.ndarray:
+def _similarities(signatures: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The cosine of each pair, at the best of the eight ways to mirror and turn a picture."""
-    unit = signatures.astype(np.float32)
-    unit /= np.linalg.norm(unit, axis=(1, 2), keepdims=True)
-    best = np.zeros((len(unit), len(unit)), np.float32)
+    unit, other = (x.astype(np.float32) for x in (signatures, others))
+    for x in (unit, other):
+        x /= np.linalg.norm(x, axis=(1, 2), keepdims=True)
+    best = np.zeros((len(unit), len(other)), np.float32)
     for view in (unit, unit.swapaxes(1, 2).copy()):
         for sign in (np.float32(1), _MIRROR, _MIRROR[:, None], _MIRROR * _MIRROR[:, None]):
-            cosines = (view * sign).reshape(-1, BAND**2) @ unit.reshape(-1, BAND**2).T
+            cosines = (view * sign).reshape(-1, BAND**2) @ other.reshape(-1, BAND**2).T
             np.maximum(best, cosines, out=best)
     return best
 

@@ -36,6 +36,10 @@ class Preprocessing(Section):
     width: PositiveInt
     channels: Literal[1, 3, 4, 6]
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.height, self.width, self.channels
+
 
 def decode(source: Source, name: str | None = None) -> np.ndarray:
     """The upright picture as uint8 [H, W, C] at full size: C is 1 if it is grey, else 3."""

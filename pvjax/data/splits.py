@@ -1,23 +1,33 @@
-"""Seeded, stratified splits that keep the copies of a picture on one side."""
+"""Seeded splits that keep the copies of a picture on one side: stratified, or by sequence."""
 
 import functools
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from pvjax import console
 from pvjax.data.config import DataConfig
-from pvjax.data.sources.folders import some
+from pvjax.data.sources.folders import PARTS, some
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from pvjax.data.dataset import Dataset
 
 TRAIN, VAL, TEST, DROPPED = range(4)
 CTFNET_TEST_IMAGES = 10
 RESPNET_FRACTIONS = {VAL: 0.9 * 0.3, TEST: 0.1}
+STRETCHES = 20
+DRAWS = 20
+
+
+class Splittable(Protocol):
+    """What a stratified split reads of a dataset. With no classes, all `labels` are 0."""
+
+    name: str
+    classes: tuple[str, ...]
+    labels: np.ndarray
+    groups: np.ndarray
+    parts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +37,13 @@ class Splits:
     train: np.ndarray
     val: np.ndarray
     test: np.ndarray
-    unknown: np.ndarray
-    classes: tuple[str, ...]
-    labels: np.ndarray  # For each image of the dataset: an index into `classes`, or -1.
+    unknown: np.ndarray = field(default_factory=lambda: np.arange(0))
+    classes: tuple[str, ...] = ()
+    labels: np.ndarray = field(default_factory=lambda: np.arange(0))  # Into `classes`, or -1.
+    protocol: str = ""
 
 
-def split(dataset: "Dataset", config: DataConfig) -> Splits:
+def split(dataset: Splittable, config: DataConfig) -> Splits:
     """Classes are held out after the split, so the others keep the images they would have had."""
     kept = _kept_classes(dataset, config)
     rng = np.random.default_rng(config.split_seed)
@@ -40,7 +51,7 @@ def split(dataset: "Dataset", config: DataConfig) -> Splits:
     labels = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)[dataset.labels]
     train, val, test = (np.flatnonzero((parts == p) & (labels >= 0)) for p in (TRAIN, VAL, TEST))
     unknowns = np.flatnonzero((parts == TEST) & (labels < 0))
-    classes = tuple(name for name, keep in zip(dataset.classes, kept, strict=True) if keep)
+    classes = tuple(name for name, keep in zip(dataset.classes, kept, strict=False) if keep)
 
     _refuse_empty(dataset, config, {"training": train, "validation": val, "test": test})
     if config.hold_out:
@@ -54,7 +65,8 @@ def split(dataset: "Dataset", config: DataConfig) -> Splits:
         _warn_once(f"the test part of {dataset.name} has no image of {some(untested)}.")
     if config.max_train and config.max_train < len(train):
         train = _cap(train, labels[train], config.max_train, rng)
-    return Splits(train, val, test, unknowns, classes, labels)
+    protocol = config.split + f", {config.folds} folds" * bool(config.folds)
+    return Splits(train, val, test, unknowns, classes, labels, protocol)
 
 
 def apportion(weights: np.ndarray, total: int) -> np.ndarray:
@@ -70,7 +82,7 @@ def _warn_once(message: str) -> None:
     console.warn(message)
 
 
-def _refuse_empty(dataset: "Dataset", config: DataConfig, parts: dict[str, np.ndarray]) -> None:
+def _refuse_empty(dataset: Splittable, config: DataConfig, parts: dict[str, np.ndarray]) -> None:
     for part in (part for part, indices in parts.items() if not len(indices)):
         pictures = len(np.unique(dataset.groups))
         remedy = f"Give each class at least {max(3, (config.folds or 0) + 1)} distinct pictures"
@@ -84,11 +96,13 @@ def _refuse_empty(dataset: "Dataset", config: DataConfig, parts: dict[str, np.nd
         )
 
 
-def _kept_classes(dataset: "Dataset", config: DataConfig) -> np.ndarray:
+def _kept_classes(dataset: Splittable, config: DataConfig) -> np.ndarray:
     keys = [class_key(name) for name in dataset.classes]
     for name in config.hold_out:
         if class_key(name) not in keys:
             raise unknown("data.hold_out class", name, dataset.classes)
+    if not keys:
+        return np.ones(1, bool)
     held_out = set(map(class_key, config.hold_out))
     kept = np.array([key not in held_out for key in keys])
     if kept.sum() < 2:
@@ -97,7 +111,7 @@ def _kept_classes(dataset: "Dataset", config: DataConfig) -> np.ndarray:
     return kept
 
 
-def _assign(dataset: "Dataset", config: DataConfig, rng: np.random.Generator) -> np.ndarray:
+def _assign(dataset: Splittable, config: DataConfig, rng: np.random.Generator) -> np.ndarray:
     """The part of each image: what the protocol fixes, and then what is missing cut from TRAIN."""
     labels, counts = dataset.labels, np.bincount(dataset.labels)
     groups = dataset.groups if config.split == "grouped" else np.arange(len(labels))
@@ -182,3 +196,87 @@ def _cap(train: np.ndarray, labels: np.ndarray, total: int, rng: np.random.Gener
     shares = 1 + apportion(counts - 1, total - len(counts))
     picks = [rng.permutation(train[labels == label])[:n] for label, n in enumerate(shares)]
     return np.sort(np.concatenate(picks))
+
+
+def split_sequences(
+    folders: Sequence[str],
+    given: np.ndarray,
+    copies: np.ndarray,
+    holds: np.ndarray,
+    config: DataConfig,
+) -> Splits:
+    """Frames of one flight or day look alike, so whole folders or stretches go to one part.
+
+    `holds[sample, class]` tells what a sample shows, and `copies` numbers the distinct pictures.
+    Of a few seeded draws, the first that leaves the fewest parts without a class is taken.
+    """
+    grouped = config.split == "grouped"
+    given = given if grouped and not config.folds else np.full(len(given), -1)
+    if not (given <= TRAIN).any():
+        given = np.full(len(given), -1)
+    missing = [part for part in (TEST, VAL) if part not in given]
+    pool = np.flatnonzero(given <= TRAIN)
+    groups, kind = _sequences(
+        [folders[i] for i in pool.tolist()], grouped, len(missing), config.folds
+    )
+    rng = np.random.default_rng(config.split_seed)
+
+    def draw() -> np.ndarray:
+        parts, order = np.maximum(given, TRAIN), rng.permutation(groups.max() + 1)
+        parts[pool] = _deal(order, np.bincount(groups), missing, config)[groups]
+        return given_parts(parts, copies)
+
+    def gaps(parts: np.ndarray) -> list[int]:
+        absent = [int((~holds[parts == part].any(0)).sum()) for part in (TRAIN, VAL, TEST)]
+        return [absent[0], sum(absent)]
+
+    parts = min((draw() for _ in range(1 if config.folds else DRAWS)), key=gaps)
+    train, val, test = (np.flatnonzero(parts == part) for part in (TRAIN, VAL, TEST))
+    for name, indices in zip(PARTS, (train, val, test), strict=True):
+        if not holds[indices].any():
+            remedy = ', or set data.split = "random"' if grouped else ""
+            raise InputError(
+                f"the {name} part of {config.source} has no labelled shape. Label more "
+                f"images{remedy}."
+            )
+    if config.max_train:
+        train = np.sort(rng.permutation(train)[: config.max_train])
+    protocol = kind if len(missing) == 2 else f"given, then {kind}" if missing else "given"
+    protocol += f", {config.folds} folds" * bool(config.folds)
+    if kind == "by folder" and len(missing) == 2:
+        held_out = (some(sorted({folders[i] for i in part})) for part in (val, test))
+        protocol += " (val: {}; test: {})".format(*held_out)
+    return Splits(train, val, test, protocol=protocol)
+
+
+def _sequences(
+    folders: list[str], grouped: bool, missing: int, folds: int | None
+) -> tuple[np.ndarray, str]:
+    """Folders, if there are enough for every part, and else runs of consecutive frames."""
+    if not grouped:
+        return np.arange(len(folders)), "random"
+    names, numbers = np.unique(folders, return_inverse=True)
+    if len(names) > max(missing, (folds or 0) - 1):
+        return numbers, "by folder"
+    stretches = min(len(folders), max(STRETCHES, folds or 0))
+    return np.arange(len(folders)) * stretches // len(folders), "by stretch"
+
+
+def _deal(
+    order: np.ndarray, sizes: np.ndarray, missing: list[int], config: DataConfig
+) -> np.ndarray:
+    """The part of each group. A part takes groups in turn while that brings it nearer its share.
+
+    Groups of more than twice that share come last.
+    """
+    parts = np.full(len(sizes), TRAIN)
+    for later, part in reversed(list(enumerate(reversed(missing)))):
+        if part == TEST and config.folds:
+            parts[order[config.fold :: config.folds]] = TEST
+            continue
+        share = sizes.sum() * (config.test_fraction if part == TEST else config.val_fraction)
+        free = order[parts[order] == TRAIN]
+        free = free[np.argsort(sizes[free] > 2 * share, kind="stable")][: -1 - later]
+        if len(free):
+            parts[free[: 1 + abs(np.cumsum(sizes[free]) - share).argmin()]] = part
+    return parts

@@ -12,27 +12,26 @@ from filelock import FileLock
 
 from pvjax import console
 from pvjax.data import duplicates
-from pvjax.data.images import decode
-from pvjax.data.sources.labelled import Catalog
+from pvjax.data.images import decode, orientation
+from pvjax.data.index import Index
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, write_atomic
 
-VERSION = 3  # Raise it when the decoder, the duplicate search or the records change.
+VERSION = 4  # Raise it when the decoder, the duplicate search or the records change.
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    stamp: np.ndarray  # The catalog's, when it was looked at.
-    readable: np.ndarray  # Indices into the catalog.
-    groups: np.ndarray  # A duplicate group for each readable image.
-    shape: np.ndarray  # The median height and width, and the most channels.
-    content: np.ndarray  # The sha256 of the readable files' bytes.
-    skipped: np.ndarray  # A message for each other file.
+    """Between `readable` and `skipped`, each array has a row for each readable sample."""
 
-    @property
-    def duplicate_groups(self) -> int:
-        """How many groups hold more than one image."""
-        return int((np.bincount(self.groups) > 1).sum())
+    stamp: np.ndarray  # The index's, when it was looked at.
+    readable: np.ndarray  # Positions in the index.
+    shapes: np.ndarray  # By band: the upright height, width and channels.
+    orientations: np.ndarray  # By band, as EXIF numbers them.
+    digests: np.ndarray  # By band: the sha256 of the file.
+    hashes: np.ndarray  # By band: the picture's `perceptual_hash`.
+    copies: np.ndarray  # A number that the copies of one picture share.
+    skipped: np.ndarray  # A message for each other sample.
 
 
 def cache_root() -> Path:
@@ -46,63 +45,69 @@ def cache_root() -> Path:
     return root
 
 
-def survey(catalog: Catalog) -> Survey:
+def survey(index: Index) -> Survey:
     """Cached until a file changes. Of several processes, one looks and the others wait."""
-    stamp = catalog.stamp()
-    path = cache_root() / f"{stamp[:32]}.npz"
+    stamp = index.stamp()
+    path = cache_root() / f"{stamp}-{len(index)}{'s' * index.sequential}.npz"
     with FileLock(path.with_suffix(".lock")):
         try:
             with path.open("rb") as cached, np.load(cached) as saved:
                 found = Survey(**saved)
-            if not _any_readable(catalog, found):
+            if not _any_readable(index, found):
                 return found
         except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
             pass  # Absent or damaged: either way it is made again.
-        found = _look(catalog, stamp)
-        file = io.BytesIO()
-        np.savez_compressed(file, **vars(found))
+        found = _look(index, stamp)
+        np.savez_compressed(file := io.BytesIO(), **vars(found))
         write_atomic(path, file.getvalue())
         return found
 
 
-def _any_readable(catalog: Catalog, found: Survey) -> bool:
+def _any_readable(index: Index, found: Survey) -> bool:
     """A file may have failed for a passing reason, such as a network's, so it is tried again."""
-    for index in np.setdiff1d(np.arange(len(catalog)), found.readable):
+    for position in np.setdiff1d(np.arange(len(index)), found.readable):
         try:
-            decode(catalog.read(index))
+            for file in index.samples[position].files.values():
+                decode(index.read(file))
         except InputError:
             continue
         return True
     return False
 
 
-def _look(catalog: Catalog, stamp: str) -> Survey:
-    signatures = np.zeros((len(catalog), duplicates.BAND, duplicates.BAND), np.int8)
-    digests = np.zeros(len(catalog), "S16")
-    shapes = np.zeros((len(catalog), 3), np.int32)
-    readable = np.zeros(len(catalog), bool)
-    content, skipped, count = hashlib.sha256(), [], 0
+def _look(index: Index, stamp: str) -> Survey:
+    grid = len(index), len(index.samples[0].files)
+    shapes, orientations = np.zeros((*grid, 3), np.int32), np.ones(grid, np.int8)
+    digests, hashes = np.zeros((2, *grid, 32), np.uint8)
+    signatures = np.zeros((len(index), duplicates.BAND, duplicates.BAND), np.int8)
+    pixels, readable, skipped = np.zeros(len(index), "S16"), list[int](), []
     with console.progress() as bar:
-        for index in bar.track(range(len(catalog)), description=f"Reading {catalog.name}"):
+        for position in bar.track(range(len(index)), description=f"Reading {index.name}"):
+            row = len(readable)
             try:
-                image = decode(raw := catalog.read(index), catalog.paths[index])
+                for band, file in enumerate(index.samples[position].files.values()):
+                    image = decode(raw := index.read(file), file)
+                    shapes[row, band], digests[row, band] = image.shape, _sha256(raw)
+                    if index.sequential:  # Only shapes that were drawn on an image need it.
+                        orientations[row, band] = orientation(raw)
+                    exact = _sha256(str(image.shape).encode(), image.data)
+                    signatures[row], pixels[row] = duplicates.signature(image), exact[:16].tobytes()
+                    hashes[row, band] = duplicates.perceptual_hash(signatures[row], exact)
             except InputError as error:
                 skipped.append(str(error))
-                continue
-            content.update(hashlib.sha256(raw).digest())
-            pixels = hashlib.sha256(str(image.shape).encode())
-            pixels.update(image.data)
-            digests[count] = pixels.digest()[:16]
-            signatures[count] = duplicates.signature(image)
-            shapes[count] = image.shape
-            readable[index] = True
-            count += 1
-    shapes = shapes[: max(count, 1)]
-    return Survey(
-        stamp=np.array(stamp),
-        readable=np.flatnonzero(readable),
-        groups=duplicates.group(signatures[:count], digests[:count]),
-        shape=np.array([*np.median(shapes[:, :2], axis=0), shapes[:, 2].max()]),
-        content=np.frombuffer(content.digest(), np.uint8),
-        skipped=np.array(skipped, str),
-    )
+            else:
+                readable.append(position)
+    n = len(readable)
+    if index.sequential:
+        copies = np.unique(digests[:n].reshape(n, 32 * grid[1]), axis=0, return_inverse=True)[1]
+    else:
+        copies = duplicates.group(signatures[:n], pixels[:n])
+    rows = (array[:n] for array in (shapes, orientations, digests, hashes, copies.ravel()))
+    return Survey(np.array(stamp), np.array(readable, int), *rows, np.array(skipped, str))
+
+
+def _sha256(*parts: bytes | memoryview) -> np.ndarray:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return np.frombuffer(digest.digest(), np.uint8)

@@ -13,7 +13,7 @@ import numpy as np
 from pvjax.data import loader
 from pvjax.data.annotations import Shape, boxes_of
 from pvjax.data.augment import AugmentConfig
-from pvjax.data.scenes import SceneSet
+from pvjax.data.shapes import Annotated
 
 Size = tuple[int, int]
 Targets = Callable[[list[Shape], Size], loader.Batch]
@@ -26,7 +26,7 @@ BORDER = 3
 
 
 def train_batches(
-    dataset: SceneSet,
+    dataset: Annotated,
     indices: np.ndarray,
     config: AugmentConfig,
     targets: Targets,

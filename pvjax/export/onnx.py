@@ -6,18 +6,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
-import pvjax
 from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.files import write_atomic
-from pvjax.tasks.load import Model
-from pvjax.tasks.portable import Portable
+from pvjax.tasks.predictor import Portable, Predictor
+from pvjax.version import __version__
 
 TOLERANCE = 1e-3
 ONNX_LIMIT = 2**31 - 2**24  # Protocol buffers end at 2 GiB.
 
 
-def export_onnx(model: Model, path: Path) -> float:
+def export_onnx(model: Predictor, path: Path) -> float:
     """Returns the greatest difference from JAX. A graph that disagrees is not written."""
     try:
         import onnx
@@ -29,11 +28,11 @@ def export_onnx(model: Model, path: Path) -> float:
     if sum(leaf.nbytes for leaf in jax.tree.leaves(model.saved.variables)) > ONNX_LIMIT:
         raise InputError("the weights are over ONNX's limit of 2 GB. Export as .safetensors.")
     portable = model.portable()
-    shape = tuple(portable.preprocessing.model_dump().values())
+    shape = portable.preprocessing.shape
     graph = to_onnx(portable.function, shape)
-    graph.producer_name, graph.producer_version = "pvjax", pvjax.__version__
+    graph.producer_name, graph.producer_version = "pvjax", __version__
     facts = portable.metadata | {"preprocessing": portable.preprocessing.model_dump()}
-    facts["pvjax"] = model.saved.description.model_dump(mode="json")
+    facts["pvjax"] = model.saved.description.model_dump(mode="json", exclude={"seen"})
     onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in facts.items()})
     raw = graph.SerializeToString()
 

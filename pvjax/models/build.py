@@ -11,8 +11,9 @@ import jax
 import numpy as np
 import pydantic
 
+from pvjax import plugins
 from pvjax.errors import InputError, unknown
-from pvjax.models.table import entry
+from pvjax.models.table import MODELS, entry, required_fields
 from pvjax.schema import describe_value
 
 
@@ -23,14 +24,20 @@ def _fields(module: nn.Module) -> dict[str, pydantic.TypeAdapter]:
 
 @functools.cache
 def _adapters(kind: type) -> dict[str, pydantic.TypeAdapter]:
-    hints = typing.get_type_hints(kind, {**vars(nn.module), **vars(typing)}, include_extras=True)
+    """A field whose type cannot be checked, such as a dtype or a function, takes any value."""
+    try:
+        hints = typing.get_type_hints(kind, None, vars(nn.module), include_extras=True)
+    except NameError:
+        hints = {}
+
+    def adapter(name: str) -> pydantic.TypeAdapter:
+        try:
+            return pydantic.TypeAdapter(hints[name], config={"allow_inf_nan": False})
+        except (KeyError, pydantic.PydanticUserError):
+            return pydantic.TypeAdapter(Any)
+
     names = [field.name for field in dataclasses.fields(kind)]
-    config = pydantic.ConfigDict(allow_inf_nan=False)
-    return {
-        name: pydantic.TypeAdapter(hints[name], config=config)
-        for name in names
-        if name not in ("parent", "name", "classes")
-    }
+    return {name: adapter(name) for name in names if name not in ("parent", "name", "classes")}
 
 
 def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> nn.Module:
@@ -42,7 +49,7 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
         if option not in fields:
             raise unknown(f"option of {name}", key, (f"model.options.{f}" for f in fields))
         try:
-            changes[option] = fields[option].validate_python(value)
+            changes[option] = _hashable(fields[option].validate_python(value))
         except pydantic.ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "missing":
@@ -51,15 +58,30 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
                 ) from None
             raise InputError(describe_value(key, fault)) from None
         counts = [leaf for leaf in jax.tree.leaves(changes[option]) if type(leaf) is int]
-        if min(counts, default=0) < 0:
+        if name in MODELS and min(counts, default=0) < 0:
             raise InputError(f"{key} = {value!r} is not valid. A size cannot be negative.")
-    return module.clone(classes=classes, **changes)
+    for field in required_fields(type(module)):
+        if field in fields and field not in changes and getattr(module, field) is None:
+            raise InputError(f"{name} has no default for {field}. Set model.options.{field}.")
+    frozen = {field: _hashable(getattr(module, field)) for field in fields}
+    return module.clone(classes=classes, **frozen | changes)
 
 
 def options_of(module: nn.Module) -> dict[str, Any]:
-    """Every field as JSON data. Stored with weights, they outlast changes to the named sizes."""
-    fields = _fields(module)
-    return {name: fields[name].dump_python(getattr(module, name), mode="json") for name in fields}
+    """Every field that is JSON data. Stored with weights, they outlast changes to named sizes."""
+    options = {}
+    for name, adapter in _fields(module).items():
+        if all(isinstance(x, str | int | float) for x in jax.tree.leaves(getattr(module, name))):
+            options[name] = adapter.dump_python(getattr(module, name), mode="json", warnings=False)
+    return options
+
+
+def import_path(module: nn.Module) -> str | None:
+    """`module:Class` of a user's model, if that class and `options_of` give the model back."""
+    kind, path = type(module), plugins.path_of(type(module))
+    unstored = _fields(module).keys() - options_of(module).keys()
+    by_default = all(getattr(module, f) is kind.__dataclass_fields__[f].default for f in unstored)
+    return path if by_default and not path.startswith("pvjax.") else None
 
 
 def knobs(module: nn.Module) -> dict[str, np.ndarray]:
@@ -70,3 +92,10 @@ def knobs(module: nn.Module) -> dict[str, np.ndarray]:
 def without_knobs(module: nn.Module) -> nn.Module:
     """The same for all modules that differ in their knobs alone, so they share compiled code."""
     return module.clone(**{name: getattr(type(module), name) for name in knobs(module)})
+
+
+def _hashable(value: Any) -> Any:
+    """A module keys the caches of compiled code, so its lists become tuples."""
+    if type(value) in (list, tuple):
+        return tuple(map(_hashable, value))
+    return value

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pvjax import ops
 
@@ -35,17 +36,24 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
     multiply-accumulate at each position of the layer's output. Nothing else counts: not the
     products of attention, norms or resizes, nor the savings of `pvjax.ops`.
     """
-    tally = _Tally()
+    tally = _Tally(skip_repeats=_is_ours(module))
     with ops.stock(), nn.intercept_methods(tally):
         images = jax.ShapeDtypeStruct((1, *image_shape), jnp.float32)
-        jax.eval_shape(lambda x: module.init(jax.random.key(0), x), images)
-    return Cost(tally.params, tally.macs / 1e9)
+        variables = jax.eval_shape(lambda x: module.init(jax.random.key(0), x), images)
+    if _is_ours(module):
+        return Cost(tally.params, tally.macs / 1e9)
+    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), tally.macs / 1e9)
+
+
+def _is_ours(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("pvjax.")
 
 
 class _Tally:
-    """Adds up the layers as they are called. One that repeats an earlier one is not traced."""
+    """Adds up the layers as they are called. One that repeats an earlier one needs no trace."""
 
-    def __init__(self) -> None:
+    def __init__(self, skip_repeats: bool) -> None:
+        self.skip_repeats = skip_repeats
         self.params = self.macs = 0
         self.seen: set[tuple[str, ...]] = set()
 
@@ -55,7 +63,7 @@ class _Tally:
         module, params, macs = context.module, self.params, self.macs
         shared = module.path in self.seen
         self.seen.add(module.path)
-        key = None if shared else _signature(module, args, kwargs)
+        key = _signature(module, args, kwargs) if self.skip_repeats and not shared else None
 
         if layer := _TRACED.get(key):
             self.params += layer.params
@@ -66,8 +74,9 @@ class _Tally:
         for name, value in module.variables.get("params", {}).items():
             if isinstance(value, jax.Array):
                 self.params += value.size
-                if name.startswith("kernel"):
-                    self.macs += value.size * math.prod(output.shape[:-1])
+                if name.startswith("kernel") and isinstance(output, jax.Array):
+                    features = np.size(getattr(module, "features", 1))  # Several in attention.
+                    self.macs += value.size * math.prod(output.shape[:-features])
         if shared:
             self.params = params
         if key and isinstance(output, jax.Array):

@@ -1,4 +1,4 @@
-"""The HTML page: the outline, with plots, confusion matrices and a gallery of mistakes."""
+"""The HTML page: the outline, with plots, confusion matrices and the task's gallery."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,10 +11,11 @@ from pvjax.report.figures import label, percent
 from pvjax.report.intervals import mean
 from pvjax.report.outline import outline
 from pvjax.report.plots import COLOURS, curves, deployment_plots, precision_recall
-from pvjax.report.results import Mistake, Results, Sample
+from pvjax.report.results import Results
 from pvjax.report.section import Section
 from pvjax.report.tables import DEPLOYMENT
 from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
+from pvjax.tasks.figures import Gallery
 
 LARGEST_MATRIX = 40
 """A confusion matrix of more classes cannot be read, and stays in results.json."""
@@ -30,7 +31,7 @@ class ClassFigures:
     confusion: list[tuple[str, list[int]]]
 
 
-def page(results: Results, mistakes: Sequence[Mistake], samples: Sequence[Sample] = ()) -> str:
+def page(results: Results, gallery: Gallery | None = None) -> str:
     variants = variants_of(results)
     featured = _featured(variants, results.reference)
     trained = [variant for variant in featured if any(trial.history for trial in variant.done)]
@@ -51,8 +52,7 @@ def page(results: Results, mistakes: Sequence[Mistake], samples: Sequence[Sample
         legend=[(variant.name, colour) for variant, colour in zip(trained, COLOURS, strict=False)],
         deployment={"title": DEPLOYMENT, "entries": scored, "plots": deployment_plots(scored)},
         classes=[figures for figures in classes if figures.table.rows or figures.confusion],
-        mistakes=mistakes,
-        samples=samples,
+        gallery=gallery,
         precision_recall=precision_recall(trained),
         percent=percent,
     )

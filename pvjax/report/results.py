@@ -4,10 +4,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-FORMAT_VERSION = 1
+from pvjax.tasks.figures import Table
 
-Table = dict[str, dict[str, float | None]]
-"""Figures by row, then by column. None stands for a figure that is not defined."""
+FORMAT_VERSION = 1
 
 
 class TrialResult(BaseModel):
@@ -73,23 +72,3 @@ class Results(BaseModel):
     deployment_score: bool = False
     published: Published | None = None
     trials: list[TrialResult]
-
-
-class Sample(BaseModel):
-    """A test scene with its true and found boxes, as a JPEG file in base64."""
-
-    trial: str
-    path: str
-    image: str
-
-
-class Mistake(BaseModel):
-    """A confident error for the HTML page's gallery. The pictures are PNG files in base64."""
-
-    trial: str
-    path: str
-    label: str
-    predicted: str
-    confidence: float
-    image: str
-    overlay: str

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
+
+from pvjax.console import one_line
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
@@ -29,18 +30,6 @@ _LATEX = str.maketrans(
         "−": "$-$",
     }
 )
-
-
-def one_line(text: str) -> str:
-    """Control characters and undecodable bytes spelled out, so that a name cannot break a row."""
-    if text.isprintable():
-        return text
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
-        else character
-        for character in text
-    )
 
 
 def markdown(text: str) -> str:

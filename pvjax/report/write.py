@@ -1,15 +1,15 @@
 """A workdir's report files."""
 
 import math
-from collections.abc import Sequence
 
 from etils import epath
 
 from pvjax.files import write_atomic
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
-from pvjax.report.results import Mistake, Results, Sample, TrialResult
+from pvjax.report.results import Results, TrialResult
 from pvjax.report.text import csv_text, one_line
+from pvjax.tasks.figures import Gallery
 
 
 def write_tables(results: Results, workdir: epath.Path) -> None:
@@ -21,16 +21,11 @@ def write_tables(results: Results, workdir: epath.Path) -> None:
     write_atomic(workdir / "results.tex", latex_document(report))
 
 
-def write_page(
-    results: Results,
-    workdir: epath.Path,
-    mistakes: Sequence[Mistake] = (),
-    samples: Sequence[Sample] = (),
-) -> None:
+def write_page(results: Results, workdir: epath.Path, gallery: Gallery | None = None) -> None:
     """report.html: one page that needs no other file and no network."""
     from pvjax.report.page import page  # matplotlib is slow to import, and tables don't need it.
 
-    write_atomic(workdir / "report.html", page(results, mistakes, samples))
+    write_atomic(workdir / "report.html", page(results, gallery))
 
 
 def results_json(results: Results) -> str:

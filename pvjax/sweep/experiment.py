@@ -1,18 +1,20 @@
-"""Experiment files: TOML with a base config, named variants, a grid and two scales."""
+"""Experiment files: TOML with a base config, named variants, a grid and scales."""
 
 import ast
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from etils import epath
 from pydantic import Field
 
 from pvjax.errors import InputError, unknown
 from pvjax.files import check_version, decode_text
 from pvjax.report.results import Published
-from pvjax.schema import Section, parse
+from pvjax.schema import Section, flatten, parse
 
 FORMAT_VERSION = 1
 SCALES = ("quick", "medium", "paper")
@@ -26,7 +28,10 @@ Settings = dict[str, Any]
 
 
 class Experiment(Section):
-    """An experiment at one scale."""
+    """An experiment at one scale.
+
+    `shipped` names the settings and entries that no file of the user's has set.
+    """
 
     name: str
     description: str = ""
@@ -38,29 +43,47 @@ class Experiment(Section):
     variants: dict[str, dict[str, Any]] = {}
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     ensembles: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
+    shipped: frozenset[str] = frozenset()
 
 
-OWN_KEYS = tuple(key for key in Experiment.model_fields if key not in ("name", "settings"))
+OWN_KEYS = tuple(k for k in Experiment.model_fields if k not in ("name", "settings", "shipped"))
 
 
 def shipped_names() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.toml"))
 
 
-def load_experiment(spec: str, scale: str) -> Experiment:
-    """`spec` is a shipped experiment's name or a file."""
-    path = _find(spec, epath.Path())
-    return parse(Experiment, _read(path, scale, ()) | {"name": path.stem}, path)
+def load_experiment(spec: str | os.PathLike[str] | Mapping[str, Any], scale: str) -> Experiment:
+    """`spec` is a shipped experiment's name, a file, or a file's entries and perhaps a `name`."""
+    if scale not in SCALES:
+        raise unknown("scale", scale, SCALES)
+    if isinstance(spec, Mapping):
+        document = _plain(spec)
+        name = document.pop("name", "experiment")
+        path = epath.Path(f"{name}.toml")
+    else:
+        path = _find(os.fspath(spec), epath.Path())
+        document = _toml(path)
+    merged = _merged(document, path, scale, depth=0)
+    scales = merged.pop("scales")
+    if scales and scale == "medium" and scale not in scales:
+        raise InputError(f"{path.stem} has no medium scale. Give --scale {' or '.join(scales)}.")
+    return parse(Experiment, merged | {"name": path.stem}, path)
 
 
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> Settings:
-    flat: Settings = {}
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value
-    return flat
+def plain_settings(tree: Mapping[str, Any]) -> Settings:
+    """Python's values by dotted key, as TOML would give them."""
+    return flatten(_plain(tree))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def parse_assignments(assignments: Iterable[str]) -> Settings:
@@ -101,25 +124,29 @@ def _find(spec: str, beside: epath.Path) -> epath.Path:
     raise unknown("experiment", spec, shipped_names())
 
 
-def _read(path: epath.Path, scale: str, extended_by: tuple[str, ...]) -> dict[str, Any]:
+def _merged(document: dict[str, Any], path: epath.Path, scale: str, depth: int) -> dict[str, Any]:
     """Later layers win: the extended file, this file's common part, then its part for the scale."""
-    if len(extended_by) > 16:
+    if depth > 16:
         raise InputError(f"{path} extends itself. Remove one `extends`.")
-    document = _toml(path)
     check_version(document, FORMAT_VERSION, path)
     document.pop("format_version", None)
-    merged: dict[str, Any] = {"settings": {}}
+    merged: dict[str, Any] = {"settings": {}, "scales": [], "shipped": set()}
     if base := document.pop("extends", None):
         parent = _find(str(base).replace("\\", "/"), path.parent)
-        merged = _read(parent, scale, (*extended_by, str(path)))
-    scales = {name: document.pop(name, {}) for name in SCALES}
-    for layer in (document, scales[scale]):
+        merged = _merged(_toml(parent), parent, scale, depth + 1)
+    scales = {name: document.pop(name) for name in SCALES if name in document}
+    merged["scales"] = [name for name in SCALES if name in (*scales, *merged["scales"])]
+    for layer in (document, scales.get(scale, {})):
         if not isinstance(layer, dict):
             raise InputError(f"{path}: `{scale}` must be a table. Write [{scale}].")
         own = {key: layer.pop(key) for key in OWN_KEYS if key in layer}
         if isinstance(own.get("grid"), dict):
             own["grid"] = flatten(own["grid"])
         merged |= own | {"settings": merged["settings"] | flatten(layer)}
+        if Path(str(path)).is_relative_to(SHIPPED):
+            merged["shipped"] |= {*OWN_KEYS, *flatten(layer)}
+        else:
+            merged["shipped"] -= {*own, *flatten(layer)}
     return merged
 
 

@@ -2,17 +2,20 @@
 
 import hashlib
 import itertools
+import json
 import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, SerializeAsAny
 
+from pvjax import plugins
 from pvjax.config import TrialConfig
 from pvjax.errors import InputError, unknown
-from pvjax.schema import parse
-from pvjax.sweep.experiment import OWN_KEYS, SCALES, Experiment, Settings, flatten
+from pvjax.schema import flatten, keys
+from pvjax.sweep.experiment import OWN_KEYS, SCALES, Experiment, Settings
+from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of, task_class
 
 MAX_TRIALS = 100_000
 
@@ -22,7 +25,7 @@ class Planned(BaseModel):
 
     name: str
     dir: str
-    config: TrialConfig
+    config: SerializeAsAny[TrialConfig]
     members: list[str] = []
 
     @property
@@ -32,7 +35,7 @@ class Planned(BaseModel):
 
 def plan(experiment: Experiment, overrides: Settings) -> list[Planned]:
     """Every trial, seed by seed, so that a whole table comes early; then the ensembles."""
-    variants = _variants(experiment)
+    variants = expand(experiment)
     if len(variants) * experiment.seeds > MAX_TRIALS:
         raise InputError(f"{experiment.name} has over {MAX_TRIALS:,} trials. Shrink it.")
     trials = []
@@ -86,7 +89,7 @@ def sibling(trials: list[Planned], trial: Planned, reference: str) -> Planned:
     )
 
 
-def _variants(experiment: Experiment) -> dict[str, Settings]:
+def expand(experiment: Experiment) -> dict[str, Settings]:
     """The named variants, times the grid."""
     named = {name: flatten(changes) for name, changes in experiment.variants.items()}
     grid = experiment.grid
@@ -111,26 +114,25 @@ def _word(label: str, value: Any) -> str:
 
 
 def _config(settings: Settings, where: str) -> TrialConfig:
-    tree: dict[str, Any] = {}
-    for key, value in settings.items():
-        *sections, last = key.split(".")
+    for key in ("model.name", "task"):
+        plugins.import_named(settings.get(key), key)
+    schema = schema_of(task) if is_known(task := str(settings.get("task"))) else TrialConfig
+    known = [key.split(".") for key in {**all_keys(), **keys(schema)}]
+    for key in settings:
         first = key.partition(".")[0]
-        if first not in TrialConfig.model_fields and not _is_misplaced(key):
-            valid = [*TrialConfig.model_fields, *OWN_KEYS, *SCALES, "extends"]
+        # For a setting without its section, the config's own error names the full key.
+        if not any(first == words[0] or key == words[-1] for words in known):
+            valid = [*dict.fromkeys(words[0] for words in known), *OWN_KEYS, *SCALES, "extends"]
             raise InputError(f"{where}: in {key}, {unknown('key', first, valid)}")
-        branch = tree
-        for section in sections:
-            branch = branch.setdefault(section, {})
-            if not isinstance(branch, dict):
-                raise InputError(f"{where}: {section} is set both as a value and as a table.")
-        branch[last] = value
-    return parse(TrialConfig, tree, where)
-
-
-def _is_misplaced(key: str) -> bool:
-    """A setting without its section, for which the config's own error names the full key."""
-    sections = (field.annotation for field in TrialConfig.model_fields.values())
-    return any(key in getattr(section, "model_fields", ()) for section in sections)
+    config = parse_config(settings, where)
+    try:
+        json.dumps(config.model.options)
+    except TypeError as error:
+        raise InputError(
+            f"{where}: model.options cannot be stored ({error}). Give numbers and text, or "
+            "register a module that has this value."
+        ) from None
+    return config
 
 
 def _folder(name: str, config: TrialConfig, seeded: bool = True) -> str:
@@ -158,7 +160,7 @@ def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
                 continue
             config = members[0].config
             splits = {member.config.data.model_dump_json(exclude=_FREE) for member in members}
-            if len(splits) > 1 or config.task != "classify":
+            if len(splits) > 1 or not task_class(config.task).ensembles:
                 raise InputError(f"ensembles.{name} must list classifiers with one data split.")
             folder, dirs = _folder(name, config, seeded=False), [member.dir for member in members]
             ensembles.append(Planned(name=name, dir=folder, config=config, members=dirs))

@@ -1,6 +1,7 @@
 """What can be known before training: mistakes in a trial's config, and its cost."""
 
 import functools
+import inspect
 import math
 from typing import Any
 
@@ -15,7 +16,8 @@ from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, without_knobs
 from pvjax.models.cost import Cost, cost
 from pvjax.sweep.plan import Planned, sibling
-from pvjax.tasks.registry import TASKS
+from pvjax.tasks.registry import task_class
+from pvjax.tasks.task import inferred_shapes
 from pvjax.train.step import matches
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source
@@ -28,12 +30,12 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
     """Refuse what would fail later. Returns the network and the images that it will likely get."""
     config = trial.config
     build(config.model.name, 2, config.model.options)
-    classes, shape = TASKS[config.task].outline(config)
+    classes, shape = inferred_shapes(task_class(config.task), config.data)
     module = without_knobs(build(config.model.name, classes, config.model.options))
     cost_of(config.model.name, module, shape)
     for source in config.model.pretrained:
         check_source(source)
-    for model in config.earlier_models:
+    for model in config.earlier_models.values():
         sibling(trials, trial, model) if model.startswith("@") else locate(model)
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
@@ -51,6 +53,7 @@ def check_devices(config: TrialConfig) -> None:
 
 def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
     try:
+        _check_call(name, module)
         return cost(without_knobs(module), shape)
     except InputError:
         raise
@@ -59,6 +62,16 @@ def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
         raise InputError(
             f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options "
             f"({reason}). Change model.options or data.size."
+        ) from None
+
+
+def _check_call(name: str, module: nn.Module) -> None:
+    try:
+        inspect.signature(module.__call__).bind(None, train=True)
+        inspect.signature(module.__call__).bind(None)
+    except TypeError:
+        raise InputError(
+            f"{name} must be callable as (images, train=False). Mend its __call__."
         ) from None
 
 

@@ -20,10 +20,9 @@ from pvjax.sweep.plan import Planned, sibling
 from pvjax.sweep.preflight import estimate
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.registry import TASKS
-from pvjax.train.loop import Trial, train
+from pvjax.tasks.registry import task_class
+from pvjax.train.loop import Stopped, Trial, train
 from pvjax.train.mesh import is_writer, on_any_host
-from pvjax.train.preemption import Stopped
 
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
@@ -92,7 +91,8 @@ class Runner:
         stacks: list[list[Planned]] = []
         filling: dict[tuple, list[Planned]] = {}
         for trial in trials:
-            shape = (self._open(trial).recipe, trial.config.data, *trial.config.earlier_models)
+            earlier = trial.config.earlier_models.values()
+            shape = (self._open(trial).recipe, trial.config.data, *earlier)
             if shape not in filling or len(filling[shape]) == height:
                 filling[shape] = []
                 stacks.append(filling[shape])
@@ -135,6 +135,8 @@ class Runner:
             shown = step / steps
 
         try:
+            for trial in trials:
+                trial.task.refuse_leaks()
             outcomes = train(trials, self._stop, on_step)
             if is_writer():
                 for planned, trial, outcome in zip(stack, trials, outcomes, strict=True):
@@ -155,10 +157,10 @@ class Runner:
         paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
         config = trial.config.with_models_at(paths)
         with self._opening:
-            return Trial(config, TASKS[config.task](config), self._workdir.path / trial.dir)
+            return Trial(config, task_class(config.task)(config), self._workdir.path / trial.dir)
 
     def _needs(self, trial: Planned) -> dict[str, Planned]:
-        names = [model for model in trial.config.earlier_models if model.startswith("@")]
+        names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
         return {name: sibling(self._plan, trial, name) for name in names}
 
     def _lock_of(self, trial: Planned) -> epath.Path:
@@ -172,7 +174,8 @@ class Runner:
             if result.status == "done":
                 name, value = next(iter(result.validation.items()))
                 took = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
-                console.say(f"{result.dir}: validation {name} {value:.1%} ({took})")
+                figure = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
+                console.say(f"{result.dir}: validation {name} {figure} ({took})")
             else:
                 console.warn(f"{result.dir} {result.status}. {result.error}")
         if (began := time.monotonic()) >= self._next_merge:  # At most a tenth of the time.
@@ -187,7 +190,7 @@ class Runner:
                 done = [result for result in results if result and result.status == "done"]
                 stored = self._workdir.result(trial) if done else None
                 if len(done) == len(trial.members) > len(stored.members if stored else ()):
-                    record_ensemble(self._workdir, trial, done)
+                    record_ensemble(self._workdir, trial.planned(), done)
 
 
 def _ends_the_sweep(error: Exception) -> bool:

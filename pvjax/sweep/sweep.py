@@ -1,97 +1,166 @@
 """A whole launch: plan, check, claim the workdir, train, report."""
 
 import contextlib
-from collections.abc import Sequence
+import glob
+import os
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.report.results import Results
+from pvjax.schema import parse
 from pvjax.sweep import preflight
-from pvjax.sweep.experiment import Experiment, Settings
+from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
+from pvjax.sweep.resume import as_stored, given_keys
 from pvjax.sweep.runner import Runner
-from pvjax.sweep.workdir import Manifest, Workdir
-from pvjax.tasks.registry import TASKS
+from pvjax.sweep.workdir import Manifest, StoredTrial, Workdir, config_differences
+from pvjax.tasks.registry import task_class
+from pvjax.tasks.task import clear_caches
 from pvjax.train.mesh import is_writer, on_any_host
-from pvjax.train.preemption import stop_on_signals
 
 
 @dataclass(frozen=True)
+class Launch:
+    """A checked plan in its workdir. `skipped` tells whether the data has unreadable files."""
+
+    workdir: Workdir
+    trials: list[Planned]
+    chosen: list[Planned]
+    skipped: bool
+
+    def train(self, stop: threading.Event, profile: bool = False) -> None:
+        """Until the chosen trials have ended. Once `stop` is set, it saves and raises `Stopped`."""
+        with _trace(self.workdir) if profile else contextlib.nullcontext():
+            Runner(self.workdir, self.trials, stop).run(self.chosen)
+
+    def report(self) -> Results:
+        if not is_writer():
+            return self.workdir.results(self.workdir.manifest())
+        results = merge(self.workdir)
+        console.say(f"Report: {self.workdir.path / 'report.html'}")
+        return results
+
+    @property
+    def flawless(self) -> bool:
+        ours = filter(None, map(self.workdir.result, self.chosen))
+        return not self.skipped and all(result.status == "done" for result in ours)
+
+
 class Sweep:
-    experiment: Experiment
-    scale: Literal["quick", "medium", "paper"]
-    overrides: Settings
-    only: Sequence[str] = ()
-    shard: str | None = None
+    def __init__(
+        self,
+        experiment: Experiment,
+        scale: str,
+        overrides: Mapping[str, Any] | None = None,
+        data: str | os.PathLike[str] | None = None,
+        seeds: int | None = None,
+        only: Sequence[str] = (),
+        shard: str | None = None,
+    ) -> None:
+        source = {} if data is None else {"data.source": data}
+        self.overrides = plain_settings({**(overrides or {}), **source})
+        if (seeds := self.overrides.pop("seeds", None) if seeds is None else seeds) is not None:
+            chosen = {"seeds": seeds, "shipped": experiment.shipped - {"seeds"}}
+            experiment = parse(Experiment, dict(experiment) | chosen, "--seeds")
+        self.experiment, self.scale, self.only, self.shard = experiment, scale, only, shard
 
     def dry_run(self) -> list[dict[str, Any]]:
         """A row for each trial. No data is prepared, and nothing is written."""
-        trials, chosen = self._plan()
-        rows = {trial.name: trial for trial in chosen}
-        costs = {name: preflight.estimate(trial, trials) for name, trial in rows.items()}
+        trials = self._plan()
+        chosen = select(trials, self.only, self.shard)
+        costs = {name: preflight.estimate(t, trials) for name, t in _variants(chosen).items()}
         return [costs[t.name] | {"seed": t.config.seed, "dir": t.dir} for t in chosen]
 
-    def run(self, workdir: str | None, profile: bool = False) -> tuple[Results | None, bool]:
-        """The workdir's results (None on all hosts but one), and whether nothing went wrong."""
-        trials, chosen = self._plan()
-        variants = {trial.name: trial for trial in trials if not trial.members}
+    def open(self, path: str | None) -> Launch:
+        """Check all that can be checked, prepare the data, and store the plan in the workdir."""
+        experiment, trials = self._resumed(path)
+        chosen, variants = select(trials, self.only, self.shard), _variants(trials)
         for trial in variants.values():
             preflight.check(trial, trials)
             preflight.check_devices(trial.config)
-        data = {name: TASKS[t.config.task](t.config).summary() for name, t in variants.items()}
-        dataset = " + ".join(dict.fromkeys(summary["name"] for summary in data.values()))
-        folder = Workdir(workdir or self._default_workdir(dataset))
-        _keep_out_of_the_data(folder, variants.values())
-
+        workdir = self._workdir(path, trials)
+        _keep_out_of_the_data(workdir, variants.values())
+        tasks = {name: task_class(t.config.task)(t.config) for name, t in variants.items()}
         manifest = Manifest(
-            experiment=self.experiment.name,
-            dataset=dataset,
+            experiment=experiment.name,
+            dataset=_dataset_name(trials),
             scale=self.scale,
-            fingerprints={name: summary["fingerprint"] for name, summary in data.items()},
-            trials=trials,
-            **self.experiment.model_dump(
+            fingerprints={name: task.dataset.fingerprint for name, task in tasks.items()},
+            given=sorted(given_keys(self.experiment, self.overrides)),
+            trials=[StoredTrial(**trial.model_dump(mode="json")) for trial in trials],
+            **experiment.model_dump(
                 include={"description", "reference", "deployment_score", "published"}
             ),
         )
-        folder.admit(manifest)
+        workdir.admit(manifest)
+        for name in _variants(chosen):
+            tasks[name].refuse_leaks()
+            _ = tasks[name].dataset.records
         if is_writer():
-            folder.record(manifest)
+            workdir.record(manifest)
             console.say(
-                f"{self.experiment.name} on {dataset}: {len(chosen)} trials in {folder.path}"
+                f"{experiment.name} on {manifest.dataset}: {len(chosen)} trials in {workdir.path}"
             )
         on_any_host(False)
+        return Launch(workdir, trials, chosen, any(t.dataset.skipped for t in tasks.values()))
 
-        tracing = _trace(folder) if profile else contextlib.nullcontext()
-        with stop_on_signals() as stop, tracing:
-            Runner(folder, trials, stop).run(chosen)
-        if not is_writer():
-            return None, True
-        results = merge(folder)
-        console.say(f"Report: {folder.path / 'report.html'}")
-        ours = [result for trial in chosen if (result := folder.result(trial))]
-        skipped = any(summary["skipped"] for summary in data.values())
-        return results, not skipped and all(result.status == "done" for result in ours)
-
-    def _plan(self) -> tuple[list[Planned], list[Planned]]:
-        for task in TASKS.values():
-            task.forget()
-        trials = plan(self.experiment, self.overrides)
+    def _plan(self) -> list[Planned]:
+        clear_caches()
         for key in self.overrides.keys() & self.experiment.grid.keys():
             console.warn(f"--set {key} overrides the grid, whose trials now all share that value.")
-        return trials, select(trials, self.only, self.shard)
+        return plan(self.experiment, self.overrides)
 
-    def _default_workdir(self, dataset: str) -> str:
-        words = [self.experiment.name, dataset.replace(" ", "")]
-        return str(Path("runs", "-".join(words + [self.scale] * (self.scale != "quick"))))
+    def _resumed(self, path: str | None) -> tuple[Experiment, list[Planned]]:
+        """The experiment and its trials, as they were if the workdir began under another recipe."""
+        experiment, trials = self.experiment, self._plan()
+        # The default workdir's name needs a look at the data, which a mistake should not wait for.
+        if not path and not glob.glob(f"runs/{glob.escape(experiment.name)}-*"):
+            return experiment, trials
+        workdir = self._workdir(path, trials)
+        stored = workdir.begun()
+        if not stored or (stored.experiment, stored.scale) != (experiment.name, self.scale):
+            return experiment, trials
+        earlier = as_stored(experiment, self.overrides, stored)
+        resumed = plan(earlier, self.overrides)
+        then, now = ({n: t.config for n, t in _variants(x).items()} for x in (resumed, trials))
+        changes = config_differences(then, now) + [
+            f"no variant {n} there" for n in now.keys() - then
+        ]
+        if not changes:
+            return experiment, trials
+        console.warn(
+            f"{workdir.path} was begun under other settings than {experiment.name} has now "
+            f"({changes[0]}), and goes on with those that it stored. To start afresh, give "
+            "another --workdir or delete this one."
+        )
+        return earlier, resumed
+
+    def _workdir(self, path: str | None, trials: list[Planned]) -> Workdir:
+        if path:
+            return Workdir(path)
+        words = [self.experiment.name, _dataset_name(trials).replace(" ", "")]
+        return Workdir(str(Path("runs", "-".join(words + [self.scale] * (self.scale != "quick")))))
 
 
-def _keep_out_of_the_data(workdir: Workdir, trials: Any) -> None:
+def _variants(trials: list[Planned]) -> dict[str, Planned]:
+    """One trial of each."""
+    return {trial.name: trial for trial in trials if not trial.members}
+
+
+def _dataset_name(trials: list[Planned]) -> str:
+    configs = (trial.config for trial in _variants(trials).values())
+    return " + ".join(dict.fromkeys(task_class(c.task).prepared(c.data)[0].name for c in configs))
+
+
+def _keep_out_of_the_data(workdir: Workdir, trials: Iterable[Planned]) -> None:
     for source in {trial.config.data.source for trial in trials}:
         folder = Path(source).expanduser()
         if folder.is_dir() and Path(str(workdir.path)).resolve().is_relative_to(folder.resolve()):

@@ -2,38 +2,55 @@
 
 import importlib.util
 import json
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 from etils import epath
 from pydantic import BaseModel
 
 from pvjax import console
+from pvjax.config import TrialConfig
 from pvjax.errors import InputError
 from pvjax.files import check_version, is_remote, write_atomic
 from pvjax.remote import open_path
 from pvjax.report.results import Published, Results, TrialResult
-from pvjax.schema import parse
-from pvjax.sweep.experiment import flatten
+from pvjax.schema import flatten, parse
 from pvjax.sweep.lease import exclusively
 from pvjax.sweep.plan import Planned
+from pvjax.tasks.registry import parse_config
 
-FORMAT_VERSION = 1
+MANIFEST_VERSION, RESULT_VERSION = 2, 1
 Model = TypeVar("Model", bound=BaseModel)
 
 
-class Manifest(BaseModel):
-    """`sweep.json`. `fingerprints` holds the fingerprint of each variant's data."""
+class StoredTrial(BaseModel):
+    """A `Planned` trial as plain data, so that a report needs none of the user's classes."""
 
-    format_version: int = FORMAT_VERSION
+    name: str
+    dir: str
+    config: dict[str, Any]
+    members: list[str] = []
+
+    def planned(self) -> Planned:
+        return Planned(**dict(self) | {"config": parse_config(self.config, "sweep.json")})
+
+
+class Manifest(BaseModel):
+    """`sweep.json`. `fingerprints` holds the fingerprint of each variant's data.
+
+    Version 2 adds `given`, the keys that the user set, and stores only the keys of a trial's task.
+    """
+
+    format_version: int = MANIFEST_VERSION
     experiment: str
     dataset: str
     description: str
-    scale: Literal["quick", "medium", "paper"]
+    scale: str
     reference: str | None
     deployment_score: bool
     published: Published | None
     fingerprints: dict[str, str]
-    trials: list[Planned]
+    given: list[str] = []
+    trials: list[StoredTrial]
 
 
 class Workdir:
@@ -52,7 +69,7 @@ class Workdir:
     def manifest(self) -> Manifest:
         if not (self.path / "sweep.json").is_file():
             raise InputError(f"{self.path} has no sweep.json. Give the --workdir of a launch.")
-        return _read(Manifest, self.path / "sweep.json")
+        return _read(Manifest, self.path / "sweep.json", MANIFEST_VERSION)
 
     def admit(self, wanted: Manifest) -> None:
         """Refuse a plan that differs from what was begun here. It may add or drop trials."""
@@ -64,7 +81,7 @@ class Workdir:
                     raise InputError(
                         f"{self.path} holds a {name} that would be lost. Give another --workdir."
                     )
-        elif self._begun(stored := self.manifest()) and (lines := _differences(stored, wanted)):
+        elif (stored := self.begun()) and (lines := _differences(stored, wanted)):
             raise InputError(
                 f"{self.path} holds a different run:\n  "
                 + "\n  ".join(lines[:12])
@@ -76,19 +93,19 @@ class Workdir:
         with self.lock():
             self.admit(wanted)
             trials = {trial.dir: trial for trial in wanted.trials}
-            if (self.path / "sweep.json").exists() and self._begun(stored := self.manifest()):
+            if stored := self.begun():
                 for old in stored.trials:
                     if len(old.members) >= len(trials.get(old.dir, old).members):
                         trials[old.dir] = old
             manifest = wanted.model_copy(update={"trials": list(trials.values())})
             write_atomic(self.path / "sweep.json", manifest.model_dump_json(indent=1))
 
-    def result(self, trial: Planned) -> TrialResult | None:
+    def result(self, trial: Planned | StoredTrial) -> TrialResult | None:
         path = self.path / trial.dir / "result.json"
         if trial.dir in self._done or not path.exists():
             return self._done.get(trial.dir)
         try:
-            result = _read(TrialResult, path)
+            result = _read(TrialResult, path, RESULT_VERSION)
         except InputError:
             console.warn(f"{path} is damaged. The next launch makes it again.")
             return None
@@ -102,7 +119,7 @@ class Workdir:
         return result is not None and result.status in ("done", "diverged")
 
     def store(self, result: TrialResult) -> None:
-        document = json.dumps({"format_version": FORMAT_VERSION} | result.model_dump(), indent=1)
+        document = json.dumps({"format_version": RESULT_VERSION} | result.model_dump(), indent=1)
         write_atomic(self.path / result.dir / "result.json", document)
 
     def results(self, manifest: Manifest) -> Results:
@@ -110,32 +127,38 @@ class Workdir:
         ended = [result for trial in manifest.trials if (result := self.result(trial))]
         order = list(dict.fromkeys(trial.name for trial in manifest.trials))
         ended.sort(key=lambda result: order.index(result.name))
-        shared = manifest.model_dump(exclude={"format_version", "fingerprints", "trials"})
+        shared = manifest.model_dump(exclude={"format_version", "fingerprints", "given", "trials"})
         return Results(**shared, trials=ended)
 
-    def _begun(self, manifest: Manifest) -> bool:
+    def begun(self) -> Manifest | None:
         """A launch that was refused before any trial began leaves the folder free."""
-        return any((self.path / trial.dir).exists() for trial in manifest.trials)
+        if not (self.path / "sweep.json").exists():
+            return None
+        manifest = self.manifest()
+        return manifest if any((self.path / t.dir).exists() for t in manifest.trials) else None
 
 
-def _read(schema: type[Model], path: epath.Path) -> Model:
+def _read(schema: type[Model], path: epath.Path, version: int) -> Model:
     try:
         document = json.loads(path.read_bytes())
     except ValueError:
         raise InputError(f"{path} is damaged. Delete it, and launch the sweep again.") from None
-    check_version(document, FORMAT_VERSION, path)
+    check_version(document, version, path)
     return parse(schema, document, path)
 
 
-def _identity(manifest: Manifest) -> dict[str, dict[str, Any]]:
-    """What each variant computes. Data counts by its content, and not by where it lies."""
+def config_differences(there: dict[str, TrialConfig], now: dict[str, TrialConfig]) -> list[str]:
+    """In what each variant computes. Data counts by its content, and not by where it lies."""
     free: Any = {"run": True, "seed": True, "data": {"source", "labels", "fold"}}
-    first = {trial.name: trial for trial in reversed(manifest.trials) if not trial.members}
-    return {
-        name: flatten(trial.config.model_dump(mode="json", exclude=free))
-        | {"the data's fingerprint": manifest.fingerprints[name]}
-        for name, trial in reversed(first.items())
-    }
+    lines = []
+    for name in there:
+        if name not in now:
+            lines.append(f"the variant {name}: there, and not in the plan now")
+            continue
+        old, new = (flatten(x[name].model_dump(mode="json", exclude=free)) for x in (there, now))
+        changed = (key for key in sorted({*old, *new}) if old.get(key) != new.get(key))
+        lines += [f"{key}: {old.get(key)} there, {new.get(key)} now" for key in changed]
+    return list(dict.fromkeys(lines))
 
 
 def _differences(stored: Manifest, wanted: Manifest) -> list[str]:
@@ -145,12 +168,12 @@ def _differences(stored: Manifest, wanted: Manifest) -> list[str]:
         if getattr(stored, key) != getattr(wanted, key)
         and (key != "dataset" or stored.fingerprints != wanted.fingerprints)
     ]
-    new = _identity(wanted)
-    for name, old in _identity(stored).items():
-        if name not in new:
-            lines.append(f"the variant {name}: there, and not in the plan now")
-            continue
-        for key in sorted(old.keys() | new[name].keys()):
-            if old.get(key) != new[name].get(key):
-                lines.append(f"{key}: {old.get(key)} there, {new[name].get(key)} now")
-    return list(dict.fromkeys(lines))
+    for name, old in stored.fingerprints.items():
+        if (new := wanted.fingerprints.get(name, old)) != old:
+            lines.append(f"the data's fingerprint: {old} there, {new} now")
+    return list(dict.fromkeys(lines + config_differences(_configs(stored), _configs(wanted))))
+
+
+def _configs(manifest: Manifest) -> dict[str, TrialConfig]:
+    variants = {trial.name: trial for trial in manifest.trials if not trial.members}
+    return {name: trial.planned().config for name, trial in variants.items()}

@@ -1,73 +1,82 @@
-"""The labelled scenes on which a detector or a segmenter is scored."""
+"""The labelled samples on which a trained model is scored."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pvjax import console
 from pvjax.data.config import DataConfig
-from pvjax.data.scenes import SceneSet, prepare_scenes
+from pvjax.data.dataset import Dataset
+from pvjax.data.shapes import Annotated, open_annotated
 from pvjax.data.sources.folders import PARTS, some
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError
 from pvjax.schema import parse
+from pvjax.tasks.figures import Scores
+from pvjax.tasks.leaks import learnt
+from pvjax.tasks.predictor import Evaluation, Result
 from pvjax.weights.model_file import Description
 
 
-class Chosen(NamedTuple):
-    """`known` maps the data's classes to the model's numbers, and `summary` is for the user."""
+@dataclass(frozen=True)
+class Selection:
+    """Some samples of a dataset, the name of their part, and `words` for them."""
 
-    dataset: SceneSet
+    dataset: Dataset
     part: str
     indices: np.ndarray
-    known: dict[str, int]
-    summary: str
+    words: str
+
+    def where(self, kept: np.ndarray) -> "Selection":
+        return replace(self, indices=self.indices[kept])
+
+    def scored(
+        self, classes: tuple[str, ...], scores: Scores, results: Sequence[Result] = (), **more: Any
+    ) -> Evaluation:
+        dataset, count = self.dataset, len(self.indices)
+        things = "scenes" if dataset.index.sequential else "images"
+        summary = (
+            f"Scored {count:,} of the {len(dataset):,} {things} of {dataset.name}: {self.words}."
+        )
+        document = {"data": dataset.name, "split": self.part, "images": count, "classes": classes}
+        document |= {**scores._asdict(), "skipped": dataset.skipped, **more}
+        return Evaluation(summary, document, results, not dataset.skipped)
 
 
-def choose_scenes(model: Description, source: str, labels: str | None, part: str | None) -> Chosen:
-    dataset = _prepared(model, source, labels)
-    for problem in (*dataset.problems, *dataset.skipped):
-        console.warn(problem)
-    part, indices, which = _part(model, dataset, part)
-    summary = f"Scored {len(indices):,} of the {len(dataset):,} scenes of {dataset.name}: {which}."
-    return Chosen(dataset, part, indices, _known(model, dataset), summary)
-
-
-def _prepared(model: Description, source: str, labels: str | None) -> SceneSet:
-    shape = model.members[0].preprocessing
-    guess = {1: "thermal", 3: "visible"}.get(shape.channels, "both")
-    settings = {
-        "source": source,
-        "labels": labels,
-        "size": (shape.height, shape.width),
-        "paint": model.data.get("paint", 0),
-        "modality": "both" if guess == "both" else model.data.get("modality"),
-    }
-    dataset = prepare_scenes(config := parse(DataConfig, settings, "--data"))
-    if dataset.modality == "both" != guess:
-        console.warn(f"{source} has pairs, and the model takes one image. It gets the {guess} one.")
-        return prepare_scenes(config.model_copy(update={"modality": guess}))
-    return dataset
-
-
-def _part(model: Description, dataset: SceneSet, part: str | None) -> tuple[str, np.ndarray, str]:
-    """The part, its scenes, and words for them. By default, none that the model has learnt."""
+def select(dataset: Dataset, model: Description, part: str | None) -> Selection:
+    """By default, no sample that the model has learnt."""
+    dataset.announce()
     own = model.split_of(dataset.fingerprint)
     if own and part != "all":
         part = part or "test"
-        return part, getattr(dataset.split(own), part), f"the model's own {part} split"
-    if own or model.data.get("name") == dataset.name:
-        console.warn("the model may have learnt some of these images, which flatters the figures.")
+        indices = getattr(dataset.split(own), part)
+        return Selection(dataset, part, indices, f"the model's own {part} split")
     if part is None or part == "all":
-        return "all", np.arange(len(dataset)), "the whole set"
-    given = np.flatnonzero([scene.part == PARTS.index(part) for scene in dataset.scenes])
-    if not len(given):
-        raise InputError(f"--split {part}: {dataset.name} has no such part. Use --split all.")
-    return part, given, f"the data's own {part} part"
+        chosen = Selection(dataset, "all", np.arange(len(dataset)), "the whole set")
+    elif len(indices := np.flatnonzero(dataset.parts == PARTS.index(part))):
+        chosen = Selection(dataset, part, indices, f"the data's own {part} part")
+    else:
+        raise InputError(
+            f"--split {part}: the model has no split of {dataset.name}, and the data marks no "
+            f"{part} part itself. Use --split all, or give the training data unchanged."
+        )
+    known = learnt(model, dataset, chosen.indices)
+    if known is not None and known.any():
+        console.warn(
+            f"the model was trained on {known.sum():,} of these images, which flatters the figures."
+        )
+    elif known is None and model.data.get("name") == dataset.name:
+        console.warn(
+            "the model was trained on a set named like these images. Any that it has learnt "
+            "flatter the figures."
+        )
+    return chosen
 
 
-def _known(model: Description, dataset: SceneSet) -> dict[str, int]:
-    """Classes are matched by name."""
+def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
+    """The model's number for each of the data's classes that it knows by name."""
     labels = {class_key(name): label for label, name in enumerate(model.classes)}
     foreign = [name for name in dataset.classes if class_key(name) not in labels]
     if len(foreign) == len(dataset.classes):
@@ -78,3 +87,21 @@ def _known(model: Description, dataset: SceneSet) -> dict[str, int]:
     if foreign:
         console.warn(f"left out the classes that the model does not know: {some(foreign)}.")
     return {name: labels[class_key(name)] for name in dataset.classes if name not in foreign}
+
+
+def open_scenes(model: Description, source: str, labels: str | None) -> Annotated:
+    """Labelled scenes at the model's size, and in its bands."""
+    shape = model.members[0].preprocessing
+    guess = {1: "thermal", 3: "visible"}.get(shape.channels, "both")
+    settings = {
+        "source": source,
+        "labels": labels,
+        "size": (shape.height, shape.width),
+        "paint": model.data.get("paint", 0),
+        "modality": "both" if guess == "both" else model.data.get("modality"),
+    }
+    dataset = open_annotated(config := parse(DataConfig, settings, "--data"))
+    if dataset.modality == "both" != guess:
+        console.warn(f"{source} has pairs, and the model takes one image. It gets the {guess} one.")
+        return open_annotated(config.model_copy(update={"modality": guess}))
+    return dataset

@@ -1,10 +1,7 @@
 """A trial's Orbax checkpoints. They hold whole host arrays, so any device layout resumes them."""
 
 import dataclasses
-import functools
-import logging
 import os
-import sys
 import threading
 import zlib
 from collections.abc import Callable, Sequence
@@ -20,7 +17,7 @@ from pvjax import console
 from pvjax.errors import InputError
 from pvjax.files import OUT_OF_ROOM, check_version
 from pvjax.remote import each
-from pvjax.tasks.task import Variables
+from pvjax.tasks.network import Variables
 from pvjax.train import buckets
 from pvjax.train.mesh import is_writer
 from pvjax.train.migrations import upgraded
@@ -59,7 +56,6 @@ class Checkpoints:
 
     def __init__(self, folder: epath.Path, about: dict[str, Any]) -> None:
         self._folder, self._about = folder, about
-        _hush_orbax()
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         handler = ocp.CompositeCheckpointHandler(
@@ -163,20 +159,6 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
             if snapshot is None:
                 steps.remove(step)
     return None
-
-
-@functools.cache
-def _hush_orbax() -> None:
-    """When one read or write fails, each of the others in flight prints a traceback of its own."""
-    for name in ("absl", "asyncio"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    report = sys.unraisablehook
-
-    def hook(event: Any) -> None:
-        if str(event.exc_value) != "Event loop is closed":
-            report(event)
-
-    sys.unraisablehook = hook
 
 
 def _name(path: tuple, side: int) -> str:

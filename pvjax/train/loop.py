@@ -15,12 +15,12 @@ from pvjax import console
 from pvjax.config import TrialConfig
 from pvjax.models.build import without_knobs
 from pvjax.remote import each
-from pvjax.tasks.task import Part, Task, Variables
+from pvjax.tasks.network import Variables
+from pvjax.tasks.task import Part, Task
 from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot, resume
 from pvjax.train.curves import log_curves
 from pvjax.train.mesh import Devices, Partitioner, in_order, is_writer, on_any_host
 from pvjax.train.optimizer import learning_rate
-from pvjax.train.preemption import Stopped
 from pvjax.train.program import Program, program_for
 from pvjax.train.start import starting_variables
 from pvjax.train.step import Recipe, State
@@ -28,6 +28,10 @@ from pvjax.train.step import Recipe, State
 DIVERGED_LOSS = 1e4
 STEPS_BETWEEN_HOST_VOTES = 10
 SAVING_SHARE = 0.05
+
+
+class Stopped(Exception):
+    """Training has saved its state and stopped, as it was asked to."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ def train(
     partitioner = first.partitioner(len(trials), devices or in_order(jax.devices()))
     with contextlib.closing(first.task.train_batches(0, partitioner.shard)) as batches:
         example = next(batches)
-    whole = tuple(first.task.preprocessing.model_dump().values())
+    whole = first.task.preprocessing.shape
     program = program_for(first.recipe, example, whole, partitioner)
     resumed = resume([trial.checkpoints() for trial in trials], program.blank)
     if resumed is None:  # They have not trained together before.
@@ -198,7 +202,8 @@ def _validate(
             "train_loss": loss,
             f"val_{ranking}": metrics[ranking],
         } | ({"val_loss": metrics["nll"]} if "nll" in metrics else {})
-        if all(metrics[ranking] >= earlier[f"val_{ranking}"] for earlier in progress.history):
+        sign = -1 if ranking in trial.task.losses else 1
+        if all(sign * (metrics[ranking] - old[f"val_{ranking}"]) >= 0 for old in progress.history):
             snapshot.best, progress.best_epoch = weights, int(row["epoch"])
         progress.history.append(row)
         log_curves(trial.folder / "tensorboard", row)

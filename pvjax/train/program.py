@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
-from pvjax.tasks.task import Batch, Variables
+from pvjax.tasks.network import Batch, Variables
 from pvjax.train.mesh import Partitioner
 from pvjax.train.step import Recipe, State
 

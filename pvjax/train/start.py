@@ -1,7 +1,6 @@
 """The weights that a trial starts from."""
 
 import contextlib
-import copy
 import itertools
 
 import numpy as np
@@ -10,7 +9,8 @@ from pvjax import console
 from pvjax.config import ModelConfig
 from pvjax.errors import InputError
 from pvjax.models.build import knobs
-from pvjax.tasks.task import Task, Variables
+from pvjax.tasks.network import Variables
+from pvjax.tasks.task import Task
 from pvjax.weights.model_file import read_model
 from pvjax.weights.pretrained import load_matching, load_pretrained
 
@@ -37,30 +37,12 @@ def starting_variables(fresh: Variables, config: ModelConfig, task: Task) -> Var
         if saved.description.classes != task.classes:
             kept = {k: v for k, v in earlier["params"].items() if not k.startswith("head")}
             earlier = earlier | {"params": kept}
-        if "backbone" in earlier["params"]:
-            earlier = _for_each_branch(earlier, variables)
+        earlier = task.adapt(earlier, variables)
         variables, report = load_matching(variables, earlier)
         console.say(report.summary())
         pixels = earlier.get("pixels")
     pixels = pixels or _pixel_statistics(task)
     return variables | {"pixels": {k: _by_channel(v, shape.channels) for k, v in pixels.items()}}
-
-
-def _for_each_branch(earlier: Variables, fresh: Variables) -> Variables:
-    """A detector's one backbone as the start of each of ours, with its stem fitted to each band."""
-    copied = {name: dict(earlier[name]) for name in ("params", "batch_stats")}
-    kernel = earlier["params"]["backbone"]["stem"]["conv"]["kernel"]
-    for branch in fresh["params"].keys() & {"backbone", "visible", "thermal"}:
-        for name, collection in copied.items():
-            collection[branch] = copy.deepcopy(earlier[name]["backbone"])
-        channels = fresh["params"][branch]["stem"]["conv"]["kernel"].shape[2]
-        if channels != kernel.shape[2]:
-            spread = np.repeat(kernel.sum(2, keepdims=True) / channels, channels, 2)
-            copied["params"][branch]["stem"]["conv"]["kernel"] = spread
-    if "backbone" not in fresh["params"]:
-        return {name: {k: v for k, v in c.items() if k != "backbone"} for name, c in copied.items()}
-    same_bands = kernel.shape == copied["params"]["backbone"]["stem"]["conv"]["kernel"].shape
-    return earlier if same_bands else copied
 
 
 def _by_channel(values: object, channels: int) -> np.ndarray:

@@ -16,7 +16,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax.config import TrainConfig
 from pvjax.layers.basic import BatchNorm
-from pvjax.tasks.task import Batch, Objective, Variables, apply
+from pvjax.tasks.network import Batch, Variables, apply
+from pvjax.tasks.task import Objective
 from pvjax.train.kernels import Kernel, find_kernels
 from pvjax.train.optimizer import Params, direction
 
@@ -130,9 +131,12 @@ class Recipe:
         return self.objective.loss(_widened(outputs), batch), statistics
 
     def _keep_frozen_statistics(self, call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-        is_norm = isinstance(at.module, BatchNorm) and at.method_name == "__call__"
-        if is_norm and matches("/".join(at.module.path), self.freeze):
-            return call(args[0], train=False)
+        if at.method_name == "__call__" and matches("/".join(at.module.path), self.freeze):
+            if isinstance(at.module, BatchNorm):
+                return call(args[0], train=False)
+            if isinstance(at.module, nn.BatchNorm):  # Flax refuses the flag in two places.
+                object.__setattr__(at.module, "use_running_average", None)
+                return call(args[0], use_running_average=True)
         return call(*args, **kwargs)
 
 

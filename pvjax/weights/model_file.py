@@ -1,6 +1,8 @@
 """The portable model file: safetensors, with a JSON description in its header."""
 
+import base64
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -18,9 +20,10 @@ from pvjax.data.images import Preprocessing
 from pvjax.errors import InputError
 from pvjax.files import check_version, write_atomic
 from pvjax.models.build import build
+from pvjax.models.table import is_known
 from pvjax.schema import parse
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "model.safetensors"
 BUNDLED = Path(__file__).with_name("bundled")
 
@@ -29,13 +32,25 @@ class Member(BaseModel):
     """One network, with all that it needs around its weights.
 
     A `segmenter` masks its images. The weights of that are the collection `segmenter`.
+    `import_path` finds a user's class that is imported, though not registered as `model`.
     """
 
     model: str
+    import_path: str | None = None
     options: dict[str, Any]
     preprocessing: Preprocessing
     flips: Literal["none", "mirror", "all"] = "none"
     segmenter: "Description | None" = None
+
+    def known_name(self) -> str:
+        for name in (self.model, self.import_path):
+            if name and is_known(name):
+                return name
+        raise InputError(
+            f"the model {self.import_path or self.model} is not known here, and a model file never "
+            "imports code. Import or register its class first (on the command line, give "
+            "--import MODULE), or upgrade pvjax if it is one of ours."
+        )
 
 
 class Calibration(BaseModel):
@@ -46,15 +61,21 @@ class Calibration(BaseModel):
 
 
 class Description(BaseModel):
-    """`data` is the training data's config, with its `name` and `fingerprint`."""
+    """`data` is the training data's config, with its `name` and `fingerprint`.
+
+    Version 2 adds the paths of a user's classes, and `seen`: the 32-byte perceptual hashes of all
+    the images that the model has learnt, in base64.
+    """
 
     format_version: int = FORMAT_VERSION
     task: str
+    task_path: str | None = None
     classes: tuple[str, ...]
     members: list[Member] = Field(min_length=1)
     data: dict[str, Any] = {}
     calibration: Calibration | None = None
     confidence: float | None = Field(None, gt=0, lt=1, description="a box's least score")
+    seen: str | None = Field(None, repr=False)
 
     def split_of(self, fingerprint: str) -> DataConfig | None:
         """How the data with this fingerprint was split, if the model was trained on it."""
@@ -73,14 +94,15 @@ class SavedModel:
 
     def modules(self) -> list[nn.Module]:
         classes = len(self.description.classes)
-        return [build(m.model, classes, m.options) for m in self.description.members]
+        return [build(m.known_name(), classes, m.options) for m in self.description.members]
 
     def with_description(self, **changes: Any) -> "SavedModel":
         return SavedModel(self.description.model_copy(update=changes), self.variables)
 
     def behind(self, segmenter: "SavedModel") -> "SavedModel":
         """This one network, carrying the segmenter that masked its training images."""
-        member = self.description.members[0].model_copy(update={"segmenter": segmenter.description})
+        described = segmenter.description.model_copy(update={"seen": None})
+        member = self.description.members[0].model_copy(update={"segmenter": described})
         variables = self.variables[0] | {"segmenter": segmenter.variables[0]}
         return SavedModel(self.description.model_copy(update={"members": [member]}), [variables])
 
@@ -92,6 +114,18 @@ class SavedModel:
         }
         header = {"pvjax": self.description.model_dump_json()}
         write_atomic(path, safetensors.numpy.save(tensors, header))
+
+
+def joined(models: Sequence[SavedModel]) -> SavedModel:
+    """All their members under the first one's description, knowing all that any has learnt."""
+    described = [model.description for model in models]
+    ensemble = SavedModel(described[0], [v for model in models for v in model.variables])
+    records = dict.fromkeys(description.seen for description in described)
+    hashes = b"".join(base64.b64decode(record or "") for record in records)
+    return ensemble.with_description(
+        members=[member for description in described for member in description.members],
+        seen=None if None in records else base64.b64encode(hashes).decode(),
+    )
 
 
 def locate(model: str) -> Path | epath.Path:

@@ -54,7 +54,7 @@ def test_tfds_itself_reads_the_cache(small, cache):
     dataset = prepared(small)
     folder = next(cache.rglob("dataset_info.json")).parent
     example = tfds.builder_from_directory(folder).as_data_source("images")[7]
-    np.testing.assert_array_equal(example["image"], dataset.original(7))
+    np.testing.assert_array_equal(example["image"], dataset.original(7)[0])
     assert example["label"] == 1
 
 
@@ -76,7 +76,7 @@ def test_one_colour_image_makes_a_colour_set(small, picture):
     picture(99, 400, 300, colour=True).save(small / "crack/big.png")
     dataset = prepared(small)
     assert dataset.images([0, 12]).shape == (2, 40, 48, 3)
-    assert dataset.original(12).shape == (400, 300, 3)
+    assert dataset.original(12)[0].shape == (400, 300, 3)
 
 
 def test_a_second_run_decodes_nothing(small, monkeypatch):
@@ -110,8 +110,8 @@ def test_a_rewrite_of_the_same_size_and_time_is_noticed(small, picture):
 
 
 def test_a_rewrite_during_preparation_is_not_cached(small, picture, monkeypatch):
-    def then_rewrite(catalog):
-        found = survey.survey(catalog)
+    def then_rewrite(index):
+        found = survey.survey(index)
         picture(51, 8, 8).save(small / "clean/0.png")
         return found
 
@@ -165,7 +165,7 @@ SCRIPT = """
 import os, sys
 from pvjax.data import config, dataset
 if sys.argv[2] == "die":
-    dataset.fit = lambda *_: os.kill(os.getpid(), 9)
+    dataset.fit_bands = lambda *_: os.kill(os.getpid(), 9)
 print(dataset.prepare(config.DataConfig(source=sys.argv[1])).images(range(12)).sum())
 """
 

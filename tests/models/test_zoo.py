@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pvjax.errors import InputError
-from pvjax.models.table import MODELS, entry
+from pvjax.models.table import MODELS, entry, task_of
 
 FAMILIES = [
     "respnet_g_small",
@@ -21,8 +21,8 @@ FAMILIES = [
 ]
 EVERY_SIZE = [
     name if name in FAMILIES else pytest.param(name, marks=pytest.mark.slow)
-    for name, row in MODELS.items()
-    if row.task == "classify"
+    for name in MODELS
+    if task_of(name) == "classify"
 ]
 
 

@@ -14,9 +14,10 @@ from rich.console import Console
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
 from pvjax.report.page import page
-from pvjax.report.results import Mistake, Published, Results
+from pvjax.report.results import Published, Results
 from pvjax.report.terminal import print_results
 from pvjax.report.write import write_page, write_tables
+from pvjax.tasks.figures import Gallery, Picture
 
 AWKWARD = "<i>[/bold] $x^$ 裂纹 :smile:"
 SCORES = {"plain": [0.70, 0.72, 0.74], "fused": [0.75, 0.73, 0.80]}
@@ -117,10 +118,9 @@ def test_terminal_cuts_nothing(sweep, name):
 def test_page_is_self_contained_and_keeps_names_as_text(tmp_path, sweep, trial):
     trials = [trial(AWKWARD, seed, 0.95, classes=[AWKWARD, "b"], gmacs=2.0) for seed in (0, 1)]
     trials.append(trial("ensemble", 0, 0.8, members=["x", "y"], history=[], images_per_second=None))
-    words = dict.fromkeys(["trial", "path", "label", "predicted"], AWKWARD)
-    mistake = Mistake(**words, confidence=0.987, image="AAAA", overlay="BBBB")
+    picture = Picture(["data:image/png;base64,BBBB"], f"{AWKWARD} (98.7%)", [AWKWARD])
     results = sweep(*trials, deployment_score=True, reference=AWKWARD)
-    write_page(results, epath.Path(tmp_path), [mistake])
+    write_page(results, epath.Path(tmp_path), Gallery(AWKWARD, AWKWARD, [picture]))
     text = (tmp_path / "report.html").read_text("utf-8")
     assert AWKWARD not in text
     assert f"<summary>{html.escape(AWKWARD)}</summary>" in text
@@ -131,7 +131,7 @@ def test_page_is_self_contained_and_keeps_names_as_text(tmp_path, sweep, trial):
 
 
 def test_large_sweep_details_the_reference_and_the_best(sweep):
-    text = page(sweep(scores={f"v{i}": [i / 100] for i in range(50)}, reference="v3"), [])
+    text = page(sweep(scores={f"v{i}": [i / 100] for i in range(50)}, reference="v3"))
     assert re.findall("<summary>v(.*)</summary>", text) == ["3", *map(str, range(31, 50))]
     assert "The other 30" in text
 

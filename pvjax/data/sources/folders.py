@@ -19,7 +19,7 @@ PART_NAMES = {
 }
 
 
-class Layout(NamedTuple):
+class Labelling(NamedTuple):
     root: str  # What comes before each row's path in the store: "" or "wrapper/".
     rows: list[Row]
     problems: list[str]
@@ -35,7 +35,7 @@ def some(names: Sequence[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
 
 
-def by_folders(images: Sequence[str], source: str) -> Layout:
+def by_folders(images: Sequence[str], source: str) -> Labelling:
     """class/... or split/class/..., under any number of wrapping folders."""
     root = _wrapper(images)
     nested = _nested(images, root)
@@ -49,10 +49,10 @@ def by_folders(images: Sequence[str], source: str) -> Layout:
             f"{source} has images but no classes. Put the images in a folder for each class, "
             "or name a CSV of paths and labels with data.labels."
         )
-    return Layout(root, rows, _left_out(images, root, rows, "in no class folder"))
+    return Labelling(root, rows, _left_out(images, root, rows, "in no class folder"))
 
 
-def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base: str) -> Layout:
+def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base: str) -> Labelling:
     """The images that a label file lists. `base` is the folder in which the file lies."""
     finder = _Finder(images, base)
     found: dict[str, Row] = {}
@@ -80,7 +80,9 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
     rows = [Row(x[len(root) :], found[x].label, found[x].split) for x in kept]
     if not any(row.split for row in rows) and _has_parts([row.path for row in rows]):
         rows = [row._replace(split=row.path.partition("/")[0]) for row in rows]
-    return Layout(root, rows, problems + _left_out(images, root, rows, f"with no label in {name}"))
+    return Labelling(
+        root, rows, problems + _left_out(images, root, rows, f"with no label in {name}")
+    )
 
 
 def _nested(images: Sequence[str], root: str) -> list[str]:

@@ -1,18 +1,15 @@
-"""What a source holds: the name, class and given split of each image, found without decoding."""
+"""A source of images with a class each."""
 
 import functools
-import hashlib
 import os
 import posixpath
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from pvjax.data.formats.table import Row, read_labels
+from pvjax.data.index import ONLY, Index, Sample, stamp_of
 from pvjax.data.sources import named, stores
 from pvjax.data.sources.folders import by_folders, by_label_file, part_of
 from pvjax.data.sources.listing import class_key, is_image, is_junk, natural_key
@@ -22,24 +19,9 @@ from pvjax.errors import InputError, unknown
 LABEL_FILES = ("module_metadata.json", "labels.csv")
 
 
-@dataclass(frozen=True, eq=False)
-class Catalog:
-    name: str
-    classes: tuple[str, ...]
-    paths: Sequence[str]
-    labels: np.ndarray
-    parts: np.ndarray  # The source's own split: an index into layout.PARTS, or -1.
-    problems: list[str]  # What was left out, and why.
-    read: Callable[[int], bytes]
-    stamp: Callable[[], str]  # Differs once any image has been rewritten.
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-
-def scan(source: str, labels: str | None = None) -> Catalog:
-    """The catalog of a named set, a folder, a zip or a prepared TFDS set."""
-    location = _locate(source)
+def scan(source: str, labels: str | None = None) -> Index:
+    """The index of a named set, a folder, a zip or a prepared TFDS set."""
+    location = locate(source)
     store = stores.open_store(location)
     if not labels and (prepared := _prepared_folder(store)) is not None:
         return _from_tfds(store, prepared)
@@ -56,19 +38,9 @@ def scan(source: str, labels: str | None = None) -> Catalog:
     else:
         root, rows, problems = by_folders(images, source)
         problems += _empty_folders(store, root, rows)
-    paths = [row.path for row in rows]
-    classes, numbers = _number([row.label for row in rows])
-    folder = posixpath.basename(store.location.replace(os.sep, "/").rstrip("/"))
-    return Catalog(
-        name=named.recognise(classes) or folder.removesuffix(".zip") or "images",
-        classes=classes,
-        paths=paths,
-        labels=numbers,
-        parts=np.array([part_of(row.split) for row in rows], np.int8),
-        problems=problems,
-        read=lambda index: stores.read(store, root + paths[index]),
-        stamp=lambda: _stamp(store, (root + path for path in paths)),
-    )
+    classes, samples = _samples(rows)
+    name = named.recognise(classes) or stores.name_of(store)
+    return Index(name, store, samples, root, classes, problems=problems)
 
 
 def named_classes(source: str) -> tuple[str, ...] | None:
@@ -81,7 +53,7 @@ def _is_name(source: str) -> bool:
     return source in named.NAMED and not os.path.exists(source)
 
 
-def _locate(source: str) -> str:
+def locate(source: str) -> str:
     if _is_name(source):
         return str(named.locate(source))
     path = os.path.expanduser(source)
@@ -114,17 +86,17 @@ def _label_file(store: Store, images: Sequence[str]) -> str | None:
     return None
 
 
-def _number(labels: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
-    """Classes in natural order, each under its commonest spelling, and each label's number."""
-    counts = Counter(labels)
+def _samples(rows: Sequence[Row]) -> tuple[tuple[str, ...], list[Sample]]:
+    """Classes in natural order, each under its commonest spelling, and their samples."""
+    counts = Counter(row.label for row in rows)
     spellings: dict[str, str] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         spellings.setdefault(
             class_key(label), " ".join(unicodedata.normalize("NFC", label).split())
         )
-    order = {key: number for number, key in enumerate(sorted(spellings, key=natural_key))}
-    numbers = {label: order[class_key(label)] for label in counts}
-    return tuple(spellings[key] for key in order), np.array([numbers[x] for x in labels], np.int32)
+    names = {label: spellings[class_key(label)] for label in counts}
+    samples = [Sample({ONLY: r.path}, names[r.label], part=part_of(r.split)) for r in rows]
+    return tuple(spellings[key] for key in sorted(spellings, key=natural_key)), samples
 
 
 def _empty_folders(store: Store, root: str, rows: Sequence[Row]) -> list[str]:
@@ -142,13 +114,6 @@ def _empty_folders(store: Store, root: str, rows: Sequence[Row]) -> list[str]:
     ]
 
 
-def _stamp(store: Store, names: Iterable[str]) -> str:
-    digest = hashlib.sha256()
-    for name in names:
-        digest.update(ascii((name, store.stamp(name))).encode())
-    return digest.hexdigest()
-
-
 def _prepared_folder(store: Store) -> str | None:
     """The newest version of the TFDS set in a store, if it holds one."""
     sharded = {posixpath.dirname(name) for name in store.names if "-00000-of-" in name}
@@ -161,18 +126,10 @@ def _prepared_folder(store: Store) -> str | None:
     return max(folders, key=natural_key, default=None)
 
 
-def _from_tfds(store: Store, folder: str) -> Catalog:
+def _from_tfds(store: Store, folder: str) -> Index:
     from pvjax.data.sources.prepared import PreparedSet
 
-    prepared = PreparedSet(posixpath.join(store.location, folder))
-    classes, numbers = _number([row.label for row in prepared.rows])
-    return Catalog(
-        name=prepared.name,
-        classes=classes,
-        paths=[row.path for row in prepared.rows],
-        labels=numbers,
-        parts=np.array([part_of(row.split) for row in prepared.rows], np.int8),
-        problems=prepared.problems,
-        read=prepared.read,
-        stamp=lambda: _stamp(store, sorted(n for n in store.names if n.startswith(folder))),
-    )
+    stamp = stamp_of(sorted(n for n in store.names if n.startswith(folder)), store.stamp)
+    prepared = PreparedSet(posixpath.join(store.location, folder), stamp)
+    classes, samples = _samples(prepared.rows)
+    return Index(prepared.name, prepared, samples, classes=classes, problems=prepared.problems)

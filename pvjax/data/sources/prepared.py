@@ -3,7 +3,7 @@
 import io
 import struct
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -18,10 +18,13 @@ from pvjax.errors import InputError
 
 
 class PreparedSet:
-    def __init__(self, folder: str) -> None:
+    """A store of its images, which are named by split and position."""
+
+    def __init__(self, folder: str, stamp: str) -> None:
+        self.location, self._stamp = folder, stamp
         self.rows: list[Row] = []
         self.problems: list[str] = []
-        self._places: list[tuple[Sequence[bytes], int]] = []
+        self._places: dict[str, tuple[Sequence[bytes], int]] = {}
         try:
             builder = tfds.builder_from_directory(folder)
             self.name: str = builder.info.name
@@ -37,16 +40,20 @@ class PreparedSet:
             ) from error
         if not self.rows:
             raise InputError(f"{folder} has no labelled images. Choose another set.")
+        self.names = list(self._places)
 
-    def read(self, index: int) -> bytes:
-        records, position = self._places[index]
+    def stamp(self, name: str) -> object:
+        return self._stamp
+
+    def open(self, name: str) -> IO[bytes]:
+        records, position = self._places[name]
         feature = self._features[self._image]
         if isinstance(feature, tfds.features.Image):
-            return fields(records[position])[self._image].bytes_list.value[0]
+            return io.BytesIO(fields(records[position])[self._image].bytes_list.value[0])
         pixels = decode(self._features.deserialize_example_np(records[position])[self._image])
         file = io.BytesIO()
         Image.fromarray(np.squeeze(pixels, 2) if pixels.shape[2] == 1 else pixels).save(file, "PNG")
-        return file.getvalue()
+        return io.BytesIO(file.getvalue())
 
     def _add(self, split: str, records: Sequence[bytes]) -> None:
         classes = self._features[self._label].names
@@ -56,7 +63,7 @@ class PreparedSet:
             if label >= 0:  # TFDS marks a withheld label with -1.
                 given = split if part_of(split) >= 0 else ""
                 self.rows.append(Row(f"{split}/{position}", classes[label], given))
-                self._places.append((records, position))
+                self._places[self.rows[-1].path] = records, position
         if unlabelled := len(records) - (len(self.rows) - before):
             self.problems.append(f"{unlabelled:,} images of the split {split} have no label.")
 

@@ -45,6 +45,11 @@ def read(store: Store, name: str, size: int = -1) -> bytes:
         raise InputError(f"{name} cannot be read ({reason}). Copy it again.") from error
 
 
+def name_of(store: Store) -> str:
+    folder = store.location.replace(os.sep, "/").rstrip("/").rpartition("/")[2]
+    return folder.removesuffix(".zip") or "images"
+
+
 def head(store: Store, name: str) -> bytes:
     return read(store, name, HEAD_BYTES)
 

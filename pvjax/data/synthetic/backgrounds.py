@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from pvjax.data.images import Preprocessing, decode, fit_bands
+from pvjax.data.index import Sample
 from pvjax.data.sources import stores
-from pvjax.data.sources.annotated import Scene
 from pvjax.errors import InputError
 
 LEAST_MODULES = 0.15
@@ -57,7 +57,7 @@ def rendered(size: tuple[int, int], rng: np.random.Generator) -> Background:
 
 def tiles(
     store: stores.Store,
-    frames: Sequence[Scene],
+    frames: Sequence[Sample],
     count: int,
     size: tuple[int, int],
     rng: np.random.Generator,
@@ -91,7 +91,7 @@ def find_modules(visible: np.ndarray) -> np.ndarray:
     return cv2.morphologyEx(closed, cv2.MORPH_OPEN, np.ones((21, 21))) > 0
 
 
-def _frame(store: stores.Store, frame: Scene, least: tuple[int, int]) -> Background | None:
+def _frame(store: stores.Store, frame: Sample, least: tuple[int, int]) -> Background | None:
     try:
         bands = [decode(stores.read(store, file), file) for file in frame.files.values()]
     except InputError:

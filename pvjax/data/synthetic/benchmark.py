@@ -13,8 +13,7 @@ from PIL import Image
 from pvjax import console
 from pvjax.data.annotations import boxes_of
 from pvjax.data.config import DataConfig
-from pvjax.data.scene_survey import stamp
-from pvjax.data.sources.annotated import SceneCatalog
+from pvjax.data.index import Index
 from pvjax.data.splits import apportion
 from pvjax.data.survey import cache_root
 from pvjax.data.synthetic.backgrounds import Background, rendered, tiles
@@ -35,10 +34,10 @@ def is_rendered(source: str) -> bool:
     return source == NAME and not os.path.exists(source)
 
 
-def cached(flight: SceneCatalog | None, config: DataConfig) -> Path:
+def cached(flight: Index | None, config: DataConfig) -> Path:
     """The benchmark in the cache, painted first unless it is there and whole."""
     size, pairs = config.size or SIZE, config.paint or PAIRS
-    frames = stamp(flight.store, sorted(flight.store.names)) if flight else ""
+    frames = flight.stamp() if flight else ""
     key = hashlib.sha256(ascii((VERSION, frames, size, pairs)).encode()).hexdigest()[:16]
     folder = cache_root() / f"painted-{key}" / (f"synthetic_on_{flight.name}" if flight else NAME)
     with FileLock(f"{folder.parent}.lock"):
@@ -48,15 +47,13 @@ def cached(flight: SceneCatalog | None, config: DataConfig) -> Path:
     return folder
 
 
-def write(
-    folder: Path, flight: SceneCatalog | None, pairs: int, size: tuple[int, int], seed: int
-) -> None:
+def write(folder: Path, flight: Index | None, pairs: int, size: tuple[int, int], seed: int) -> None:
     """Paint on a flight's unlabelled pairs, or with none on rendered arrays."""
     if min(size) < LEAST_SIDE:
         raise InputError(f"synthetic pairs need a side of {LEAST_SIDE} pixels. Raise the size.")
-    if flight and len(flight.scenes[0].files) < 2:
+    if flight and len(flight.samples[0].files) < 2:
         raise InputError(f"{flight.name} has neither labels nor pairs to paint on. Add either.")
-    if flight and len(flight.scenes) < len(SHARES):
+    if flight and len(flight.samples) < len(SHARES):
         raise InputError(f"{flight.name} has too few pairs to split. Give at least {len(SHARES)}.")
     console.say(f"Painting {pairs:,} synthetic pairs on {flight.name if flight else 'renderings'}.")
     rng = np.random.default_rng(seed)
@@ -76,11 +73,11 @@ def write(
 
 
 def _backgrounds(
-    flight: SceneCatalog | None, pairs: int, size: tuple[int, int], rng: np.random.Generator
+    flight: Index | None, pairs: int, size: tuple[int, int], rng: np.random.Generator
 ) -> Iterator[tuple[str, Background]]:
     """Each part lies on a stretch of the flight of its own."""
     shares = np.array([*SHARES.values()])
-    frames = flight.scenes if flight else []
+    frames = flight.samples if flight else []
     ends = np.cumsum([0, *(1 + apportion(shares, max(0, len(frames) - len(shares))))])
     for i, (part, count) in enumerate(zip(SHARES, apportion(shares, pairs).tolist(), strict=True)):
         if flight:

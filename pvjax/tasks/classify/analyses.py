@@ -7,27 +7,33 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from pvjax.data.corrupt import CONDITIONS
-from pvjax.report.results import Table
+from pvjax.data.dataset import Dataset
+from pvjax.data.splits import Splits
 from pvjax.tasks.classify.calibration import PAPER_RULE, is_other, probabilities
 from pvjax.tasks.classify.metrics import calibration_error
 from pvjax.tasks.classify.network import Ensemble
-from pvjax.tasks.classify.task import Classification
+from pvjax.tasks.figures import Table
 from pvjax.weights.model_file import Calibration, SavedModel
 
 OPEN_SET = "Unknown faults"
 ROBUSTNESS = "Robustness to simulated conditions: clean accuracy, then its change"
 
 
-def analyse(task: Classification, model: SavedModel, test_logits: np.ndarray) -> dict[str, Table]:
-    tables, wanted, splits = {}, task.config.test.analyses, task.splits
-    labels = splits.labels[splits.test]
+def analyse(
+    wanted: tuple[str, ...],
+    dataset: Dataset,
+    splits: Splits,
+    model: SavedModel,
+    test_logits: np.ndarray,
+) -> dict[str, Table]:
+    tables, labels = {}, splits.labels[splits.test]
     if "open_set" in wanted and (fitted := model.description.calibration):
-        unknown = _logits(Ensemble(model), map(task.dataset.original, splits.unknown))
+        unknown = _logits(Ensemble(model), (dataset.original(i)[0] for i in splits.unknown))
         tables[OPEN_SET] = open_set(test_logits, labels, unknown, fitted)
     if "robustness" in wanted:
-        logits = _logits(Ensemble(model), _under_each_condition(task))
+        logits = _logits(Ensemble(model), _under_each_condition(dataset, splits.test))
         correct = logits.argmax(1).reshape(len(labels), -1) == labels[:, None]
-        tables[ROBUSTNESS] = robustness(correct, labels, task.classes)
+        tables[ROBUSTNESS] = robustness(correct, labels, splits.classes)
     return tables
 
 
@@ -62,10 +68,10 @@ def robustness(correct: np.ndarray, labels: np.ndarray, classes: tuple[str, ...]
     return table
 
 
-def _under_each_condition(task: Classification) -> Iterator[np.ndarray]:
+def _under_each_condition(dataset: Dataset, test: np.ndarray) -> Iterator[np.ndarray]:
     """The weather is seeded by the image, so every model meets the same."""
-    for index in task.splits.test:
-        picture, rng = task.dataset.original(index), np.random.default_rng(index)
+    for index in test:
+        picture, rng = dataset.original(index)[0], np.random.default_rng(index)
         yield picture
         yield from (corrupt(picture, rng) for corrupt in CONDITIONS.values())
 

@@ -1,6 +1,7 @@
 """Grad-CAM (Selvaraju et al.) for any network that taps its maps as `map1`, `map2`, ..."""
 
 import functools
+import re
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from pvjax import ops
-from pvjax.tasks.task import Variables, apply
+from pvjax.tasks.network import Variables, apply
 
 
 class Explanation(NamedTuple):
-    """`heat` lies on the grid of the last of `maps`, and peaks at 1 unless it is all zero."""
+    """`heat` lies on the grid of the last of `maps`, and peaks at 1 unless it is all zero.
+
+    A network that taps nothing has no `maps`.
+    """
 
     heat: np.ndarray
     maps: dict[str, np.ndarray]
@@ -31,9 +35,12 @@ def _grad_cam(module: nn.Module, variables: Variables, image: jax.Array, label: 
     def logit(nudges: dict[str, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
         nudged = variables | {"nudges": nudges}
         logits, state = apply(module, nudged, image[None] / 255, mutable=["intermediates"])
-        return logits[0, label], {name: x[0] for name, (x,) in state["intermediates"].items()}
+        sown = state.get("intermediates", {})
+        return logits[0, label], {n: sown[n][0][0] for n in sown if re.fullmatch(r"map\d+", n)}
 
     _, shapes = jax.eval_shape(logit, {})
+    if not shapes:
+        return jnp.zeros((1, 1)), {}
     last = max(shapes, key=_depth)
     gradients, maps = jax.grad(logit, has_aux=True)({last: jnp.zeros(shapes[last].shape)})
     return nn.relu(maps[last] @ gradients[last].mean((0, 1))), maps

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_softmax
 from sklearn import metrics
 
-from pvjax.tasks.task import Scores
+from pvjax.tasks.figures import Scores
 
 CALIBRATION_BINS = 15
 

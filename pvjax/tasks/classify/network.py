@@ -14,8 +14,8 @@ import numpy as np
 from pvjax import ops
 from pvjax.data.images import fit
 from pvjax.models.build import without_knobs
+from pvjax.tasks.network import Variables, apply
 from pvjax.tasks.segment.network import MaskNetwork
-from pvjax.tasks.task import Variables, apply
 from pvjax.weights.model_file import Member, SavedModel
 
 FLIPS: dict[str, list[tuple[int, ...]]] = {

@@ -9,7 +9,7 @@ import optax
 
 from pvjax.data.augment import AugmentConfig, augment
 from pvjax.tasks.classify.network import over_flips
-from pvjax.tasks.task import Batch
+from pvjax.tasks.network import Batch
 
 
 @dataclass(frozen=True)

@@ -1,43 +1,87 @@
-"""The report's gallery: the best variant's most confident mistakes, under Grad-CAM.
+"""Grad-CAM, drawn: the files of `predict --explain`, and the report's most confident mistakes.
 
-Every trial keeps the few images, which costs nothing. The overlays need a compilation, so they
-are drawn for one trial alone and stored. Neither step of the report needs the data.
+Every trial keeps its few mistakes, which costs nothing. The overlays need a compilation, so they
+are drawn for one trial alone and stored.
 """
 
 import base64
 import io
-import zipfile
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from etils import epath
-from pydantic import TypeAdapter
+from PIL import Image
+from pydantic import BaseModel, TypeAdapter
 
-from pvjax import console
+from pvjax.console import one_line
 from pvjax.files import write_atomic
-from pvjax.report.results import Mistake, Results
-from pvjax.report.text import one_line
-from pvjax.report.variants import ranked, variants_of
+from pvjax.tasks import drawing
+from pvjax.tasks.classify.gradcam import grad_cam
+from pvjax.tasks.classify.network import Ensemble, Network
+from pvjax.tasks.figures import Gallery, Picture
+from pvjax.weights.model_file import read_model
 
 if TYPE_CHECKING:
-    from pvjax.tasks.classify.task import Classification
+    from pvjax.data.dataset import Dataset
+    from pvjax.data.splits import Splits
 
 IMAGES, GALLERY = "mistakes.npz", "gallery.json"
 SHOWN = 12
 
-_Gallery = TypeAdapter(list[Mistake])
+
+class Mistake(BaseModel):
+    """A row of GALLERY. The pictures are PNG files in base64."""
+
+    path: str
+    label: str
+    predicted: str
+    confidence: float
+    image: str
+    overlay: str | None
 
 
-def keep_mistakes(folder: epath.Path, task: "Classification", probabilities: np.ndarray) -> None:
+_Mistakes = TypeAdapter(list[Mistake])
+
+
+def write_explanation(
+    target: Path,
+    original: drawing.Captioned,
+    views: Iterable[tuple[Network, np.ndarray]],
+    label: int,
+    features: bool,
+) -> bool:
+    """The picture, and beside it each network's evidence for `label`; below, their feature maps.
+
+    False, with nothing written, if no network offers maps.
+    """
+    panel, overlays, rows = original[1], [original], []
+    for number, (network, image) in enumerate(views, 1):
+        heat, maps = grad_cam(network.module, network.variables, image, label)
+        title = f"{number}: {network.member.model}"
+        if maps:
+            note = "Grad-CAM" if heat.any() else "no evidence"
+            overlays.append((f"{title}\n{note}", drawing.overlay(panel, heat)))
+        if features:
+            rows += [drawing.feature_row(f"{title}\n{n}", x, panel.size) for n, x in maps.items()]
+    if explained := len(overlays) > 1:
+        write_atomic(target, drawing.png(drawing.sheet([overlays, *rows])))
+    return explained
+
+
+def keep_mistakes(
+    folder: epath.Path, dataset: "Dataset", splits: "Splits", probabilities: np.ndarray
+) -> None:
     """The test images that were wrong with most confidence, as the network saw them."""
-    test, predicted, confidence = task.splits.test, probabilities.argmax(1), probabilities.max(1)
-    wrong = np.flatnonzero(predicted != task.splits.labels[test])
+    test, predicted, confidence = splits.test, probabilities.argmax(1), probabilities.max(1)
+    wrong = np.flatnonzero(predicted != splits.labels[test])
     worst = wrong[np.argsort(-confidence[wrong], kind="stable")[:SHOWN]]
     np.savez_compressed(
         buffer := io.BytesIO(),
-        image=task.dataset.images(test[worst]) if len(worst) else np.zeros(0, np.uint8),
-        path=np.array([one_line(task.dataset.paths[index]) for index in test[worst]], str),
-        label=task.splits.labels[test[worst]],
+        image=dataset.images(test[worst]) if len(worst) else np.zeros(0, np.uint8),
+        path=np.array([one_line(dataset.paths[index]) for index in test[worst]], str),
+        label=splits.labels[test[worst]],
         predicted=predicted[worst],
         confidence=confidence[worst],
     )
@@ -45,43 +89,44 @@ def keep_mistakes(folder: epath.Path, task: "Classification", probabilities: np.
     (folder / GALLERY).unlink(missing_ok=True)
 
 
-def gallery(results: Results, workdir: epath.Path) -> list[Mistake]:
-    """Of the first run of the best variant by validation. A report is worth having without it."""
-    trials = (trial for variant, _ in ranked(variants_of(results)) for trial in variant.done)
-    best = next((trial for trial in trials if (workdir / trial.dir / IMAGES).exists()), None)
-    if best is None:
-        return []
-    stored = workdir / best.dir / GALLERY
-    try:
-        if not stored.exists():
-            write_atomic(stored, _Gallery.dump_json(_draw(stored.parent)))
-        return _Gallery.validate_json(stored.read_bytes())
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        reason = str(error).partition("\n")[0]
-        console.warn(f"the report has no gallery, as {stored.parent} is incomplete: {reason}")
-        return []
+def gallery(folder: epath.Path) -> Gallery | None:
+    if not (folder / IMAGES).exists():
+        return None
+    if not (stored := folder / GALLERY).exists():
+        write_atomic(stored, _Mistakes.dump_json(_draw(folder)))
+    mistakes = _Mistakes.validate_json(stored.read_bytes())
+    note = "Each image beside its Grad-CAM overlay, which shows what drove the wrong answer."
+    if not any(mistake.overlay for mistake in mistakes):
+        note = "Grad-CAM is skipped: this model offers no feature maps."
+    pictures = [
+        Picture(
+            [f"data:image/png;base64,{png}" for png in (m.image, m.overlay) if png],
+            f"{m.label} taken for {m.predicted} ({m.confidence:.1%})",
+            [m.path, folder.name],
+        )
+        for m in mistakes
+    ]
+    return Gallery("Confident mistakes", note, pictures)
 
 
 def _draw(folder: epath.Path) -> list[Mistake]:
-    from pvjax.tasks import drawing as pictures  # With a stored gallery, a report needs no network.
-    from pvjax.tasks.classify.gradcam import grad_cam
-    from pvjax.tasks.classify.network import Ensemble
-    from pvjax.weights.model_file import read_model
-
     kept, saved = dict(np.load(io.BytesIO((folder / IMAGES).read_bytes()))), read_model(str(folder))
     network, classes, mistakes = Ensemble(saved).networks[0], saved.description.classes, []
     for i, image in enumerate(kept["image"]):
-        heat = grad_cam(network.module, network.variables, image, kept["predicted"][i]).heat
-        plain = pictures.panel(image)
+        heat, maps = grad_cam(network.module, network.variables, image, kept["predicted"][i])
+        plain = drawing.panel(image)
         mistakes.append(
             Mistake(
-                trial=folder.name,
                 path=kept["path"][i],
                 label=classes[kept["label"][i]],
                 predicted=classes[kept["predicted"][i]],
                 confidence=kept["confidence"][i],
-                image=base64.b64encode(pictures.png(plain)).decode(),
-                overlay=base64.b64encode(pictures.png(pictures.overlay(plain, heat))).decode(),
+                image=_encoded(plain),
+                overlay=_encoded(drawing.overlay(plain, heat)) if maps else None,
             )
         )
     return mistakes
+
+
+def _encoded(picture: Image.Image) -> str:
+    return base64.b64encode(drawing.png(picture)).decode()

@@ -1,44 +1,47 @@
 """A classifier at work. `classes`, `predict` and a prediction's fields are the public API."""
 
-import warnings
-from collections.abc import Iterable, Iterator
+import functools
+import statistics
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pvjax.data.config import DataConfig
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
+from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
+from pvjax.schema import parse
 from pvjax.tasks.classify.calibration import PAPER_RULE, is_other, probabilities
 from pvjax.tasks.classify.crops import as_expected, takes_crops
 from pvjax.tasks.classify.gradcam import grad_cam
 from pvjax.tasks.classify.network import Ensemble, forward
-from pvjax.tasks.portable import Portable
-from pvjax.weights.model_file import Calibration, SavedModel
+from pvjax.tasks.predictor import (
+    Evaluation,
+    Portable,
+    Predictor,
+    Result,
+    picture_path,
+    with_warnings,
+)
+from pvjax.weights.model_file import Calibration, SavedModel, joined
 
-if TYPE_CHECKING:
-    from pvjax.tasks.classify.evaluation import Evaluation
-
+NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
+SPLIT = {"fingerprint", "split", "split_seed", "val_fraction", "test_fraction", "folds", "fold"}
 OTHER = "other"
 Rule = Literal["paper", "fitted"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prediction:
-    """`probabilities` has every class, likeliest first. An unreadable image has only an `error`."""
+class Prediction(Result):
+    """`probabilities` has every class, likeliest first."""
 
-    path: str | None
     label: str | None = None
     probabilities: dict[str, float] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    explanation: str | None = None
-    error: str | None = None
-
-    def document(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if value}
 
     def rows(self, top: int) -> list[dict[str, Any]]:
         """For a table or CSV: the label, the top probability, and then the runners-up."""
@@ -51,27 +54,40 @@ class Prediction:
         return [row | ({"explanation": self.explanation} if self.explanation else {})]
 
 
-class Classifier:
-    bands = 1
+class Classifier(Predictor):
     options = ("other", "explain", "features")
 
     def __init__(self, saved: SavedModel) -> None:
-        self.saved = saved
-        self.classes = saved.description.classes
+        super().__init__(saved)
         self._calibration = saved.description.calibration or Calibration(temperature=1)
         self.ensemble = Ensemble(saved)
-        self._shape = saved.description.members[0].preprocessing
+
+    @staticmethod
+    def join(names: Sequence[str], models: Sequence[SavedModel]) -> SavedModel:
+        """No validation data is at hand, so the ensemble has a mean temperature and no threshold.
+
+        It has a test split of its own only if all the models have the same one.
+        """
+        first, *others = described = [saved.description for saved in models]
+        for name, other in zip(names[1:], others, strict=True):
+            same = list(map(class_key, other.classes)) == list(map(class_key, first.classes))
+            if not same or other.task != first.task:
+                raise InputError(
+                    f"{names[0]} and {name} make no ensemble. Give classifiers of the same classes."
+                )
+        one_split = all(o.data.get(key) == first.data.get(key) for o in others for key in SPLIT)
+        temperatures = [d.calibration.temperature if d.calibration else 1 for d in described]
+        return joined(models).with_description(
+            data=first.data if one_split else {"name": first.data.get("name")},
+            calibration=Calibration(temperature=statistics.mean(temperatures)),
+        )
 
     def predict(self, images: Images, *, other: Rule | None = None) -> list[Prediction]:
         """A prediction for each image, in order: give paths, folders, PIL images or arrays.
 
         `other` names the rule by which a doubtful image is labelled "other".
         """
-        predictions = list(self.stream(inputs_of(images), other=other))
-        doubted = {doubt: p.path for p in reversed(predictions) for doubt in p.warnings}
-        for doubt, path in doubted.items():
-            warnings.warn(f"{path or 'An image'} {doubt}", stacklevel=2)
-        return predictions
+        return with_warnings(self.stream(inputs_of(images), other=other))
 
     def stream(
         self,
@@ -94,15 +110,41 @@ class Classifier:
         seen, number = network.fit(picture), self.classes.index(label)
         return seen, grad_cam(network.module, network.variables, seen, number).heat
 
-    def evaluate(self, source: str, labels: str | None, split: str | None) -> "Evaluation":
-        from pvjax.tasks.classify.evaluation import evaluate  # It needs the whole data layer.
+    def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
+        """From the very predictions that `predict` gives."""
+        from pvjax import console
+        from pvjax.data.dataset import Labelled
+        from pvjax.data.sources.labelled import scan
+        from pvjax.tasks.classify.metrics import score_logits
+        from pvjax.tasks.evaluation import known_classes, select
 
-        return evaluate(self, source, labels, split)
+        config = parse(DataConfig, {"source": source, "labels": labels}, "--data")
+        dataset = Labelled(scan(source, labels), config)
+        chosen = select(dataset, self.saved.description, split)
+        known = known_classes(self.saved.description, dataset)
+        truth = np.array([known.get(dataset.samples[i].target, -1) for i in chosen.indices])
+        chosen, truth = chosen.where(truth >= 0), truth[truth >= 0]
+
+        def read(index: int) -> np.ndarray:
+            return dataset.original(index)[0]
+
+        inputs = (Input(dataset.paths[i], functools.partial(read, i)) for i in chosen.indices)
+        with console.progress() as bar:
+            found = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
+        if error := next((p.error for p in found if p.error), None):
+            raise InputError(f"{source} changed while it was being read: {error}")
+        chances = np.array([[p.probabilities[name] for name in self.classes] for p in found])
+        scores = score_logits(np.log(np.maximum(chances, 1e-300)), truth, self.classes)
+        rows = [
+            {"path": p.path, "truth": self.classes[label], "label": p.label}
+            for p, label in zip(found, truth, strict=True)
+        ]
+        return chosen.scored(self.classes, scores, found, predictions=rows)
 
     def portable(self) -> Portable:
         """From uint8 images at the model's size to probabilities."""
         networks = self.ensemble.networks
-        if any(network.member.preprocessing != self._shape for network in networks):
+        if any(network.member.preprocessing != self.preprocessing for network in networks):
             raise InputError("the ensemble's members take different sizes. Export each alone.")
         if any(network.segmenter for network in networks):
             raise InputError(
@@ -118,9 +160,9 @@ class Classifier:
         metadata = {
             "classes": self.classes,
             "threshold": self._calibration.threshold,
-            "turn_landscape": takes_crops(self._shape),
+            "turn_landscape": takes_crops(self.preprocessing),
         }
-        return Portable(function, self._shape, metadata)
+        return Portable(function, self.preprocessing, metadata)
 
     def _rule(self, other: Rule | None) -> Calibration | None:
         rules = {"paper": PAPER_RULE, "fitted": self._calibration}
@@ -139,17 +181,17 @@ class Classifier:
         fields: list[dict[str, Any]] = [{"path": image.path} for image in batch]
         fitted, panels = {}, {}
         if explain:
-            from pvjax.tasks import drawing as pictures
-            from pvjax.tasks.classify.task import explanation
+            from pvjax.tasks import drawing
+            from pvjax.tasks.classify import pictures
         for i, image in enumerate(batch):
             try:
-                picture, fields[i]["warnings"] = as_expected(image.read(), self._shape)
+                picture, fields[i]["warnings"] = as_expected(image.read(), self.preprocessing)
             except InputError as error:
                 fields[i]["error"] = str(error)
                 continue
             fitted[i] = self.ensemble.fit(picture)
             if explain:
-                panels[i] = pictures.panel(picture)
+                panels[i] = drawing.panel(picture)
         rows = self.ensemble.logits(list(fitted.values())) if fitted else ()
         for i, logits in zip(fitted, rows, strict=True):
             chances = probabilities(logits, self._calibration.temperature)
@@ -158,9 +200,11 @@ class Classifier:
             fields[i] |= {"label": label}
             fields[i]["probabilities"] = {self.classes[c]: float(chances[c]) for c in order}
             if explain:
-                target = explanation.path_for(explain, batch[i].path or "image")
-                caption = f"{self.classes[order[0]]}\n{chances.max():.0%}"
+                target = picture_path(explain, batch[i].path)
+                original = f"{self.classes[order[0]]}\n{chances.max():.0%}", panels[i]
                 views = zip(self.ensemble.networks, fitted[i], strict=True)
-                explanation.write(target, (caption, panels[i]), views, order[0], features)
-                fields[i]["explanation"] = str(target)
+                if pictures.write_explanation(target, original, views, order[0], features):
+                    fields[i]["explanation"] = str(target)
+                else:
+                    fields[i]["warnings"] += (NO_MAPS,)
         return [Prediction(**values) for values in fields]

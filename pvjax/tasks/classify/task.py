@@ -1,38 +1,38 @@
-"""Classification: one label for each image."""
+"""Classification, put together."""
 
 import contextlib
-import functools
 from collections.abc import Generator
 from typing import Any
 
 import numpy as np
+from etils import epath
 
-from pvjax.config import TrialConfig
 from pvjax.data import loader
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, default_size, prepare
-from pvjax.data.images import decode
-from pvjax.data.sources.labelled import named_classes, scan
-from pvjax.data.splits import Splits, split
-from pvjax.errors import InputError
-from pvjax.models.build import build
-from pvjax.tasks.classify.distillation import teacher_logits
+from pvjax.data.dataset import Labelled
+from pvjax.tasks.classify import data, pictures
+from pvjax.tasks.classify.analyses import analyse
+from pvjax.tasks.classify.calibration import calibrate, probabilities
+from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.metrics import score_logits
 from pvjax.tasks.classify.objective import ClassObjective
-from pvjax.tasks.segment.network import MaskNetwork, read_segmenter
-from pvjax.tasks.task import Batch, Part, Scores, Shard
+from pvjax.tasks.classify.predictor import Classifier
+from pvjax.tasks.figures import Gallery, Scores
+from pvjax.tasks.network import Batch
+from pvjax.tasks.segment.network import MaskNetwork
+from pvjax.tasks.task import Part, Shard, Task
+from pvjax.weights.model_file import SavedModel
 
-_PREPARATION = {"source", "labels", "size", "max_side", "channels", "segmenter"}
 
+class Classification(Task):
+    schema = Config
+    losses = ("nll",)
+    ensembles = True
 
-class Classification:
-    def __init__(self, config: TrialConfig) -> None:
-        self.config = config
-        self.dataset, self.splits = _opened(config.data)
-        self.segmenter = _segmenter(config.data.segmenter)
-        self.classes = self.splits.classes
-        self.preprocessing = self.dataset.preprocessing
-        self.module = build(config.model.name, len(self.classes), config.model.options)
+    config: Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
         self.epoch_size = loader.epoch_size(self.splits, config.data)
         self.objective = ClassObjective(
             config.test.flips,
@@ -42,43 +42,28 @@ class Classification:
             config.distill.temperature,
         )
 
-    @staticmethod
-    def outline(config: TrialConfig) -> tuple[int, tuple[int, int, int]]:
-        data = config.data
-        _segmenter(data.segmenter)
-        classes, (height, width, channels) = _glance(data.source, data.labels)
-        size = data.size or default_size(height, width, data.max_side)
-        return classes - len(data.hold_out), (*size, data.channels or channels)
+    @classmethod
+    def open(cls, config: DataConfig) -> Labelled:
+        return data.open_labelled(config)
 
-    @staticmethod
-    def forget() -> None:
-        for cached in (_segmenter, _prepared, _opened, _taught, _glance):
-            cached.cache_clear()
+    @classmethod
+    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+        return data.infer_shapes(config)
+
+    @classmethod
+    def predictor(cls, saved: SavedModel) -> Classifier:
+        return Classifier(saved)
 
     def summary(self) -> dict[str, Any]:
-        splits, data = self.splits, self.config.data
-        majority = np.bincount(splits.labels[splits.train]).argmax()
-        return {
-            "name": self.dataset.name,
-            "fingerprint": self.dataset.fingerprint,
-            "classes": list(self.classes),
-            "image_shape": tuple(self.preprocessing.model_dump().values()),
-            "protocol": f"{data.split}, {data.folds} folds" if data.folds else data.split,
-            "split_sizes": {part: len(getattr(splits, part)) for part in ("train", "val", "test")},
-            "majority_top1": float(np.mean(splits.labels[splits.test] == majority)),
-            "duplicate_groups": self.dataset.duplicate_groups,
-            "skipped": self.dataset.skipped,
-        }
-
-    def size(self, part: Part) -> int:
-        return len(getattr(self.splits, part))
+        train, test = (self.splits.labels[part] for part in (self.splits.train, self.splits.test))
+        majority = float(np.mean(test == np.bincount(train).argmax()))
+        return super().summary() | {"majority_top1": majority}
 
     def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
-        config = self.config
-        counts = np.bincount(self.splits.labels[self.splits.train])
-        weights = counts ** -float(config.train.class_weights)
-        weights = (weights / np.average(weights, weights=counts)).astype(np.float32)
-        taught = _taught(config.distill.teacher, config.data) if config.distill.teacher else None
+        """A teacher is asked only now: until training starts, one of this sweep may not exist."""
+        config, teacher = self.config, self.config.distill.teacher
+        weights = data.class_weights(self.splits, config.train.class_weights)
+        taught = data.teacher_logits(teacher, self.dataset, self.splits) if teacher else None
         batches = loader.train_batches(
             self.dataset,
             self.splits,
@@ -94,46 +79,27 @@ class Classification:
                     batch["teacher"] = taught[batch["index"]]
                 yield batch | {"weight": weights[batch["label"]]}
 
-    def eval_batches(self, part: Part, size: int, shard: Shard) -> Generator[Batch, None, None]:
-        indices = getattr(self.splits, part)
-        return loader.eval_batches(self.dataset, indices, batch_size=size, shard=shard)
-
     def score(self, part: Part, predictions: np.ndarray) -> Scores:
         labels = self.splits.labels[getattr(self.splits, part)]
         return score_logits(predictions, labels, self.classes)
 
+    def finish(
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+    ) -> tuple[SavedModel, dict[str, Any]]:
+        """An ensemble's members are finished already."""
+        dataset, splits, test = self.dataset, self.splits, self.config.test
+        calibration = calibrate(predictions["val"], splits.labels[splits.val])
+        if len(model.variables) == 1:
+            member = model.description.members[0].model_copy(update={"flips": test.flips})
+            model = model.with_description(members=[member])
+            if isinstance(dataset.masker, MaskNetwork):
+                model = model.behind(dataset.masker.saved)
+            chances = probabilities(predictions["test"], calibration.temperature)
+            pictures.keep_mistakes(folder, dataset, splits, chances)
+        model = model.with_description(calibration=calibration)
+        tables = analyse(test.analyses, dataset, splits, model, predictions["test"])
+        return model, {"analyses": tables}
 
-@functools.cache
-def _segmenter(name: str | None) -> MaskNetwork | None:
-    return read_segmenter(name, "data.segmenter") if name else None
-
-
-@functools.lru_cache(maxsize=4)
-def _prepared(config: DataConfig) -> Dataset:
-    return prepare(config, _segmenter(config.segmenter))
-
-
-@functools.lru_cache(maxsize=32)
-def _opened(config: DataConfig) -> tuple[Dataset, Splits]:
-    """The trials of a sweep share their images, whatever their splits."""
-    dataset = _prepared(DataConfig(**config.model_dump(include=_PREPARATION)))
-    return dataset, split(dataset, config)
-
-
-@functools.lru_cache(maxsize=8)
-def _taught(teacher: str, config: DataConfig) -> np.ndarray:
-    """Asked for only once training starts: until then, a teacher of this sweep may not exist."""
-    return teacher_logits(teacher, *_opened(config))
-
-
-@functools.cache
-def _glance(source: str, labels: str | None) -> tuple[int, tuple[int, int, int]]:
-    """The classes, and the shape of a few images. A named set is not fetched for this."""
-    if source != "elpv" and (classes := named_classes(source)):
-        return len(classes), (40, 24, 1) if source == "infrared_solar_modules" else (256, 256, 3)
-    catalog, shapes = scan(source, labels), []
-    for index in np.linspace(0, len(catalog) - 1, 9).astype(int):
-        with contextlib.suppress(InputError):
-            shapes.append(decode(catalog.read(index)).shape)
-    height, width, channels = np.median(shapes or [(256, 256, 3)], axis=0).astype(int).tolist()
-    return len(catalog.classes), (height, width, 1 if channels == 1 else 3)
+    @staticmethod
+    def gallery(folder: epath.Path) -> Gallery | None:
+        return pictures.gallery(folder)

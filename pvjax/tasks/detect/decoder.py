@@ -6,7 +6,7 @@ from jax import lax
 
 from pvjax.layers.yolo import Candidates
 from pvjax.tasks.detect.geometry import iou
-from pvjax.tasks.task import Batch
+from pvjax.tasks.network import Batch
 
 SUPPRESSED_IOU = 0.45
 MAX_BOXES = 100

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
 
-from pvjax.tasks.task import Scores
+from pvjax.tasks.figures import Scores
 
 MATCHED_IOU = 0.5
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pvjax import ops
 from pvjax.tasks.detect.decoder import detections
-from pvjax.tasks.task import Batch, Variables, apply
+from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.weights.model_file import SavedModel
 
 TIMED_FRAMES = 20

@@ -12,7 +12,7 @@ from pvjax.data.augment import AugmentConfig, recolour_bands
 from pvjax.layers.yolo import Candidates
 from pvjax.tasks.detect.decoder import detections
 from pvjax.tasks.detect.geometry import EPSILON, centre, complete_iou, iou, sides
-from pvjax.tasks.task import Batch
+from pvjax.tasks.network import Batch
 
 ANCHOR_RATIO = 2.0
 BOX_WEIGHT = 2.0

@@ -1,48 +1,47 @@
 """A detector at work. `classes`, `predict`, `detect` and a result's fields are the public API."""
 
 import functools
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from pvjax.data.images import band_channels, fit_bands
-from pvjax.data.inputs import Images, Input, in_batches, inputs_of
-from pvjax.data.scene_inputs import read_scene, scenes_of
+from pvjax.data.annotations import boxes_of
+from pvjax.data.images import fit_bands
+from pvjax.data.inputs import Images, Input, in_batches, inputs_of, read_scene, scenes_of
 from pvjax.errors import InputError
 from pvjax.files import write_atomic
 from pvjax.tasks.detect.decoder import SUPPRESSED_IOU, scored
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.pictures import Box, named, side_by_side
-from pvjax.tasks.portable import Portable
-from pvjax.tasks.task import apply
+from pvjax.tasks.network import apply
+from pvjax.tasks.predictor import (
+    Evaluation,
+    Portable,
+    Predictor,
+    Result,
+    picture_path,
+    with_warnings,
+)
 from pvjax.weights.model_file import SavedModel
-
-if TYPE_CHECKING:
-    from pvjax.tasks.classify.evaluation import Evaluation
 
 LARGEST_SIDE = 4096
 CORNERS = ("x0", "y0", "x1", "y1")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Detections:
+class Detections(Result):
     """One scene's boxes, best first. For a pair, `path` is the thermal image's."""
 
-    path: str | None
     visible: str | None = None
     boxes: tuple[Box, ...] = ()
-    warnings: tuple[str, ...] = ()
-    explanation: str | None = None
-    error: str | None = None
 
     def document(self) -> dict[str, Any]:
         boxes = {} if self.error else {"boxes": [box._asdict() for box in self.boxes]}
-        return {key: value for key, value in vars(self).items() if value} | boxes
+        return super().document() | boxes
 
     def rows(self, top: int) -> list[dict[str, Any]]:
         """For a table or CSV: a row for each box, or one empty row."""
@@ -54,17 +53,12 @@ class Detections:
         ] or [blank]
 
 
-class Detector:
-    """`bands` is 2 for a model of pairs. `modality` names a lone band, if the training did."""
-
+class Detector(Predictor):
     options = ("explain", "confidence", "keep_size")
 
     def __init__(self, saved: SavedModel) -> None:
-        self.saved, self.classes = saved, saved.description.classes
+        super().__init__(saved)
         self.network = BoxNetwork(saved)
-        self.preprocessing = self.network.preprocessing
-        self.bands = len(band_channels(self.preprocessing.channels))
-        self.modality: str | None = saved.description.data.get("modality")
         self.confidence = saved.description.confidence or 0.5
 
     def detect(
@@ -90,10 +84,8 @@ class Detector:
         self, images: Images, *, confidence: float | None = None, keep_size: bool = False
     ) -> list[Detections]:
         """Files are paired by name. Images in memory go in turn: visible, thermal, visible, ..."""
-        results = list(self.stream(inputs_of(images), confidence=confidence, keep_size=keep_size))
-        for doubt, path in {d: r.path for r in reversed(results) for d in r.warnings}.items():
-            warnings.warn(f"{path or 'An image'} {doubt}", stacklevel=2)
-        return results
+        inputs = inputs_of(images)
+        return with_warnings(self.stream(inputs, confidence=confidence, keep_size=keep_size))
 
     def stream(
         self,
@@ -107,10 +99,31 @@ class Detector:
         scenes = scenes_of(list(inputs), self.bands, self.modality)
         return in_batches(lambda batch: [one(*batch[0])], scenes, 1)
 
-    def evaluate(self, source: str, labels: str | None, split: str | None) -> "Evaluation":
-        from pvjax.tasks.detect.evaluation import evaluate  # It needs the whole data layer.
+    def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
+        from pvjax import console
+        from pvjax.tasks.detect.metrics import score_boxes
+        from pvjax.tasks.evaluation import known_classes, open_scenes, select
 
-        return evaluate(self, source, labels, split)
+        dataset = open_scenes(self.saved.description, source, labels)
+        chosen = select(dataset, self.saved.description, split)
+        known = known_classes(self.saved.description, dataset)
+        kept = ([s for s in dataset.shapes[index] if s.label in known] for index in chosen.indices)
+        truths = [(boxes_of(k), np.array([known[s.label] for s in k], int)) for k in kept]
+        rows = []
+        with console.progress() as bar:
+            for index in bar.track(chosen.indices, description="Scoring"):
+                image = fit_bands(dataset.original(index), self.preprocessing)
+                rows.append(self.network.find(image))
+        found = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
+        scores = score_boxes(found, truths, self.classes, self.confidence)
+        speed = self.network.frames_per_second(image)
+        result = chosen.scored(
+            self.classes, scores, confidence=self.confidence, frames_per_second=speed
+        )
+        return result._replace(
+            summary=f"{result.summary} Precision, recall and F1 are at a confidence of "
+            f"{self.confidence}. {speed:,.1f} frames a second."
+        )
 
     def portable(self) -> Portable:
         """Every candidate's box and class scores. Suppression is left to the runtime."""
@@ -150,10 +163,9 @@ class Detector:
                 "get too small by that, give --keep-size.",
             )
         if explain:
-            from pvjax.tasks import drawing as pictures
-            from pvjax.tasks.classify.task import explanation
+            from pvjax.tasks import drawing
 
-            target = explanation.path_for(explain, path or "image")
-            write_atomic(target, pictures.png(side_by_side(bands, boxes)))
+            target = picture_path(explain, path)
+            write_atomic(target, drawing.png(side_by_side(bands, boxes)))
             fields["explanation"] = str(target)
         return Detections(**fields, boxes=tuple(boxes), warnings=doubts)

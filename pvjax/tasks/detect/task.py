@@ -1,86 +1,80 @@
-"""Detection: boxes with a class each, on one image or on a visible and thermal pair."""
+"""Detection, put together."""
 
-from collections.abc import Generator, Mapping
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sklearn.cluster import KMeans
+from etils import epath
 
-from pvjax.config import TrialConfig
-from pvjax.data import loader, scenes, windows
 from pvjax.data.annotations import Shape, boxes_of
-from pvjax.layers.yolo import ANCHORS_PER_CELL, Anchors
-from pvjax.models.build import build
+from pvjax.layers.yolo import ANCHORS_PER_CELL
+from pvjax.tasks.detect import pictures
+from pvjax.tasks.detect.config import Config
+from pvjax.tasks.detect.data import box_targets, fit_anchors
 from pvjax.tasks.detect.metrics import score_boxes
+from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
-from pvjax.tasks.task import Batch, Part, Scores, Shard
+from pvjax.tasks.detect.predictor import Detector
+from pvjax.tasks.figures import Gallery, Scores
+from pvjax.tasks.network import Batch, Variables
+from pvjax.tasks.scenes import SceneTask
+from pvjax.tasks.task import Part
+from pvjax.weights.model_file import SavedModel
 
 
-class Detection:
-    def __init__(self, config: TrialConfig) -> None:
-        self.config = config
-        self.dataset, self.splits = scenes.open_scenes(config.data)
-        self.classes, self.preprocessing = self.dataset.classes, self.dataset.preprocessing
-        self.epoch_size = len(self.splits.train)
+class Detection(SceneTask):
+    schema = Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
         self.objective = BoxObjective(config.train.label_smoothing, config.augment)
-
+        self._confidence = config.test.confidence
         training = [self.dataset.shapes[index] for index in self.splits.train]
         self._slots = max(map(len, training)) + 1  # The last is for a pasted box.
-        self.module = build(config.model.name, len(self.classes), config.model.options)
         if not self.module.anchors:
             boxes = boxes_of([shape for shapes in training for shape in shapes])
             count = ANCHORS_PER_CELL * len(self.module.strides)
             self.module = self.module.clone(anchors=fit_anchors(boxes[:, 2:] - boxes[:, :2], count))
 
-    @staticmethod
-    def outline(config: TrialConfig) -> tuple[int, tuple[int, int, int]]:
-        return scenes.glance(config.data)
+    @classmethod
+    def predictor(cls, saved: SavedModel) -> Detector:
+        return Detector(saved)
 
-    @staticmethod
-    def forget() -> None:
-        scenes.forget()
-
-    def summary(self) -> dict[str, Any]:
-        return scenes.summary(self.dataset, self.splits)
-
-    def size(self, part: Part) -> int:
-        return len(getattr(self.splits, part))
-
-    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
-        config = self.config
-        return windows.train_batches(
-            self.dataset,
-            self.splits.train,
-            config.augment,
-            self._targets,
-            batch_size=config.train.batch_size,
-            seed=config.seed,
-            start_step=start_step,
-            shard=shard,
-        )
-
-    def eval_batches(self, part: Part, size: int, shard: Shard) -> Generator[Batch, None, None]:
-        indices = getattr(self.splits, part)
-        return loader.eval_batches(self.dataset, indices, batch_size=size, shard=shard)
+    def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
+        return box_targets(shapes, size, self.classes, self._slots)
 
     def score(self, part: Part, predictions: Mapping[str, np.ndarray]) -> Scores:
         truths = [self.dataset.boxes(index) for index in getattr(self.splits, part)]
-        return score_boxes(predictions, truths, self.classes, self.config.test.confidence)
+        return score_boxes(predictions, truths, self.classes, self._confidence)
 
-    def _targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
-        boxes, labels = np.zeros((self._slots, 4), "f"), np.full(self._slots, -1, "i")
-        boxes[:, 2:] = 1
-        for slot, (shape, box) in enumerate(windows.in_view(shapes, size)):
-            boxes[slot], labels[slot] = box, self.classes.index(shape.label)
-        return {"boxes": boxes, "labels": labels}
+    def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
+        """A lone backbone as the start of each of ours, with its stem fitted to each band."""
+        if "backbone" not in earlier["params"]:
+            return earlier
+        copied = {name: dict(earlier[name]) for name in ("params", "batch_stats")}
+        kernel = earlier["params"]["backbone"]["stem"]["conv"]["kernel"]
+        for branch in fresh["params"].keys() & {"backbone", "visible", "thermal"}:
+            for name, collection in copied.items():
+                collection[branch] = copy.deepcopy(earlier[name]["backbone"])
+            channels = fresh["params"][branch]["stem"]["conv"]["kernel"].shape[2]
+            if channels != kernel.shape[2]:
+                spread = np.repeat(kernel.sum(2, keepdims=True) / channels, channels, 2)
+                copied["params"][branch]["stem"]["conv"]["kernel"] = spread
+        if "backbone" not in fresh["params"]:
+            return {n: {k: v for k, v in c.items() if k != "backbone"} for n, c in copied.items()}
+        same_bands = kernel.shape == copied["params"]["backbone"]["stem"]["conv"]["kernel"].shape
+        return earlier if same_bands else copied
 
+    def finish(
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+    ) -> tuple[SavedModel, dict[str, Any]]:
+        model, _ = super().finish(model, predictions, folder)
+        test = self.splits.test
+        pictures.keep_samples(folder, self.dataset, test, predictions["test"], self._confidence)
+        speed = BoxNetwork(model).frames_per_second(self.dataset.image(0))
+        return model.with_description(confidence=self._confidence), {"frames_per_second": speed}
 
-def fit_anchors(sizes: np.ndarray, count: int) -> Anchors:
-    """k-means on the logarithms of the widths and heights, smallest first.
-
-    A little spread is added, so that even a few boxes of one size give distinct anchors.
-    """
-    rng = np.random.default_rng(0)
-    logs = np.log(np.maximum(rng.choice(sizes, 2000), 1)) + rng.normal(0, 0.15, (2000, 2))
-    centres = np.exp(KMeans(count, n_init=2, random_state=0).fit(logs).cluster_centers_).round(1)
-    return tuple((float(w), float(h)) for w, h in centres[centres.prod(1).argsort()])
+    @staticmethod
+    def gallery(folder: epath.Path) -> Gallery | None:
+        return pictures.gallery(folder)

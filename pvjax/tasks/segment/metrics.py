@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pvjax.tasks.task import Scores
+from pvjax.tasks.figures import Scores
 
 
 def score_masks(pairs: Iterable[tuple[np.ndarray, np.ndarray]], classes: tuple[str, ...]) -> Scores:

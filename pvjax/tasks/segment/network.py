@@ -11,7 +11,7 @@ from PIL import Image
 from pvjax import ops
 from pvjax.data.images import fit_bands
 from pvjax.errors import InputError
-from pvjax.tasks.task import Variables, apply
+from pvjax.tasks.network import Variables, apply
 from pvjax.weights.model_file import SavedModel, read_model
 
 

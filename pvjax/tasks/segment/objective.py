@@ -7,7 +7,7 @@ import jax
 import optax
 
 from pvjax.data.augment import AugmentConfig, recolour_bands
-from pvjax.tasks.task import Batch
+from pvjax.tasks.network import Batch
 
 
 @dataclass(frozen=True)

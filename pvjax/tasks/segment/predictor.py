@@ -1,43 +1,38 @@
 """A segmenter at work. `classes`, `predict` and a result's fields are the public API."""
 
 import functools
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 from PIL import Image
 
-from pvjax.data.images import band_channels
-from pvjax.data.inputs import Images, Input, in_batches, inputs_of
-from pvjax.data.scene_inputs import Doubts, read_scene, scenes_of
+from pvjax.data.inputs import Doubts, Images, Input, in_batches, inputs_of, read_scene, scenes_of
 from pvjax.errors import InputError
 from pvjax.files import write_atomic
-from pvjax.tasks.portable import Portable
+from pvjax.tasks.predictor import (
+    Evaluation,
+    Portable,
+    Predictor,
+    Result,
+    picture_path,
+    with_warnings,
+)
 from pvjax.tasks.segment.network import MaskNetwork, forward
+from pvjax.tasks.segment.pictures import tinted
 from pvjax.weights.model_file import SavedModel
-
-if TYPE_CHECKING:
-    from pvjax.tasks.classify.evaluation import Evaluation
-
-COLOURS = ((255, 59, 48), (10, 132, 255), (255, 214, 10), (191, 90, 242), (0, 230, 118))
-TINT = 0.35
 
 
 @dataclass(frozen=True, kw_only=True)
-class Segments:
+class Segments(Result):
     """By class: a bool mask at the image's size, its share of the image, and its file if saved."""
 
-    path: str | None
     masks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     shares: dict[str, float] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
-    warnings: Doubts = ()
-    explanation: str | None = None
-    error: str | None = None
 
     def document(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if value and key != "masks"}
@@ -54,23 +49,16 @@ class Segments:
         ]
 
 
-class Segmenter:
-    """`bands` is 2 for a model of pairs. `modality` names a lone band, if the training did."""
-
+class Segmenter(Predictor):
     options = ("explain", "masks")
 
     def __init__(self, saved: SavedModel) -> None:
-        self.saved, self.classes = saved, saved.description.classes
+        super().__init__(saved)
         self.network = MaskNetwork(saved)
-        self.bands = len(band_channels(self.network.preprocessing.channels))
-        self.modality: str | None = saved.description.data.get("modality")
 
     def predict(self, images: Images) -> list[Segments]:
         """Files are paired by name. Images in memory go in turn: visible, thermal, visible, ..."""
-        results = list(self._each(inputs_of(images), None, None))
-        for doubt, path in {d: r.path for r in reversed(results) for d in r.warnings}.items():
-            warnings.warn(f"{path or 'An image'} {doubt}", stacklevel=2)
-        return results
+        return with_warnings(self._each(inputs_of(images), None, None))
 
     def stream(
         self, inputs: Iterable[Input], *, explain: Path | None = None, masks: Path | None = None
@@ -78,10 +66,26 @@ class Segmenter:
         """Results without their pixels, so that memory does not grow with their number."""
         return (replace(result, masks={}) for result in self._each(inputs, explain, masks))
 
-    def evaluate(self, source: str, labels: str | None, split: str | None) -> "Evaluation":
-        from pvjax.tasks.segment.evaluation import evaluate  # It needs the whole data layer.
+    def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
+        """From the very masks that `predict` gives."""
+        from pvjax import console
+        from pvjax.tasks.evaluation import known_classes, open_scenes, select
+        from pvjax.tasks.segment.metrics import score_masks
 
-        return evaluate(self.network, source, labels, split)
+        dataset = open_scenes(self.saved.description, source, labels)
+        chosen = select(dataset, self.saved.description, split)
+        known = known_classes(self.saved.description, dataset)
+        columns = [dataset.classes.index(name) for name in known]
+
+        def found_and_true(index: int) -> tuple[np.ndarray, np.ndarray]:
+            found = self.network.masks(*dataset.original(index))
+            true = np.zeros_like(found)
+            true[..., list(known.values())] = dataset.masks(index)[..., columns]
+            return found, true
+
+        with console.progress() as bar:
+            pairs = map(found_and_true, bar.track(chosen.indices, description="Scoring"))
+            return chosen.scored(self.classes, score_masks(pairs, self.classes))
 
     def portable(self) -> Portable:
         """Each pixel's probability for each class, at the model's size."""
@@ -103,8 +107,7 @@ class Segmenter:
     def _one(
         self, explain: Path | None, folder: Path | None, scene: Sequence[Input], doubts: Doubts
     ) -> Segments:
-        from pvjax.tasks import drawing as pictures
-        from pvjax.tasks.classify.task import explanation
+        from pvjax.tasks import drawing
 
         path = scene[-1].path
         try:
@@ -115,20 +118,12 @@ class Segmenter:
         shares = {label: float(mask.mean()) for label, mask in masks.items()}
         result = Segments(path=path, masks=masks, shares=shares, warnings=doubts + more)
         if folder:
-            stem = explanation.path_for(folder, path or "image").stem
+            stem = picture_path(folder, path).stem
             for number, (label, mask) in enumerate(masks.items()):
                 result.files[label] = str(target := folder / f"{stem}-{number}.png")
-                write_atomic(target, pictures.png(Image.fromarray(mask).convert("L")))
+                write_atomic(target, drawing.png(Image.fromarray(mask).convert("L")))
         if explain:
-            target = explanation.path_for(explain, path or "image")
-            write_atomic(target, pictures.png(tinted(bands[-1], masks.values())))
+            target = picture_path(explain, path)
+            write_atomic(target, drawing.png(tinted(bands[-1], masks.values())))
             result = replace(result, explanation=str(target))
         return result
-
-
-def tinted(picture: np.ndarray, masks: Iterable[np.ndarray]) -> Image.Image:
-    """Each class under a colour of its own, red first."""
-    pixels = np.broadcast_to(picture, (*picture.shape[:2], 3)).copy()
-    for number, mask in enumerate(masks):
-        pixels[mask] = (1 - TINT) * pixels[mask] + TINT * np.array(COLOURS[number % len(COLOURS)])
-    return Image.fromarray(pixels)

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from pvjax.data.check import check
 from pvjax.data.config import DataConfig
 from pvjax.data.formats import shapes as label_formats
-from pvjax.data.scene_check import check_scenes, has_shapes
-from pvjax.data.scenes import prepare_scenes
+from pvjax.data.shapes import open_annotated
+from pvjax.data.sources.annotated import has_shapes
 from pvjax.errors import InputError
 
 BOX = [8, 4, 24, 20]
@@ -55,7 +56,7 @@ def fill(folder, files):
 
 
 def read(folder, files, **config):
-    return prepare_scenes(DataConfig(source=fill(folder, files), **config))
+    return open_annotated(DataConfig(source=fill(folder, files), **config))
 
 
 @pytest.mark.parametrize(
@@ -154,14 +155,14 @@ def test_a_pair_is_one_image_with_the_visible_channels_first(tmp_path, names):
 )
 def test_labels_and_parts_find_their_images(tmp_path, files):
     dataset = read(tmp_path, files)
-    assert [scene.part for scene in dataset.scenes] == [0, 1]
+    assert [scene.part for scene in dataset.samples] == [0, 1]
     assert [len(shapes) for shapes in dataset.shapes] == [0, 1]
 
 
 def test_a_zip_reads_as_its_folder_and_a_bad_image_is_named(tmp_path):
     folder = fill(tmp_path / "set", {"a.png": None, "a.xml": voc(), "b.png": b"broken"})
-    found = check_scenes(shutil.make_archive(folder, "zip", folder))
-    assert found == check_scenes(folder)
+    found = check(shutil.make_archive(folder, "zip", folder))
+    assert found == check(folder)
     assert found["classes"] == {"hot": 1} and found["problems"][0].startswith("b.png is not")
 
 
@@ -195,5 +196,5 @@ def test_any_content_is_read_or_refused_cleanly(text, value):
 
 
 def test_the_real_labels(real_data):
-    found = check_scenes(str(real_data / "hot_cells"))
+    found = check(str(real_data / "hot_cells"))
     assert (found["images"], found["classes"]) == (199, {"error": 233, "panel": 266})

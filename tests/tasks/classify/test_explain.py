@@ -5,7 +5,7 @@ from PIL import Image
 from pvjax import ops
 from pvjax.tasks import drawing as pictures
 from pvjax.tasks.classify.gradcam import grad_cam
-from pvjax.tasks.task import apply
+from pvjax.tasks.network import apply
 from pvjax.weights.model_file import read_model
 
 

@@ -11,11 +11,11 @@ from scipy.special import softmax
 from scipy.stats import entropy
 
 import pvjax
-from pvjax.config import TrialConfig
 from pvjax.data.corrupt import CONDITIONS
 from pvjax.errors import InputError
 from pvjax.tasks.classify.analyses import OPEN_SET, ROBUSTNESS, open_set, robustness
 from pvjax.tasks.classify.calibration import calibrate, is_other
+from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.classify.task import Classification
 from pvjax.weights.model_file import Calibration, read_model
@@ -98,12 +98,13 @@ def test_the_distillation_loss_is_hintons(weight, t, seed):
 
 def student_of(teacher, stripes, **data):
     config = {"model": {"name": "thermalnet"}, "distill": {"teacher": str(teacher)}}
-    return Classification(TrialConfig(**config, data={"source": str(stripes), **data}))
+    return Classification(Config(**config, data={"source": str(stripes), **data}))
 
 
 def test_batches_carry_the_teachers_logits_by_class_name(make_model, stripes, capsys):
     teacher = make_model(classes=("Plain", "extra", "Down", "Across"))
-    batch = next(student_of(teacher, stripes).train_batches(0, (0, 1)))
+    (student := student_of(teacher, stripes)).refuse_leaks()
+    batch = next(student.train_batches(0, (0, 1)))
     assert "trained on other data" in capsys.readouterr().err
     predictions = pvjax.load(teacher).predict(batch["image"])
     expected = np.log(
@@ -114,10 +115,10 @@ def test_batches_carry_the_teachers_logits_by_class_name(make_model, stripes, ca
 
 def test_an_unfit_teacher_is_refused_once_training_starts(sweep, stripes):
     same = {"hold_out": ["plain"], "test_fraction": 0.4}
-    assert "teacher" in next(
-        student_of(sweep / "both_ensemble", stripes, **same).train_batches(0, (0, 1))
-    )
+    (student := student_of(sweep / "both_ensemble", stripes, **same)).refuse_leaks()
+    assert "teacher" in next(student.train_batches(0, (0, 1)))
     for message, data in {"validation and test": same | {"split_seed": 1}, "'plain'": {}}.items():
         student = student_of(sweep / "a_seed0", stripes, **data)
         with pytest.raises(InputError, match=message):
+            student.refuse_leaks()
             next(student.train_batches(0, (0, 1)))

@@ -2,12 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from pvjax.config import TrainConfig, TrialConfig
+from pvjax.config import TrainConfig
 from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.models.cost import cost
-from pvjax.schema import parse
 from pvjax.tasks.detect.objective import BoxObjective
+from pvjax.tasks.registry import parse_config
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
 
@@ -43,16 +43,16 @@ def test_the_wrong_number_of_anchors_is_named():
 
 
 def test_the_task_follows_the_model_and_refuses_the_keys_of_others():
-    config = parse(TrialConfig, {"model": {"name": "mfnet"}}, "x")
+    config = parse_config({"model": {"name": "mfnet"}}, "x")
     assert (config.task, config.data.source) == ("detect", "synthetic_pairs")
-    assert parse(TrialConfig, config.model_dump(mode="json"), "x") == config
+    assert parse_config(config.model_dump(mode="json"), "x") == config
     for values, message in [
         ({"model": {"name": "mfnet"}, "task": "classify"}, "has the task"),
         ({"model": {"name": "mfnet"}, "test": {"flips": "all"}}, "test.flips has no use"),
         ({"augment": {"paste": 0.5}}, "augment.paste has no use"),
     ]:
         with pytest.raises(InputError, match=message):
-            parse(TrialConfig, values, "x")
+            parse_config(values, "x")
 
 
 @pytest.mark.slow

@@ -4,14 +4,15 @@ from matplotlib.path import Path as Outline
 from PIL import Image
 from sklearn.metrics import f1_score, jaccard_score
 
-from pvjax.data import scenes
 from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
 from pvjax.data.formats.masks import has_masks, outlines, rasterise
+from pvjax.data.shapes import open_annotated
 from pvjax.errors import InputError
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
 from pvjax.tasks.segment.metrics import score_masks
+from pvjax.tasks.segment.task import Segmentation
 
 
 def save(path, pixels):
@@ -48,7 +49,7 @@ def test_masks_find_their_images_and_keep_their_pixels(tmp_path, image, mask, wh
     for day, truth in enumerate(truths):
         save(tmp_path / image.format(f"day{day}"), rng.integers(0, 255, truth.shape))
         save(tmp_path / mask.format(f"day{day}"), np.multiply.outer(truth, white))
-    dataset = scenes.prepare_scenes(DataConfig(source=str(tmp_path), size=(16, 24)))
+    dataset = open_annotated(DataConfig(source=str(tmp_path), size=(16, 24)))
     assert dataset.classes == ("panel",) and len(dataset) == 2
     np.testing.assert_array_equal([dataset.masks(i)[..., 0] for i in range(2)], truths)
 
@@ -57,14 +58,12 @@ def test_each_class_has_a_folder_and_some_may_be_chosen(tmp_path):
     save(tmp_path / "a.png", np.zeros((16, 16)))
     save(tmp_path / "masks/a.png", 255 * np.tri(16))
     save(tmp_path / "masks_hot cell/a.png", 255 * np.eye(16))
-    both = scenes.prepare_scenes(DataConfig(source=str(tmp_path)))
+    both = open_annotated(DataConfig(source=str(tmp_path)))
     assert both.classes == ("hot cell", "panel")
     assert both.masks(0).sum((0, 1)).tolist() == [16, 136]
-    assert scenes.prepare_scenes(DataConfig(source=str(tmp_path), classes=["Panel"])).classes == (
-        "panel",
-    )
+    assert open_annotated(DataConfig(source=str(tmp_path), classes=["Panel"])).classes == ("panel",)
     with pytest.raises(InputError, match=r"data\.classes.*'panel'"):
-        scenes.prepare_scenes(DataConfig(source=str(tmp_path), classes=["panels"]))
+        open_annotated(DataConfig(source=str(tmp_path), classes=["panels"]))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +78,7 @@ def test_a_bad_mask_is_named(tmp_path, mask, message):
     save(tmp_path / "a.png", np.zeros((16, 16)))
     save(tmp_path / "masks/a.png", mask)
     with pytest.raises(InputError, match=rf"masks/a\.png.*{message}"):
-        scenes.prepare_scenes(DataConfig(source=str(tmp_path)))
+        open_annotated(DataConfig(source=str(tmp_path)))
 
 
 def test_a_class_called_mask_is_no_folder_of_masks():
@@ -100,8 +99,11 @@ def test_the_figures_are_scikit_learns():
 def test_the_experiment_tests_on_each_day_without_training_on_it(real_data):
     settings, tested = {"data.source": str(real_data / "hot_cells")}, []
     for trial in plan(load_experiment("array_segmentation", "quick"), settings):
-        dataset, splits = scenes.open_scenes(trial.config.data)
-        train, val, test = ({dataset.scenes[i].folder for i in part} for part in splits[:3])
+        dataset, splits = Segmentation.prepared(trial.config.data)
+        train, val, test = (
+            {dataset.samples[i].group for i in part}
+            for part in (splits.train, splits.val, splits.test)
+        )
         assert dataset.classes == ("panel",) and not test & (train | val)
         tested += test
     assert len(tested) == len(set(tested)) == 6

@@ -8,12 +8,13 @@ from PIL import Image
 
 import pvjax
 from pvjax.cli import main
-from pvjax.config import TrialConfig
 from pvjax.errors import InputError
 from pvjax.field.finders import ClassifierFinder
+from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.predictor import Classifier
 from pvjax.tasks.classify.task import Classification
 from pvjax.tasks.segment.network import MaskNetwork
+from pvjax.tasks.task import clear_caches
 from pvjax.weights.model_file import SavedModel, read_model
 
 FAST = ["train.batch_size=8", "train.optimizer=adamw", "train.learning_rate=0.03"]
@@ -143,9 +144,9 @@ def test_the_classifier_predicts_on_what_it_trained_on(classifier, data, tmp_pat
 def test_the_cache_notices_other_weights_in_the_same_file(segmenter, data, tmp_path):
     def corner(saved):
         saved.save(tmp_path / "a.safetensors")
-        Classification.forget()
+        clear_caches()
         settings = {"source": str(data / "faults"), "segmenter": str(tmp_path / "a.safetensors")}
-        return Classification(TrialConfig(data=settings)).dataset.images([0])[0, -1, -1, 0]
+        return Classification(Config(data=settings)).dataset.images([0])[0, -1, -1, 0]
 
     assert corner(read_model(str(segmenter))) == 0 and corner(inverted(segmenter)) >= 20
 

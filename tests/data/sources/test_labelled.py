@@ -11,26 +11,28 @@ from pvjax.data.sources.labelled import named_classes, scan
 from pvjax.errors import InputError
 
 
-def listing(catalog):
-    return {path: catalog.classes[n] for path, n in zip(catalog.paths, catalog.labels, strict=True)}
+def listing(index):
+    return {sample.name: sample.target for sample in index.samples}
 
 
 def test_class_folders_with_their_mess(tree):
     names = ["Hot Spot/1.png", "Hot Spot/New/2.png", "hotspot/3.png", "正常/1", "loose.png"]
     root = tree([*names, "__MACOSX/Hot Spot/._1.png"])
     (root / "unused").mkdir()
-    catalog = scan(str(root))
-    assert catalog.name == "set"
-    assert listing(catalog) == dict(zip(names, ["Hot Spot"] * 3 + ["正常"], strict=False))
-    assert catalog.read(1) == (root / names[1]).read_bytes()
-    assert ["loose.png" in catalog.problems[0], "unused" in catalog.problems[1]] == [True, True]
+    index = scan(str(root))
+    assert index.name == "set"
+    assert listing(index) == dict(zip(names, ["Hot Spot"] * 3 + ["正常"], strict=False))
+    assert index.read(index.samples[1].name) == (root / names[1]).read_bytes()
+    assert ["loose.png" in index.problems[0], "unused" in index.problems[1]] == [True, True]
 
 
 def test_a_zip_reads_as_its_folder(small, zipped):
     folder, archive = scan(str(small)), scan(str(zipped(small)))
     assert archive.name == "packed"
     assert list(listing(archive).items()) == list(listing(folder).items())
-    assert [archive.read(i) for i in range(12)] == [folder.read(i) for i in range(12)]
+    assert [archive.read(archive.samples[i].name) for i in range(12)] == [
+        folder.read(folder.samples[i].name) for i in range(12)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -44,8 +46,8 @@ def test_a_zip_reads_as_its_folder(small, zipped):
     ],
 )
 def test_split_folders_are_told_from_classes(tree, names, classes, parts):
-    catalog = scan(str(tree(names)))
-    assert (catalog.classes, catalog.parts.tolist()) == (classes, parts)
+    index = scan(str(tree(names)))
+    assert (index.classes, [s.part for s in index.samples]) == (classes, parts)
 
 
 @pytest.mark.parametrize(
@@ -57,10 +59,10 @@ def test_split_folders_are_told_from_classes(tree, names, classes, parts):
     ],
 )
 def test_sdnet_layouts(tree, folders):
-    catalog = scan(str(tree([f"SDNET/{folder}/1.jpg" for folder in folders.split()])))
-    assert (catalog.name, catalog.classes) == ("sdnet2018", named_classes("sdnet2018"))
-    assert catalog.labels.tolist() == list(range(6))
-    assert catalog.classes[:2] == ("deck-cracked", "deck-uncracked")
+    index = scan(str(tree([f"SDNET/{folder}/1.jpg" for folder in folders.split()])))
+    assert (index.name, index.classes) == ("sdnet2018", named_classes("sdnet2018"))
+    assert tuple(listing(index).values()) == index.classes
+    assert index.classes[:2] == ("deck-cracked", "deck-uncracked")
 
 
 def test_a_label_file_is_found_and_its_paths_are_resolved(tree, zipped):
@@ -70,12 +72,10 @@ def test_a_label_file_is_found_and_its_paths_are_resolved(tree, zipped):
         "./images/d.jpg,x,\nimages/e.jpg,x,\nimages/e.jpg,y,\nimages/f.jpg,,\ngone.jpg,y,\n"
     )
     for source, labels in [(root, None), (zipped(root), None), (zipped(root), root / "labels.csv")]:
-        catalog = scan(str(source), labels and str(labels))
-        assert listing(catalog) == {
-            f"images/{s}.jpg": c for s, c in zip("abcd", "xxyx", strict=True)
-        }
-        assert catalog.parts.tolist() == [0, 2, 1, -1]
-        disputed, absent, unlabelled = catalog.problems
+        index = scan(str(source), labels and str(labels))
+        assert listing(index) == {f"images/{s}.jpg": c for s, c in zip("abcd", "xxyx", strict=True)}
+        assert [s.part for s in index.samples] == [0, 2, 1, -1]
+        disputed, absent, unlabelled = index.problems
         assert "e.jpg as 'x' and as 'y'" in disputed and "gone.jpg" in absent
         assert "f.jpg" in unlabelled and "g.jpg" in unlabelled
 
@@ -123,18 +123,18 @@ def test_zips_from_chinese_windows_and_names_that_climb_out(tmp_path):
             archive.writestr(name, b"x")
     raw = (tmp_path / "a.zip").read_bytes()
     (tmp_path / "a.zip").write_bytes(raw.replace(b"XXXX", "热斑".encode("gbk")))
-    catalog = scan(str(tmp_path / "a.zip"))
-    assert listing(catalog) == {"ok/1.jpg": "ok", "热斑/1.jpg": "热斑"}
-    assert catalog.read(1) == b"x"
+    index = scan(str(tmp_path / "a.zip"))
+    assert listing(index) == {"ok/1.jpg": "ok", "热斑/1.jpg": "热斑"}
+    assert index.read(index.samples[1].name) == b"x"
 
 
 def test_size_limits(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a/1.jpg", bytes(1 << 20))
-    catalog = scan(str(tmp_path / "a.zip"))
+    index = scan(str(tmp_path / "a.zip"))
     monkeypatch.setattr(stores, "MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match=r"1\.jpg is over the limit"):
-        catalog.read(0)
+        index.read(index.samples[0].name)
     monkeypatch.setattr(stores, "SMALL_ARCHIVE_BYTES", 1000)
     with pytest.raises(InputError, match="200 times its size"):
         scan(str(tmp_path / "a.zip"))
@@ -146,9 +146,9 @@ def test_buckets(small, zipped, monkeypatch):
     bucket.put(str(small), "/b/set", recursive=True)
     bucket.pipe({"/b/set.zip": zipped(small).read_bytes(), "/b/l.csv": b"crack/2.png,deep"})
     for source in ("gs://b/set/", "gs://b/set.zip"):
-        catalog = scan(source)
-        assert (catalog.name, listing(catalog)) == ("set", listing(scan(str(small))))
-        assert catalog.read(11) == (small / "crack/5.png").read_bytes()
+        index = scan(source)
+        assert (index.name, listing(index)) == ("set", listing(scan(str(small))))
+        assert index.read(index.samples[11].name) == (small / "crack/5.png").read_bytes()
     assert listing(scan("gs://b/set", "gs://b/l.csv")) == {"crack/2.png": "deep"}
     before = scan("gs://b/set").stamp()
     bucket.pipe("/b/set/crack/5.png", b"other")
@@ -158,9 +158,14 @@ def test_buckets(small, zipped, monkeypatch):
 
 
 def test_elpv_by_name_and_a_folder_of_that_name_first(small, monkeypatch):
-    catalog = scan("elpv")
-    assert (catalog.name, catalog.classes) == ("elpv", named_classes("elpv"))
-    assert [(catalog.labels == n).sum() for n in range(4)] == [1508, 295, 106, 715]
+    index = scan("elpv")
+    assert (index.name, index.classes) == ("elpv", named_classes("elpv"))
+    assert [[*listing(index).values()].count(name) for name in index.classes] == [
+        1508,
+        295,
+        106,
+        715,
+    ]
     shutil.move(small, small.parent / "elpv")
     monkeypatch.chdir(small.parent)
     assert (len(scan("elpv")), named_classes("elpv")) == (12, None)

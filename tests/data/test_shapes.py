@@ -11,8 +11,8 @@ from pvjax.data import windows
 from pvjax.data.annotations import Shape, boxes_of, corners
 from pvjax.data.augment import AugmentConfig, recolour_bands
 from pvjax.data.config import DataConfig
-from pvjax.data.scene_splits import split_scenes
-from pvjax.data.scenes import open_scenes, prepare_scenes
+from pvjax.data.shapes import open_annotated
+from pvjax.data.splits import split_sequences
 from pvjax.data.synthetic import backgrounds, defects
 from pvjax.errors import InputError
 
@@ -26,17 +26,21 @@ def scene():
     return image
 
 
+def parts_of(splits):
+    return splits.train, splits.val, splits.test
+
+
 def split(folders, given=-1, copies=None, **config):
     n = len(folders)
     copies = np.arange(n) if copies is None else copies
     holds = np.ones((n, 1), bool)
-    return split_scenes(folders, np.resize(given, n), copies, holds, DataConfig(**config))
+    return split_sequences(folders, np.resize(given, n), copies, holds, DataConfig(**config))
 
 
 @given(st.lists(st.integers(1, 30), min_size=3, max_size=9), SEEDS)
 def test_a_folder_lies_in_one_part(sizes, seed):
     folders = np.repeat(np.arange(len(sizes)), sizes).astype(str)
-    parts = split(list(folders), split_seed=seed)[:3]
+    parts = parts_of(split(list(folders), split_seed=seed))
     assert sorted(np.concatenate(parts)) == list(range(len(folders)))
     assert all(map(len, parts)) and sum(len(set(folders[p])) for p in parts) == len(sizes)
 
@@ -47,7 +51,7 @@ def test_folds_stretches_given_parts_and_copies():
     lone = split([""] * 200)
     assert (len(lone.test), len(set(lone.test // 10)), lone.protocol) == (20, 2, "by stretch")
     own = split([""] * 6, [0, 0, 0, 1, 2, 2], copies=np.array([0, 1, 2, 3, 4, 0]))
-    assert [part.tolist() for part in own[:3]] == [[1, 2], [3], [4, 5]]
+    assert [part.tolist() for part in parts_of(own)] == [[1, 2], [3], [4, 5]]
     with pytest.raises(InputError, match="has no labelled shape"):
         split(["", ""])
 
@@ -96,7 +100,8 @@ def test_hue_turns_the_visible_colours_and_leaves_the_thermal_band():
 
 
 def test_batches_depend_on_the_step_alone():
-    dataset, splits = open_scenes(DataConfig(source="synthetic_pairs", paint=40, size=(96, 96)))
+    dataset = open_annotated(DataConfig(source="synthetic_pairs", paint=40, size=(96, 96)))
+    splits = dataset.split(dataset.config)
     config = AugmentConfig(window=32, zoom=0.2, paste=0.5, erase=0.5)
 
     def images(steps, **options):
@@ -141,9 +146,9 @@ def test_each_part_is_painted_on_its_own_stretch_of_a_flight(tmp_path):
         Image.new("RGB", (80, 72), (50, 70, 140)).save(tmp_path / f"DJI_{frame}_V.png")
         Image.new("L", (80, 72), 5 * frame).save(tmp_path / f"DJI_{frame}_T.png")
     before = sorted(tmp_path.iterdir())
-    dataset = prepare_scenes(DataConfig(source=str(tmp_path), paint=30, size=(64, 64)))
+    dataset = open_annotated(DataConfig(source=str(tmp_path), paint=30, size=(64, 64)))
     frames = [set(), set(), set()]
-    for index, painted in enumerate(dataset.scenes):
+    for index, painted in enumerate(dataset.samples):
         frames[painted.part].add(round(np.percentile(dataset.original(index)[1], 2) / 5))
     assert max(frames[0]) + 1 < min(frames[1]) and max(frames[1]) + 1 < min(frames[2])
     assert dataset.name.startswith("synthetic") and sorted(tmp_path.iterdir()) == before

@@ -7,12 +7,10 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 
+from pvjax.train.loop import Stopped
+
 GRACE_SECONDS = 25
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
-
-
-class Stopped(Exception):
-    """Training has saved its state and stopped, as it was asked to."""
 
 
 @contextlib.contextmanager

@@ -61,12 +61,12 @@ def test_a_prepared_set_is_read_by_folder_or_by_name(tmp_path, monkeypatch, file
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
     build(tmp_path, file_format, encoded)
     for source in ("cells", "cells:1.0.0", str(tmp_path / "cells/1.0.0")):
-        catalog = scan(source)
-        assert catalog.name == "cells"
-        assert [catalog.classes[n] for n in catalog.labels] == ["new", "worn", "new", "new", "worn"]
-        assert catalog.parts.tolist() == [2, 0, 0, 0, 1]
-        assert "no label" in catalog.problems[0]
-        np.testing.assert_array_equal(decode(catalog.read(3)), pixels("train", 2))
+        index = scan(source)
+        assert index.name == "cells"
+        assert [s.target for s in index.samples] == ["new", "worn", "new", "new", "worn"]
+        assert [s.part for s in index.samples] == [2, 0, 0, 0, 1]
+        assert "no label" in index.problems[0]
+        np.testing.assert_array_equal(decode(index.read(index.samples[3].name)), pixels("train", 2))
 
 
 def test_a_damaged_set_is_refused(tmp_path):

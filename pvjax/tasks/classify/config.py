@@ -1,0 +1,35 @@
+"""The keys that only classification reads."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from pvjax import config
+from pvjax.schema import Section
+
+
+class TrainConfig(config.TrainConfig):
+    class_weights: float = Field(0, ge=0, le=1, description="weigh a class by count ** -this")
+
+
+class TestConfig(Section):
+    flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
+    analyses: tuple[Literal["open_set", "robustness"], ...] = Field((), description="extra tables")
+
+
+class DistillConfig(Section):
+    teacher: str | None = Field(None, description="a trial, an ensemble or an exported model")
+    temperature: float = Field(2, gt=0)
+    weight: float = Field(0.7, gt=0, le=1, description="the teacher's share of the loss")
+
+
+class Config(config.TrialConfig):
+    reads = (
+        *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
+        *("model.pretrained", "distill.teacher", "data.segmenter"),
+    )
+    model_keys = ("model.start_from", "distill.teacher", "data.segmenter")
+
+    train: TrainConfig = TrainConfig()
+    test: TestConfig = TestConfig()
+    distill: DistillConfig = DistillConfig()

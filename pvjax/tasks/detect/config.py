@@ -1,0 +1,17 @@
+"""The keys that only detection reads."""
+
+from pydantic import Field
+
+from pvjax.config import SceneConfig
+from pvjax.schema import Section
+
+
+class TestConfig(Section):
+    confidence: float = Field(0.5, gt=0, lt=1, description="the least score of a reported box")
+
+
+class Config(SceneConfig):
+    defaults = {"data.source": "synthetic_pairs", "data.max_side": 416}
+    reads = (*SceneConfig.reads, "data.paint", "augment.paste", "test.confidence")
+
+    test: TestConfig = TestConfig()

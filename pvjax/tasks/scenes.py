@@ -1,0 +1,48 @@
+"""What the tasks on drawn shapes share: their dataset, and training on windows of it."""
+
+import abc
+from collections.abc import Generator
+from typing import Any
+
+from etils import epath
+
+from pvjax.data import shapes, windows
+from pvjax.data.annotations import Shape
+from pvjax.data.config import DataConfig
+from pvjax.tasks.network import Batch
+from pvjax.tasks.task import Part, Shard, Task
+from pvjax.weights.model_file import SavedModel
+
+
+class SceneTask(Task):
+    dataset: shapes.Annotated
+
+    @classmethod
+    def open(cls, config: DataConfig) -> shapes.Annotated:
+        return shapes.open_annotated(config)
+
+    @classmethod
+    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+        return shapes.infer_shapes(config)
+
+    @abc.abstractmethod
+    def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
+        """The arrays for one window, from the shapes in its pixels and its height and width."""
+
+    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
+        return windows.train_batches(
+            self.dataset,
+            self.splits.train,
+            self.config.augment,
+            self.targets,
+            batch_size=self.config.train.batch_size,
+            seed=self.config.seed,
+            start_step=start_step,
+            shard=shard,
+        )
+
+    def finish(
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+    ) -> tuple[SavedModel, dict[str, Any]]:
+        data = model.description.data | {"modality": self.dataset.modality}
+        return model.with_description(data=data), {}

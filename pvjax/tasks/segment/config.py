@@ -1,0 +1,7 @@
+"""Segmentation has no key of its own, only defaults."""
+
+from pvjax.config import SceneConfig
+
+
+class Config(SceneConfig):
+    defaults = {"data.source": "synthetic_arrays", "data.max_side": 320}

@@ -1,0 +1,120 @@
+"""What release 1 stored still opens. See make_fixtures.py."""
+
+import importlib
+import json
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pvjax
+from pvjax.cli import main
+from pvjax.errors import InputError
+from pvjax.sweep import experiment
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).with_name("1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return json.loads(Path("expected.json").read_text())
+
+
+@pytest.fixture
+def run(capsys):
+    def command(words, code=0):
+        assert main([*words.split(), "--format", "json"]) == code
+        out, err = capsys.readouterr()
+        return json.loads(out or "null"), " ".join(err.split())
+
+    return command
+
+
+@pytest.fixture
+def changed_recipe(tmp_path, monkeypatch):
+    """A later release's fusion_ratio: another model, rate and variant."""
+    (tmp_path / "shipped").mkdir()
+    (tmp_path / "shipped/fusion_ratio.toml").write_text(
+        """
+        reference = "other"
+        model.name = "ctfnet_small"
+        train.learning_rate = 0.5
+        variants = { other = {}, rising.model.options.ratios = [0, 0, 0, 0] }
+        """
+    )
+    monkeypatch.setattr(experiment, "SHIPPED", tmp_path / "shipped")
+
+
+def assert_close(found, expected):
+    if isinstance(expected, dict | list):
+        assert len(found) == len(expected)
+        for key in expected if isinstance(expected, dict) else range(len(expected)):
+            assert_close(found[key], expected[key])
+    else:
+        assert found == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["finished", "detect", "segment"])
+def test_a_model_predicts_and_scores_as_it_did(stored, run, name):
+    prediction, trial = stored[name]["prediction"], stored[name]["trial"]
+    assert_close(run(f"predict {name} {prediction['path']}")[0], [prediction])
+    scored, _ = run(f"evaluate {name} --data {trial['settings']['data']['source']}")
+    lead = next(iter(trial["metrics"]))
+    assert scored["split"] == "test"
+    assert scored["metrics"][lead] == pytest.approx(trial["metrics"][lead], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["finished", "detect", "segment"])
+def test_a_finished_workdir_trains_nothing_and_reports_again(stored, run, name):
+    results, said = run(f"{stored[name]['command']} --workdir {name}")
+    assert "1 of 1 trials have already ended" in said
+    [trial] = results["trials"]
+    assert {key: trial[key] for key in ("metrics", "history", "train_seconds")} == {
+        key: stored[name]["trial"][key] for key in ("metrics", "history", "train_seconds")
+    }
+    assert name == "segment" or "data:image/" in Path(name, "report.html").read_text()
+    assert run(f"report {name}")[0]["trials"][0]["metrics"] == trial["metrics"]
+
+
+def test_an_interrupted_workdir_ends_as_it_would_have_under_a_changed_recipe(
+    stored, run, changed_recipe
+):
+    command, expected = stored["finished"]["command"], stored["finished"]["trial"]
+    results, said = run(f"{command} --workdir interrupted")
+    assert "resumes at step 7 of 12" in said and "To start afresh, give another --workdir" in said
+    [trial] = results["trials"]
+    assert (trial["model"], results["reference"]) == ("ctfnet_tiny", "rising")
+    losses = ([row["train_loss"] for row in t["history"]] for t in (trial, expected))
+    np.testing.assert_allclose(*losses, rtol=0.02)
+    assert trial["metrics"]["nll"] == pytest.approx(expected["metrics"]["nll"], rel=0.05)
+
+    assert "already ended" in run(f"{command} --workdir interrupted")[1]
+    _, said = run(f"{command} train.epochs=5 --workdir interrupted", code=2)
+    assert "train.epochs: 4 there, 5 now" in said
+
+
+def test_a_model_without_hashes_is_still_checked_for_leaks(stored):
+    start = {"model.name": "ctfnet_tiny", "model.start_from": "finished", "data.split_seed": 1}
+    with pytest.raises(InputError, match=r"Give both one split.*data.split_seed = 0"):
+        pvjax.run(start, data="stripes", workdir="leaky")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "errors.InputError",
+        "models.build.build",
+        "models.cost.cost",
+        "weights.pretrained.load_pretrained",
+        "data.images.decode",
+        "data.config.DataConfig",
+        "data.dataset.prepare",
+        "field.findings.Sighting",
+        "field.inspection.inspect",
+    ],
+)
+def test_the_import_paths_of_its_manual_remain(path):
+    module, _, name = f"pvjax.{path}".rpartition(".")
+    assert callable(getattr(importlib.import_module(module), name))
