@@ -21,7 +21,7 @@ BAND = 16
 CERTAIN = 0.98
 PLAUSIBLE = 0.7
 MARGIN = 0.45
-SAME_SIGNS = 0.9  # The share of its bits that a hash has in common with a copy's.
+SAME_SIGNS = 0.98  # Of a hash's bits. A recompressed photograph keeps more; look-alike cells 0.97.
 
 ALL_PAIRS = 2048  # Up to this many pictures, each is compared with each.
 TREES = 8

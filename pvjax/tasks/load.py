@@ -17,7 +17,8 @@ def load(model: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Any:
     """
     names = [os.fspath(name) for name in (model, *more)]
     models = [read_model(name) for name in names]
-    first = predictor_of(_task(names[0], models[0]))(models[0])
+    tasks = list(map(_task, names, models))
+    first = predictor_of(tasks[0])(models[0])
     return type(first)(first.join(names, models)) if more else first
 
 

@@ -123,7 +123,11 @@ class Classifier(Predictor):
         chosen = select(dataset, self.saved.description, split)
         known = known_classes(self.saved.description, dataset)
         truth = np.array([known.get(dataset.samples[i].target, -1) for i in chosen.indices])
-        chosen, truth = chosen.where(truth >= 0), truth[truth >= 0]
+        if (truth < 0).any():
+            console.warn(f"left out {(truth < 0).sum():,} images of those classes.")
+        if not len((chosen := chosen.where(truth >= 0)).indices):
+            raise InputError(f"that part of {source} has no class of the model. Use --split all.")
+        truth = truth[truth >= 0]
 
         def read(index: int) -> np.ndarray:
             return dataset.original(index)[0]

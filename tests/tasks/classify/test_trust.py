@@ -117,7 +117,10 @@ def test_an_unfit_teacher_is_refused_once_training_starts(sweep, stripes):
     same = {"hold_out": ["plain"], "test_fraction": 0.4}
     (student := student_of(sweep / "both_ensemble", stripes, **same)).refuse_leaks()
     assert "teacher" in next(student.train_batches(0, (0, 1)))
-    for message, data in {"validation and test": same | {"split_seed": 1}, "'plain'": {}}.items():
+    for message, data in {
+        "validation and test": same | {"split_seed": 1},
+        "'plain'": same | {"hold_out": []},
+    }.items():
         student = student_of(sweep / "a_seed0", stripes, **data)
         with pytest.raises(InputError, match=message):
             student.refuse_leaks()

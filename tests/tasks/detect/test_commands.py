@@ -13,6 +13,7 @@ from pvjax.cli import main
 from pvjax.config import ModelConfig
 from pvjax.data.images import Preprocessing
 from pvjax.models.build import build
+from pvjax.tasks.detect.task import Detection
 from pvjax.train.start import starting_variables
 
 CLASSES = ("<b>dark</b>", "plain")
@@ -126,6 +127,7 @@ def test_both_branches_start_from_one_backbone(run, tmp_path):
     )
     task = SimpleNamespace(
         module=module,
+        adapt=lambda *variables: Detection.adapt(None, *variables),
         classes=CLASSES,
         preprocessing=member.preprocessing,
         train_batches=lambda *_: ({"image": np.zeros((1, 4, 4, 4))} for _ in range(20)),

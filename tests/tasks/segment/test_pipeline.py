@@ -38,10 +38,12 @@ def train(model, data, workdir, *settings):
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     root, rng = tmp_path_factory.mktemp("frames"), np.random.default_rng(0)
+    others = np.random.default_rng(2)
     for i in range(40):
         pixels, mask = frame(rng, i % 2)
         label = ("normal", "hot")[i % 2]
-        files = {"arrays/images": pixels, "arrays/masks": mask, f"faults/{label}": pixels}
+        files = {"arrays/images": pixels, "arrays/masks": mask, f"again/{label}": pixels}
+        files[f"faults/{label}"], _ = frame(others, i % 2)
         for folder, content in files.items():
             (root / folder).mkdir(parents=True, exist_ok=True)
             Image.fromarray(content).save(root / folder / f"{i}.png")
@@ -139,6 +141,12 @@ def test_the_classifier_predicts_on_what_it_trained_on(classifier, data, tmp_pat
     np.testing.assert_allclose(again, logits, atol=1e-3)
     with pytest.raises(InputError, match="safetensors"):
         model.portable()
+
+
+def test_a_segmenter_that_learnt_the_test_frames_is_refused(segmenter, data, tmp_path):
+    masked = {"model.name": "thermalnet", "data.segmenter": segmenter}
+    with pytest.raises(InputError, match=r"data.segmenter.* was trained on \d of this trial's"):
+        pvjax.run(masked, data=data / "again", workdir=tmp_path)
 
 
 def test_the_cache_notices_other_weights_in_the_same_file(segmenter, data, tmp_path):
