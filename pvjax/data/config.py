@@ -16,6 +16,9 @@ class DataConfig(Section):
     size: tuple[Side, Side] | None = Field(None, description="the exact height and width")
     max_side: int = Field(64, ge=16, le=4096, description="the longer side, if there is no size")
     channels: Literal[1, 3] | None = Field(None, description="by default 1 if all images are grey")
+    temperatures: Literal["absolute", "local"] | None = Field(
+        None, description="read these from radiometric files, in place of the thermal picture"
+    )
 
     modality: Literal["both", "visible", "thermal"] | None = Field(
         None, description="the bands of a pair to read; by default all that there are"
@@ -40,6 +43,8 @@ class DataConfig(Section):
     def _parts_fit_together(self) -> Self:
         if 0 < self.paint < 20:
             raise ValueError("data.paint is too few pairs to split: make it at least 20")
+        if self.temperatures and (self.modality == "visible" or self.paint):
+            raise ValueError("data.temperatures needs real thermal images: leave it out")
         if self.folds is None and self.fold:
             raise ValueError(f"data.fold = {self.fold} needs data.folds, the number of folds")
         if self.folds and self.fold >= self.folds:

@@ -13,7 +13,8 @@ import numpy as np
 from pvjax import console
 from pvjax.data import duplicates
 from pvjax.data.config import DataConfig
-from pvjax.data.images import Preprocessing, decode, fit_bands
+from pvjax.data.encodings import read_band
+from pvjax.data.images import Encoding, Preprocessing, fit_bands
 from pvjax.data.index import ONLY, Index, Sample
 from pvjax.data.sources.labelled import scan
 from pvjax.data.splits import Splits, split
@@ -101,7 +102,7 @@ class Dataset:
 
     def original(self, index: int) -> list[np.ndarray]:
         """A sample's bands at full size, decoded from the source and never masked."""
-        return _decoded(self.index, self.samples[index], self.modality)
+        return _decoded(self.index, self.samples[index], self.modality, self.config.temperatures)
 
     def hashes(self, indices: np.ndarray) -> np.ndarray:
         """The perceptual hashes of these samples, by the bands that are read."""
@@ -109,7 +110,8 @@ class Dataset:
 
     def announce(self) -> None:
         """Refuse a set with no readable image, and warn of all that is left out of any other."""
-        _ = self.preprocessing
+        if self.preprocessing.temperatures:
+            self.original(0)  # Plain pictures are refused before any work on them.
         warn_once([*self.problems, *(f"skipped: {line}" for line in self.skipped)], self.config)
 
     @functools.cached_property
@@ -119,6 +121,7 @@ class Dataset:
 
         shape, masks = self.preprocessing.shape, self.masker and self.masker.digest
         key = short_hash(self.survey.digests.tobytes(), self.labels.tobytes(), self.modality, masks)
+        key += f"-{self.config.temperatures}" if self.config.temperatures else ""
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
         return Records(cache_root() / f"{key}-{'x'.join(map(str, shape))}", contents)
 
@@ -220,9 +223,12 @@ def _bands(sample: Sample, modality: str | None) -> list[int]:
     return [bands.index(modality)] if modality in bands else list(range(len(bands)))
 
 
-def _decoded(index: Index, sample: Sample, modality: str | None) -> list[np.ndarray]:
-    files = list(sample.files.values())
-    return [decode(index.read(files[band]), files[band]) for band in _bands(sample, modality)]
+def _decoded(
+    index: Index, sample: Sample, modality: str | None, encoding: Encoding | None = None
+) -> list[np.ndarray]:
+    *visible, last = (list(sample.files.values())[band] for band in _bands(sample, modality))
+    bands = [*((file, None) for file in visible), (last, encoding)]
+    return [read_band(index.read(file), how, file) for file, how in bands]
 
 
 def _modality(samples: list[Sample], config: DataConfig) -> str | None:
@@ -242,5 +248,6 @@ def _preprocessing(shapes: np.ndarray, config: DataConfig) -> Preprocessing:
     """A pair takes the thermal image's size, and `data.channels` counts the thermal channels."""
     height, width = np.median(shapes[:, -1, :2], axis=0)
     rows, columns = config.size or default_size(height, width, config.max_side)
-    channels = (config.channels or int(shapes[:, -1, 2].max())) + 3 * (shapes.shape[1] - 1)
-    return Preprocessing.model_validate({"height": rows, "width": columns, "channels": channels})
+    channels = config.channels or (1 if config.temperatures else int(shapes[:, -1, 2].max()))
+    shape = {"height": rows, "width": columns, "channels": channels + 3 * (shapes.shape[1] - 1)}
+    return Preprocessing.model_validate(shape | {"temperatures": config.temperatures})

@@ -4,12 +4,12 @@ import contextlib
 import io
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO, Literal
 
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
-from pydantic import PositiveInt
+from pydantic import PositiveInt, model_serializer
 
 from pvjax.data.formats.raster import TOO_LARGE, check_size, upright
 from pvjax.errors import InputError
@@ -27,14 +27,24 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
 
 Source = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
+Encoding = Literal["absolute", "local"]
 
 
 class Preprocessing(Section):
-    """The shape in which a model takes its images. 4 or 6 channels are a pair, visible first."""
+    """The shape in which a model takes its images. 4 or 6 channels are a pair, visible first.
+
+    With `temperatures`, the last band is those in place of the picture: see `encodings`.
+    """
 
     height: PositiveInt
     width: PositiveInt
     channels: Literal[1, 3, 4, 6]
+    temperatures: Encoding | None = None
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: Callable[..., dict[str, object]]) -> dict[str, object]:
+        """A model of pictures is described as it always was."""
+        return {key: value for key, value in dump(self).items() if value is not None}
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -14,7 +14,8 @@ from PIL import Image
 
 from pvjax import runtime
 from pvjax.data.annotations import alike
-from pvjax.data.images import Source, decode
+from pvjax.data.encodings import read_band
+from pvjax.data.images import Encoding, Source, decode, read_pixels
 from pvjax.data.sources.listing import find_images
 from pvjax.data.sources.pairs import match_pairs
 from pvjax.errors import InputError
@@ -28,10 +29,26 @@ Result = TypeVar("Result")
 
 
 class Input(NamedTuple):
-    """An image that has not been decoded yet. One from memory has no path."""
+    """An image that has not been decoded yet. One from memory has no path.
+
+    Without a `source`, `read` gives the image as the model takes it.
+    """
 
     path: str | None
     read: Callable[[], np.ndarray]
+    source: Source | None = None
+
+    @classmethod
+    def of(cls, source: Source, path: str | None = None) -> "Input":
+        return cls(path, functools.partial(decode, source), source)
+
+    def band(self, encoding: Encoding | None) -> np.ndarray:
+        """The picture, or the temperatures for a model that takes those."""
+        return (
+            read_band(self.source, encoding)
+            if encoding and self.source is not None
+            else self.read()
+        )
 
 
 def inputs_of(images: Images) -> Iterator[Input]:
@@ -39,12 +56,12 @@ def inputs_of(images: Images) -> Iterator[Input]:
     if isinstance(images, str | os.PathLike):
         if not (paths := find_images([os.path.expanduser(images)])):
             raise InputError(f"{images} holds no images. Give image files, or folders of them.")
-        yield from (Input(str(path), functools.partial(decode, path)) for path in paths)
+        yield from (Input.of(path, str(path)) for path in paths)
     elif isinstance(images, bytes | Image.Image):
-        yield Input(None, functools.partial(decode, images))
+        yield Input.of(images)
     elif hasattr(images, "__array__") and (array := np.asarray(images)).dtype.kind in "buif":
         batch = array if array.ndim == 4 else [array]
-        yield from (Input(None, functools.partial(decode, pixels)) for pixels in batch)
+        yield from map(Input.of, batch)
     elif isinstance(images, Iterable):
         for image in images:
             yield from inputs_of(_steady(image))
@@ -58,7 +75,7 @@ def _steady(image: Source) -> Source:
         return image.copy()
     if isinstance(image, Image.Image):
         try:
-            return decode(image)
+            return read_pixels(image) if image.mode == "F" else decode(image)
         except InputError:
             pass  # It fails again in its batch, where the error is reported.
     return image
@@ -102,13 +119,15 @@ def scenes_of(
     return [(scene, ()) for scene in scenes]
 
 
-def read_scene(scene: Sequence[Input], bands: int) -> tuple[list[np.ndarray], Doubts]:
+def read_scene(
+    scene: Sequence[Input], bands: int, encoding: Encoding | None = None
+) -> tuple[list[np.ndarray], Doubts]:
     if len(scene) < bands:
         raise InputError(
             f"{scene[-1].path or 'an image'} has no partner, and this model takes pairs. Give both "
             "images, in folders named visible and thermal or with the suffixes _V and _T."
         )
-    pictures = [image.read() for image in scene]
+    pictures = [*(image.read() for image in scene[:-1]), scene[-1].band(encoding)]
     if alike(pictures[0].shape, pictures[-1].shape):
         return pictures, ()
     return pictures, ("differs from its partner in aspect ratio. Register the pair first.",)

@@ -70,6 +70,11 @@ class Thermogram:
     def measured(self) -> bool:
         return self.unit in ("celsius", "counts")
 
+    def require_celsius(self, name: object) -> np.ndarray:
+        if self.celsius is None:
+            raise InputError(f"{name} {self.note if self.measured else NO_DEGREES}")
+        return self.celsius
+
     def picture(self, scale: Scale | None = None) -> np.ndarray:
         """White-hot uint8 [H, W, 1]. With no scale, one that a hot spot does not flatten."""
         low, high = scale or (common_scale([self.sample()]) if self.measured else (0, 255))

@@ -11,7 +11,7 @@ from PIL import ExifTags, Image, TiffImagePlugin
 
 from pvjax.data.formats.stack import pages
 from pvjax.data.formats.tags import read_exif, read_tags
-from pvjax.data.thermal import CELSIUS_TIFF, NO_DEGREES, Radiometry, read_measurement
+from pvjax.data.thermal import CELSIUS_TIFF, Radiometry, read_measurement
 from pvjax.errors import InputError
 from pvjax.field.pictures import check_output
 from pvjax.files import write_atomic
@@ -27,13 +27,12 @@ def convert(path: Path, radiometry: Radiometry, out: Path | None) -> tuple[dict[
     with TiffImagePlugin.AppendingTiffWriter(file) as stack:
         for page in pages(path):
             found = read_measurement(path, radiometry, page)
-            if found.celsius is None:
-                raise InputError(f"{path} {NO_DEGREES if found.unit == 'colour' else found.note}")
-            known = found.celsius[np.isfinite(found.celsius)]
+            celsius = found.require_celsius(path)
+            known = celsius[np.isfinite(celsius)]
             figures.append([known.min(), known.max(), known.sum(dtype=float), known.size])
             notes.append(found.note)
             if out:
-                stack.write(_tiff(found.celsius, path, page))
+                stack.write(_tiff(celsius, path, page))
                 stack.newFrame()
     if out:
         write_atomic(out, file.getvalue())

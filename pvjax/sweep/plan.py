@@ -167,4 +167,4 @@ def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
     return ensembles
 
 
-_FREE = {"size", "max_side", "channels", "balance", "fill_to", "max_train"}
+_FREE = {"size", "max_side", "channels", "temperatures", "balance", "fill_to", "max_train"}

@@ -97,6 +97,7 @@ def open_scenes(model: Description, source: str, labels: str | None) -> Annotate
         "source": source,
         "labels": labels,
         "size": (shape.height, shape.width),
+        "temperatures": shape.temperatures,
         "paint": model.data.get("paint", 0),
         "modality": "both" if guess == "both" else model.data.get("modality"),
     }

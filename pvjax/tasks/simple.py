@@ -146,9 +146,12 @@ class _Predictor(Predictor):
         return in_batches(self._predict, inputs, BATCH_SIZE)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        dataset = self._task.open(parse(DataConfig, {"source": source, "labels": labels}, "--data"))
+        settings = {"source": source, "labels": labels}
+        settings["temperatures"] = self.preprocessing.temperatures
+        dataset = self._task.open(parse(DataConfig, settings, "--data"))
         chosen = select(dataset, self.saved.description, split)
-        results = self.predict(dataset.original(index)[0] for index in chosen.indices)
+        pictures = (dataset.original(index)[0] for index in chosen.indices)
+        results = list(self.stream(Input(None, picture.copy) for picture in pictures))
         predictions = np.array([[*result.outputs.values()] for result in results])
         scores = self._task._scores(predictions, _targets_of(dataset)[chosen.indices])
         return chosen.scored(self.classes, scores)
@@ -161,7 +164,7 @@ class _Predictor(Predictor):
         images, errors = np.zeros((BATCH_SIZE, *self.preprocessing.shape), np.uint8), {}
         for i, image in enumerate(batch):
             try:
-                images[i] = fit(image.read(), self.preprocessing)
+                images[i] = fit(image.band(self.preprocessing.temperatures), self.preprocessing)
             except InputError as error:
                 errors[i] = str(error)
         rows = (dict(zip(self.classes, row, strict=True)) for row in self._forward(images).tolist())

@@ -128,6 +128,16 @@ def joined(models: Sequence[SavedModel]) -> SavedModel:
     )
 
 
+def check_same_input(model: Description, encoding: str | None, name: str, other: str) -> None:
+    """Models that work together must all take pictures, or all take temperatures alike."""
+    kinds = model.members[0].preprocessing.temperatures, encoding
+    if kinds[0] != kinds[1]:
+        first, second = (f"{kind} temperatures" if kind else "pictures" for kind in kinds)
+        raise InputError(
+            f"{name} takes {first}, and {other} {second}. Train both with one data.temperatures."
+        )
+
+
 def locate(model: str) -> Path | epath.Path:
     """The file behind a trial's folder, an exported model or the name of a bundled one."""
     path, bundled = epath.Path(model).expanduser(), BUNDLED / f"{model}.safetensors"

@@ -12,7 +12,7 @@ from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.tasks.classify.network import Ensemble
 from pvjax.tasks.segment.network import MaskNetwork, read_segmenter
-from pvjax.weights.model_file import read_model
+from pvjax.weights.model_file import check_same_input, read_model
 
 
 def open_labelled(config: DataConfig) -> Labelled:
@@ -52,6 +52,7 @@ def teacher_logits(teacher: str, dataset: Dataset, splits: Splits) -> np.ndarray
                 f"distill.teacher: {teacher} is no classifier of {name!r}. "
                 "Give a teacher that knows all the student's classes."
             )
+    check_same_input(saved.description, dataset.config.temperatures, teacher, "the student")
     columns, ensemble = [known[class_key(name)] for name in splits.classes], Ensemble(saved)
     prepared = not dataset.masker and all(
         m.preprocessing == dataset.preprocessing and not m.segmenter
@@ -68,4 +69,8 @@ def teacher_logits(teacher: str, dataset: Dataset, splits: Splits) -> np.ndarray
 
 
 def _segmenter(config: DataConfig) -> MaskNetwork | None:
-    return read_segmenter(config.segmenter, "data.segmenter") if config.segmenter else None
+    if not config.segmenter:
+        return None
+    found = read_segmenter(config.segmenter, "data.segmenter")
+    check_same_input(found.saved.description, config.temperatures, config.segmenter, "this trial")
+    return found

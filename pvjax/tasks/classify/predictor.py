@@ -28,7 +28,7 @@ from pvjax.tasks.predictor import (
     picture_path,
     with_warnings,
 )
-from pvjax.weights.model_file import Calibration, SavedModel, joined
+from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, joined
 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
 SPLIT = {"fingerprint", "split", "split_seed", "val_fraction", "test_fraction", "folds", "fold"}
@@ -75,6 +75,7 @@ class Classifier(Predictor):
                 raise InputError(
                     f"{names[0]} and {name} make no ensemble. Give classifiers of the same classes."
                 )
+            check_same_input(first, other.members[0].preprocessing.temperatures, names[0], name)
         one_split = all(o.data.get(key) == first.data.get(key) for o in others for key in SPLIT)
         temperatures = [d.calibration.temperature if d.calibration else 1 for d in described]
         return joined(models).with_description(
@@ -118,7 +119,9 @@ class Classifier(Predictor):
         from pvjax.tasks.classify.metrics import score_logits
         from pvjax.tasks.evaluation import known_classes, select
 
-        config = parse(DataConfig, {"source": source, "labels": labels}, "--data")
+        settings = {"source": source, "labels": labels}
+        settings["temperatures"] = self.preprocessing.temperatures
+        config = parse(DataConfig, settings, "--data")
         dataset = Labelled(scan(source, labels), config)
         chosen = select(dataset, self.saved.description, split)
         known = known_classes(self.saved.description, dataset)
@@ -136,7 +139,7 @@ class Classifier(Predictor):
         with console.progress() as bar:
             found = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
         if error := next((p.error for p in found if p.error), None):
-            raise InputError(f"{source} changed while it was being read: {error}")
+            raise InputError(f"{source} cannot be scored: {error}")
         chances = np.array([[p.probabilities[name] for name in self.classes] for p in found])
         scores = score_logits(np.log(np.maximum(chances, 1e-300)), truth, self.classes)
         rows = [
@@ -189,7 +192,8 @@ class Classifier(Predictor):
             from pvjax.tasks.classify import pictures
         for i, image in enumerate(batch):
             try:
-                picture, fields[i]["warnings"] = as_expected(image.read(), self.preprocessing)
+                picture = image.band(self.preprocessing.temperatures)
+                picture, fields[i]["warnings"] = as_expected(picture, self.preprocessing)
             except InputError as error:
                 fields[i]["error"] = str(error)
                 continue

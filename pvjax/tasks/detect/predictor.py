@@ -152,7 +152,7 @@ class Detector(Predictor):
         path = scene[-1].path
         fields: dict[str, Any] = {"path": path, "visible": scene[0].path if scene[1:] else None}
         try:
-            bands, more = read_scene(scene, self.bands)
+            bands, more = read_scene(scene, self.bands, self.preprocessing.temperatures)
             boxes = self.detect(*bands, confidence=confidence, keep_size=keep_size)
         except InputError as error:
             return Detections(**fields, error=str(error))

@@ -111,7 +111,7 @@ class Segmenter(Predictor):
 
         path = scene[-1].path
         try:
-            bands, more = read_scene(scene, self.bands)
+            bands, more = read_scene(scene, self.bands, self.preprocessing.temperatures)
         except InputError as error:
             return Segments(path=path, error=str(error))
         masks = dict(zip(self.classes, np.moveaxis(self.network.masks(*bands), -1, 0), strict=True))
