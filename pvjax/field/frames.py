@@ -10,9 +10,10 @@ from typing import Literal
 
 import numpy as np
 
+from pvjax.data.encodings import encode
 from pvjax.data.formats import stack, video
 from pvjax.data.formats.tags import Tags, read_tags
-from pvjax.data.images import decode, read_pixels
+from pvjax.data.images import Encoding, decode, read_pixels
 from pvjax.data.sources.listing import find_images, natural_key, walk
 from pvjax.data.sources.pairs import THERMAL, VISIBLE
 from pvjax.data.thermal import Radiometry, Thermogram, from_picture, read_thermal
@@ -91,9 +92,11 @@ class Cameras:
             return replace(found, values=self.lens.undistort(found.values[..., None])[..., 0])
         return found
 
-    def read(self, frame: Frame | Path) -> np.ndarray:
-        """The picture that the file shows, as a model that was trained on pictures takes it."""
+    def read(self, frame: Frame | Path, encoding: Encoding | None = None) -> np.ndarray:
+        """As a model takes it: the picture that the file shows, or its encoded temperatures."""
         frame = frame if isinstance(frame, Frame) else Frame(frame)
+        if encoding:
+            return encode(self.thermal(frame).require_celsius("it"), encoding)
         if video.is_video(frame.path):
             pixels = video.read_frame(frame.path, frame.page or 0)
         else:
