@@ -6,11 +6,10 @@ import hypothesis
 import pytest
 
 os.environ["JAX_PLATFORMS"] = "cpu"
-if "PVJAX_TEST_CACHE" in os.environ:
-    os.environ["PVJAX_CACHE"] = os.environ["PVJAX_TEST_CACHE"]
-else:
+if "PVJAX_TEST_CACHE" not in os.environ:  # The workers inherit it, and so share compiled code.
     _cache = tempfile.TemporaryDirectory(prefix="pvjax-tests-")
-    os.environ["PVJAX_CACHE"] = _cache.name
+    os.environ["PVJAX_TEST_CACHE"] = _cache.name
+os.environ["PVJAX_CACHE"] = os.environ["PVJAX_TEST_CACHE"]
 
 hypothesis.settings.register_profile(
     "quick",

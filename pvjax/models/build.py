@@ -49,7 +49,9 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
         if option not in fields:
             raise unknown(f"option of {name}", key, (f"model.options.{f}" for f in fields))
         try:
-            changes[option] = _hashable(fields[option].validate_python(value))
+            # `--set` reads that word as None.
+            none = value is None and isinstance(getattr(module, option), str) and name in MODELS
+            changes[option] = _hashable(fields[option].validate_python("none" if none else value))
         except pydantic.ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "missing":
