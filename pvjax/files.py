@@ -1,8 +1,10 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import contextlib
 import errno
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +15,14 @@ if TYPE_CHECKING:
     from etils import epath
 
 OUT_OF_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+NEWLINE = r"\r\n?|\n"
+DECLARATION = re.compile(rb"""\s*(?:<\?xml|#)[^>\n]*?coding\s*[=:]\s*["']?([\w.-]+)""")
+"""XML's declaration, or an editor's comment in the first line."""
+SUPERSETS = {
+    **dict.fromkeys(("gb2312", "gbk"), "gb18030"),
+    **{"iso8859-1": "cp1252", "shift_jis": "cp932", "euc_kr": "cp949", "big5": "cp950"},
+}
+"""What Windows writes under these names."""
 
 
 def is_remote(path: object) -> bool:
@@ -27,21 +37,49 @@ def cache_dir() -> Path:
 
 
 def decode_text(raw: bytes, name: object) -> str:
-    """UTF-8, UTF-16 or GBK, with or without a byte-order mark, as text with plain newlines."""
+    """Text with plain newlines: Unicode, or the code page that the file declares or plainly has."""
+    return _decoded(raw, name).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decoded(raw: bytes, name: object) -> str:
+    marked = _unicode_form(raw)
+    try:
+        return raw.decode(marked or "utf-8")
+    except UnicodeDecodeError as error:
+        before = error.object[: error.start].decode(error.encoding, "replace")
+    fault = f"{name}, line {len(re.findall(NEWLINE, before)) + 1} is not"
+    if marked:
+        raise InputError(f"{fault} valid {marked[:6].upper()} text. Save the file as UTF-8.")
+    if declared := DECLARATION.match(raw[:400]):
+        with contextlib.suppress(LookupError, ValueError):  # Tools declare what they do not write.
+            page = codecs.lookup(declared[1].decode()).name
+            if "a\n".encode(page) == b"a\n":
+                return raw.decode(SUPERSETS.get(page, page))
+    from pvjax.codepages import readings
+
+    texts = readings(raw)
+    if len(texts) == 1:
+        return next(iter(texts.values()))
+    if not texts:
+        raise InputError(f"{fault} UTF-8, and its encoding cannot be told. Save the file as UTF-8.")
+    lines = enumerate(zip(*(re.split(NEWLINE, text) for text in texts.values()), strict=False), 1)
+    number, forms = next((number, forms) for number, forms in lines if len(set(forms)) > 1)
+    options = (f"{form[:60]!r} in {page}" for page, form in zip(texts, forms, strict=True))
+    raise InputError(
+        f"{name}, line {number} is in an ambiguous encoding: it could be {' or '.join(options)}. "
+        "Save the file as UTF-8."
+    )
+
+
+def _unicode_form(raw: bytes) -> str | None:
+    """The form that a byte-order mark shows, or the zeros of UTF-16."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in raw:
-        encodings = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "gb18030"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{name} is not UTF-8, UTF-16 or GBK text. Save it as UTF-8.")
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in raw:
+        return "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    return "utf-8-sig" if raw.startswith(codecs.BOM_UTF8) else None
 
 
 def write_atomic(path: "Path | epath.Path", content: str | bytes) -> None:

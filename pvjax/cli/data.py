@@ -5,13 +5,15 @@ from pathlib import Path
 
 from pvjax.cli import output
 from pvjax.errors import InputError
+from pvjax.files import write_atomic
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True)
     check = actions.add_parser("check", help="count classes, copies and unreadable files")
-    check.add_argument("source", metavar="SPEC", help="a name, folder, zip or TFDS set")
-    check.add_argument("--labels", metavar="FILE", help="a CSV or JSON file of labels")
+    check.add_argument("source", metavar="SPEC", help="a name, folder, zip, YAML or TFDS set")
+    check.add_argument("--labels", metavar="FILE", help="a CSV, JSON or XML file of labels")
+    check.add_argument("--out", type=Path, metavar="DIR", help="draw the labels in DIR/index.html")
     output.add_format(check)
     paint = actions.add_parser("paint", help="write pairs with synthetic defects, and YOLO labels")
     paint.add_argument("flight", nargs="?", metavar="FOLDER", help="default: rendered arrays")
@@ -27,20 +29,35 @@ def run(args: argparse.Namespace) -> int:
 
 def _check(args: argparse.Namespace) -> int:
     from pvjax import console
-    from pvjax.data.check import check
+    from pvjax.data.check import findings, open_source
 
-    found = check(args.source, args.labels)
+    page = args.out and _page_in(args.out.expanduser(), args.source)
+    found = findings(dataset := open_source(args.source, args.labels))
+    if page:
+        from pvjax.report.check_page import check_page
+
+        write_atomic(page, check_page(dataset, found))
+        console.say(f"The labels are drawn in {page}")
     column = "shapes" if "pairs" in found else "images"
     rows = [{"class": name, column: count} for name, count in found["classes"].items()]
     output.emit(args.format, rows, found)
     if args.format != "json":
         things = "pairs" if found.get("pairs") else "images"
-        console.say(
-            f"{found['images']:,} {things}, {found['duplicate_groups']:,} groups of copies."
-        )
+        counts = f"{found['images']:,} {things}, {found['duplicate_groups']:,} groups of copies"
+        skipped = found.get("skipped_shapes")
+        console.say(f"{counts}, {skipped:,} of the shapes skipped." if skipped else f"{counts}.")
         for problem in found["problems"]:
             console.warn(problem)
     return 0
+
+
+def _page_in(out: Path, source: str) -> Path:
+    page, folder = out / "index.html", Path(source).expanduser()
+    if folder.is_dir() and out.resolve().is_relative_to(folder.resolve()):
+        raise InputError(f"--out {out} lies in {source}. Give a folder outside it.")
+    if out.is_file() or (page.exists() and b"pvjax data check" not in page.read_bytes()[:400]):
+        raise InputError(f"--out {out} is a file, or holds another index.html. Give a new folder.")
+    return page
 
 
 def _paint(args: argparse.Namespace) -> int:

@@ -18,7 +18,7 @@ from pvjax.data.images import Encoding, Preprocessing, fit_bands
 from pvjax.data.index import ONLY, Index, Sample
 from pvjax.data.sources.labelled import scan
 from pvjax.data.splits import Splits, split
-from pvjax.data.survey import cache_root, survey
+from pvjax.data.survey import cached, survey
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,6 +60,7 @@ class Dataset:
         self.groups = duplicates.merged(self.copies, [sample.group for sample in self.samples])
         self.duplicate_groups = int((np.bincount(self.copies) > 1).sum())
         self.skipped: list[str] = [*self.survey.skipped.tolist(), *index.skipped]
+        self.skipped_shapes = list(index.skipped_shapes)
         self.problems = list(index.problems)
         self.modality = _modality(index.samples, config)
         self._memory: np.ndarray | None = None
@@ -112,7 +113,8 @@ class Dataset:
         """Refuse a set with no readable image, and warn of all that is left out of any other."""
         if self.preprocessing.temperatures:
             self.original(0)  # Plain pictures are refused before any work on them.
-        warn_once([*self.problems, *(f"skipped: {line}" for line in self.skipped)], self.config)
+        skipped = (f"skipped: {line}" for line in (*self.skipped, *self.skipped_shapes))
+        warn_once([*self.problems, *skipped], self.config)
 
     @functools.cached_property
     def records(self) -> "Records":
@@ -123,7 +125,7 @@ class Dataset:
         key = short_hash(self.survey.digests.tobytes(), self.labels.tobytes(), self.modality, masks)
         key += f"-{self.config.temperatures}" if self.config.temperatures else ""
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
-        return Records(cache_root() / f"{key}-{'x'.join(map(str, shape))}", contents)
+        return Records(cached(f"{key}-{'x'.join(map(str, shape))}"), contents)
 
     def _example(self, index: int) -> tuple[np.ndarray, int]:
         bands = [self.masker.cut_out(x) if self.masker else x for x in self.original(index)]

@@ -49,6 +49,7 @@ class Index:
     skipped: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     sequential: bool = False
+    skipped_shapes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.samples)

@@ -9,8 +9,8 @@ import numpy as np
 from pvjax.data.annotations import Shape, alike, boxes_of, upright_shapes
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Dataset, infer_image_shape, short_hash, warn_once
-from pvjax.data.formats.masks import rasterise
 from pvjax.data.index import Index
+from pvjax.data.polygons import rasterise
 from pvjax.data.sources.annotated import scan_scenes
 from pvjax.data.sources.folders import PARTS, some
 from pvjax.data.sources.listing import class_key, natural_key
@@ -28,6 +28,11 @@ class Annotated(Dataset):
         super().__init__(index, config)
         size = self.preprocessing.shape[1::-1]
         self._drawn = [self._upright(row) for row in range(len(self))]
+        self.skipped_shapes += [x for s in self.samples if s.target for x in s.target.skipped]
+        if self.skipped_shapes and not any(self._drawn):
+            raise InputError(
+                f"no shape in {config.source} is of use. For one, {self.skipped_shapes[0]}"
+            )
         names = _class_names(self._drawn, index, config)
         self.classes = tuple(names.values())
         self.shapes = [
@@ -88,40 +93,41 @@ class Annotated(Dataset):
         return upright_shapes(sample.target, (width, height), self.survey.orientations[row, band])
 
 
-def open_annotated(config: DataConfig) -> Annotated:
+def open_annotated(config: DataConfig, for_pixels: bool = False) -> Annotated:
     """The config's source. Unlabelled pairs get synthetic defects if `data.paint` asks for them."""
     if _is_absent(config.source):
         raise InputError(
             f"{HOT_CELLS} has no known licence, so pvjax does not fetch it. Get it from the GitHub "
             "repository zx377262372/PV_Panel_Defects, and give its folder as --data."
         )
-    index = _scan(config)
+    index = _scan(config, for_pixels)
     if index is None or (config.paint and not index.labelled):
         index = scan_scenes(str(benchmark.cached(index, config)))
     if not index.labelled:
         raise InputError(
-            f"{config.source} has no labels in YOLO, COCO, VOC or LabelMe form, and no masks. Add "
-            "them, or for a detector set data.paint=1000 to paint synthetic defects on its pairs."
+            f"{config.source} has no labels that pvjax reads: YOLO, COCO, VOC, LabelMe, CVAT, "
+            "Label Studio or masks. Add them, or for a detector set data.paint=1000 to "
+            "paint synthetic defects on its pairs."
         )
     return Annotated(index, config)
 
 
-def infer_shapes(config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+def infer_shapes(config: DataConfig, for_pixels: bool = False) -> tuple[int, tuple[int, int, int]]:
     """The number of classes and the image shape, with nothing painted, resized or cached."""
     if _is_absent(config.source):
         return 1, (*(config.size or (256, 336)), 1)
-    if (index := _scan(config)) is None or not index.labelled:
+    if (index := _scan(config, for_pixels)) is None or not index.labelled:
         bands = 1 if config.modality == "thermal" else 3 if config.modality == "visible" else 4
         return len(benchmark.CLASSES), (*(config.size or benchmark.SIZE), bands)
     labels = {class_key(x.label) for s in index.samples if s.target for x in s.target.shapes}
     return max(1, sum(_is_wanted(x, config) for x in labels)), infer_image_shape(index, config)
 
 
-def _scan(config: DataConfig) -> Index | None:
+def _scan(config: DataConfig, for_pixels: bool) -> Index | None:
     """None for the benchmark on rendered arrays, which has no files until it is painted."""
     if benchmark.is_rendered(config.source):
         return None
-    return scan_scenes(arrays.resolve(config.source), config.labels)
+    return scan_scenes(arrays.resolve(config.source), config.labels, for_pixels)
 
 
 def _is_absent(source: str) -> bool:

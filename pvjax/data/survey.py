@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from pvjax import console
+from pvjax import cache, console
 from pvjax.data import duplicates
 from pvjax.data.images import decode, orientation
 from pvjax.data.index import Index
@@ -34,7 +34,8 @@ class Survey:
     skipped: np.ndarray  # A message for each other sample.
 
 
-def cache_root() -> Path:
+def cached(name: str) -> Path:
+    """The place of an entry in the cache, where it is safe while this process runs."""
     root = cache_dir() / "data" / f"v{VERSION}"
     try:
         root.mkdir(parents=True, exist_ok=True)
@@ -42,16 +43,16 @@ def cache_root() -> Path:
         raise InputError(
             f"the cache {root} cannot be made ({error.strerror}). Set PVJAX_CACHE to a folder."
         ) from None
-    return root
+    return cache.hold(root / name)
 
 
 def survey(index: Index) -> Survey:
     """Cached until a file changes. Of several processes, one looks and the others wait."""
     stamp = index.stamp()
-    path = cache_root() / f"{stamp}-{len(index)}{'s' * index.sequential}.npz"
+    path = cached(f"{stamp}-{len(index)}{'s' * index.sequential}.npz")
     with FileLock(path.with_suffix(".lock")):
         try:
-            with path.open("rb") as cached, np.load(cached) as saved:
+            with path.open("rb") as stored, np.load(stored) as saved:
                 found = Survey(**saved)
             if not _any_readable(index, found):
                 return found

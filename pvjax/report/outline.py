@@ -25,7 +25,7 @@ class Outline:
 def outline(results: Results) -> Outline:
     variants = variants_of(results)
     figures = tables(results, variants) if finished(variants) else ()
-    sections = [*figures, _unfinished(results), _skipped(results), *_record(results)]
+    sections = [*figures, _unfinished(results), *_skipped(results), *_record(results)]
     return Outline(
         f"{results.experiment} on {results.dataset}, {results.scale} scale",
         [line for line in (results.description, _progress(results), *_finding(variants)) if line],
@@ -73,9 +73,16 @@ def _fate(trial: TrialResult) -> str:
     return f"{trial.name}, seed {trial.seed}{fold}: {trial.status}{reason}"
 
 
-def _skipped(results: Results) -> Section:
-    files = keys_of(trial.data.skipped for trial in results.trials if trial.data)
-    return Section(f"{counted(len(files), 'unreadable file')} skipped", notes=_shortened(files))
+def _skipped(results: Results) -> list[Section]:
+    data = [trial.data for trial in results.trials if trial.data]
+    kinds = {
+        "unreadable file": keys_of(x.skipped for x in data),
+        "unusable shape": keys_of(x.skipped_shapes for x in data),
+    }
+    return [
+        Section(f"{counted(len(lines), kind)} skipped", notes=_shortened(lines))
+        for kind, lines in kinds.items()
+    ]
 
 
 def _shortened(lines: list[str]) -> list[str]:

@@ -52,6 +52,7 @@ class DataSummary(BaseModel):
     majority_top1: float | None = None
     duplicate_groups: int
     skipped: list[str] = []
+    skipped_shapes: list[str] = []
 
 
 class Published(BaseModel):

@@ -59,8 +59,10 @@ def _storable(trial: TrialResult) -> TrialResult:
         "error": trial.error and trial.error.encode(errors="backslashreplace").decode(),
     }
     if trial.data:
-        skipped = [one_line(name) for name in trial.data.skipped]
-        update["data"] = trial.data.model_copy(update={"skipped": skipped})
+        lists = trial.data.model_dump(include={"skipped", "skipped_shapes"})
+        update["data"] = trial.data.model_copy(
+            update={key: list(map(one_line, lines)) for key, lines in lists.items()}
+        )
     return trial.model_copy(update=update)
 
 

@@ -42,6 +42,8 @@ class Selection:
         )
         document = {"data": dataset.name, "split": self.part, "images": count, "classes": classes}
         document |= {**scores._asdict(), "skipped": dataset.skipped, **more}
+        if dataset.index.sequential:
+            document["skipped_shapes"] = dataset.skipped_shapes
         return Evaluation(summary, document, results, not dataset.skipped)
 
 
@@ -89,7 +91,9 @@ def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
     return {name: labels[class_key(name)] for name in dataset.classes if name not in foreign}
 
 
-def open_scenes(model: Description, source: str, labels: str | None) -> Annotated:
+def open_scenes(
+    model: Description, source: str, labels: str | None, for_pixels: bool = False
+) -> Annotated:
     """Labelled scenes at the model's size, and in its bands."""
     shape = model.members[0].preprocessing
     guess = {1: "thermal", 3: "visible"}.get(shape.channels, "both")
@@ -101,8 +105,8 @@ def open_scenes(model: Description, source: str, labels: str | None) -> Annotate
         "paint": model.data.get("paint", 0),
         "modality": "both" if guess == "both" else model.data.get("modality"),
     }
-    dataset = open_annotated(config := parse(DataConfig, settings, "--data"))
+    dataset = open_annotated(config := parse(DataConfig, settings, "--data"), for_pixels)
     if dataset.modality == "both" != guess:
         console.warn(f"{source} has pairs, and the model takes one image. It gets the {guess} one.")
-        return open_annotated(config.model_copy(update={"modality": guess}))
+        return open_annotated(config.model_copy(update={"modality": guess}), for_pixels)
     return dataset

@@ -16,14 +16,16 @@ from pvjax.weights.model_file import SavedModel
 
 class SceneTask(Task):
     dataset: shapes.Annotated
+    for_pixels = False
+    """Whether mask images come before boxes, in a source that has both."""
 
     @classmethod
     def open(cls, config: DataConfig) -> shapes.Annotated:
-        return shapes.open_annotated(config)
+        return shapes.open_annotated(config, cls.for_pixels)
 
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
-        return shapes.infer_shapes(config)
+        return shapes.infer_shapes(config, cls.for_pixels)
 
     @abc.abstractmethod
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:

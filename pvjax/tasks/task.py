@@ -109,6 +109,7 @@ class Task(abc.ABC):
             "split_sizes": {part: len(getattr(self.splits, part)) for part in PARTS},
             "duplicate_groups": self.dataset.duplicate_groups,
             "skipped": self.dataset.skipped,
+            "skipped_shapes": self.dataset.skipped_shapes,
         }
 
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:

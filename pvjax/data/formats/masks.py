@@ -1,92 +1,183 @@
-"""Mask images as shapes, and shapes as masks. The round trip keeps every pixel."""
+"""Mask images as shapes: each level or colour is a class, under the name that its legend gives."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pathlib import PurePosixPath
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from pvjax.data.annotations import Annotation, Shape
-from pvjax.data.images import decode
+from pvjax.data.formats.fields import is_background
+from pvjax.data.formats.legend import Legend
+from pvjax.data.formats.levels import FAINTEST, NEAR, Level, read_levels
+from pvjax.data.polygons import outlines
 from pvjax.errors import InputError
 
 DEFAULT_CLASS = "panel"
-IN_FOLDER = re.compile(r"(?:^|(?<=/))masks?(?:_([^/]+))?/", re.IGNORECASE)
-BY_SUFFIX = re.compile(r"_mask(?=\.\w+$)", re.IGNORECASE)
-FAINTEST = 64
-"""A mask with no value this high holds class numbers, and no shades of a lossy codec."""
+BLACK, VOID = (0, 0, 0), 255
+VOC_VOID = (224, 224, 192)
+UNNAMED = (
+    "masks have several values and nothing names them, so each value is a class. Name them in a "
+    "labelmap.txt, with lines such as `crack:85,85,85`"
+)
+IN_ORDER = "the mask values are taken to stand for the listed classes in rising order"
+BLURRED = (
+    "masks of several classes have soft edges, so thin shapes may be lost. Save them sharp, as PNG"
+)
+
+Namer = Callable[[Level], str | None]
+"""A level's class: "" for background, and None if it is unknown."""
 
 
-def is_mask(name: str) -> bool:
-    """`masks/a.png` and `a_mask.png` mark `panel` in image a; `masks_cell/a.png` marks `cell`."""
-    return bool(IN_FOLDER.search(name) or BY_SUFFIX.search(name))
+class MaskFile(NamedTuple):
+    """`image` is its image's path as far as the name tells. `label` is a class that it states."""
+
+    name: str
+    image: str
+    label: str = ""
 
 
-def has_masks(names: Sequence[str]) -> bool:
-    """Whether most masks are named like an image: a class of photographs may be called `mask`."""
-    images = {PurePosixPath(name).stem for name in names if not is_mask(name)}
-    named = [PurePosixPath(BY_SUFFIX.sub("", n)).stem in images for n in names if is_mask(n)]
-    return sum(named) > len(named) / 2
+class Traced(NamedTuple):
+    file: MaskFile
+    size: tuple[int, int]
+    regions: dict[Level, list[np.ndarray]]
+    soft: bool
 
 
-def read_masks(names: Iterable[str], read: Callable[[str], bytes]) -> list[Annotation]:
+def read_masks(
+    files: Iterable[MaskFile], read: Callable[[str], bytes], legend_of: Callable[[str], Legend]
+) -> list[Annotation]:
     """One annotation for each image, with the shapes of all its masks."""
+    sets: dict[tuple[str, str], list[Traced]] = {}
+    for file in files:
+        legend = legend_of(file.name)
+        sets.setdefault((file.label, legend.file), []).append(_trace(file, read(file.name), legend))
+    shapes: dict[str, Annotation] = {}
+    for (label, _), masks in sets.items():
+        legend = legend_of(masks[0].file.name)
+        name_of, note = _namer(masks, legend, label)
+        for mask in masks:
+            shapes[mask.file.name] = _named(mask, name_of, note, legend)
     found: dict[str, Annotation] = {}
-    for name in names:
-        folder, mask = IN_FOLDER.search(name), _marked(decode(read(name), name), name)
-        label, size = (folder and folder[1]) or DEFAULT_CLASS, (mask.shape[1], mask.shape[0])
-        image = BY_SUFFIX.sub("", IN_FOLDER.sub("", name)).rpartition(".")[0] + "."
-        annotation = found.setdefault(image, Annotation(name, image, [], size))
-        if annotation.size != size:
-            raise InputError(f"{name} and {annotation.file} differ in size. Save them at one size.")
-        annotation.shapes.extend(Shape(label, points, name) for points in outlines(mask))
+    for name, new in sorted(shapes.items()):
+        if (first := found.setdefault(new.image, new)) is not new:
+            if first.size != new.size:
+                raise InputError(f"{name} and {first.file} differ in size. Save them at one size.")
+            first.shapes += new.shapes
+            first.skipped += new.skipped
     return list(found.values())
 
 
-def outlines(mask: np.ndarray) -> Iterator[np.ndarray]:
-    """A polygon along the pixel edges of each region. A slit of no width leads to each hole.
-
-    OpenCV traces pixel centres. At twice the size, each of those is nearest to one pixel corner.
-    """
-    doubled = mask.astype(np.uint8).repeat(2, axis=0).repeat(2, axis=1)
-    contours, tree = cv2.findContours(doubled, cv2.RETR_CCOMP, cv2.CHAIN_APPROX_SIMPLE)
-    rings = [(contour[:, 0] + 1) // 2 for contour in contours]
-    for index, ring in enumerate(rings):
-        if tree[0, index, 3] < 0:
-            holes = [rings[child] for child in np.flatnonzero(tree[0, :, 3] == index)]
-            detours = (part for hole in holes for part in (ring[:1], hole, hole[:1]))
-            yield np.concatenate([ring, *detours, ring[:1]]).astype(float)
+def _trace(file: MaskFile, raw: bytes, legend: Legend) -> Traced:
+    levels, which, soft = read_levels(raw, file.name)
+    black_is_a_class = not is_background(legend.by_colour.get(BLACK, legend.by_number.get(0, "bg")))
+    regions = {
+        level: list(outlines(which == number)) if any(level.colour) or black_is_a_class else []
+        for number, level in enumerate(levels)
+    }
+    return Traced(file, (which.shape[1], which.shape[0]), regions, soft)
 
 
-def rasterise(shapes: Iterable[Shape], classes: Sequence[str], size: tuple[int, int]) -> np.ndarray:
-    """bool [H, W, classes]: the pixels whose centres lie in a shape. Classes may overlap."""
-    masks = np.zeros((*size, len(classes)), bool)
-    for shape in shapes:
-        masks[..., classes.index(shape.label)] |= _inside(shape.points, *size)
-    return masks
+def _named(mask: Traced, name_of: Namer, note: str, legend: Legend) -> Annotation:
+    name = mask.file.name
+    found = Annotation(name, mask.file.image, size=mask.size, notes=[note] * bool(note))
+    found.notes += [BLURRED] * (mask.soft and len(mask.regions) > 2)
+    for level, pieces in mask.regions.items():
+        if label := name_of(level):
+            found.shapes += [Shape(label, points, name) for points in pieces]
+        elif label is None and pieces:
+            found.skipped.append(
+                f"{name}: the value {_shown(level)} is not in {legend.file}. Add it."
+            )
+    return found
 
 
-def _inside(points: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Those with an odd number of edges to their left. `cv2.fillPoly` would add the outline too."""
-    edges = np.stack([points, np.roll(points, 1, axis=0)], axis=1).astype(float)
-    edges = np.take_along_axis(edges, edges[..., 1:].argsort(axis=1), axis=1)
-    centres = np.arange(height) + 0.5
-    edge, row = np.nonzero((edges[:, :1, 1] <= centres) & (centres < edges[:, 1:, 1]))
-    (x0, y0), (x1, y1) = edges[edge].transpose(1, 2, 0)
-    x = x0 + (centres[row] - y0) * (x1 - x0) / (y1 - y0)
-    crossings = np.zeros((height, width + 1), bool)
-    np.logical_xor.at(crossings, (row, np.ceil(x - 0.5).clip(0, width).astype(int)), True)
-    return np.logical_xor.accumulate(crossings[:, :width], axis=1)
-
-
-def _marked(pixels: np.ndarray, name: str) -> np.ndarray:
-    """Whatever is over half as bright as the brightest, so that 0 and 1 serve as 0 and 255 do."""
-    bright = pixels > pixels.max() // 2
-    marked = bright.any(axis=2)
-    if 1 < pixels.max() < FAINTEST or (bright[marked] != bright.any(axis=(0, 1))).any():
-        raise InputError(
-            f"{name} holds class numbers or several colours. Save each class in white on black, "
-            "in a folder named masks_CLASS."
+def _namer(masks: Sequence[Traced], legend: Legend, label: str) -> tuple[Namer, str]:
+    """Decided for all masks together, since one mask may show a single class of several."""
+    same = _merged(masks)
+    levels = sorted(set(same.values()), key=lambda level: (sum(level.colour), level.colour))
+    if not label and (by_legend := _by_legend(levels, legend, any(m.soft for m in masks))):
+        return lambda level: by_legend(same[level]), ""
+    painted = [level for level in levels if any(level.colour)]
+    if len(painted) == len(levels) > 1:  # With no black anywhere, the darkest is the ground.
+        painted = painted[1:]
+    if any(0 < max(x.colour) < FAINTEST or x.colour == VOC_VOID for x in painted) and painted[1:]:
+        painted = [level for level in painted if level.number != VOID]
+    listed = [x for x in legend.listed or legend.by_number.values() if not is_background(x)]
+    if label or len(painted) == 1:
+        names, note = (
+            [label or (listed[0] if len(listed) == 1 else DEFAULT_CLASS)] * len(painted),
+            "",
         )
-    return marked
+    elif len(listed) == len(painted) and all(len(set(x.colour)) == 1 for x in painted):
+        names, note = listed, IN_ORDER
+    else:
+        names, note = list(map(_shown, painted)), UNNAMED * bool(painted)
+    by_level = dict(zip(painted, names, strict=True))
+    return lambda level: by_level.get(same[level], ""), note
+
+
+def _merged(masks: Sequence[Traced]) -> dict[Level, Level]:
+    """Levels that never meet in a mask are one class if they are close, or are 1 and 255."""
+    seen: dict[Level, set[int]] = {}
+    for number, mask in enumerate(masks):
+        for level in mask.regions:
+            seen.setdefault(level, set()).add(number)
+    is_binary = {level.colour for level in seen} <= {BLACK, (1, 1, 1), (255, 255, 255)}
+
+    def match(a: Level, b: Level) -> bool:
+        gap = max(abs(x - y) for x, y in zip(a.colour, b.colour, strict=True))
+        is_soft = any(masks[min(seen[level])].soft for level in (a, b))
+        is_close = gap <= (NEAR if is_soft else 1) and min(max(a.colour), max(b.colour)) >= FAINTEST
+        is_on = is_binary and any(a.colour) and any(b.colour)
+        return not gap or ((is_close or is_on) and not seen[a] & seen[b])
+
+    same: dict[Level, Level] = {}
+    kept: list[Level] = []
+    for level in sorted(seen, key=lambda level: -len(seen[level])):
+        same[level] = next((other for other in kept if match(level, other)), level)
+        kept += [level] * (same[level] == level)
+    return same
+
+
+def _by_legend(levels: list[Level], legend: Legend, soft: bool) -> Namer | None:
+    """By colour or by number, whichever explains more of the levels. None if neither does."""
+    numbers = legend.by_number or _numbered(levels, legend)
+
+    def by_colour(level: Level) -> str | None:
+        gaps = {c: np.abs(np.subtract(c, level.colour)).max() for c in legend.by_colour}
+        nearest = min(gaps, key=gaps.__getitem__, default=None)
+        return legend.by_colour[nearest] if nearest and gaps[nearest] <= NEAR * soft else None
+
+    def by_number(level: Level) -> str | None:
+        return None if level.number is None else numbers.get(level.number)
+
+    painted = [level for level in levels if any(level.colour)]
+    lookup = max(by_colour, by_number, key=lambda f: sum(f(x) is not None for x in painted))
+    names = {level: lookup(level) for level in levels}
+    if not any(names[level] for level in painted):
+        return None
+
+    def name_of(level: Level) -> str | None:
+        if (name := names[level]) is None:
+            return "" if level.number in (0, VOID) or level.colour == BLACK else None
+        return "" if is_background(name) else name
+
+    return name_of
+
+
+def _numbered(levels: list[Level], legend: Legend) -> dict[int, str]:
+    """A list counts from 0 if it starts with the background, or if no mask needs one more."""
+    names, used = legend.listed, {level.number or 0 for level in levels} - {VOID}
+    if not names or is_background(names[0]):
+        return dict(enumerate(names))
+    if 0 < max(used, default=0) < len(names):
+        raise InputError(
+            f"{legend.file} does not say whether {names[0]!r} is 0 or 1 in the masks. Start it "
+            f"with a line `background`, or put each number before its name, as in `1 {names[0]}`."
+        )
+    return dict(enumerate(names, 1))
+
+
+def _shown(level: Level) -> str:
+    is_grey = len(set(level.colour)) == 1
+    return str(level.colour[0]) if is_grey else "#{:02x}{:02x}{:02x}".format(*level.colour)

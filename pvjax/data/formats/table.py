@@ -1,15 +1,14 @@
-"""Label files: a table as a spreadsheet saves it, or JSON in the thermal set's form."""
+"""Tables as a spreadsheet saves them: a class an image, a column a class, or a box a row."""
 
-import csv
-import json
 import re
-import sys
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from pvjax.data.annotations import Annotation, Row, Shape, corners, skipping
+from pvjax.data.formats import fields
+from pvjax.data.formats.syntax import DELIMITERS, records
 from pvjax.data.sources.listing import IMAGE_SUFFIXES
 from pvjax.errors import InputError
-from pvjax.files import decode_text
 
 # Column names without case, spaces or punctuation; the earlier wins.
 PATH_COLUMNS = (
@@ -19,34 +18,88 @@ PATH_COLUMNS = (
 )
 LABEL_COLUMNS = (
     *("anomalyclass", "label", "labels", "classname", "class", "category", "fault", "defect"),
-    *("target", "标签", "类别", "分类"),
+    *("target", "标签", "类别", "分类", "choice"),
 )
 SPLIT_COLUMNS = ("split", "subset")
-DELIMITERS = ",;\t|"
+BOX_COLUMNS = ("xmin", "ymin", "xmax", "ymax")
+FLAGS = {"0": False, "0.0": False, "false": False, "": False, "1": True, "1.0": True, "true": True}
 HEADER_LINES = 50  # How far down a header may stand, under titles and notes.
 
 
-class Row(NamedTuple):
-    path: str
-    label: str
-    split: str = ""
+class Table(NamedTuple):
+    """Each row has its line, and as many cells as the header."""
+
+    name: str
+    header: list[str]
+    rows: list[tuple[int, list[str]]]
 
 
-def read_labels(raw: bytes, name: str) -> list[Row]:
-    """A row for each image, with forward slashes. A label that was left out is empty."""
-    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{name} is a workbook or an archive. Save the labels as CSV.")
-    text = decode_text(raw, name).lstrip("\ufeff")
-    if not text.strip():
-        raise InputError(f"{name} is empty. Give a path and a label for each image.")
-    is_json = name.lower().endswith(".json") or text.lstrip().startswith("{")
-    rows = [
-        Row(path.replace("\\", "/"), sys.intern(" ".join(label.split())), split)
-        for path, label, split in (_json_rows if is_json else _table_rows)(text, name)
+def read_table(text: str, name: str) -> Table:
+    """With no header there are two columns, a path and a label."""
+    lines = re.sub(r"\A\"?sep=.\"?\n", "\n", text).split("\n")
+    delimiter, header_line, header = _layout(lines[:HEADER_LINES], name)
+    path, rows = columns(header)[0] or 0, []
+    for first, last, cells in records(lines, delimiter, name):
+        if first <= header_line or cells == header:  # Tables joined end to end repeat it.
+            continue
+        where, cells = f"{name}, line {first}:", cells + [""] * (len(header) - len(cells))
+        if last > first and "".join(lines[first - 1 : last]).count('"') % 2:
+            raise InputError(f"{where} a quote is never closed. Close or remove it.")
+        if cells[0].startswith("#") and not IMAGE_SUFFIXES.search(cells[path]):
+            continue
+        if any(cells[len(header) :]):
+            raise InputError(f"{where} too many cells. Put quotes round any with {delimiter!r}.")
+        if not cells[path]:
+            raise InputError(f"{where} the path is missing. Add it or drop the row.")
+        rows.append((first, cells[: len(header)]))
+    return Table(name, header, rows)
+
+
+def table_rows(table: Table) -> Iterator[Row]:
+    """In a one-hot table, such as Roboflow's `_classes.csv`, each 1 makes a row."""
+    path, label, split = columns(table.header)
+    classes = _one_hot_columns(table)
+    if label is None and not classes:
+        raise _no_columns(table.name, ",".join(table.header))
+    for line, cells in table.rows:
+        if faults := [cells[k] for k in classes if cells[k].casefold() not in FLAGS]:
+            raise InputError(
+                f"{table.name}, line {line}: {faults[0]!r} is neither 0 nor 1. Mend it."
+            )
+        flagged = [table.header[k] for k in classes if FLAGS[cells[k].casefold()]]
+        labels = (
+            [x for x in flagged if x.casefold() != "unlabeled"] if classes else [cells[label or 0]]
+        )
+        for name in labels or [""]:
+            yield Row(cells[path or 0], name, "" if split is None else cells[split])
+
+
+def has_boxes(table: Table) -> bool:
+    return None not in [
+        columns(table.header)[1],
+        *(_column(table.header, [x]) for x in BOX_COLUMNS),
     ]
-    if not rows:
-        raise InputError(f"{name} lists no images. Give a path and a label for each.")
-    return rows
+
+
+def table_boxes(table: Table, folder: str) -> list[Annotation]:
+    """TensorFlow's form: `filename, width, height, class, xmin, ymin, xmax, ymax`."""
+    path, label, _ = columns(table.header)
+    at = {key: _column(table.header, [key]) for key in ("width", "height", *BOX_COLUMNS)}
+    found: dict[str, Annotation] = {}
+    for line, cells in table.rows:
+        where, image = f"{table.name}, line {line}", folder + cells[path or 0].replace("\\", "/")
+        row = {key: cells[column] for key, column in at.items() if column is not None}
+        size = fields.size(row.get("width"), row.get("height"), where)
+        with skipping(own := found.setdefault(image, Annotation(table.name, image, size=size))):
+            if any(row[key] for key in BOX_COLUMNS):
+                box = corners(*fields.numbers(row, " ".join(BOX_COLUMNS), where))
+                own.shapes.append(Shape(fields.label(cells[label or 0], where), box, where))
+    return list(found.values())
+
+
+def columns(header: Iterable[str]) -> tuple[int | None, ...]:
+    """Where the path, the label and the split stand."""
+    return tuple(_column(header, w) for w in (PATH_COLUMNS, LABEL_COLUMNS, SPLIT_COLUMNS))
 
 
 def _column(header: Iterable[str], wanted: Sequence[str]) -> int | None:
@@ -54,98 +107,40 @@ def _column(header: Iterable[str], wanted: Sequence[str]) -> int | None:
     return next((keys.index(key) for key in wanted if key in keys), None)
 
 
-def _columns(header: Iterable[str]) -> tuple[int | None, ...]:
-    return tuple(_column(header, w) for w in (PATH_COLUMNS, LABEL_COLUMNS, SPLIT_COLUMNS))
-
-
-def _json_rows(text: str, name: str) -> Iterator[Row]:
-    """{"0": {"image_filepath": ..., "anomaly_class": ...}}, a list of such, or {path: label}."""
-    known: dict[tuple[str, ...], tuple[int | None, ...]] = {}
-
-    def condense(pairs: list[tuple[str, Any]]) -> Any:
-        # Done while parsing, so that a large file never exists as one dict for each image.
-        keys = tuple(key for key, _ in pairs)
-        if keys not in known:
-            known[keys] = _columns(keys)
-        if None in known[keys][:2]:
-            return {"pairs": pairs}
-        return Row(*("" if at is None else _cell(pairs[at][1], name) for at in known[keys]))
-
-    try:
-        content = json.loads(text, object_pairs_hook=condense)
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not valid JSON ({error}). Mend it there.") from None
-    if isinstance(content, list):
-        content = {"pairs": enumerate(content)}
-    for key, entry in content["pairs"] if isinstance(content, dict) else [(0, content)]:
-        if isinstance(entry, Row):
-            yield entry
-        elif isinstance(key, str) and not isinstance(entry, dict | list):
-            yield Row(key.strip(), _cell(entry, name))
-        else:
-            raise InputError(
-                f"{name}: entry {key!r} needs the keys 'image_filepath' and 'anomaly_class', "
-                "or 'path' and 'label'."
-            )
-
-
-def _cell(value: object, name: str) -> str:
-    if isinstance(value, list | dict | Row):
-        raise InputError(f"{name} has a list or an object where one path or label belongs.")
-    return "" if value is None else str(value).strip()
-
-
-def _table_rows(text: str, name: str) -> Iterator[Row]:
-    """Columns go by their names; with no header there are two, a path and a label."""
-    lines = re.sub(r"\A\"?sep=.\"?\n", "\n", text).rstrip("\x1a").split("\n")
-    delimiter, header_line, header = _layout(lines[:HEADER_LINES], name)
-    columns = _columns(header)
-    for first, last, cells in _records(lines, delimiter, name):
-        if first <= header_line or cells == header:  # Tables joined end to end repeat it.
-            continue
-        where = f"{name}, line {first}:"
-        row = Row(*(cells[at] if at is not None and at < len(cells) else "" for at in columns))
-        if last > first and "".join(lines[first - 1 : last]).count('"') % 2:
-            raise InputError(f"{where} a quote is never closed. Close or remove it.")
-        if cells[0].startswith("#") and not IMAGE_SUFFIXES.search(row.path):
-            continue
-        if any(cells[len(header) :]):
-            raise InputError(f"{where} too many cells. Put quotes round any with {delimiter!r}.")
-        if not row.path:
-            raise InputError(f"{where} the path is missing. Add it or drop the row.")
-        yield row
+def _one_hot_columns(table: Table) -> list[int]:
+    """A class may be called `defect`, which is also a name for the column of labels."""
+    path, label, split = columns(table.header)
+    others = [k for k, name in enumerate(table.header) if name and k not in (path, split)]
+    if table.name.lower().endswith("_classes.csv") and label is None:
+        return others
+    flags = [k for k in others if all(cells[k].casefold() in FLAGS for _, cells in table.rows)]
+    if len(flags) < 2 or label not in (None, *flags):
+        return []
+    is_one_hot = all(sum(FLAGS[cells[k].casefold()] for k in flags) == 1 for _, cells in table.rows)
+    return flags if label is None or is_one_hot or table.name.endswith("_classes.csv") else []
 
 
 def _layout(top: list[str], name: str) -> tuple[str, int, list[str]]:
     """The delimiter, the header's line (0 if there is none) and the header."""
-    tables = {delimiter: list(_records(top, delimiter, name)) for delimiter in DELIMITERS}
-    for delimiter, records in tables.items():
-        for line, _, cells in records:
-            if None not in _columns(cells)[:2]:
-                return delimiter, line, cells
-    for delimiter, records in tables.items():
-        rows = [cells for _, _, cells in records if not cells[0].startswith("#")]
+    tables = {delimiter: list(records(top, delimiter, name)) for delimiter in DELIMITERS}
+    starts = [(x, line, cells) for x, rows in tables.items() for line, _, cells in rows]
+    for start in starts:
+        if None not in columns(start[2])[:2]:
+            return start
+    for delimiter, found in tables.items():
+        rows = [cells for _, _, cells in found if not cells[0].startswith("#")]
         if rows and len(rows[0]) > 1 and not any(rows[0][2:]):
             is_path = [bool(IMAGE_SUFFIXES.search(cell)) for cell in rows[0][:2]]
             if sum(is_path) == 1:
                 return delimiter, 0, ["path" if found else "label" for found in is_path]
-    first = next(filter(str.strip, top), "")
-    raise InputError(
+    for start in starts:
+        if columns(start[2])[0] is not None and sum(map(bool, start[2])) > 1:
+            return start
+    raise _no_columns(name, next(filter(str.strip, top), ""))
+
+
+def _no_columns(name: str, first: str) -> InputError:
+    return InputError(
         f"{name} has no columns named 'path' and 'label'; it starts with {first[:80]!r}. "
         "Add that header, with commas, semicolons or tabs between the columns."
     )
-
-
-def _records(lines: list[str], delimiter: str, name: str) -> Iterator[tuple[int, int, list[str]]]:
-    """The first line, the last line and the trimmed cells of each row that is not blank."""
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    first = 1
-    try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield first, reader.line_num, cells
-            first = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{name}, line {first}: {error}. Check its quotes.") from None

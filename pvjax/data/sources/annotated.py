@@ -3,63 +3,76 @@
 import functools
 import os
 import posixpath
-import re
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePosixPath
 
 from pvjax.data.annotations import Annotation
-from pvjax.data.formats import masks
-from pvjax.data.formats import shapes as formats
+from pvjax.data.formats.labels import SHAPE_SIGNS, read_annotations, shows_shapes
+from pvjax.data.formats.masks import MaskFile
 from pvjax.data.index import ONLY, Index, Sample
 from pvjax.data.sources import pairs, stores
+from pvjax.data.sources.described import Listing, is_description, label_of, open_description
 from pvjax.data.sources.folders import PARTS, part_of, some
+from pvjax.data.sources.label_files import HEAD, LabelFiles
 from pvjax.data.sources.listing import IMAGE_SUFFIXES, is_image, natural_key
+from pvjax.data.sources.mask_files import holds_masks, split_masks
+from pvjax.data.sources.matching import SceneFinder, folders, part_in
 from pvjax.errors import InputError
 
-CLASS_LISTS = ("classes.txt", "obj.names", "_darknet.labels")
-PLUMBING = re.compile(r"(jpeg)?images?|imgs?|labels?|annotations?|")
-SIGNS = {
-    ".json": rb'"(shapes|bbox|file_name)"',
-    ".xml": rb"<annotation",
-    ".txt": rb"(?m)^\W*\d+([ \t,;\"]+-?[\d.]+){4}",
-}
 SAMPLED = 50
 
 
 def has_shapes(source: str, labels: str | None) -> bool:
     """Whether a source is labelled with shapes or masks, rather than with a class an image."""
     location = os.path.expanduser(source)
-    if labels:
-        return _shows(labels, stores.read_file(labels))
-    if location.lower().endswith((".yaml", ".yml")):
+    if is_description(location):
         return True
+    if labels:
+        return shows_shapes(stores.read_file(labels), labels)
     if "://" not in location and not os.path.exists(location):
         return False
     store = stores.open_store(location)
-    if masks.has_masks(store.names):
+    if holds_masks(store, images := list(filter(IMAGE_SUFFIXES.search, store.names))):
         return True
-    names = [name for name in store.names if name.lower().endswith(tuple(SIGNS))]
-    return any(map(IMAGE_SUFFIXES.search, store.names)) and any(
-        _shows(name, stores.read(store, name, 1 << 20))
+    kinds = ([name for name in store.names if name.lower().endswith(x)] for x in SHAPE_SIGNS)
+    return bool(images) and any(
+        shows_shapes(stores.read(store, name, HEAD), name)
+        for names in kinds
         for name in names[:: 1 + len(names) // SAMPLED]
     )
 
 
-def scan_scenes(source: str, labels: str | None = None) -> Index:
-    """A folder or a zip, or the `data.yaml` in a folder. `labels` is a COCO file to use instead."""
+def scan_scenes(source: str, labels: str | None = None, for_pixels: bool = False) -> Index:
+    """A folder, a zip or an Ultralytics YAML. `labels` is a label file to use instead of theirs.
+
+    Label files come before mask images, unless they hold only boxes and pixels are wanted.
+    """
     location = os.path.expanduser(source)
-    if location.lower().endswith((".yaml", ".yml")) and os.path.isfile(location):
-        location = os.path.dirname(location) or "."
-    store = stores.open_store(location)
+    listing = open_description(location) if is_description(location) else None
+    store = listing.store if listing else stores.open_store(location)
     head = functools.partial(stores.head, store)
-    images = [name for name in store.names if is_image(name, head)]
-    scenes, skipped = find_scenes([name for name in images if not masks.is_mask(name)])
+    pictures, masks = split_masks([name for name in store.names if is_image(name, head)])
+    names = store.names
+    if listing and listing.parts:
+        pictures, masks, names = _narrowed(listing, pictures, masks)
+    scenes, skipped = find_scenes(pictures)
     if not scenes:
         reason = f" {skipped[0]}" if skipped else " Give a folder or zip of images and labels."
+        reason = " It has only masks. Put their images beside them." if masks else reason
         raise InputError(f"{source} holds no {'pairs' if skipped else 'images'}.{reason}")
     index = Index(stores.name_of(store), store, scenes, skipped=skipped, sequential=True)
-    _Labeller(index).run(labels, sorted(filter(masks.is_mask, images)))
+    finder = SceneFinder(scenes)
+    files = LabelFiles(store, names, finder, listing and listing.description)
+    if described := files.description():
+        index.classes = tuple(described.names)
+        index.problems += described.problems + (listing.problems if listing else [])
+    _set_parts(scenes, listing, files, finder)
+    if labels:
+        annotations = read_annotations(stores.read_file(labels), labels)
+    else:
+        annotations = _own_annotations(files, masks, for_pixels, index.problems)
+    _label(index, annotations, finder)
     return index
 
 
@@ -84,139 +97,96 @@ def find_scenes(images: list[str]) -> tuple[list[Sample], list[str]]:
     )
 
 
-class _Labeller:
-    """Gives each scene its annotation, and its part in the source's own split."""
+def _narrowed(
+    listing: Listing, pictures: list[str], masks: list[MaskFile]
+) -> tuple[list[str], list[MaskFile], list[str]]:
+    """The listed images, their partners, and the other files but those of another set."""
+    chosen, store = set(listing.parts), listing.store
+    for pair in pairs.match_pairs(pictures).pairs.items():
+        chosen.update(pair if not chosen.isdisjoint(pair) else ())
+    kept = [name for name in pictures if name in chosen]
 
-    def __init__(self, index: Index) -> None:
-        self._index, self._names = index, sorted(index.store.names, key=natural_key)
-        self._by_stem: dict[str, list[tuple[Sample, str]]] = defaultdict(list)
-        self._fit: dict[str, tuple] = {}
-        for scene in index.samples:
-            scene.group, scene.part = "/".join(_folders(scene.name)), _part(_folders(scene.name))
-            for file in scene.files.values():
-                self._by_stem[_stem(file)].append((scene, file))
+    def labels_of(images: Sequence[str]) -> set[str]:
+        top = store.location.replace(os.sep, "/").rstrip("/") + "/"
+        return {label_of(top + name).removeprefix(top).casefold() for name in images}
 
-    def run(self, labels: str | None, mask_files: list[str]) -> None:
-        index = self._index
-        for path, part in self._listed_parts():
-            if (found := self._find(path, path)) and found[0].part < 0:
-                found[0].part = part
-        if labels:
-            annotations = formats.read_json(stores.read_file(labels), labels)
-        else:
-            annotations = list(self._annotations()) or masks.read_masks(mask_files, self._read)
-        orphans = [a.image for a in annotations if not self._attach(a) and a.shapes]
-        if orphans and not index.labelled:
-            raise InputError(
-                f"no label of {index.name} has its image: {some(orphans)}. Name each label file "
-                "like its image."
-            )
-        if orphans:
-            index.problems.append(f"labels with no image are left out: {some(orphans)}")
-        bare = [scene.name for scene in index.samples if not scene.target]
-        if bare and index.labelled:
-            index.problems.append(f"images with no label file count as faultless: {some(bare)}")
+    ours = labels_of(kept)
+    foreign, places = labels_of(pictures) - ours, set(map(posixpath.dirname, ours))
+    names = [name for name in store.names if name.casefold() not in foreign]
+    if any(name.casefold() in ours for name in names):
+        names = [
+            name
+            for name in names
+            if (name.lower().endswith(".txt") and posixpath.dirname(name).casefold() in places)
+            or (name.rpartition("/")[2] == "classes.txt" and name.count("/") == 0)
+        ]
+    everyone = SceneFinder(Sample({ONLY: name}) for name in pictures)
+    found = ((mask, everyone.find(mask.image, mask.name)) for mask in masks)
+    return kept, [mask for mask, match in found if match and match.file in chosen], names
 
-    def _read(self, name: str) -> bytes:
-        return stores.read(self._index.store, name)
 
-    def _annotations(self) -> Iterator[Annotation]:
-        lists = {posixpath.dirname(n): n for n in self._names if _base(n) in CLASS_LISTS}
-        names_in = functools.cache(lambda n: formats.read_class_list(self._read(n), n))
-        for name in self._names:
-            if _base(name).endswith(".json"):
-                yield from formats.read_json(self._read(name), name)
-            elif _base(name).endswith(".xml"):
-                yield from formats.read_voc(self._read(name), name)
-            elif _base(name).endswith(".txt") and self._is_yolo(name):
-                above = (str(folder).removeprefix(".") for folder in PurePosixPath(name).parents)
-                nearest = next((lists[f] for f in [*above, *lists] if f in lists), None)
-                classes = list(self._index.classes) or (names_in(nearest) if nearest else None)
-                yield formats.read_yolo(self._read(name), name, classes)
+def _set_parts(
+    scenes: list[Sample], listing: Listing | None, files: LabelFiles, finder: SceneFinder
+) -> None:
+    """A YAML that the user named comes first, then the folders' names, then any lists."""
+    for scene in scenes:
+        scene.group, scene.part = "/".join(folders(scene.name)), part_in(folders(scene.name))
+        listed = (
+            [x for f in scene.files.values() for x in listing.parts.get(f, ())] if listing else []
+        )
+        if listed and scene.part not in listed:
+            scene.part = listed[0]
+    if any(scene.part < 0 for scene in scenes):
+        images = [file for scene in scenes for file in scene.files.values()]
+        for path, part in files.listed_parts(images):
+            if (found := finder.find(path, path)) and found.scene.part < 0:
+                found.scene.part = part
 
-    def _is_yolo(self, name: str) -> bool:
-        if _stem(name) in self._by_stem:
-            return True
-        in_labels = "labels" in name.casefold().split("/")[:-1]
-        return in_labels and bool(re.match(rb"(\xef\xbb\xbf)?\s*\d+[ \t,]", self._read(name)))
 
-    def _listed_parts(self) -> Iterator[tuple[str, int]]:
-        """The images that `data.yaml` or a list such as `val.txt` puts in a part."""
-        lists = {n: part_of(_stem(n)) for n in self._names if _base(n).endswith(".txt")}
-        described = [n for n in self._names if _base(n).endswith((".yaml", ".yml"))]
-        described = [n for n in described if b"names" in self._read(n).replace(b"\0", b"")]
-        for name in sorted(described, key=lambda n: (_stem(n) != "data", n.count("/")))[:1]:
-            classes, paths = formats.read_data_yaml(self._read(name), name)
-            self._index.classes = tuple(classes)
-            for part, path in ((p, path) for p in range(3) for path in paths[PARTS[p]]):
-                path = path.replace("\\", "/").strip("./")
-                lists |= {n: part for n in lists if f"/{n}".endswith(f"/{path}")}
-                files = (file for scene in self._index.samples for file in scene.files.values())
-                yield from ((file, part) for file in files if f"/{path}/" in f"/{file}")
-        for name, part in lists.items():
-            if part >= 0 and _stem(name) not in self._by_stem:
-                lines = formats.decode_text(self._read(name), name).replace("\\", "/").split("\n")
-                yield from ((p if is_image(p, lambda _: b"") else f"{p}.", part) for p in lines)
+def _own_annotations(
+    files: LabelFiles, masks: list[MaskFile], for_pixels: bool, problems: list[str]
+) -> list[Annotation]:
+    drawn = list(files.annotations())
+    shapes = [shape for annotation in drawn for shape in annotation.shapes]
+    if masks and shapes:
+        use_masks = all(len(shape.points) == 4 for shape in shapes)
+        problems.append(
+            "there are boxes and masks: a detector learns the boxes, and a segmenter the masks."
+            if use_masks
+            else f"the label files are used, and not the masks: {some([x.name for x in masks])}"
+        )
+        return files.masks(masks) if use_masks and for_pixels else drawn
+    return files.masks(masks) if masks else drawn
 
-    def _attach(self, annotation: Annotation) -> bool:
-        """Of several annotations, a scene keeps the nearest with shapes, the thermal one first."""
-        for_many = annotation.file != annotation.image and not masks.is_mask(annotation.file)
-        part = _part([PurePosixPath(annotation.file).stem]) if for_many else -1
+
+def _label(index: Index, annotations: list[Annotation], finder: SceneFinder) -> None:
+    """Of several annotations, a scene keeps the nearest with shapes, the thermal one first."""
+    fits: dict[str, tuple] = {}
+    orphans = []
+    for annotation in annotations:
+        is_own = annotation.image == annotation.file or annotation.image.endswith(".")
+        part = -1 if is_own else part_in([PurePosixPath(annotation.file).stem])
+        part = part_of(annotation.split) if part < 0 else part
         hint = f"{PARTS[part]}/{annotation.image}" if part >= 0 else annotation.image
-        if not (found := self._find(hint, annotation.file)):
-            return False
+        if not (found := finder.find(hint, annotation.file)):
+            orphans += [annotation.image] * bool(annotation.shapes)
+            index.skipped_shapes += [] if annotation.image else annotation.skipped
+            continue
         scene, file, nearness = found
         fit = (nearness, bool(annotation.shapes), file == scene.name, not annotation.fractions)
-        if fit >= self._fit.setdefault(scene.name, fit):
-            self._fit[scene.name] = fit
-            scene.target = annotation._replace(image=file)
+        if fit >= fits.setdefault(scene.name, fit):
+            fits[scene.name], scene.target = fit, replace(annotation, image=file)
             scene.part = part if scene.part < 0 else scene.part
-        return True
-
-    def _find(self, path: str, named_in: str) -> tuple[Sample, str, int] | None:
-        """The image of that name whose folders are most like the path's, and how near they are."""
-        folders, words, ranked = _folders(path), set(_words(path)), []
-        for scene, file in self._by_stem.get(_stem(path), ()):
-            parts = {_part(folders), _part(_folders(file))} - {-1}
-            if len(parts) < 2:
-                nearness = -len(set(folders) ^ set(_folders(file)))
-                rank = (nearness, len(words & set(_words(file))), file == scene.name)
-                ranked.append((rank, scene, file))
-        if not ranked:
-            return None
-        rank, scene, file = max(ranked, key=lambda row: row[0])
-        if rivals := [f for r, s, f in ranked if r == rank and s is not scene]:
-            raise InputError(
-                f"{named_in} could describe {some([file, *rivals])}. Put it beside its image, or "
-                "give the images different names."
-            )
-        return scene, file, rank[0]
-
-
-def _base(path: str) -> str:
-    return posixpath.basename(path).casefold()
-
-
-def _stem(path: str) -> str:
-    return pairs.SUFFIX.sub("", posixpath.splitext(_base(path).strip())[0])
-
-
-def _words(path: str) -> list[str]:
-    return re.split(r"[/_.-]", path.casefold())
-
-
-def _folders(path: str) -> list[str]:
-    """The folders that tell scenes apart: not those for a band, or for images or labels."""
-    names = (pairs.BAND_WORD.sub("", f).strip("_-. ") for f in path.casefold().split("/")[:-1])
-    return [name for name in names if not PLUMBING.fullmatch(name)]
-
-
-def _part(names: list[str]) -> int:
-    """The part that the last such name gives: `val`, `val2017` or `instances_val`."""
-    words = (re.fullmatch(r"(?:[a-z]+_)?([a-z]+)\d*", name.casefold()) for name in reversed(names))
-    return next((part_of(w[1]) for w in words if w and part_of(w[1]) >= 0), -1)
-
-
-def _shows(name: str, raw: bytes) -> bool:
-    sign = SIGNS.get(os.path.splitext(name)[1].lower())
-    return bool(sign and re.search(sign, raw.replace(b"\0", b"")))
+    if orphans and not index.labelled:
+        raise InputError(
+            f"no label of {index.name} has its image: {some(orphans)}. Name each label file like "
+            "its image."
+        )
+    notes = {"labels with no image are left out": orphans}
+    if index.labelled:
+        bare = [scene.name for scene in index.samples if not scene.target]
+        notes["images with no label file count as faultless"] = bare
+    for target in (scene.target for scene in index.samples if scene.target):
+        for note in target.notes:
+            notes.setdefault(note, []).append(target.file)
+    index.problems += [f"{note}: {some([*dict.fromkeys(x)])}" for note, x in notes.items() if x]

@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pvjax.data.formats.table import Row
+from pvjax.data.annotations import Row
 from pvjax.data.sources import named
-from pvjax.data.sources.listing import class_key
+from pvjax.data.sources.listing import UPLOAD_PREFIX, class_key, uploaded_name
 from pvjax.errors import InputError
 
 PARTS = ("train", "val", "test")
@@ -55,6 +55,8 @@ def by_folders(images: Sequence[str], source: str) -> Labelling:
 def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base: str) -> Labelling:
     """The images that a label file lists. `base` is the folder in which the file lies."""
     finder = _Finder(images, base)
+    if not any(finder.find(row.path, name) for row in listed):
+        listed = _by_bare_names(listed)
     found: dict[str, Row] = {}
     problems, disputed = [], set()
     for row in listed:
@@ -83,6 +85,14 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
     return Labelling(
         root, rows, problems + _left_out(images, root, rows, f"with no label in {name}")
     )
+
+
+def _by_bare_names(rows: Sequence[Row]) -> Sequence[Row]:
+    """Paths on a server have none of this disk's folders, but the names alone may be distinct."""
+    paths = {row.path for row in rows}
+    if len(set(map(posixpath.basename, paths))) < len(paths) or any(p[:1] != "/" for p in paths):
+        return rows
+    return [row._replace(path=posixpath.basename(row.path)) for row in rows]
 
 
 def _nested(images: Sequence[str], root: str) -> list[str]:
@@ -135,9 +145,11 @@ class _Finder:
         if not self._by_name:
             for image in self._images:
                 name = _folded(image)[-1]
-                for key in {name, posixpath.splitext(name)[0]}:
+                for key in {name, posixpath.splitext(name)[0], f"/{uploaded_name(name)}"}:
                     self._by_name.setdefault(key, []).append(image)
         *folders, name = _folded(path)
+        if name not in self._by_name and UPLOAD_PREFIX.match(name):
+            name = f"/{uploaded_name(UPLOAD_PREFIX.sub('', name))}"
         matches = self._ending_alike(folders, name)
         if not matches and re.match(r"/|[A-Za-z]:", path):  # Its top folders are another disk's.
             matches = self._ending_alike(folders[-1:], name)

@@ -1,6 +1,7 @@
 """A source of images with a class each."""
 
 import functools
+import heapq
 import os
 import posixpath
 import unicodedata
@@ -8,20 +9,28 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from pvjax.data.formats.table import Row, read_labels
+from pvjax.data.annotations import Row
+from pvjax.data.formats.labels import read_labels, shows_classes
 from pvjax.data.index import ONLY, Index, Sample, stamp_of
 from pvjax.data.sources import named, stores
-from pvjax.data.sources.folders import by_folders, by_label_file, part_of
+from pvjax.data.sources.described import is_description
+from pvjax.data.sources.folders import Labelling, by_folders, by_label_file, part_of, some
 from pvjax.data.sources.listing import class_key, is_image, is_junk, natural_key
+from pvjax.data.sources.mask_files import holds_masks, split_masks
 from pvjax.data.sources.stores import Store
 from pvjax.errors import InputError, unknown
 
 LABEL_FILES = ("module_metadata.json", "labels.csv")
+EXPORTS_TRIED = 8
 
 
 def scan(source: str, labels: str | None = None) -> Index:
     """The index of a named set, a folder, a zip or a prepared TFDS set."""
     location = locate(source)
+    if is_description(location):
+        raise InputError(
+            f"{source} describes shapes, not classes. Give it to a detector or a segmenter."
+        )
     store = stores.open_store(location)
     if not labels and (prepared := _prepared_folder(store)) is not None:
         return _from_tfds(store, prepared)
@@ -36,8 +45,7 @@ def scan(source: str, labels: str | None = None) -> Index:
         listed = _rows(stores.read(store, found), shown := posixpath.join(source, found))
         root, rows, problems = by_label_file(images, listed, shown, _folder_of(found))
     else:
-        root, rows, problems = by_folders(images, source)
-        problems += _empty_folders(store, root, rows)
+        root, rows, problems = _by_layout(store, images, source)
     classes, samples = _samples(rows)
     name = named.recognise(classes) or stores.name_of(store)
     return Index(name, store, samples, root, classes, problems=problems)
@@ -84,6 +92,53 @@ def _label_file(store: Store, images: Sequence[str]) -> str | None:
         if len({image.startswith(folder) for image in images}) == 1:
             return name
     return None
+
+
+def _by_layout(store: Store, images: list[str], source: str) -> Labelling:
+    """Class folders. Without them, the files in which a labelling tool exported the classes."""
+    has_masks = holds_masks(store, images)
+    pictures = sorted(split_masks(images)[0], key=natural_key) if has_masks else images
+    one_hot = [name for name in store.names if name.rpartition("/")[2] == "_classes.csv"]
+    if one_hot and not has_masks:
+        return _by_exports(store, images, sorted(one_hot), source)
+    near_top = (x for x in store.names if x.lower().endswith((".csv", ".json", ".xml")))
+    exports = [
+        name
+        for name in heapq.nsmallest(EXPORTS_TRIED, near_top, lambda x: (x.count("/"), x))
+        if shows_classes(stores.read(store, name, 1 << 20), name)
+    ]
+    try:
+        layout = by_folders(pictures, source)
+    except InputError:
+        if not exports and not has_masks:
+            raise
+        layout = Labelling("", [], [])
+    if len({row.label for row in layout.rows}) < 2:
+        if has_masks:
+            raise InputError(
+                f"{source} holds images and their masks, not classes. Give it to a segmenter, such "
+                "as u2net_small."
+            )
+        if exports:
+            return _by_exports(store, images, exports, source)
+    if has_masks:
+        layout.problems.append(f"masks are left out: {some(sorted({*images} - {*pictures}))}")
+    if exports:
+        layout.problems.append(f"the classes are the folders. To use {exports[0]}, give --labels.")
+    layout.problems.extend(_empty_folders(store, layout.root, layout.rows))
+    return layout
+
+
+def _by_exports(store: Store, images: list[str], files: list[str], source: str) -> Labelling:
+    """Each file's paths count from its folder, which may be that of a part."""
+    top, listed = f"{posixpath.commonpath(list(map(_folder_of, files)))}/".lstrip("/"), []
+    for file in files:
+        folder = _folder_of(file)[len(top) :]
+        part = posixpath.basename(folder.rstrip("/"))
+        part = part if part_of(part) >= 0 else ""
+        rows = read_labels(stores.read(store, file), posixpath.join(source, file))
+        listed += [Row(posixpath.join(folder, x.path), x.label, x.split or part) for x in rows]
+    return by_label_file(images, listed, some(files), top)
 
 
 def _samples(rows: Sequence[Row]) -> tuple[tuple[str, ...], list[Sample]]:

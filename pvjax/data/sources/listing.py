@@ -19,6 +19,8 @@ IMAGE_HEADS = re.compile(
     re.DOTALL,
 )
 HEAD_BYTES = 16
+UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}(-|__)")
+"""What Label Studio puts before the name of each file that it is sent."""
 JUNK = {"__macosx", "@eadir", "lost+found", "$recycle.bin", "system volume information"}
 
 
@@ -88,6 +90,11 @@ def natural_key(name: str) -> str:
     """Sorts 2.jpg before 10.jpg, alike on every file system."""
     padded = re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name.casefold())
     return f"{padded.replace('/', chr(1))}\0{name}"
+
+
+def uploaded_name(name: str) -> str:
+    """A file's name as a Django server stores it, such as Label Studio's."""
+    return re.sub(r"[^-\w.]", "", name.strip().replace(" ", "_"))
 
 
 def class_key(name: str) -> str:

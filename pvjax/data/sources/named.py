@@ -12,7 +12,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from pvjax import cache, console
-from pvjax.data.formats.table import Row
+from pvjax.data.annotations import Row
 from pvjax.data.sources import stores
 from pvjax.data.sources.listing import class_key, natural_key
 from pvjax.errors import InputError

@@ -10,7 +10,7 @@ import tensorflow_datasets as tfds
 from etils import epath
 from PIL import Image
 
-from pvjax.data.formats.table import Row
+from pvjax.data.annotations import Row
 from pvjax.data.images import decode
 from pvjax.data.records import fields
 from pvjax.data.sources.folders import part_of

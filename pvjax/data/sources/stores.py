@@ -5,6 +5,7 @@ import os
 import zipfile
 from typing import IO, Any, Protocol
 
+from pvjax.codepages import readings
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
 from pvjax.errors import InputError
 
@@ -55,9 +56,9 @@ def head(store: Store, name: str) -> bytes:
 
 
 class Folder:
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, names: list[str] | None = None) -> None:
         self.location = os.path.abspath(location)
-        self.names = list(walk(self.location))
+        self.names = list(walk(self.location)) if names is None else names
 
     def open(self, name: str) -> IO[bytes]:
         path = os.path.join(self.location, name)
@@ -82,7 +83,8 @@ class Archive:
             self._zip = zipfile.ZipFile(file)
         except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
             raise InputError(
-                f"{location} is not a readable zip ({error}). Give a folder or a complete zip."
+                f"{location} is not a readable zip ({error}). Give a folder or a complete zip, and "
+                "any label file with --labels or data.labels."
             ) from None
         members = self._zip.infolist()
         unpacked = sum(member.file_size for member in members)
@@ -93,7 +95,8 @@ class Archive:
                 f"{MAX_ARCHIVE_BYTES >> 30:,} GiB or {MAX_INFLATION} times its size. "
                 "If you trust it, unpack it and give the folder."
             )
-        self._members = {name: member for member in members if (name := _member_name(member))}
+        page = _code_page(members, location)
+        self._members = {name: x for x in members if (name := _member_name(x, page))}
         self.names = list(self._members)
 
     def open(self, name: str) -> IO[bytes]:
@@ -172,13 +175,36 @@ def _open_remote(location: str) -> Store:
     return Archive(location, file)
 
 
-def _member_name(member: zipfile.ZipInfo) -> str | None:
+def _unmarked(member: zipfile.ZipInfo) -> bytes:
+    """The bytes of a name that is not marked as UTF-8, for which zipfile guessed cp437."""
+    if member.flag_bits & 0x800 or member.filename.isascii():
+        return b""
+    try:
+        return member.filename.encode("cp437")
+    except UnicodeError:  # An extra field gave the name.
+        return b""
+
+
+def _code_page(members: list[zipfile.ZipInfo], location: str) -> str:
+    """Windows names a zip's files in the code page of its language."""
+    names = {name for member in members for name in _unmarked(member).split(b"/")}
+    legacy = b"\n".join(name for name in names if name.decode(errors="ignore").encode() != name)
+    texts = readings(legacy, dos=True) if legacy else {}
+    if len(texts) > 1 and not {"gb18030", "cp850"} & texts.keys():
+        raise InputError(
+            f"{location} names its files in {' or '.join(texts)}, which is ambiguous. Unpack it "
+            "where it was made, or pack it again with UTF-8 names."
+        )
+    return next(iter(texts), "cp437")
+
+
+def _member_name(member: zipfile.ZipInfo, page: str) -> str | None:
     """A file's name as its author saw it, or None for folders, junk and paths that climb out."""
     name = member.filename
-    if not member.flag_bits & 0x800 and not name.isascii():  # Unmarked, so zipfile guessed cp437.
-        for encoding in ("utf-8", "gb18030"):
+    if raw := _unmarked(member):
+        for encoding in ("utf-8", page):
             with contextlib.suppress(UnicodeError):
-                name = name.encode("cp437").decode(encoding)
+                name = raw.decode(encoding)
                 break
     if name.endswith(("/", "\\")):
         return None

@@ -7,7 +7,7 @@ import numpy as np
 from filelock import FileLock
 from PIL import Image
 
-from pvjax.data.survey import cache_root
+from pvjax.data.survey import cached
 from pvjax.data.synthetic.backgrounds import rendered
 
 NAME = "synthetic_arrays"
@@ -20,7 +20,7 @@ def resolve(source: str) -> str:
     """For NAME, a folder in the cache, rendered first unless it is whole. Else the source."""
     if source != NAME or os.path.exists(source):
         return source
-    folder, rng = cache_root() / f"arrays-{VERSION}" / NAME, np.random.default_rng(0)
+    folder, rng = cached(f"arrays-{VERSION}") / NAME, np.random.default_rng(0)
     with FileLock(f"{folder.parent}.lock"):
         if len(list(folder.glob("*/*.png"))) != 2 * FRAMES:
             shutil.rmtree(folder, ignore_errors=True)

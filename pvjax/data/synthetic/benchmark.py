@@ -11,11 +11,11 @@ from filelock import FileLock
 from PIL import Image
 
 from pvjax import console
+from pvjax.data import survey
 from pvjax.data.annotations import boxes_of
 from pvjax.data.config import DataConfig
 from pvjax.data.index import Index
 from pvjax.data.splits import apportion
-from pvjax.data.survey import cache_root
 from pvjax.data.synthetic.backgrounds import Background, rendered, tiles
 from pvjax.data.synthetic.defects import CLASSES, paint_scene
 from pvjax.errors import InputError
@@ -39,7 +39,7 @@ def cached(flight: Index | None, config: DataConfig) -> Path:
     size, pairs = config.size or SIZE, config.paint or PAIRS
     frames = flight.stamp() if flight else ""
     key = hashlib.sha256(ascii((VERSION, frames, size, pairs)).encode()).hexdigest()[:16]
-    folder = cache_root() / f"painted-{key}" / (f"synthetic_on_{flight.name}" if flight else NAME)
+    folder = survey.cached(f"painted-{key}") / (f"synthetic_on_{flight.name}" if flight else NAME)
     with FileLock(f"{folder.parent}.lock"):
         if sum(len(files) for _, _, files in os.walk(folder)) != 3 * pairs + 1:
             shutil.rmtree(folder, ignore_errors=True)

@@ -1,7 +1,7 @@
 """A segmenter's data: a mask for each class."""
 
 from pvjax.data.annotations import Shape
-from pvjax.data.formats.masks import rasterise
+from pvjax.data.polygons import rasterise
 from pvjax.tasks.network import Batch
 
 

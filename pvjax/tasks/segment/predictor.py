@@ -72,7 +72,7 @@ class Segmenter(Predictor):
         from pvjax.tasks.evaluation import known_classes, open_scenes, select
         from pvjax.tasks.segment.metrics import score_masks
 
-        dataset = open_scenes(self.saved.description, source, labels)
+        dataset = open_scenes(self.saved.description, source, labels, for_pixels=True)
         chosen = select(dataset, self.saved.description, split)
         known = known_classes(self.saved.description, dataset)
         columns = [dataset.classes.index(name) for name in known]

@@ -18,6 +18,7 @@ from pvjax.weights.model_file import SavedModel
 
 class Segmentation(SceneTask):
     schema = Config
+    for_pixels = True
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)

@@ -11,7 +11,9 @@ from PIL import Image
 
 from pvjax.data.check import check
 from pvjax.data.config import DataConfig
-from pvjax.data.formats import shapes as label_formats
+from pvjax.data.formats.labels import read_annotations
+from pvjax.data.formats.ultralytics import read_description
+from pvjax.data.formats.yolo import read_yolo
 from pvjax.data.shapes import open_annotated
 from pvjax.data.sources.annotated import has_shapes
 from pvjax.errors import InputError
@@ -187,8 +189,7 @@ JSON = st.recursive(
 def test_any_content_is_read_or_refused_cleanly(text, value):
     documents = [{"shapes": [{"label": "a", "points": value}]}, {"shapes": value}]
     documents += [json.loads(coco(bbox=value)), json.loads(coco(segmentation=value))]
-    readers = [label_formats.read_voc, label_formats.read_data_yaml, label_formats.read_json]
-    readers += [lambda raw, name: label_formats.read_yolo(raw, name, None)]
+    readers = [read_annotations, read_description, lambda raw, name: read_yolo(raw, name, None)]
     for content in (text, *map(json.dumps, documents)):
         for reader in readers:
             with contextlib.suppress(InputError):

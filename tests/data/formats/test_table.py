@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pvjax.data.formats.table import Row, read_labels
+from pvjax.data.annotations import Row
+from pvjax.data.formats.labels import read_labels
 from pvjax.errors import InputError
 
 ROWS = [Row("图/a 1.jpg", "热斑"), Row("图/b.jpg", "Hot Spot")]

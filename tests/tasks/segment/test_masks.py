@@ -6,8 +6,9 @@ from sklearn.metrics import f1_score, jaccard_score
 
 from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
-from pvjax.data.formats.masks import has_masks, outlines, rasterise
+from pvjax.data.polygons import outlines, rasterise
 from pvjax.data.shapes import open_annotated
+from pvjax.data.sources.annotated import has_shapes
 from pvjax.errors import InputError
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
@@ -69,8 +70,7 @@ def test_each_class_has_a_folder_and_some_may_be_chosen(tmp_path):
 @pytest.mark.parametrize(
     ("mask", "message"),
     [
-        (np.arange(256).reshape(16, 16) % 3, "class numbers"),
-        (np.where(np.tri(16)[..., None], (255, 0, 0), (0, 255, 0)), "several colours"),
+        (np.dstack([*np.indices((32, 32)), np.zeros((32, 32))]), "over 256 values"),
         (255 * np.tri(16, 32), "drawn on a 32×16 image"),
     ],
 )
@@ -81,9 +81,18 @@ def test_a_bad_mask_is_named(tmp_path, mask, message):
         open_annotated(DataConfig(source=str(tmp_path)))
 
 
-def test_a_class_called_mask_is_no_folder_of_masks():
-    assert has_masks(["images/1.jpg", "masks/1.png"])
-    assert not has_masks(["bare/1.jpg", "mask/2.jpg"]) and not has_masks(["bare/1.jpg"])
+def test_a_class_called_mask_is_no_folder_of_masks(tmp_path):
+    photograph = np.random.default_rng(0).integers(0, 255, (16, 16))
+    save(tmp_path / "bare/1.png", photograph)
+    assert not has_shapes(str(tmp_path), None)
+    for name, pixels, expected in [
+        ("2", np.tri(16), False),
+        ("1", photograph, False),
+        ("1", np.tri(16), True),
+    ]:
+        save(path := tmp_path / f"mask/{name}.png", pixels)
+        assert has_shapes(str(tmp_path), None) == expected
+        path.unlink()
 
 
 def test_the_figures_are_scikit_learns():
