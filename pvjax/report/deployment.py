@@ -28,9 +28,9 @@ def deployments(variants: Sequence[Variant]) -> list[Deployment]:
     efficiency = _scores([variant.trials[0].gmacs for variant in variants])
     scale = _scores([variant.trials[0].params for variant in variants])
     return [
-        Deployment(variant.name, top1.mean, efficiency[index], scale[index])
+        Deployment(variant.name, top1.value, efficiency[index], scale[index])
         for index, variant in enumerate(variants)
-        if (top1 := variant.test("top1"))
+        if (top1 := variant.test.get("top1"))
     ]
 
 

@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from pvjax.report.figures import counted, label, percent, with_margin
+from pvjax.report.figures import counted, percent
 from pvjax.report.intervals import ROUNDING, mean
-from pvjax.report.results import Results, TrialResult
+from pvjax.report.results import Difference, Results, TrialResult
 from pvjax.report.section import Section
+from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import tables
 from pvjax.report.variants import Variant, best, finished, keys_of, lead_metric, variants_of
 
@@ -23,12 +24,14 @@ class Outline:
 
 
 def outline(results: Results) -> Outline:
+    results = with_statistics(results)
     variants = variants_of(results)
+    summary = results.description, _progress(results), *_finding(variants), _decision(results)
     figures = tables(results, variants) if finished(variants) else ()
     sections = [*figures, _unfinished(results), *_skipped(results), *_record(results)]
     return Outline(
         f"{results.experiment} on {results.dataset}, {results.scale} scale",
-        [line for line in (results.description, _progress(results), *_finding(variants)) if line],
+        [line for line in summary if line],
         [section for section in sections if section.rows or (section.notes and not section.header)],
     )
 
@@ -44,20 +47,40 @@ def _finding(variants: Sequence[Variant]) -> Iterator[str]:
     if not leaders:
         return
     leader, *tied = leaders
-    test = leader.test(lead)
+    test = leader.test.get(lead.key)
     pending = any(trial.status == "pending" for v in variants for trial in v.trials)
     who = f"Best by validation{' so far' if pending else ''}: " if len(variants) > 1 else ""
     tie = f" (tied with {counted(len(tied), 'other')})" if tied else ""
     yield (
-        f"{who}{leader.name}{tie}, with {label(lead)} (%) of "
-        f"{with_margin(leader.validation(lead), lead)} on validation and "
-        f"{with_margin(test, lead)} on test."
+        f"{who}{leader.name}{tie}, with {lead.title} of "
+        f"{lead.number(leader.validation(lead))} on validation and {lead.text(test)} on test."
     )
     majority = mean(trial.data.majority_top1 for trial in leader.done if trial.data)
-    if lead == "top1" and test and majority is not None:
-        beaten = test.mean > majority + ROUNDING
+    if lead.key == "top1" and test and majority is not None:
+        beaten = test.value > majority + ROUNDING
         warning = "" if beaten else f" {leader.name} does no better."
         yield f"Always answering the majority class scores {percent(majority)}%.{warning}"
+
+
+def _decision(results: Results) -> str:
+    """What the comparisons with the reference came to."""
+    lead = lead_metric(variants_of(results))
+    by_verdict: dict[str, list[Difference]] = {}
+    for difference in results.statistics.differences if results.statistics else ():
+        if difference.p_value is not None:
+            by_verdict.setdefault(difference.verdict, []).append(difference)
+    parts = []
+    for verdict, found in sorted(by_verdict.items(), key=lambda pair: pair[0] == "within noise"):
+        names = ", ".join(d.name for d in found) if len(found) < 4 else f"{len(found)} variants"
+        parts.append(f"{names} {'is' if len(found) == 1 else 'are'} {verdict}")
+    if not parts:
+        return ""
+    sentence = f"Against {results.reference}, {'; '.join(parts)}."
+    if sizes := sorted(d.detectable for d in by_verdict.get("within noise", ()) if d.detectable):
+        span = " to ".join(dict.fromkeys(map(lead.number, (sizes[0], sizes[-1]))))
+        unit = f"in {lead.label}" if lead.is_loss else "points"
+        sentence += f" A true difference of about {span} {unit} would probably have shown."
+    return sentence
 
 
 def _unfinished(results: Results) -> Section:
@@ -107,7 +130,7 @@ def _record(results: Results) -> Iterator[Section]:
 def _data_facts(trial: TrialResult) -> dict[str, str]:
     if (data := trial.data) is None:
         return {}
-    return {
+    facts = {
         "name": data.name,
         "fingerprint": data.fingerprint,
         "classes": ", ".join(_shortened(data.classes)),
@@ -116,3 +139,4 @@ def _data_facts(trial: TrialResult) -> dict[str, str]:
         "images": ", ".join(f"{count:,} {split}" for split, count in data.split_sizes.items()),
         "duplicate groups": f"{data.duplicate_groups:,}",
     }
+    return {key: fact for key, fact in facts.items() if fact}

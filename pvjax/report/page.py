@@ -10,9 +10,11 @@ from pvjax.report.deployment import deployments
 from pvjax.report.figures import label, percent
 from pvjax.report.intervals import mean
 from pvjax.report.outline import outline
-from pvjax.report.plots import COLOURS, curves, deployment_plots, precision_recall
+from pvjax.report.overview import overview
+from pvjax.report.plots import COLOURS, curves, deployment_plots, precision_recall, svg_uri
 from pvjax.report.results import Results
 from pvjax.report.section import Section
+from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import DEPLOYMENT
 from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
 from pvjax.tasks.figures import Gallery
@@ -32,6 +34,7 @@ class ClassFigures:
 
 
 def page(results: Results, gallery: Gallery | None = None) -> str:
+    results = with_statistics(results)
     variants = variants_of(results)
     featured = _featured(variants, results.reference)
     trained = [variant for variant in featured if any(trial.history for trial in variant.done)]
@@ -46,6 +49,7 @@ def page(results: Results, gallery: Gallery | None = None) -> str:
     )
     return templates.get_template("page.html").render(
         report=outline(results),
+        overview=(picture := overview(results)) and (picture.caption, svg_uri(picture.svg)),
         best=[variant.name for variant in best(variants)] if len(variants) > 1 else [],
         left_out=sum(bool(variant.done) for variant in variants) - len(featured),
         curves=curves(trained),

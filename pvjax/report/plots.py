@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from pvjax.report.deployment import FEASIBLE_TOP1, Deployment
 from pvjax.report.figures import label
 from pvjax.report.intervals import mean
-from pvjax.report.variants import Variant, finished, keys_of
+from pvjax.report.variants import Variant, finished, keys_of, metric_of
 
 COLOURS = [to_hex(matplotlib.colormaps["tab20"](i)) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 MOST_CLASSES = 24
@@ -39,14 +39,15 @@ def curves(variants: Sequence[Variant]) -> list[Plot]:
     for key in keys_of(row for trial in finished(variants) for row in trial.history):
         if key in ("epoch", "step"):
             continue
-        is_fraction = key.startswith("val_") and key not in _CURVES
+        metric = metric_of(variants, key.removeprefix("val_"))
+        is_metric = key.startswith("val_") and key not in _CURVES
         axes = _axes("Epoch")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         for variant, colour in zip(variants, COLOURS, strict=False):
             points = _mean_curve(variant, key)
-            values = [100 * value if is_fraction else value for value in points.values()]
+            values = [metric.scale * value if is_metric else value for value in points.values()]
             axes.plot(list(points), values, color=colour, marker="." if len(points) < 4 else "")
-        title = f"Validation {label(key[4:])} (%)" if is_fraction else _CURVES.get(key, label(key))
+        title = f"Validation {metric.title}" if is_metric else _CURVES.get(key, label(key))
         plots.append(Plot(title, _uri(axes)))
     return plots
 
@@ -105,9 +106,13 @@ def _axes(x_label: str) -> Axes:
     return axes
 
 
+def svg_uri(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+
+
 def _uri(axes: Axes) -> str:
     """A data URI, the same for the same figures."""
     svg = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "pvjax"}):
         axes.figure.canvas.print_figure(svg, format="svg", metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+    return svg_uri(svg.getvalue())

@@ -63,6 +63,32 @@ class Published(BaseModel):
     metrics: Table
 
 
+class Estimate(BaseModel):
+    """A figure and its 95% interval, which covers the choice of test images if `resampled`."""
+
+    value: float
+    interval: tuple[float, float] | None = None
+    resampled: bool = False
+
+
+class Difference(BaseModel):
+    """A variant minus the reference. The p-value allows for the other comparisons."""
+
+    name: str
+    pairs: int
+    change: Estimate | None = None
+    p_value: float | None = None
+    detectable: float | None = None
+    verdict: str
+
+
+class Statistics(BaseModel):
+    """Test figures by variant and metric, with the folds pooled; and the lead metric's changes."""
+
+    figures: dict[str, dict[str, Estimate]]
+    differences: list[Difference] = []
+
+
 class Results(BaseModel):
     format_version: int = FORMAT_VERSION
     experiment: str
@@ -72,4 +98,5 @@ class Results(BaseModel):
     reference: str | None = None
     deployment_score: bool = False
     published: Published | None = None
+    statistics: Statistics | None = None
     trials: list[TrialResult]

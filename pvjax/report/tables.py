@@ -3,34 +3,56 @@
 from collections.abc import Iterator, Sequence
 
 from pvjax.report.deployment import FEASIBLE_TOP1, deployments
-from pvjax.report.differences import CAVEATS, differences
-from pvjax.report.figures import MISSING, amount, counted, label, parameters, percent, with_margin
+from pvjax.report.figures import MISSING, Metric, amount, counted, headed, parameters, percent
 from pvjax.report.intervals import mean, wilson
 from pvjax.report.results import Results
 from pvjax.report.section import Section
-from pvjax.report.variants import Variant, best, finished, keys_of, lead_metric, split_of
+from pvjax.report.variants import (
+    Variant,
+    best,
+    finished,
+    keys_of,
+    lead_metric,
+    metric_of,
+    metrics_of,
+    split_of,
+)
 
 DEPLOYMENT = "Deployment score"
 _MAIN = ["top1", "top3", "macro_f1"]
+_CAVEATS = {
+    "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
+    "difference that they would have shown four times in five; a smaller one may well exist.",
+    "in one run": "In one run: the two trained models differ, but another seed might undo that. "
+    "Run more seeds or folds.",
+    "one pair only": "One pair only: noise cannot be estimated from one pair. Run more seeds.",
+    "no spread": "No spread: every pair differs by the same amount. On a small test split that "
+    "happens by chance, so it proves nothing. Run more seeds.",
+    "other split": "Other split: the two were tested on different images, and form no pairs.",
+    "no pairs": "No pairs: the two have not finished on the same seed and fold.",
+}
+"""By how the verdict ends."""
 
 
 def tables(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
     """Every table that the finished trials have figures for."""
-    metrics = keys_of(trial.metrics for trial in finished(variants))
-    main = [key for key in _MAIN if key in metrics] if "top1" in metrics else metrics
+    main = metrics = metrics_of(variants)
+    if lead_metric(variants).key == "top1":
+        main = [metric for metric in metrics if metric.key in _MAIN]
     yield _main(variants, main)
     yield from _differences(results, variants)
     yield from _published(results, variants)
     if results.deployment_score:
         yield _deployment(variants)
     yield from _analyses(variants)
-    if more := [key for key in metrics if key not in main]:
+    if more := [metric for metric in metrics if metric not in main]:
         yield _more(variants, more)
 
 
-def _main(variants: Sequence[Variant], metrics: list[str]) -> Section:
+def _main(variants: Sequence[Variant], metrics: list[Metric]) -> Section:
     lead = lead_metric(variants)
-    header = ["Variant", "Runs", f"Val. {label(lead)}", *map(label, metrics)]
+    title, (validated, *columns) = headed("Test results", [lead, *metrics])
+    header = ["Variant", "Runs", f"Val. {validated}", *columns]
     speeds = {"Images/s": "images_per_second"}
     if any(trial.frames_per_second for trial in finished(variants)):
         speeds = {"Frames/s": "frames_per_second"}
@@ -41,35 +63,63 @@ def _main(variants: Sequence[Variant], metrics: list[str]) -> Section:
             [
                 variant.name,
                 str(done) if done == planned else f"{done} of {planned}",
-                with_margin(variant.validation(lead), lead),
-                *(with_margin(variant.test(metric), metric) for metric in metrics),
+                lead.number(variant.validation(lead)),
+                *(metric.text(variant.test.get(metric.key)) for metric in metrics),
                 parameters(variant.trials[0].params),
                 amount(variant.trials[0].gmacs),
                 *(amount(mean(getattr(t, key) for t in variant.done)) for key in speeds.values()),
             ]
         )
-    notes = [*_uncertainty(variants), *_cautions(variants)]
-    return Section("Test results (%)", [*header, "Params", "GMACs", *speeds], rows, notes)
+    notes = [*_uncertainty(variants), *_directions(metrics), *_cautions(variants)]
+    return Section(title, [*header, "Params", "GMACs", *speeds], rows, notes)
+
+
+def coverage(variants: Sequence[Variant]) -> str:
+    """What the lead metric's intervals are over, or nothing if it has none."""
+    lead = lead_metric(variants).key
+    shown = [v for v in variants if lead in v.test and v.test[lead].interval]
+    sources = {
+        "test images": all(variant.test[lead].resampled for variant in shown),
+        "seeds": any(len({trial.seed for trial in variant.done}) > 1 for variant in shown),
+        "folds": any(len({trial.fold for trial in variant.done}) > 1 for variant in shown),
+    }
+    *first, last = [source for source, covered in sources.items() if covered] or ["runs"]
+    return f"95% intervals over {', '.join(first)}{' and ' * bool(first)}{last}." * bool(shown)
 
 
 def _uncertainty(variants: Sequence[Variant]) -> Iterator[str]:
+    lead = lead_metric(variants).key
+    if any(trial.fold is not None for trial in finished(variants)):
+        yield "Each seed's folds are pooled, and the figure is the mean over seeds."
+    if covered := coverage(variants):
+        yield f"In brackets: {covered}"
+    single = [variant.name for variant in variants if len(variant.done) == 1]
     if all(len(variant.done) < 2 for variant in variants):
         yield "No variant has more than one run, so the noise between seeds is unknown."
-    elif any(trial.fold is not None for trial in finished(variants)):
+    elif single:
+        who = ", ".join(single) if len(single) < 4 else f"{len(single):,} variants"
+        yield f"The noise between seeds is unknown for {who}, with one run."
+    bare = [
+        v for v in [*best(variants), *variants] if lead in v.test and not v.test[lead].resampled
+    ]
+    if bare:
         yield (
-            "Mean ± 95% t interval over seeds and folds. Folds overlap in their training data, "
-            "so runs are not independent, and intervals and p-values are optimistic."
+            "For some trials, the test images were not resampled. If an earlier release ran them, "
+            "launch the same command again: it adds that, and trains no finished trial again."
         )
-    else:
-        yield "Mean ± 95% t interval over runs. It covers the seeds, not the test sample."
-    example = next(iter(best(variants) or [variant for variant in variants if variant.done]))
-    if (top1 := example.test("top1")) and (images := example.test_images):
-        low, high = wilson(top1.mean, images)
+    if bare and lead == "top1" and (images := bare[0].test_images):
+        top1 = bare[0].test[lead].value
+        low, high = wilson(top1, images)
         yield (
             f"The test sample has its own uncertainty: on {counted(images, 'image')}, the top-1 of "
-            f"{example.name} ({percent(top1.mean)}) has a 95% Wilson interval of {percent(low)} "
+            f"{bare[0].name} ({percent(top1)}) has a 95% Wilson interval of {percent(low)} "
             f"to {percent(high)}."
         )
+
+
+def _directions(metrics: Sequence[Metric]) -> Iterator[str]:
+    if losses := [metric.label for metric in metrics if metric.is_loss]:
+        yield f"Lower is better for {', '.join(losses)}."
 
 
 def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
@@ -94,31 +144,34 @@ def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
 
 
 def _differences(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
-    reference = next((v for v in variants if v.name == results.reference), None)
-    if reference is None or len(variants) < 2:
+    if not (found := results.statistics and results.statistics.differences):
         return
-    lead = lead_metric(variants)
-    found = differences(variants, reference, lead)
-    rows = []
+    lead, rows = lead_metric(variants), []
     for difference in found:
-        change, p = difference.change, difference.p_value
-        sign = "+" if change and change.mean > 0 and percent(change.mean) != "0.0" else ""
-        shown = percent(change.mean) if change and p is None else with_margin(change, lead)
-        p_text = MISSING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
-        pairs = str(change.count if change else 0)
-        rows.append([difference.name, pairs, sign + shown, p_text, difference.verdict])
-    verdicts = {difference.verdict for difference in found}
-    notes = ["Paired by seed and fold. A verdict holds for these test images only."]
+        p, undecided = difference.p_value, difference.verdict == "within noise"
+        rows.append(
+            [
+                difference.name,
+                str(difference.pairs),
+                lead.text(difference.change, signed=True),
+                MISSING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}",
+                difference.verdict,
+                lead.number(difference.detectable if undecided else None),
+            ]
+        )
+    if all(difference.change.resampled for difference in found if difference.change):
+        notes = ["Paired by test image, seed and fold."]
+    else:
+        notes = ["Paired by seed and fold. A verdict holds for these test images only."]
     if len(found) > 1 and any(difference.p_value is not None for difference in found):
         notes.append(
             f"The verdict and p allow for {len(found)} comparisons (Holm); the 95% interval does "
             "not, so it can exclude zero for a difference that is within noise."
         )
-    if "within noise" in verdicts:
-        notes.append("Within noise: these runs cannot tell the two apart. They may still differ.")
-    notes += [f"{v.capitalize()}: {why}" for v, why in CAVEATS.items() if v in verdicts]
-    header = ["Variant", "Pairs", f"{label(lead)} change", "p", "Verdict"]
-    yield Section(f"Difference from {reference.name} (points)", header, rows, notes)
+    notes += [why for end, why in _CAVEATS.items() if any(d.verdict.endswith(end) for d in found)]
+    header = ["Variant", "Pairs", f"{lead.label} change", "p", "Verdict", "Detectable"]
+    unit = "lower is better" if lead.is_loss else "points"
+    yield Section(f"Difference from {results.reference} ({unit})", header, rows, notes)
 
 
 def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
@@ -126,15 +179,16 @@ def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Sectio
     if paper is None or not paper.metrics:
         return
     ours = {variant.name: variant for variant in variants}
-    metrics = keys_of(paper.metrics.values())
-    header = [f"{whose} {label(metric)}" for metric in metrics for whose in ("Our", "Paper's")]
+    metrics = [metric_of(variants, key) for key in keys_of(paper.metrics.values())]
+    title, columns = headed("Beside the paper", metrics)
+    header = [f"{whose} {column}" for column in columns for whose in ("Our", "Paper's")]
     rows = []
     for name in keys_of([[name for name in ours if name in paper.metrics], paper.metrics]):
         row = [name]
         for metric in metrics:
-            theirs = paper.metrics[name].get(metric)
-            row.append(with_margin(ours[name].test(metric) if name in ours else None, metric))
-            row.append(MISSING if theirs is None else f"{100 * theirs:.4g}")
+            theirs = paper.metrics[name].get(metric.key)
+            row.append(metric.text(ours[name].test.get(metric.key) if name in ours else None))
+            row.append(MISSING if theirs is None else f"{metric.scale * theirs:.4g}")
         rows.append(row)
     conditions = []
     if paper.dataset != results.dataset:
@@ -144,7 +198,7 @@ def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Sectio
     notes = [f"The paper's figures are quoted, not measured here. Source: {paper.source}"]
     if conditions:
         notes.append(f"They were measured {' and '.join(conditions)}, so they are not comparable.")
-    yield Section("Beside the paper (%)", ["Variant", *header], rows, notes)
+    yield Section(title, ["Variant", *header], rows, notes)
 
 
 def _deployment(variants: Sequence[Variant]) -> Section:
@@ -178,14 +232,14 @@ def _analyses(variants: Sequence[Variant]) -> Iterator[Section]:
         yield Section(title, ["Variant", "", *columns], rows, ["In %, mean over runs."], labels=2)
 
 
-def _more(variants: Sequence[Variant], metrics: list[str]) -> Section:
-    rows = [[v.name, *(with_margin(v.test(m), m) for m in metrics)] for v in variants if v.done]
+def _more(variants: Sequence[Variant], metrics: list[Metric]) -> Section:
+    rows = [[v.name, *(m.text(v.test.get(m.key)) for m in metrics)] for v in variants if v.done]
     meanings = {
         "harmonic_f1": "Harmonic F1 is the ResPNet paper's F1: the harmonic mean of macro "
         "precision and macro recall.",
         "ece": "ECE is the expected calibration error; lower is better.",
-        "nll": "NLL is the negative log-likelihood, not a percentage; lower is better.",
+        "nll": "NLL is the negative log-likelihood.",
     }
-    notes = [meanings[metric] for metric in metrics if metric in meanings]
-    header = ["Variant", *map(label, metrics)]
-    return Section("More test figures (%)", header, rows, notes, detail=True)
+    notes = [meanings[metric.key] for metric in metrics if metric.key in meanings]
+    title, columns = headed("More test figures", metrics)
+    return Section(title, ["Variant", *columns], rows, [*notes, *_directions(metrics)], detail=True)

@@ -14,6 +14,8 @@ _MARKDOWN = re.compile(
     r"|(?<![^\W_])_|_(?![^\W_])"  # An underscore inside a word is already plain.
     r"|^[-+](?![\d.])"
 )
+_INTERVAL = re.compile(r"(?<=\d )\\\[([+−]?[\d.]+, [+−]?[\d.]+)\\\](?![(:])")
+"""Brackets that cannot make a link, and read better without a backslash."""
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {character: "{" + character + "}" for character in "[]*"}  # Else arguments of a row's end.
@@ -34,7 +36,7 @@ _LATEX = str.maketrans(
 
 def markdown(text: str) -> str:
     """Text that Markdown shows as it is, in a table cell or at the start of a paragraph."""
-    escaped = _MARKDOWN.sub(r"\\\g<0>", one_line(text))
+    escaped = _INTERVAL.sub(r"[\1]", _MARKDOWN.sub(r"\\\g<0>", one_line(text)))
     return re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
 
 

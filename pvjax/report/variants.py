@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from pvjax.report.intervals import ROUNDING, Estimate, estimate
-from pvjax.report.results import Results, TrialResult
+from pvjax.report.figures import Metric
+from pvjax.report.intervals import ROUNDING, mean
+from pvjax.report.results import Estimate, Results, TrialResult
 
 
 @dataclass(frozen=True)
@@ -13,16 +14,14 @@ class Variant:
 
     name: str
     trials: list[TrialResult]
+    test: dict[str, Estimate]
 
     @property
     def done(self) -> list[TrialResult]:
         return [trial for trial in self.trials if trial.status == "done"]
 
-    def test(self, metric: str) -> Estimate | None:
-        return estimate(trial.metrics.get(metric) for trial in self.done)
-
-    def validation(self, metric: str) -> Estimate | None:
-        return estimate(trial.validation.get(metric) for trial in self.done)
+    def validation(self, metric: Metric) -> float | None:
+        return mean(trial.validation.get(metric.key) for trial in self.done)
 
     @property
     def test_images(self) -> int:
@@ -35,7 +34,8 @@ def variants_of(results: Results) -> list[Variant]:
     by_name: dict[str, list[TrialResult]] = {}
     for trial in results.trials:
         by_name.setdefault(trial.name, []).append(trial)
-    return [Variant(name, trials) for name, trials in by_name.items()]
+    figures = results.statistics.figures if results.statistics else {}
+    return [Variant(name, trials, figures.get(name, {})) for name, trials in by_name.items()]
 
 
 def finished(variants: Sequence[Variant]) -> list[TrialResult]:
@@ -47,23 +47,25 @@ def keys_of(mappings: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(key for mapping in mappings for key in mapping))
 
 
-def lead_metric(variants: Sequence[Variant]) -> str:
-    """The figure that ranks and compares variants: top-1, or another task's first metric."""
-    keys = keys_of(trial.metrics for trial in finished(variants))
-    return "top1" if "top1" in keys or not keys else keys[0]
+def metric_of(variants: Sequence[Variant], key: str) -> Metric:
+    """NLL is a loss also in results that were stored without `losses`."""
+    return Metric(key, key == "nll" or any(key in trial.losses for trial in finished(variants)))
 
 
-def is_loss(variants: Sequence[Variant], metric: str) -> bool:
-    """Results stored without `losses` have one such metric."""
-    return metric == "nll" or any(metric in trial.losses for trial in finished(variants))
+def metrics_of(variants: Sequence[Variant]) -> list[Metric]:
+    return [metric_of(variants, key) for key in keys_of(t.metrics for t in finished(variants))]
+
+
+def lead_metric(variants: Sequence[Variant]) -> Metric:
+    """The figure that ranks and compares variants: the task's first."""
+    return next(iter(metrics_of(variants)), Metric("top1"))
 
 
 def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
     """Best first, by validation: choosing by the test split would flatter the choice."""
     metric = lead_metric(variants)
-    scores = [(v, score.mean) for v in variants if (score := v.validation(metric))]
-    sign = 1 if is_loss(variants, metric) else -1
-    return sorted(scores, key=lambda pair: sign * round(pair[1], 7))
+    scores = [(v, score) for v in variants if (score := v.validation(metric)) is not None]
+    return sorted(scores, key=lambda pair: -metric.sign * round(pair[1], 7))
 
 
 def best(variants: Sequence[Variant]) -> list[Variant]:

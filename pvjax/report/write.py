@@ -8,12 +8,17 @@ from pvjax.files import write_atomic
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
 from pvjax.report.results import Results, TrialResult
+from pvjax.report.statistics import with_statistics
 from pvjax.report.text import csv_text, one_line
 from pvjax.tasks.figures import Gallery
+
+FILES = ["results.json", "results.csv", "results.md", "results.tex", "report.html"]
+FILES += ["results-plot.pdf", "results-plot.svg"]
 
 
 def write_tables(results: Results, workdir: epath.Path) -> None:
     """results.json, .csv, .md and .tex. Cheap enough to call after every trial."""
+    results = with_statistics(results)
     write_atomic(workdir / "results.json", results_json(results))
     write_atomic(workdir / "results.csv", results_csv(results))
     report = outline(results)
@@ -26,6 +31,15 @@ def write_page(results: Results, workdir: epath.Path, gallery: Gallery | None = 
     from pvjax.report.page import page  # matplotlib is slow to import, and tables don't need it.
 
     write_atomic(workdir / "report.html", page(results, gallery))
+
+
+def write_plot(results: Results, workdir: epath.Path) -> None:
+    """The picture that opens the page, as results-plot.pdf and .svg."""
+    from pvjax.report.overview import overview
+
+    if picture := overview(with_statistics(results)):
+        write_atomic(workdir / "results-plot.svg", picture.svg)
+        write_atomic(workdir / "results-plot.pdf", picture.pdf)
 
 
 def results_json(results: Results) -> str:

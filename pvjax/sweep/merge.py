@@ -7,7 +7,7 @@ from etils import epath
 from pvjax import console
 from pvjax.report.results import Results
 from pvjax.report.variants import ranked, variants_of
-from pvjax.report.write import write_page, write_tables
+from pvjax.report.write import write_page, write_plot, write_tables
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.figures import Gallery
 from pvjax.tasks.registry import is_known, task_class
@@ -19,6 +19,7 @@ def merge(workdir: Workdir, page: bool = True) -> Results:
         results = workdir.results(workdir.manifest())
         write_tables(results, workdir.path)
         if page:
+            write_plot(results, workdir.path)
             write_page(results, workdir.path, _gallery(results, workdir.path))
     return results
 

@@ -19,6 +19,7 @@ from pvjax.sweep import preflight
 from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
+from pvjax.sweep.record import record_missing_tallies
 from pvjax.sweep.resume import as_stored, given_keys
 from pvjax.sweep.runner import Runner
 from pvjax.sweep.workdir import Manifest, StoredTrial, Workdir, config_differences
@@ -44,6 +45,7 @@ class Launch:
     def report(self) -> Results:
         if not is_writer():
             return self.workdir.results(self.workdir.manifest())
+        record_missing_tallies(self.workdir, self.trials)
         results = merge(self.workdir)
         console.say(f"Report: {self.workdir.path / 'report.html'}")
         return results

@@ -2,6 +2,8 @@
 
 import importlib.util
 import json
+import zipfile
+import zlib
 from typing import Any, TypeVar
 
 from etils import epath
@@ -13,12 +15,16 @@ from pvjax.errors import InputError
 from pvjax.files import check_version, is_remote, write_atomic
 from pvjax.remote import open_path
 from pvjax.report.results import Published, Results, TrialResult
+from pvjax.report.statistics import with_statistics
+from pvjax.report.write import FILES
 from pvjax.schema import flatten, parse
 from pvjax.sweep.lease import exclusively
 from pvjax.sweep.plan import Planned
 from pvjax.tasks.registry import parse_config
+from pvjax.tasks.tally import BlockTally, pack, unpack
 
 MANIFEST_VERSION, RESULT_VERSION = 2, 1
+TALLIES = "tallies.npz"
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -61,6 +67,7 @@ class Workdir:
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = open_path(path).expanduser()
         self._done: dict[str, TrialResult] = {}
+        self._tallies: dict[str, dict[str, BlockTally]] = {}
 
     def lock(self) -> Any:
         """Held while the files that all launches share are read and replaced."""
@@ -76,7 +83,7 @@ class Workdir:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--workdir {self.path} is a file. Give a folder.")
         if not (self.path / "sweep.json").exists():
-            for name in ("results.json", "results.csv", "results.md", "results.tex", "report.html"):
+            for name in FILES:
                 if (self.path / name).exists():
                     raise InputError(
                         f"{self.path} holds a {name} that would be lost. Give another --workdir."
@@ -122,13 +129,27 @@ class Workdir:
         document = json.dumps({"format_version": RESULT_VERSION} | result.model_dump(), indent=1)
         write_atomic(self.path / result.dir / "result.json", document)
 
+    def tallies(self, result: TrialResult) -> dict[str, BlockTally] | None:
+        """None for a trial that ended without them."""
+        path = self.path / result.dir / TALLIES
+        if (result.members or result.dir not in self._tallies) and path.exists():
+            try:
+                self._tallies[result.dir] = unpack(path.read_bytes(), path)
+            except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+                console.warn(f"{path} is damaged. The next launch makes it again.")
+        return self._tallies.get(result.dir)
+
+    def store_tallies(self, folder: str, tallies: dict[str, BlockTally]) -> None:
+        write_atomic(self.path / folder / TALLIES, pack(tallies))
+
     def results(self, manifest: Manifest) -> Results:
-        """Every trial that has ended, in the order of the plan."""
+        """Every trial that has ended, in the order of the plan, and their statistics."""
         ended = [result for trial in manifest.trials if (result := self.result(trial))]
         order = list(dict.fromkeys(trial.name for trial in manifest.trials))
         ended.sort(key=lambda result: order.index(result.name))
         shared = manifest.model_dump(exclude={"format_version", "fingerprints", "given", "trials"})
-        return Results(**shared, trials=ended)
+        tallies = {result.dir: self.tallies(result) or {} for result in ended}
+        return with_statistics(Results(**shared, trials=ended), lambda trial: tallies[trial.dir])
 
     def begun(self) -> Manifest | None:
         """A launch that was refused before any trial began leaves the folder free."""

@@ -41,7 +41,7 @@ class Selection:
             f"Scored {count:,} of the {len(dataset):,} {things} of {dataset.name}: {self.words}."
         )
         document = {"data": dataset.name, "split": self.part, "images": count, "classes": classes}
-        document |= {**scores._asdict(), "skipped": dataset.skipped, **more}
+        document |= {**scores.document(), "skipped": dataset.skipped, **more}
         if dataset.index.sequential:
             document["skipped_shapes"] = dataset.skipped_shapes
         return Evaluation(summary, document, results, not dataset.skipped)

@@ -1,18 +1,27 @@
 """What a task hands to a report."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pvjax.tasks.tally import Tally
 
 Table = dict[str, dict[str, float | None]]
 """Figures by row, then by column. None stands for a figure that is not defined."""
 
 
 class Scores(NamedTuple):
-    """The first of `metrics` is the one that chooses the best checkpoint."""
+    """The first of `metrics` is the one that chooses the best checkpoint.
+
+    A metric's tally is optional. It lets a report pool folds exactly, and saves scoring again.
+    """
 
     metrics: dict[str, float]
     per_class: Table = {}
     confusion: list[list[int]] = []
     curves: dict[str, list[float]] = {}
+    tallies: dict[str, Tally] = {}
+
+    def document(self) -> dict[str, Any]:
+        return {key: value for key, value in self._asdict().items() if key != "tallies"}
 
 
 class Picture(NamedTuple):

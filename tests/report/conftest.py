@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
 from pvjax.report.results import DataSummary, Results, TrialResult
+from pvjax.report.statistics import with_statistics
+from pvjax.tasks.tally import Tally, blocks_of, by_block
 
 
 def _trial(name, seed, top1, *, val=None, classes=("clean", "cracked"), split_seed=0, **fields):
@@ -17,7 +20,7 @@ def _trial(name, seed, top1, *, val=None, classes=("clean", "cracked"), split_se
     )
     defaults = {
         "status": "done",
-        "dir": f"trial-{seed}",
+        "dir": f"{name}-{seed}-{fields.get('fold')}",
         "model": "ctfnet_small",
         "params": 250_000,
         "gmacs": 0.012,
@@ -48,5 +51,32 @@ def sweep():
             _trial(n, s, top1) for n, row in (scores or {}).items() for s, top1 in enumerate(row)
         ]
         return Results(experiment="ablation", dataset="elpv", trials=[*made, *trials], **fields)
+
+    return build
+
+
+@pytest.fixture(scope="session")
+def tallied():
+    """Results with statistics, from each variant's figure by seed and image.
+
+    Folds deal the groups out in turn, and the first variant is the reference.
+    """
+
+    def build(scores, *, groups=None, folds=1, metric="top1", without=(), **fields):
+        trials, tallies = [], {}
+        for name, seeds in scores.items():
+            for seed, values in enumerate(np.array(seeds, float)):
+                own = np.arange(len(values)) if groups is None else groups
+                for fold in range(folds):
+                    test = own % folds == fold
+                    figures = {metric: values[test].mean()}
+                    trial = _trial(name, seed, 0, fold=fold if folds > 1 else None, **fields)
+                    trial.metrics = trial.validation = figures
+                    tally = by_block(Tally.of_mean(values[test]), blocks_of(own)[test])
+                    if (name, seed, fold) not in without:
+                        trials.append(trial)
+                        tallies[trial.dir] = {metric: tally}
+        results = Results(experiment="x", dataset="elpv", reference=trials[0].name, trials=trials)
+        return with_statistics(results, lambda trial: tallies[trial.dir])
 
     return build

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from etils import epath
 from rich.cells import cell_len
@@ -44,8 +45,12 @@ def test_files_hold_every_trial_and_load_again(tmp_path, sweep, trial):
     rows = list(csv.DictReader(io.StringIO((tmp_path / "results.csv").read_text("utf-8"))))
     assert [row["val_top1"] for row in rows] == ["0.7", "0.72", "0.74", "0.75", "0.73", "0.8", ""]
     assert (rows[6]["name"], rows[6]["status"]) == ("'=fused", "diverged")
-    assert "| plain | 3 | 72.0 ± 5.0 |" in (tmp_path / "results.md").read_text("utf-8")
-    assert r"plain & 3 & 72.0 $\pm$ 5.0 &" in (tmp_path / "results.tex").read_text("utf-8")
+    assert "| plain | 3 | 72.0 | 72.0 [67.0, 77.0] |" in (tmp_path / "results.md").read_text(
+        "utf-8"
+    )
+    assert r"plain & 3 & 72.0 & 72.0 {[}67.0, 77.0{]} &" in (tmp_path / "results.tex").read_text(
+        "utf-8"
+    )
 
 
 def test_tables_import_neither_matplotlib_nor_jax():
@@ -57,7 +62,7 @@ def test_unfinished_trials_are_listed_and_never_averaged(sweep, trial):
     failed = trial("plain", 3, 0.0, status="failed", error="out of\nmemory", skipped=["a.jpg"])
     text = as_markdown(sweep(failed, trial("late", 0, 0.99, status="pending"), scores=SCORES))
     assert "6 of 8 trials done, 1 failed, 1 pending." in text
-    assert "| plain | 3 of 4 | 72.0 ± 5.0 |" in text
+    assert "| plain | 3 of 4 | 72.0 | 72.0 [67.0, 77.0] |" in text
     assert "plain, seed 3: failed: out of memory" in text
     assert "Best by validation so far: fused" in text
     assert "## 1 unreadable file skipped\n\n- a.jpg" in text
@@ -65,15 +70,16 @@ def test_unfinished_trials_are_listed_and_never_averaged(sweep, trial):
 
 def test_notes_state_what_the_figures_cover(sweep, trial):
     seeds = as_markdown(sweep(scores=SCORES, reference="plain"))
-    assert "covers the seeds, not the test sample" in seeds
+    assert "intervals over seeds." in seeds
+    assert "test images were not resampled" in seeds
     assert "on 100 images, the top-1 of fused (76.0) has a 95% Wilson interval of 66.8 to" in seeds
-    assert "| fused | 3 | +4.0 ± 6.6 | 0.120 | within noise |" in seeds
+    assert "| fused | 3 | +4.0 [−2.6, +10.6] | 0.120 | within noise | 8.2 |" in seeds
     assert "majority class scores 57.5%.\n" in seeds
     assert "Top-3 says little with 2 classes" in seeds
-    assert "Folds overlap" in as_markdown(sweep(*(trial("a", 0, 0.7, fold=f) for f in (0, 1))))
+    assert "folds are pooled" in as_markdown(sweep(*(trial("a", 0, 0.7, fold=f) for f in (0, 1))))
     alone = as_markdown(sweep(trial("a", 0, 0.5, classes="abcde")))
     assert "a does no better" in alone
-    assert "±" not in alone
+    assert "[" not in alone
     assert "Top-3 says little" not in alone
 
 
@@ -82,7 +88,7 @@ def test_notes_state_what_the_figures_cover(sweep, trial):
 def test_published_figures_are_marked(sweep, dataset, scale):
     paper = Published(source="He et al.", dataset=dataset, metrics={"fused": {"top1": 0.9667}})
     text = as_markdown(sweep(scores=SCORES, published=paper, scale=scale))
-    assert "| fused | 76.0 ± 9.0 | 96.67 |" in text
+    assert "| fused | 76.0 [67.0, 85.0] | 96.67 |" in text
     assert ("on other data" in text) == (dataset != "elpv")
     assert ("at another size" in text) == (scale != "paper")
 
@@ -95,7 +101,7 @@ def test_analyses_are_averaged_in_every_format(sweep, trial):
     assert "| a | dust | −15.0 | – |" in as_markdown(results)
     assert "a & dust & $-$15.0" in latex_document(outline(results))
     assert re.search(r"a +dust +−15.0", printed(results))
-    assert "<td>−15.0</td>" in page(results, [])
+    assert "<td>−15.0</td>" in page(results)
 
 
 def test_another_task_leads_with_its_own_metric(sweep, trial):
@@ -110,9 +116,9 @@ def test_terminal_cuts_nothing(sweep, name):
     text = printed(sweep(scores={name: SCORES["plain"]}))
     rows = [line for line in text.splitlines() if line.startswith(f"{name}  ")]
     cells = [cell for row in rows for cell in re.split(" {2,}", row)[1:]]
-    figures = ["72.0 ± 5.0", "72.0 ± 5.0", "100.0 ± 0.0", "62.0 ± 5.0"]
+    figures = ["72.0", "72.0 [67.0, 77.0]", "100.0", "62.0 [57.0, 67.0]"]
     assert cells == ["3", *figures, "0.25 M", "0.0120", "1,234"]
-    assert max(map(cell_len, rows)) <= max(80, cell_len(name) + 13)
+    assert max(map(cell_len, rows)) <= max(80, cell_len(name) + 19)
 
 
 def test_page_is_self_contained_and_keeps_names_as_text(tmp_path, sweep, trial):
@@ -138,7 +144,7 @@ def test_large_sweep_details_the_reference_and_the_best(sweep):
 
 def test_nothing_finished_yet(sweep, trial):
     results = sweep(trial("a", 0, 0, status="pending", data=None), deployment_score=True)
-    for text in (printed(results), as_markdown(results), page(results, [])):
+    for text in (printed(results), as_markdown(results), page(results)):
         assert "0 of 1 trial done, 1 pending." in text
 
 
@@ -151,3 +157,29 @@ def test_latex_compiles(tmp_path, sweep):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "a.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
+
+
+def test_stored_results_report_the_same_without_their_tallies(tmp_path, tallied):
+    right = np.arange(200)
+    scores = {"a": [right < 140] * 2, "b": [right < 142] * 2, "c": [right < 170] * 2}
+    write_tables(tallied(scores), epath.Path(tmp_path))
+    text = as_markdown(Results.model_validate_json((tmp_path / "results.json").read_bytes()))
+    assert text == (tmp_path / "results.md").read_text("utf-8")
+    assert "intervals over test images and seeds." in text
+    assert re.search(r"Against a, c is better; b is within noise.* of about 2\.\d points", text)
+    assert "Wilson" not in text
+
+
+def test_a_loss_leads_in_its_own_unit_without_any_classes(tallied):
+    errors = np.linspace(100, 300, 50)
+    bare = {"classes": (), "per_class": {}, "confusion": [], "losses": ["mae"]}
+    history = [{"epoch": 1, "val_mae": 200}]
+    scores = {"a": [errors] * 2, "b": [errors * 1.5] * 2}
+    results = tallied(scores, metric="mae", history=history, **bare)
+    results.published = Published(source="x", dataset="elpv", metrics={"a": {"mae": 12.5}})
+    text = as_markdown(results)
+    assert "Best by validation: a, with MAE of 200 on validation and 200 [18" in text
+    assert re.search(r"\| b \| 2 \| \+100 \[.*\| worse \|", text)
+    assert "| 12.5 |" in text
+    for document in (text, page(results)):
+        assert not re.search(r"\(%\)|\(points\)|[cC]lass by class|classes|majority", document)

@@ -1,27 +1,36 @@
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from pvjax.report.deployment import deployments
-from pvjax.report.differences import differences
-from pvjax.report.intervals import estimate, holm, wilson
+from pvjax.report.intervals import holm, wilson
+from pvjax.report.statistics import with_statistics
 from pvjax.report.variants import best, variants_of
 
 scores = st.integers(0, 1000).map(lambda count: count / 1000)
 
 
 def against_first(results):
-    variants = variants_of(results)
-    return differences(variants, variants[0], "top1")
+    results.reference = results.trials[0].name
+    return with_statistics(results).statistics.differences
 
 
-def test_interval_by_hand():
-    found = estimate([0.70, 0.72, None, 0.74, float("nan")])
-    assert (found.mean, found.count) == (pytest.approx(0.72), 3)
-    assert found.margin == pytest.approx(4.302653 * 0.02 / 3**0.5)
-    assert estimate([0.7]).margin is None
-    assert estimate([None]) is None
+def figure(results, name="a", metric="top1"):
+    return with_statistics(results).statistics.figures[name][metric]
+
+
+def margin(estimate):
+    return np.ptp(estimate.interval) / 2
+
+
+def test_interval_by_hand(sweep):
+    found = figure(sweep(scores={"a": [0.70, 0.72, 0.74, float("nan")]}))
+    assert (found.value, found.resampled) == (pytest.approx(0.72), False)
+    assert margin(found) == pytest.approx(4.302653 * 0.02 / 3**0.5)
+    assert figure(sweep(scores={"a": [0.7]})).interval is None
+    assert figure(sweep(scores={"a": [0.7, 0.7]})).interval is None
 
 
 @given(st.integers(1, 5000), scores)
@@ -45,10 +54,8 @@ def test_paired_difference_matches_scipy(sweep, pairs):
     ours, reference = zip(*pairs, strict=True)
     (found,) = against_first(sweep(scores={"reference": reference, "ours": ours}))
     expected = stats.ttest_rel(ours, reference)
-    assert found.p_value == pytest.approx(expected.pvalue)
-    assert found.change.mean + found.change.margin == pytest.approx(
-        expected.confidence_interval().high
-    )
+    assert found.p_value == pytest.approx(expected.pvalue, abs=1e-9, rel=1e-6)
+    assert found.change.interval == pytest.approx(tuple(expected.confidence_interval()))
 
 
 @pytest.mark.parametrize(
@@ -80,8 +87,8 @@ def test_pairs_share_seed_and_fold_and_are_finished(sweep, trial):
     ours = [trial("b", 0, 0.81, fold=1), trial("b", 0, 0.53, fold=0), trial("b", 2, 0.9, fold=0)]
     ours.append(trial("b", 1, 0.9, fold=0, status="diverged"))
     (found,) = against_first(sweep(*reference, *ours))
-    assert (found.change.count, found.change.mean) == (2, pytest.approx(0.02))
-    assert found.change.standard_error == pytest.approx(0.01)
+    assert (found.pairs, found.change.value) == (2, pytest.approx(0.02))
+    assert margin(found.change) == pytest.approx(12.706205 * 0.01)
 
 
 def test_different_splits_are_not_paired(sweep, trial):
@@ -103,6 +110,68 @@ def test_folds_add_test_images_and_seeds_do_not(sweep, trial):
 def test_deployment_score_by_hand(sweep, trial):
     costs = {"small": (0.89, 1.0, 10), "middle": (0.9, 2.0, 40), "large": (0.95, 5.0, 50)}
     trials = [trial(name, 0, top1, gmacs=g, params=p) for name, (top1, g, p) in costs.items()]
-    found = [(d.feasible, d.efficiency, d.scale) for d in deployments(variants_of(sweep(*trials)))]
+    scored = deployments(variants_of(with_statistics(sweep(*trials))))
+    found = [(d.feasible, d.efficiency, d.scale) for d in scored]
     assert found == [(False, 100, 100), (True, 75, 25), (True, 0, 0)]
-    assert deployments(variants_of(sweep(trials[0])))[0].efficiency is None
+    assert deployments(variants_of(with_statistics(sweep(trials[0]))))[0].efficiency is None
+
+
+@pytest.mark.parametrize("right", [0, 150, 198, 200])
+def test_one_run_on_distinct_images_has_wilsons_interval(tallied, right):
+    found = figure(tallied({"a": [np.arange(200) < right]}))
+    expected = stats.binomtest(right, 200).proportion_ci(method="wilson")
+    assert found.interval == pytest.approx(tuple(expected), abs=0.005)
+
+
+@pytest.mark.parametrize("images", [300, 6000])
+def test_copies_of_images_and_of_runs_add_no_certainty(tallied, images):
+    right = np.random.default_rng(0).random(images) < 0.7
+    expected = pytest.approx(1.96 * stats.sem(right), rel=0.08)
+    assert margin(figure(tallied({"a": [right] * 5}))) == expected
+    copied = tallied({"a": [np.tile(right, 4)]}, groups=np.tile(np.arange(images), 4))
+    assert margin(figure(copied)) == expected
+
+
+def test_folds_pool_by_image_and_a_missing_run_counts_as_its_folds_mean(tallied):
+    groups, scores = np.array([0, 0, 0, 1]), {"a": [[1, 1, 1, 0], [1, 0, 0, 1]]}
+    assert figure(tallied(scores, groups=groups, folds=2)).value == pytest.approx(5 / 8)
+    partial = tallied(scores, groups=groups, folds=2, without=[("a", 1, 0)])
+    assert figure(partial).value == pytest.approx(3.5 / 4)
+
+
+def test_pairing_by_image_matches_a_paired_t_test_and_honours_a_loss(tallied):
+    rng = np.random.default_rng(0)
+    errors = rng.gamma(4, 10, 300)
+    fewer = errors - rng.normal(0.5, 1, 300)
+    results = tallied({"a": [errors] * 2, "b": [fewer] * 2}, metric="mae", losses=["mae"])
+    (found,) = results.statistics.differences
+    expected = stats.ttest_rel(fewer, errors).confidence_interval()
+    assert found.change.interval == pytest.approx(tuple(expected), abs=0.01)
+    assert found.detectable == pytest.approx(2.8 * stats.sem(fewer - errors), rel=0.08)
+    assert margin(figure(results, metric="mae")) > 10 * margin(found.change)
+    assert (found.verdict, best(variants_of(results))[0].name) == ("better", "b")
+
+
+def test_one_run_or_the_same_answers_decide_nothing(tallied):
+    right = np.arange(100)
+    results = tallied({"a": [right < 60], "same": [right < 60], "b": [right < 80]})
+    same, better = results.statistics.differences
+    assert (same.verdict, better.verdict) == ("equal in every pair", "better in one run")
+    assert margin(same.change) == pytest.approx(0.02, abs=0.001)
+
+
+@pytest.mark.parametrize(("seeds", "folds"), [(2, 1), (1, 4)])
+def test_coverage_and_false_alarms_where_runs_differ_more_than_images(tallied, seeds, folds):
+    """An image is right where a sum of normal effects is positive, so the truth is known."""
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(200), 2)
+    truth, covered, alarms = stats.norm.cdf(0.8 / np.sqrt(1 + 0.25 + 0.16)), [], []
+    for _ in range(100):
+        effects = rng.normal(0.8, 1, 200) + rng.normal(0, 0.5, (4, seeds, 200))
+        effects += rng.normal(0, 0.4, (4, seeds, folds))[..., np.arange(200) % folds]
+        scores = dict(zip("abcd", effects[..., groups] > 0, strict=True))
+        found = tallied(scores, groups=groups, folds=folds).statistics
+        intervals = [figures["top1"].interval for figures in found.figures.values()]
+        covered += [low < truth < high for low, high in intervals]
+        alarms.append(any(d.verdict != "within noise" for d in found.differences))
+    assert 0.93 <= np.mean(covered) <= 0.99
+    assert np.mean(alarms) <= 0.07

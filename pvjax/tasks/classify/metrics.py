@@ -5,6 +5,7 @@ from scipy.special import log_softmax
 from sklearn import metrics
 
 from pvjax.tasks.figures import Scores
+from pvjax.tasks.tally import Tally
 
 CALIBRATION_BINS = 15
 
@@ -30,19 +31,35 @@ def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...
     )
     seen = confusion.sum(0) + confusion.sum(1) > 0
     precision, recall, f1 = (figure[seen].mean() for figure in by_class[:3])
+    tallies = class_tallies(labels, predicted, len(classes))
+    tallies["top3"] = Tally.of_mean(in_top3 := (ranked[:, :3] == labels[:, None]).any(1))
+    tallies["nll"] = Tally.of_mean(surprise := -log_p[np.arange(len(labels)), labels])
     figures = {
         "top1": np.mean(predicted == labels),
-        "top3": np.mean((ranked[:, :3] == labels[:, None]).any(1)),
+        "top3": in_top3.mean(),
         "macro_f1": f1,
         "macro_precision": precision,
         "macro_recall": recall,
         "harmonic_f1": 2 * precision * recall / (precision + recall or 1),
         "ece": calibration_error(np.exp(log_p.max(1)), predicted == labels),
-        "nll": -log_p[np.arange(len(labels)), labels].mean(),
+        "nll": surprise.mean(),
     }
     columns = ("precision", "recall", "f1", "support")
     per_class: dict[str, dict[str, float | None]] = {
         name: dict(zip(columns, map(float, row), strict=True))
         for name, *row in zip(classes, *by_class, strict=True)
     }
-    return Scores({k: float(v) for k, v in figures.items()}, per_class, confusion.tolist())
+    plain = {key: float(value) for key, value in figures.items()}
+    return Scores(plain, per_class, confusion.tolist(), tallies=tallies)
+
+
+def class_tallies(labels: np.ndarray, predicted: np.ndarray, classes: int) -> dict[str, Tally]:
+    """The figures that depend on the top class alone, image by image."""
+    true, claimed = (np.arange(classes) == column[:, None] for column in (labels, predicted))
+    hits, seen = true & claimed, (true | claimed).any(0)
+    return {
+        "top1": Tally.of_mean(predicted == labels),
+        "macro_f1": Tally(2 * hits, true.astype(int) + claimed, seen),
+        "macro_precision": Tally(hits, claimed, seen),
+        "macro_recall": Tally(hits, true, seen),
+    }

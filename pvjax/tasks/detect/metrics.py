@@ -6,6 +6,7 @@ import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
 
 from pvjax.tasks.figures import Scores
+from pvjax.tasks.tally import Tally
 
 MATCHED_IOU = 0.5
 
@@ -26,23 +27,23 @@ def score_boxes(
     """
     precisions = _coco_precisions(found, truths, len(classes))
     hits, claimed, support = _counts(found, truths, len(classes), confidence)
-    columns = {
-        "ap50": precisions[0].mean(0),
-        "ap50_95": precisions.mean((0, 1)),
-        "precision": hits / np.maximum(claimed, 1),
-        "recall": hits / np.maximum(support, 1),
-        "f1": 2 * hits / np.maximum(claimed + support, 1),
+    seen = support.any(0)
+    tallies = {
+        "precision": Tally(hits, claimed, seen),
+        "recall": Tally(hits, support, seen),
+        "f1": Tally(2 * hits, claimed + support, seen),
     }
-    seen = support > 0
+    columns = {"ap50": precisions[0].mean(0), "ap50_95": precisions.mean((0, 1))}
+    columns |= {key: tally.ratios for key, tally in tallies.items()}
     means = {name: float(v[seen].sum() / max(seen.sum(), 1)) for name, v in columns.items()}
     metrics = {"map50": means.pop("ap50"), "map50_95": means.pop("ap50_95"), **means}
     per_class = {
         name: {key: float(v[c]) if seen[c] else None for key, v in columns.items()}
-        | {"support": float(support[c])}
+        | {"support": float(support[:, c].sum())}
         for c, name in enumerate(classes)
     }
     curves = {classes[c]: precisions[0, :, c].round(4).tolist() for c in np.flatnonzero(seen)}
-    return Scores(metrics, per_class, [], curves)
+    return Scores(metrics, per_class, [], curves, tallies)
 
 
 def _coco_precisions(
@@ -82,19 +83,19 @@ def _coco(rows: list[tuple], images: int, classes: int) -> COCO:
 def _counts(
     found: Mapping[str, np.ndarray], truths: Sequence[Truth], classes: int, confidence: float
 ) -> np.ndarray:
-    """Right, claimed and true boxes by class. The surest box claims a true one first."""
-    counts = np.zeros((3, classes))
+    """Right, claimed and true boxes by image and class. The surest box claims a true one first."""
+    counts = np.zeros((3, len(truths), classes))
     for i, (boxes, labels) in enumerate(truths):
-        np.add.at(counts[2], labels, 1)
+        np.add.at(counts[2, i], labels, 1)
         free, scores = np.ones(len(labels), bool), found["scores"][i]
         for k in np.argsort(-scores, kind="stable")[
             : np.sum((scores >= confidence) & (scores > 0))
         ]:
             label = found["labels"][i, k]
             overlaps = _overlaps(found["boxes"][i, k], boxes) * (free & (labels == label))
-            counts[1, label] += 1
+            counts[1, i, label] += 1
             if overlaps.max(initial=0) >= MATCHED_IOU:
-                counts[0, label] += 1
+                counts[0, i, label] += 1
                 free[overlaps.argmax()] = False
     return counts
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pvjax.tasks.figures import Scores
+from pvjax.tasks.tally import Tally
 
 
 def score_masks(pairs: Iterable[tuple[np.ndarray, np.ndarray]], classes: tuple[str, ...]) -> Scores:
@@ -13,18 +14,19 @@ def score_masks(pairs: Iterable[tuple[np.ndarray, np.ndarray]], classes: tuple[s
     IoU = |F ∩ T|/|F ∪ T|, and Dice = 2·|F ∩ T|/(|F| + |T|). `support` counts images.
     """
     counts = np.array([[m.sum((0, 1)) for m in (f & t, f, t)] for f, t in pairs])
-    shared, found, true = counts.sum(0)
-    columns = {
-        "iou": shared / np.maximum(found + true - shared, 1),
-        "dice": 2 * shared / np.maximum(found + true, 1),
-        "precision": shared / np.maximum(found, 1),
-        "recall": shared / np.maximum(true, 1),
+    shared, found, true = counts.swapaxes(0, 1)
+    seen = true.any(0)
+    tallies = {
+        "iou": Tally(shared, found + true - shared, seen),
+        "dice": Tally(2 * shared, found + true, seen),
+        "precision": Tally(shared, found, seen),
+        "recall": Tally(shared, true, seen),
     }
-    seen = true > 0
+    columns = {key: tally.ratios for key, tally in tallies.items()}
     metrics = {key: float(v[seen].sum() / max(seen.sum(), 1)) for key, v in columns.items()}
     per_class = {
         name: {key: float(v[c]) if seen[c] else None for key, v in columns.items()}
-        | {"support": float(np.count_nonzero(counts[:, 2, c]))}
+        | {"support": float(np.count_nonzero(true[:, c]))}
         for c, name in enumerate(classes)
     }
-    return Scores(metrics, per_class, [])
+    return Scores(metrics, per_class, tallies=tallies)

@@ -1,0 +1,156 @@
+"""Each variant's figures with their intervals, and its paired difference from the reference."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pvjax.report.bootstrap import Resampled, Run, fixed, resample
+from pvjax.report.figures import Metric
+from pvjax.report.intervals import ALPHA, ROUNDING, Noise, holm, moderated, share_interval
+from pvjax.report.results import Difference, Estimate, Results, Statistics, TrialResult
+from pvjax.report.variants import Variant, metrics_of, split_of, variants_of
+from pvjax.tasks.tally import BlockTally
+
+Tallies = Callable[[TrialResult], Mapping[str, BlockTally]]
+"""A finished trial's tallies, by metric. A trial of an earlier release has none."""
+
+
+def with_statistics(results: Results, tallies: Tallies = lambda trial: {}) -> Results:
+    """The results themselves, if they have their statistics already."""
+    if results.statistics:
+        return results
+    variants = variants_of(results)
+    metrics = metrics_of(variants)
+    statistics = Statistics(figures={variant.name: {} for variant in variants})
+    for metric in metrics:
+        for name, estimate in _figures(variants, metric, tallies).items():
+            statistics.figures[name][metric.key] = estimate
+    reference = next((variant for variant in variants if variant.name == results.reference), None)
+    if reference and metrics:
+        others = [variant for variant in variants if variant is not reference]
+        statistics.differences = _differences(others, reference, metrics[0], tallies)
+    return results.model_copy(update={"statistics": statistics})
+
+
+def _figures(variants: Sequence[Variant], metric: Metric, tallies: Tallies) -> dict[str, Estimate]:
+    measured = {}
+    for variant in variants:
+        if runs := _runs(variant, metric):
+            known = _all_tallies(runs.values(), metric, tallies)
+            measured[variant.name] = _Measured.of(_resampled(runs, metric, known), known)
+    return {name: found.figure(metric) for name, found in _moderated(measured).items()}
+
+
+def _differences(
+    variants: Sequence[Variant], reference: Variant, metric: Metric, tallies: Tallies
+) -> list[Difference]:
+    """On the runs that both have finished. Every planned comparison counts in Holm's correction."""
+    partners, measured, differences = _runs(reference, metric), {}, {}
+    for variant in variants:
+        name = variant.name
+        ours = {run: trial for run, trial in _runs(variant, metric).items() if run in partners}
+        theirs = {run: partners[run] for run in ours}
+        if not ours or any(split_of(ours[run]) != split_of(theirs[run]) for run in ours):
+            verdict = "other split" if ours else "no pairs"
+            differences[name] = Difference(name=name, pairs=0, verdict=verdict)
+            continue
+        known = _all_tallies([*ours.values(), *theirs.values()], metric, tallies)
+        change = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
+        measured[name] = _Measured.of(change, known)
+        differences[name] = Difference(name=name, pairs=len(ours), verdict="")
+
+    measured = _moderated(measured)
+    changes = {name: found.change() for name, found in measured.items()}
+    raw = [
+        noise.p_value(change.value) if change.interval else 1 for change, noise in changes.values()
+    ]
+    adjusted = holm(raw + [1] * (len(variants) - len(raw)))
+    for (name, (change, noise)), p_value in zip(changes.items(), adjusted, strict=False):
+        difference = differences[name]
+        difference.change = change
+        difference.verdict = measured[name].verdict(p_value, difference.pairs, metric)
+        if change.interval:
+            difference.p_value, difference.detectable = p_value, noise.detectable(len(variants))
+    return list(differences.values())
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """A figure or a difference. A share lies between 0 and 1, and a count is a share of images."""
+
+    value: float
+    noise: Noise
+    resampled: bool
+    is_share: bool
+    is_count: bool
+
+    @classmethod
+    def of(cls, resampled: Resampled, known: Mapping[str, BlockTally]) -> "_Measured":
+        tallies = known.values()
+        share = all(np.all((t.amounts >= 0) & (t.amounts <= t.totals)) for t in tallies)
+        count = all(np.all((t.amounts % 1 == 0) & (t.totals == t.sizes[:, None])) for t in tallies)
+        facts = bool(known), bool(known) and share, bool(known) and share and count
+        return cls(float(resampled.figure[0]), Noise.of(resampled), *facts)
+
+    def figure(self, metric: Metric) -> Estimate:
+        if self.is_share and not metric.is_loss:
+            return self._within(*share_interval(self.value, self.noise))
+        low, high = self.value - self.noise.margin(), self.value + self.noise.margin()
+        is_fraction = self.value <= 1 and not metric.is_loss
+        return self._within(
+            max(low, 0) if self.value >= 0 else low, min(high, 1) if is_fraction else high
+        )
+
+    def change(self) -> tuple[Estimate, Noise]:
+        """Counts get one more group on which the two disagree, as few may (Agresti and Min)."""
+        noise = self.noise
+        if self.is_count:
+            noise = replace(noise, sampling=noise.sampling + noise.groups**-2)
+        return self._within(self.value - noise.margin(), self.value + noise.margin()), noise
+
+    def verdict(self, p_value: float, pairs: int, metric: Metric) -> str:
+        if pairs == 1 and not self.resampled:
+            return "one pair only"
+        if self.noise.margin() < ROUNDING and abs(self.value) < ROUNDING:
+            return "equal in every pair"
+        if self.change()[0].interval is None:
+            return "no spread"
+        if p_value >= ALPHA:
+            return "within noise"
+        verdict = "better" if metric.sign * self.value > 0 else "worse"
+        return verdict if pairs > 1 else f"{verdict} in one run"
+
+    def _within(self, low: float, high: float) -> Estimate:
+        """Where nothing varied, the noise is unknown rather than zero."""
+        interval = (low, high) if high - low > 2 * ROUNDING else None
+        return Estimate(value=self.value, interval=interval, resampled=self.resampled)
+
+
+def _moderated(measured: Mapping[str, _Measured]) -> dict[str, _Measured]:
+    noises = moderated([found.noise for found in measured.values()])
+    return {n: replace(measured[n], noise=x) for n, x in zip(measured, noises, strict=True)}
+
+
+def _runs(variant: Variant, metric: Metric) -> dict[Run, TrialResult]:
+    scored = (t for t in variant.done if math.isfinite(t.metrics.get(metric.key, math.nan)))
+    return {(trial.seed, trial.fold): trial for trial in scored}
+
+
+def _all_tallies(
+    trials: Collection[TrialResult], metric: Metric, tallies: Tallies
+) -> dict[str, BlockTally]:
+    """By trial folder; or none, if any trial has none."""
+    known = {t.dir: tally for t in trials if (tally := tallies(t).get(metric.key))}
+    return known if len(known) == len(trials) else {}
+
+
+def _resampled(
+    runs: Mapping[Run, TrialResult], metric: Metric, known: Mapping[str, BlockTally]
+) -> Resampled:
+    def tally(trial: TrialResult) -> BlockTally:
+        images = trial.data.split_sizes.get("test") if trial.data else None
+        return known.get(trial.dir) or fixed(trial.metrics[metric.key], images or 1)
+
+    return resample({run: tally(trial) for run, trial in runs.items()})
