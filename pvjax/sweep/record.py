@@ -1,7 +1,5 @@
 """What an ended trial leaves in its folder: the model, its predictions, tallies and result."""
 
-import copy
-import dataclasses
 import functools
 import importlib.metadata
 import io
@@ -18,11 +16,10 @@ from pvjax.models.build import import_path, options_of
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import cost_of
+from pvjax.sweep.tallies import tallies_of
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.figures import Scores
 from pvjax.tasks.leaks import record_of
 from pvjax.tasks.registry import BUILT_IN, task_class
-from pvjax.tasks.tally import BlockTally, blocks_of, by_block, jackknife
 from pvjax.tasks.task import Part, Task
 from pvjax.train.loop import Outcome
 from pvjax.version import __version__
@@ -91,7 +88,10 @@ def record_missing_tallies(workdir: Workdir, trials: list[Planned]) -> None:
     """For trials that ended without them, from their stored predictions. Nothing is trained."""
     configs = {(trial.name, trial.fold): trial.config for trial in trials}
     for result in filter(None, map(workdir.result, workdir.manifest().trials)):
-        config, path = configs.get((result.name, result.fold)), workdir.path / result.dir / PREDICTIONS
+        config, path = (
+            configs.get((result.name, result.fold)),
+            workdir.path / result.dir / PREDICTIONS,
+        )
         if config is None or result.status != "done" or workdir.tallies(result) is not None:
             continue
         task = task_class(config.task)(config)
@@ -105,25 +105,7 @@ def record_missing_tallies(workdir: Workdir, trials: list[Planned]) -> None:
         except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
             console.warn(f"no interval over test images can be made from {path}: {error}")
             continue
-        workdir.store_tallies(result.dir, _tallies(task, predictions, scores))
-
-
-def _tallies(task: Task, predictions: Any, scores: Scores) -> dict[str, BlockTally]:
-    """The task's own. For its other figures, it scores the test part with some groups left out."""
-    test = task.splits.test
-    blocks, smaller = blocks_of(task.dataset.groups)[test], copy.copy(task)
-
-    def rescore(rows: np.ndarray) -> dict[str, float]:
-        smaller.splits = dataclasses.replace(task.splits, test=test[rows])
-        return smaller.score("test", jax.tree.map(lambda x: x[rows], predictions)).metrics
-
-    tallies = {name: by_block(tally, blocks) for name, tally in scores.tallies.items()}
-    others = {name: figure for name, figure in scores.metrics.items() if name not in tallies}
-    try:
-        return tallies | jackknife(others, rescore, blocks)
-    except Exception as error:  # A user's metric may need every image. The trial is still good.
-        console.warn(f"{', '.join(others)} cannot be scored on a part of the test images: {error}")
-        return tallies
+        workdir.store_tallies(result.dir, tallies_of(task, predictions, scores))
 
 
 def _describe(task: Task) -> Description:
@@ -165,7 +147,7 @@ def _finish(
     model, more = task.finish(model, predictions, folder)
     model.save(folder / FILE_NAME)
     validation, test = (task.score(part, predictions[part]) for part in PARTS)
-    workdir.store_tallies(trial.dir, _tallies(task, predictions["test"], test))
+    workdir.store_tallies(trial.dir, tallies_of(task, predictions["test"], test))
     fields |= more | test.document() | {"validation": validation.metrics}
     workdir.store(_result(trial, task, status="done", **fields))
 

@@ -135,6 +135,8 @@ class Workdir:
         if (result.members or result.dir not in self._tallies) and path.exists():
             try:
                 self._tallies[result.dir] = unpack(path.read_bytes(), path)
+            except InputError:
+                raise
             except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
                 console.warn(f"{path} is damaged. The next launch makes it again.")
         return self._tallies.get(result.dir)

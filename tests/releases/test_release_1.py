@@ -78,6 +78,22 @@ def test_a_finished_workdir_trains_nothing_and_reports_again(stored, run, name):
     assert run(f"report {name}")[0]["trials"][0]["metrics"] == trial["metrics"]
 
 
+@pytest.mark.parametrize("name", ["finished", "detect", "segment"])
+def test_launching_again_adds_intervals_to_a_finished_workdir(stored, run, name):
+    def figures(command):
+        [found] = run(command)[0]["statistics"]["figures"].values()
+        values = {metric: figure["value"] for metric, figure in found.items()}
+        assert values == pytest.approx(stored[name]["trial"]["metrics"])
+        return {figure["resampled"] for figure in found.values()}
+
+    launch = f"{stored[name]['command']} --workdir {name}"
+    assert figures(f"report {name}") == {False}
+    assert figures(launch) == figures(f"report {name}") == {True}
+    assert Path(name, "results-plot.pdf").exists()
+    next(Path(name).glob("*/tallies.npz")).write_bytes(b"PK\3\4")
+    assert (figures(f"report {name}"), figures(launch)) == ({False}, {True})
+
+
 def test_an_interrupted_workdir_ends_as_it_would_have_under_a_changed_recipe(
     stored, run, changed_recipe
 ):
