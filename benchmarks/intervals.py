@@ -12,14 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.special import expit
 
-from pvjax.report.results import Results, TrialResult
+from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.report.statistics import with_statistics
 from pvjax.tasks.classify.metrics import class_tallies
-from pvjax.tasks.tally import blocks_of, by_block
+from pvjax.tasks.detect.metrics import score_boxes
+from pvjax.tasks.tally import blocks_of, by_block, jackknife
 
 PRIORS = [0.55, 0.25, 0.14, 0.06]
 FEATURES = 8
+UNUSED = {"status": "done", "model": "simulated", "params": 0, "gmacs": 0}
 
 
 class Design(NamedTuple):
@@ -41,7 +44,7 @@ DESIGNS = [
     Design("2 seeds", 2),
     Design("3 seeds", 3),
     Design("5 seeds", 5),
-    Design("2 seeds, 2 variants and the better one", 2, variants=3),
+    Design("2 seeds, only 3 variants", 2, variants=3),
     Design("3 seeds, 40 test groups", 3, groups=200),
     Design("3 seeds, top-1 near 99%", 3, signal=4.6),
     Design("2 seeds, unstable training", 2, unstable=0.8),
@@ -78,7 +81,7 @@ def sweep(design: Design, rng: np.random.Generator) -> tuple[Results, np.ndarray
                 trials.append(
                     TrialResult(
                         **{"name": str(variant), "seed": seed, "fold": fold, "dir": folder},
-                        **{"status": "done", "model": "centroids", "params": 0, "gmacs": 0},
+                        **UNUSED,
                         metrics=dict.fromkeys(tallies[folder], 0.0),  # Only the tallies are read.
                     )
                 )
@@ -133,6 +136,26 @@ def measure(design: Design, sweeps: int) -> list[str]:
     return cells + [covered(peer, truths["top1"][0]) for peer in zip(*peers, strict=True)]
 
 
+def detector(rng: np.random.Generator, images: int = 60) -> Estimate:
+    """One run's mAP50, which is no sum. A hard image loses its boxes together."""
+    corners = np.array([[20.0 * k, 0, 20 * k + 10, 10] for k in range(5)])
+    labels, counts = rng.integers(0, 2, (images, 5)), rng.integers(1, 5, images)
+    logits = rng.normal(size=(images, 1)) + rng.normal(size=(images, 5))
+    logits += 2 * (np.arange(5) < counts[:, None])
+    found = {"boxes": np.tile(corners, (images, 1, 1)), "labels": labels, "scores": expit(logits)}
+    found["scores"] *= logits > 0
+
+    def score(rows: np.ndarray) -> dict[str, float]:
+        truths = [(corners[: counts[i]], labels[i, : counts[i]]) for i in rows]
+        return score_boxes({k: x[rows] for k, x in found.items()}, truths, ("a", "b"), 0.5).metrics
+
+    figures = {"map50": score(every := np.arange(images))["map50"]}
+    tallies = jackknife(figures, score, every)
+    trials = [TrialResult(name="a", seed=0, dir="a", metrics=figures, **UNUSED)]
+    results = Results(experiment="boxes", dataset="synthetic", trials=trials)
+    return with_statistics(results, lambda trial: tallies).statistics.figures["a"]["map50"]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sweeps", type=int, default=300)
@@ -142,3 +165,7 @@ if __name__ == "__main__":
     print("|", " | ".join(header), "|\n|---|" + "--:|" * (len(header) - 1))
     for design in DESIGNS:
         print("|", " | ".join(measure(design, sweeps)), "|", flush=True)
+    rng = np.random.default_rng(0)
+    runs = [detector(rng) for _ in range(sweeps // 2)]
+    share = covered([run.interval for run in runs], np.mean([run.value for run in runs]))
+    print(f"\nmAP50 of one run on 60 images: {share}% of {len(runs)} intervals cover the truth.")

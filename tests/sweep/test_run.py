@@ -141,6 +141,8 @@ def test_a_regression_task_ranks_by_its_loss_and_scores_again(stripes, tmp_path,
     assert learnt.metrics["mae"] < 0.2 < idle.metrics["mae"]
     assert learnt.validation["mae"] == pytest.approx(min(r["val_mae"] for r in learnt.history))
     assert "Best by validation: learning_rate=0.05" in str(results)
+    low, high = results.statistics.figures[learnt.name]["mae"].interval
+    assert 0 <= low < learnt.metrics["mae"] < high < idle.metrics["mae"]
     _, splits = Brightness.prepared(DataConfig(source=str(stripes)))
     assert len(splits.test) % 3 == 0  # The three images of one number are a group.
 
