@@ -56,7 +56,7 @@ def resample(tallies: Mapping[Run, BlockTally]) -> Resampled:
     by_fold = _figure(sums, counted).sum(0) / done.sum(0)[:, None]
     for f, ran in enumerate(done.T):
         sums[~ran, f], counted[~ran, f] = sums[ran, f].mean(0), counted[ran, f].any(0)
-    by_seed = _figure(sums.sum(1), counted.any(1))
+    by_seed = _figure(sums.sum(1), counted.max(1))
     groups = sizes.sum() ** 2 / np.sum(sizes.sum(0) ** 2)
     return Resampled(by_seed.mean(0), by_seed[done.all(1)], by_fold, float(groups))
 

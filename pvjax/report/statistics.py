@@ -57,8 +57,8 @@ def _differences(
             differences[name] = Difference(name=name, pairs=0, verdict=verdict)
             continue
         known = _all_tallies([*ours.values(), *theirs.values()], metric, tallies)
-        change = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
-        measured[name] = _Measured.of(change, known)
+        paired = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
+        measured[name] = _Measured.of(paired, known)
         differences[name] = Difference(name=name, pairs=len(ours), verdict="")
 
     measured = _moderated(measured)
