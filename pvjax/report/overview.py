@@ -116,7 +116,8 @@ def _bar(
     axes: Axes, row: int, estimate: Estimate, metric: Metric, colour: str, signed: bool = False
 ) -> None:
     if estimate.interval:
-        axes.hlines(row, *(metric.scale * end for end in estimate.interval), color=colour)
+        low, high = metric.scale * np.array(estimate.interval)
+        axes.hlines(row, low, high, color=colour)
     axes.plot(metric.scale * estimate.value, row, "o", color=colour)
     text = metric.text(Estimate(value=estimate.value), signed)
     axes.text(1.02, row, text, va="center", transform=axes.get_yaxis_transform())
@@ -134,7 +135,8 @@ def _curve(grid: Grid, metric: Metric, reference: str | None) -> tuple[Figure, s
     remark = ""
     for place, value, estimate, variant in zip(places, values, estimates, variants, strict=True):
         if estimate and estimate.interval:
-            axes.vlines(place, *(metric.scale * end for end in estimate.interval), color=_BLUE)
+            low, high = metric.scale * np.array(estimate.interval)
+            axes.vlines(place, low, high, color=_BLUE)
         if estimate and variant.name == reference:
             axes.axhline(value, color=_GREY, linestyle="--", linewidth=0.8, zorder=1)
             remark = f"The dashed line is the reference, {reference}."
@@ -162,8 +164,8 @@ def _heat_map(grid: Grid, metric: Metric, leaders: Sequence[Variant]) -> tuple[F
     axes = figure.subplots()
     cells = {}
     for place, variant in grid.points.items():
-        y, x = place[::-1] if turned else place
-        cells[down.values.index(y), across.values.index(x)] = variant
+        row, column = place[::-1] if turned else place
+        cells[down.values.index(row), across.values.index(column)] = variant
     values = np.full((len(down.values), len(across.values)), np.nan)
     for cell, variant in cells.items():
         if estimate := variant.test.get(metric.key):
