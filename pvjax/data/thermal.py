@@ -26,6 +26,7 @@ NO_PALETTE = (
     "has the colours of no known palette, so its brightness stands in for its heat. "
     "Use the camera's radiometric file, or a white-hot or iron picture."
 )
+TOO_COLD = "has pixels that are too cold for its settings, such as sky. They count as missing."
 NO_UNIT = "holds numbers in no known unit. For degrees, give --unit or --per-count."
 SCENE = ("emissivity", "distance", "reflected", "air", "humidity", "window", "window_transmission")
 
@@ -178,7 +179,7 @@ def _embedded(header: jpeg.Header, radiometry: Radiometry) -> Thermogram | None:
                 f"{calibration.emissivity:.2g} and {calibration.reflected:.0f} °C reflected. "
                 "Give --emissivity and --reflected, or copy it again."
             )
-        return Thermogram(celsius, "celsius")
+        return Thermogram(celsius, "celsius", TOO_COLD if np.isnan(celsius).any() else "")
     if (raw := dji.read(header)) is not None:
         return Thermogram(raw.astype(np.float32), "counts", dji.NO_DEGREES)
     return None

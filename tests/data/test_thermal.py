@@ -93,7 +93,15 @@ def test_temperatures_lie_on_the_pixels_of_the_picture():
     assert read_thermal(raw).celsius.shape == decode(raw).shape[:2] == (128, 96)
 
 
-@pytest.mark.parametrize("raw", [flir(lost=0), flir(lost=2), flir(lost=3), flir()[:5000]])
+@pytest.mark.parametrize(
+    "raw",
+    [flir(lost=0), flir(lost=2), flir(lost=3), flir()[:5000]]
+    + [
+        flir()[:2500] + junk + flir()[3012:]
+        for junk in (bytes(512), np.random.default_rng(0).bytes(512))
+    ],
+    ids=range(6),
+)
 def test_damaged_flir_data_is_named(raw):
     with pytest.raises(InputError, match=r"^a\.jpg has damaged FLIR data"):
         read_thermal(raw, name="a.jpg")

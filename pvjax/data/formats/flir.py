@@ -17,6 +17,7 @@ from pvjax.errors import InputError
 SIGNATURE = b"FLIR\0"
 COUNTS, CALIBRATION = 0x01, 0x20
 MAX_SIDE = 4096
+STRETCH = 32
 ZERO_CELSIUS = 273.15
 
 
@@ -125,7 +126,7 @@ def _counts(record: bytes) -> np.ndarray:
     if not body.startswith(b"\x89PNG"):
         if not 0 <= len(body) - 2 * width * height < 2 * min(width, height):
             raise ValueError(f"the counts are not {width}×{height}")
-        return np.frombuffer(body, order + "u2", width * height).reshape(height, width)
+        return _checked(np.frombuffer(body, order + "u2", width * height).reshape(height, width))
     Image.open(io.BytesIO(body), formats=["PNG"]).verify()
     image = Image.open(io.BytesIO(body), formats=["PNG"])
     if image.size != (width, height) or not image.mode.startswith("I"):
@@ -133,6 +134,20 @@ def _counts(record: bytes) -> np.ndarray:
     counts = np.asarray(image).astype(np.uint16)
     # Most cameras swap the PNG's bytes, and none says so. The right order is the smooth one.
     return min(counts.byteswap(), counts, key=lambda c: np.abs(np.diff(c.astype(int))).sum())
+
+
+def _checked(counts: np.ndarray) -> np.ndarray:
+    """Plain counts have no checksum, but a bad card leaves what no scene does.
+
+    That is a stretch of noise, or of zeros that the scene does not fade into, as a cold sky would.
+    """
+    flat = counts.ravel().astype(np.int32)
+    stretches = flat[: len(flat) // STRETCH * STRETCH].reshape(-1, STRETCH)
+    noise = (np.abs(np.diff(stretches)) > 4096).mean(axis=1) > 0.6
+    blank = (stretches == 0).all(axis=1).any() and ((flat > 0) & (flat < 500)).sum() < STRETCH
+    if noise.any() or blank:
+        raise ValueError("some counts are overwritten")
+    return counts
 
 
 def _calibration(record: bytes) -> Calibration:
