@@ -145,3 +145,21 @@ def test_every_shipped_experiment_passes_a_dry_run(name, scale, capsys):
     assert main(["launch", "--exp", name, "--scale", scale, "--dry-run", "--format", "json"]) == 0
     rows = json.loads(capsys.readouterr().out)
     assert rows and all(row["params"] > 0 and row["memory_gb"] > 0 for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("name", "rate", "batch", "epochs", "augmentation"),
+    [
+        ("respnet_ablation", 1e-4, 32, 200, "mirror flip"),
+        ("cbam_ablation", 1e-3, 4, 200, "mirror flip rotate shift zoom"),
+        ("mfnet_ablation", 5e-4, 2, 200, "brightness contrast saturation hue paste erase"),
+        ("yolo_fusion", 1e-4, 32, 400, ""),
+    ],
+)
+def test_the_paper_scale_has_the_papers_settings(name, rate, batch, epochs, augmentation):
+    for trial in plan(load_experiment(name, "paper"), {}):
+        train, changes = trial.config.train, trial.config.augment.model_dump()
+        assert (train.learning_rate, train.batch_size, train.epochs) == (rate, batch, epochs)
+        assert (train.warmup > 0) == (name == "mfnet_ablation")
+        assert changes.pop("crop") == 1
+        assert {key for key, value in changes.items() if value} == set(augmentation.split())
