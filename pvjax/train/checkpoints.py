@@ -135,6 +135,12 @@ class Checkpoints:
         if _checksum(arrays) != about["crc32"]:
             raise ValueError("the checksum differs")
         arrays = upgraded(arrays, about)
+        wanted = jax.tree.leaves_with_path((blank, blank.variables))
+        if missing := {_name(keys[1:], keys[0].idx) for keys, _ in wanted} - arrays.keys():
+            raise InputError(
+                f"the checkpoint in {self._folder} is whole but has no {min(missing)}, so the "
+                "model has changed since. Undo that change, or start afresh in another workdir."
+            )
         latest, best = jax.tree.map_with_path(
             lambda path, leaf: np.asarray(arrays[_name(path[1:], path[0].idx)], leaf.dtype),
             (blank, blank.variables),

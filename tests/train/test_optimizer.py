@@ -10,6 +10,7 @@ from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax.config import TrainConfig
+from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.train import checkpoints
 from pvjax.train.kernels import Kernel, find_kernels
@@ -152,9 +153,14 @@ def test_a_muon_checkpoint_of_format_1_resumes_with_its_momentum(tmp_path, monke
 
     kernels = {"a/kernel": Kernel((0,), (1,), 16), "side/kernel": Kernel((0,), (1,), 16, head=True)}
     new = direction(MUON.model_copy(update={"momentum": 0.8}), kernels)
-    restored = store.restore(state._replace(optimizer=new.init(params))).latest
+    restored = store.restore(1, state._replace(optimizer=new.init(params))).latest
     updates = jax.jit(new.update)(second, restored.optimizer, params)[0]
     expected = jax.jit(old.update)(second, moments)[0]
     np.testing.assert_allclose(updates["a/kernel"], polar(expected["a/kernel"]), atol=1e-3)
     np.testing.assert_allclose(updates["a/bias"], expected["a/bias"], atol=1e-5)
     assert 0 < np.abs(updates["side/kernel"]).max() < 2
+
+    grown = state._replace(optimizer=new.init(params | {"added": params["a/bias"]}))
+    with pytest.raises(InputError, match=r"whole but has no latest\.optimizer\.1\.mu\.added"):
+        store.restore(1, grown)
+    assert store.steps() == [1]
