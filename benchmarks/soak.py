@@ -1,0 +1,226 @@
+"""Kill a sharded sweep in a failing bucket again and again, and compare it with a quiet run.
+
+    python benchmarks/soak.py --kills 100 --failing 0.02
+
+The bucket is a mock on loopback, reached through gcsfs. Each launch starts with an empty cache, as
+on a new machine. Two launches run each shard at once, so they compete for its trials. A launch
+is forked from a process that has done its imports, and a lease lasts seconds in place of a minute.
+"""
+
+import argparse
+import collections
+import gc
+import importlib
+import io
+import json
+import os
+import random
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mock_bucket
+import numpy as np
+from PIL import Image
+
+SHARDS, RIVALS = 2, 2
+EXPERIMENT = """
+seeds = 4
+data.source = "gs://bucket/stripes"
+model = {{ name = "thermalnet", options = {{ stem = 8, widths = [8], blocks = 0 }} }}
+train = {{ epochs = {epochs}, eval_every = 5, batch_size = 16, optimizer = "sgd" }}
+run = {{ stack = 2, workers = 1, checkpoint_seconds = 0 }}
+grid.train.learning_rate = [0.03, 0.01]
+"""
+
+
+def forked(work: Callable[[], int], log: Path) -> int:
+    sys.stdout.flush()
+    if pid := os.fork():
+        return pid
+    code = 70
+    try:
+        descriptor = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+        os.dup2(descriptor, 1), os.dup2(descriptor, 2)
+        code = work()
+    except SystemExit as stop:
+        code = stop.code
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        sys.stdout.flush()
+        os._exit(code)
+
+
+def succeeds(work: Callable[[], int], log: Path) -> bool:
+    return os.waitpid(forked(work, log), 0)[1] == 0
+
+
+def upload_stripes() -> int:
+    from pvjax.remote import each, open_path
+
+    rng, (y, x), files = np.random.default_rng(0), np.mgrid[:16, :16], {}
+    for name, pattern in {"across": y % 4 < 2, "down": x % 4 < 2}.items():
+        for index in range(20):
+            pixels = (110 * pattern + rng.integers(0, 140, pattern.shape)).astype("uint8")
+            Image.fromarray(pixels).save(file := io.BytesIO(), "png")
+            files[f"gs://bucket/stripes/{name}/{index}.png"] = file.getvalue()
+    each(lambda path: open_path(path).write_bytes(files[path]), files)
+    return 0
+
+
+def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
+    """A watched launch notes each step: its own id, the time, and the stack."""
+    from pvjax.cli import main
+    from pvjax.sweep import runner
+
+    def train(trials: Any, stop: Any, on_step: Any, devices: Any, real: Any = runner.train) -> Any:
+        turn = f"{os.getpid()}-{time.time()}"
+
+        def noted(step: int, steps: int) -> None:
+            moment = time.time()
+            on_step(step, steps)
+            with (root / "steps").open("a") as file:
+                print(json.dumps([moment, turn, [t.folder.name for t in trials]]), file=file)
+
+        return real(trials, stop, noted, devices)
+
+    if watched:
+        runner.train = train
+    os.environ["PVJAX_CACHE"] = str(root / f"cache{os.getpid()}")
+    return main(["launch", f"--exp={root}/soak.toml", f"--workdir={workdir}", f"--shard={shard}"])
+
+
+class Fleet:
+    """Starts a launch again whenever it ends, as a scheduler would, until it has succeeded."""
+
+    def __init__(self, root: Path) -> None:
+        self.root, self.codes = root, collections.Counter[int]()
+        self.running: dict[int, tuple[int, float]] = {}
+        for shard in list(range(SHARDS)) * RIVALS:
+            self._start(shard)
+
+    def _start(self, shard: int) -> None:
+        arguments = (self.root, "gs://bucket/soaked", f"{shard}/{SHARDS}", True)
+        self.running[forked(lambda: launch(*arguments), self.root / "log")] = shard, time.time()
+
+    def tend(self) -> None:
+        time.sleep(0.1)
+        for pid in list(self.running):
+            if (ended := os.waitpid(pid, os.WNOHANG))[0]:
+                self.codes[code := os.waitstatus_to_exitcode(ended[1])] += 1
+                shard, _ = self.running.pop(pid)
+                if code in (-signal.SIGKILL, -signal.SIGTERM, 75, 143):
+                    self._start(shard)
+
+    def steps(self) -> list[list]:
+        lines = (self.root / "steps").read_text().split("\n")[:-1]
+        return sorted(map(json.loads, lines))
+
+
+def soak(fleet: Fleet, kills: int, rng: random.Random, expiry: float) -> dict[str, int]:
+    """Mostly a launch that is training is hit, within a second of a step: most often, in a save."""
+    blows, frozen = collections.Counter[str](), dict[int, float]()
+    seen, hit = 0, set[int]()
+    while fleet.running:
+        fleet.tend()
+        for pid in [pid for pid, until in frozen.items() if time.time() > until]:
+            os.kill(pid, signal.SIGCONT)
+            del frozen[pid]
+        steps, done = fleet.steps(), blows["SIGKILL"] + blows["SIGTERM"]
+        if done == kills or len(steps) == seen:
+            continue
+        seen, pid = len(steps), int(steps[-1][1].partition("-")[0])
+        if rng.random() < 0.5:
+            continue
+        time.sleep(rng.random())
+        pid = pid if rng.random() < 0.7 else rng.choice([pid, *fleet.running])
+        if pid in fleet.running and pid not in hit and pid not in frozen:
+            blow = rng.choices([signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP], [6, 3, 1])[0]
+            os.kill(pid, blow)
+            blows[blow.name] += 1
+            if blow == signal.SIGSTOP:  # It wakes after its lease has gone to another.
+                frozen[pid] = time.time() + 2 * expiry
+            else:
+                hit.add(pid)
+    return dict(blows)
+
+
+def overlaps(steps: list[list]) -> int:
+    """The steps that a launch took on a trial after another launch had taken it over."""
+    turns, count = collections.defaultdict(list), 0
+    for _, turn, trials in steps:
+        for trial in trials:
+            if turn not in turns[trial]:
+                turns[trial].append(turn)
+            count += turn != turns[trial][-1]
+    return count
+
+
+def compare(root: Path) -> int:
+    from safetensors.numpy import load
+
+    from pvjax.remote import open_path
+
+    def outcomes(workdir: Any) -> dict[str, Any]:
+        found = {}
+        for trial in json.loads((workdir / "results.json").read_text())["trials"]:
+            folder = workdir / trial["dir"]
+            arrays = load((folder / "model.safetensors").read_bytes())
+            arrays |= np.load(io.BytesIO((folder / "predictions.npz").read_bytes()))
+            bits = {name: array.tobytes() for name, array in arrays.items()}
+            found[trial["dir"]] = bits, trial["status"], trial["metrics"], trial["history"]
+        return found
+
+    quiet, soaked = outcomes(root / "quiet"), outcomes(open_path("gs://bucket/soaked"))
+    same = sum(soaked.get(name) == outcome for name, outcome in quiet.items())
+    (root / "verdict").write_text(json.dumps({"trials": len(quiet), "bit_identical": same}))
+    return 0
+
+
+def main() -> int:
+    flags = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    flags.add_argument("--kills", type=int, default=100)
+    flags.add_argument("--failing", type=float, default=0.02, help="the share of requests")
+    flags.add_argument("--expiry", type=float, default=12, help="of a lease, in seconds")
+    flags.add_argument("--seed", type=int, default=0)
+    options = flags.parse_args()
+    root = Path(tempfile.mkdtemp(prefix="pvjax-soak-"))
+    print(f"The launches write to {root / 'log'}.", file=sys.stderr)
+    (root / "soak.toml").write_text(EXPERIMENT.format(epochs=max(5, options.kills // 2)))
+    (root / "steps").touch()
+
+    os.environ["JAX_PLATFORMS"] = "cpu"
+    with mock_bucket.served(options.failing) as url:
+        for name in ("gcsfs", "pvjax.cli", "pvjax.data.records", "pvjax.tasks.classify.task"):
+            importlib.import_module(name)
+        from pvjax.sweep import lease, sweep  # noqa: F401
+
+        lease.EXPIRY_SECONDS = options.expiry
+        gc.freeze()
+        quiet = (root, str(root / "quiet"), "0/1", False)
+        if not all(succeeds(w, root / "log") for w in (upload_stripes, lambda: launch(*quiet))):
+            sys.exit("the quiet run failed")
+        fleet = Fleet(root)
+        try:
+            blows = soak(fleet, options.kills, random.Random(options.seed), options.expiry)
+        finally:
+            for pid in fleet.running:
+                os.kill(pid, signal.SIGKILL)
+        if not succeeds(lambda: compare(root), root / "log"):
+            sys.exit(f"the soaked run has no results. Its launches ended with {dict(fleet.codes)}")
+        figures = json.loads((root / "verdict").read_text()) | mock_bucket.counts(url)
+    kills = blows.get("SIGKILL", 0) + blows.get("SIGTERM", 0)
+    figures |= {"kills": kills, "signals": blows, "exit_codes": fleet.codes}
+    print(json.dumps(figures | {"overlapping_steps": overlaps(fleet.steps())}, indent=1))
+    whole = figures["bit_identical"] == figures["trials"] and fleet.codes[0] == SHARDS * RIVALS
+    return 0 if whole and kills == options.kills and not overlaps(fleet.steps()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
