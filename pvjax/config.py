@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from pvjax import ops
 from pvjax.data.augment import AugmentConfig
 from pvjax.data.config import DataConfig
 from pvjax.schema import Section
@@ -35,7 +36,9 @@ class TrainConfig(Section):
     clip_norm: float | None = Field(None, gt=0, description="the gradient's greatest norm")
     label_smoothing: float = Field(0, ge=0, lt=1)
     ema: float = Field(0, ge=0, lt=1, description="the decay of averaged weights; 0 for none")
-    dtype: Literal["float32", "bfloat16"] = Field("float32", description="of the activations")
+    dtype: Literal["float32", "bfloat16", "auto"] = Field(
+        "float32", description="of the activations; auto is bfloat16 on accelerators"
+    )
     eval_every: int = Field(1, ge=1, description="epochs between validations")
 
     @model_validator(mode="after")
@@ -44,6 +47,15 @@ class TrainConfig(Section):
             raise ValueError("train.batch_size must be a multiple of train.accumulate")
         return self
 
+    @property
+    def rows(self) -> int:
+        """The images in one pass through the network."""
+        return self.batch_size // self.accumulate
+
+    @property
+    def activation_dtype(self) -> str:
+        return ops.fastest_dtype() if self.dtype == "auto" else self.dtype
+
 
 class RunConfig(Section):
     """How a trial uses the hardware. These may change between launches in one workdir."""
@@ -51,7 +63,7 @@ class RunConfig(Section):
     checkpoint_seconds: float = Field(15, ge=0, description="the least time between checkpoints")
     shard_state: bool = Field(False, description="split parameters and optimizer over devices")
     remat: bool = Field(False, description="compute activations again instead of keeping them")
-    stack: int | None = Field(None, ge=1, description="trials that train together under vmap")
+    stack: int | None = Field(None, ge=1, description="trials in one compiled step")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
 
 

@@ -1,10 +1,9 @@
 """Paths in a bucket that other machines change too, over a network that sometimes fails."""
 
-import collections
 import contextlib
 import posixpath
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -12,8 +11,8 @@ from etils import epath
 from etils.epath.gpath import PosixGPath
 
 from pvjax.errors import InputError
-from pvjax.files import OUT_OF_ROOM, is_remote
-from pvjax.retries import is_network_fault, retried, status_of
+from pvjax.files import is_remote
+from pvjax.retries import is_refusal, may_pass, retried
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,21 +23,6 @@ REQUESTS_AT_ONCE = 16
 
 def open_path(location: object) -> epath.Path:
     return BucketPath(str(location)) if is_remote(location) else epath.Path(str(location))
-
-
-def may_pass(error: Exception) -> bool:
-    """Of a bucket's faults, all but those that would be the same next time."""
-    if status_of(error):
-        return is_network_fault(error)
-    about_a_file = isinstance(error, FileNotFoundError | FileExistsError | IsADirectoryError)
-    mistake = isinstance(error, ValueError | TypeError | ImportError | MemoryError)
-    full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
-    return not (about_a_file or mistake or full or _is_refusal(error))
-
-
-def _is_refusal(error: Exception) -> bool:
-    forbidden = isinstance(error, PermissionError) or str(error).startswith("Forbidden")
-    return forbidden or status_of(error) in (401, 403)
 
 
 class BucketPath(PosixGPath):
@@ -57,7 +41,7 @@ class BucketPath(PosixGPath):
         try:
             return retried(once, self, may_pass)
         except Exception as error:
-            if _is_refusal(error):
+            if is_refusal(error):
                 raise InputError(
                     f"the bucket refuses access to {self}. Give this machine's account the role "
                     "Storage Object User on it."
@@ -145,19 +129,9 @@ def download_folder(folder: BucketPath, local: Path) -> None:
         each(fetch, (folder / MARKER).read_text().splitlines())
 
 
-def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, a few items ahead in threads, for work that waits on a network."""
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE, "request") as pool:
-        ahead = collections.deque[Future[R]]()
-        for item in items:
-            ahead.append(pool.submit(function, item))
-            if len(ahead) > REQUESTS_AT_ONCE:
-                yield ahead.popleft().result()
-        while ahead:
-            yield ahead.popleft().result()
-
-
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """All of `in_parallel`. A lone item needs no thread."""
-    items = list(items)
-    return list((in_parallel if len(items) > 1 else map)(function, items))
+    """`map` in threads, for work that waits on a network."""
+    if len(items := list(items)) < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE, "request") as pool:
+        return list(pool.map(function, items))

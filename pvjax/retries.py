@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from pvjax.errors import TransientError, causes
+from pvjax.files import OUT_OF_ROOM
 
 T = TypeVar("T")
 
@@ -33,6 +34,21 @@ def is_network_fault(error: BaseException) -> bool:
     return False
 
 
+def may_pass(error: Exception) -> bool:
+    """Of a bucket's faults, all but those that would be the same next time."""
+    if status_of(error):
+        return is_network_fault(error)
+    about_a_file = isinstance(error, FileNotFoundError | FileExistsError | IsADirectoryError)
+    mistake = isinstance(error, ValueError | TypeError | ImportError | MemoryError)
+    full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
+    return not (about_a_file or mistake or full or is_refusal(error))
+
+
+def is_refusal(error: Exception) -> bool:
+    forbidden = isinstance(error, PermissionError) or str(error).startswith("Forbidden")
+    return forbidden or status_of(error) in (401, 403)
+
+
 def retried(
     call: Callable[[], T], what: object, passes: Callable[[Exception], bool] = is_network_fault
 ) -> T:
@@ -42,7 +58,7 @@ def retried(
         try:
             return call()
         except Exception as error:
-            if not passes(error):
+            if isinstance(error, TransientError) or not passes(error):
                 raise
             if not waits:
                 reason = f"{type(error).__name__}: {error}"

@@ -7,9 +7,11 @@ import logging
 import os
 import platform
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from pvjax import cache
 from pvjax.errors import InputError
@@ -63,6 +65,37 @@ def _hush_orbax() -> None:
             report(event)
 
     sys.unraisablehook = hook
+
+
+@contextlib.contextmanager
+def programs_kept_in(folder: str) -> Iterator[None]:
+    """In place of the folder that `configure` chose, but not of one that the user did."""
+    before = jax.config.values["jax_compilation_cache_dir"]
+    ours = before in (None, str(cache_dir() / "compiled"))
+
+    def switch(folder: str | None) -> None:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        compilation_cache.reset_cache()
+
+    switch(folder if ours else before)
+    try:
+        yield
+    finally:
+        switch(before)
+
+
+def require_platform() -> None:
+    """JAX passes over a GPU that `JAX_PLATFORMS` names first and that it cannot see."""
+    wanted = (jax.config.values["jax_platforms"] or "cpu").partition(",")[0]
+    try:
+        reason = "JAX sees only the CPU" if wanted != "cpu" == jax.default_backend() else None
+    except (RuntimeError, AssertionError) as error:
+        reason = str(error).partition("\n")[0] or "JAX sees no device"
+    if reason:
+        raise InputError(
+            f"JAX_PLATFORMS asks for {wanted}, which this machine does not offer ({reason}). "
+            "Check the driver, and that pvjax has its `cuda` or `tpu` extra."
+        )
 
 
 def keep_freed_memory() -> None:

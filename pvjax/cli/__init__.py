@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import pvjax
 from pvjax import plugins
-from pvjax.errors import InputError, unknown
+from pvjax.errors import InputError, TransientError, causes, unknown
 from pvjax.files import OUT_OF_ROOM
 
 COMMANDS = (
@@ -42,7 +42,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """0: done. 1: some trials or files failed. 2: bad usage or input. 143: preempted."""
+    """0: done. 1: some trials or files failed. 2: bad usage or input.
+
+    75: a fault that may pass. 143: preempted. After these two, the same command goes on.
+    """
     parser = _Parser(prog="pvjax", description=pvjax.__doc__)
     parser.add_argument("--version", action="version", version=f"pvjax {pvjax.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -75,6 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args.parser.error(f"unexpected argument {rest[0]!r}")
         for name in getattr(args, "imports", None) or ():
             plugins.import_module(name, "--import")
+        args.words = sys.argv[1:] if argv is None else list(argv)
         code = args.run(args)
         if argv is None or sys.argv[0].endswith("launch.py"):
             from pvjax import cache
@@ -82,7 +86,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             cache.release()
         return code
     except InputError as error:
-        return _fail(str(error), 2)
+        passing = any(isinstance(cause, TransientError) for cause in causes(error))
+        return _fail(str(error), 75 if passing else 2)
+    except TransientError as error:
+        return _fail(f"{error}. What was saved is kept: run this again.", 75)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -1,9 +1,17 @@
 """Run an experiment: train its trials and report them."""
 
 import argparse
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from pvjax.cli import output
+from pvjax.errors import InputError
+from pvjax.files import is_remote
+from pvjax.slices import find_slice
 
 if TYPE_CHECKING:
     from pvjax.sweep.experiment import Experiment
@@ -34,6 +42,13 @@ def add_sweep_options(parser: argparse.ArgumentParser) -> None:
         "--set", nargs="+", action="extend", metavar="KEY=VALUE", help="as train.epochs=5"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the trials and their cost")
+    parser.add_argument(
+        "--target", metavar="SLICE", help="with --dry-run: compile for a TPU slice, such as v5e-8"
+    )
+    parser.add_argument(
+        "--no-compile", action="store_true", help="with --target: only estimate, without libtpu"
+    )
+    parser.add_argument("--in-child", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--profile", action="store_true", help="write a JAX trace to the workdir")
     parser.add_argument(
         "--distributed",
@@ -62,9 +77,16 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     from pvjax.sweep.experiment import parse_assignments
 
     overrides = parse_assignments(args.set or ())
+    if (args.target and not args.dry_run) or (args.no_compile and not args.target):
+        raise InputError("--target needs --dry-run, and --no-compile needs both. Add them.")
+    target = find_slice(args.target) if args.target else None
+    if target and not args.no_compile and not args.in_child:
+        return _in_a_child(args.words, target.compiler_environment())
     runtime.configure()
     if args.distributed and not args.dry_run:
         runtime.join_cluster(args.distributed)
+    if not args.dry_run:
+        runtime.require_platform()
     from pvjax.cli.signals import stop_on_signals
     from pvjax.sweep.sweep import Sweep
     from pvjax.train.mesh import is_writer
@@ -72,12 +94,40 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     only = args.only or ()
     sweep = Sweep(experiment, args.scale, overrides, args.data, args.seeds, only, args.shard)
     if args.dry_run:
-        output.emit(args.format, sweep.dry_run())
+        rows = sweep.dry_run_on(target, args.in_child) if target else sweep.dry_run()
+        output.emit(args.format, rows)
         return 0
-    launch = sweep.open(args.workdir)
-    with stop_on_signals() as stop:
-        launch.train(stop, args.profile)
+    with _cache_in_bucket(args.workdir) if is_remote(args.workdir) else contextlib.nullcontext():
+        launch = sweep.open(args.workdir)
+        with stop_on_signals() as stop:
+            launch.train(stop, args.profile)
     if not is_writer():
         return 0
     output.emit_results(args.format, launch.report())
     return 0 if launch.flawless else 1
+
+
+def _in_a_child(words: list[str], environment: dict[str, str]) -> int:
+    """libtpu reads its settings once, as it loads, and then keeps the process to itself."""
+    program = "import sys; from pvjax.cli import main; sys.exit(main())"
+    child = subprocess.run(
+        [sys.executable, "-c", program, *words, "--in-child"],
+        env=os.environ | environment | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+    sys.stdout.write(child.stdout)
+    return child.returncode if child.returncode >= 0 else 128 - child.returncode
+
+
+@contextlib.contextmanager
+def _cache_in_bucket(workdir: str) -> Iterator[None]:
+    """A machine that follows a preempted one finds the data prepared and the steps compiled."""
+    from pvjax import mirror, runtime
+    from pvjax.remote import BucketPath
+    from pvjax.sweep.workdir import Workdir
+    from pvjax.train.mesh import is_writer
+
+    folder = BucketPath(Workdir(workdir).path, ".cache")
+    with mirror.kept_in(folder, is_writer()), runtime.programs_kept_in(str(folder / "compiled")):
+        yield

@@ -48,6 +48,8 @@ class Dataset:
     """
 
     classes: tuple[str, ...] = ()
+    use_records = True
+    """Without them each image is decoded when it is asked for, which suits a look at a few."""
 
     def __init__(self, index: Index, config: DataConfig, masker: Masker | None = None) -> None:
         self.index, self.config, self.masker, self.name = index, config, masker, index.name
@@ -91,12 +93,13 @@ class Dataset:
         indices = np.asarray(indices, np.int64)
         if len(indices) and not 0 <= indices.min() <= indices.max() < len(self):
             raise IndexError(f"{self.name} has images 0 to {len(self) - 1}")
+        if not self.use_records:
+            return np.stack([self._fitted(index) for index in indices])
         with self._lock:
-            if len(self) * math.prod(self.preprocessing.shape) > MEMORY_BUDGET:
-                return self.records.read(indices.tolist())
-            if self._memory is None:
+            records, size = self.records, len(self) * math.prod(self.preprocessing.shape)
+            if self._memory is None and size <= MEMORY_BUDGET:
                 self._memory = self._load()
-        return self._memory[indices]
+        return records.read(indices.tolist()) if self._memory is None else self._memory[indices]
 
     def image(self, index: int) -> np.ndarray:
         return self.images([index])[0]
@@ -127,12 +130,19 @@ class Dataset:
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
         return Records(cached(f"{key}-{'x'.join(map(str, shape))}"), contents)
 
-    def _example(self, index: int) -> tuple[np.ndarray, int]:
+    def _fitted(self, index: int) -> np.ndarray:
         bands = [self.masker.cut_out(x) if self.masker else x for x in self.original(index)]
+        return fit_bands(bands, self.preprocessing)
+
+    def _example(self, index: int) -> tuple[np.ndarray, int]:
+        """The records ask for each in turn."""
+        if index == 0:
+            self.index.expect(f for sample in self.samples for f in _files(sample, self.modality))
+        image = self._fitted(index)
         # New pixels must never be filed under the old digests.
         if index == len(self) - 1 and self.index.stamp() != self.survey.stamp:
             raise InputError(f"{self.name} changed while it was being read. Run this again.")
-        return fit_bands(bands, self.preprocessing), int(self.labels[index])
+        return image, int(self.labels[index])
 
     def _load(self) -> np.ndarray:
         images = np.empty((len(self), *self.preprocessing.shape), np.uint8)
@@ -225,10 +235,15 @@ def _bands(sample: Sample, modality: str | None) -> list[int]:
     return [bands.index(modality)] if modality in bands else list(range(len(bands)))
 
 
+def _files(sample: Sample, modality: str | None) -> list[str]:
+    files = list(sample.files.values())
+    return [files[band] for band in _bands(sample, modality)]
+
+
 def _decoded(
     index: Index, sample: Sample, modality: str | None, encoding: Encoding | None = None
 ) -> list[np.ndarray]:
-    *visible, last = (list(sample.files.values())[band] for band in _bands(sample, modality))
+    *visible, last = _files(sample, modality)
     bands = [*((file, None) for file in visible), (last, encoding)]
     return [read_band(index.read(file), how, file) for file, how in bands]
 

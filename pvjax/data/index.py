@@ -61,6 +61,11 @@ class Index:
     def read(self, file: str) -> bytes:
         return stores.read(self.store, self.root + file)
 
+    def expect(self, files: Iterable[str]) -> None:
+        """These will be read in this order."""
+        if isinstance(self.store, stores.Bucket):
+            self.store.expect(self.root + file for file in files)
+
     def stamp(self) -> str:
         """Differs once any sample's file has been rewritten."""
         files = (self.root + file for sample in self.samples for file in sample.files.values())

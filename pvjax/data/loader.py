@@ -7,12 +7,14 @@ from typing import Protocol
 import grain
 import numpy as np
 
+from pvjax import ops, runtime
 from pvjax.data.config import DataConfig
 from pvjax.data.splits import Splits, apportion
 from pvjax.errors import InputError
 
 Batch = dict[str, np.ndarray]
 PREFETCH = 4
+MOST_THREADS = 16
 ENDLESS = 1 << 60
 
 
@@ -120,11 +122,17 @@ def _epoch_orders(splits: Splits, config: DataConfig, seed: int) -> Callable[[in
     return order
 
 
+def threads() -> int:
+    """An accelerator leaves the host's cores to the loader. A step on the CPU needs them."""
+    return 1 if ops.platform() == "cpu" else min(runtime.cores(), MOST_THREADS)
+
+
 def _prefetched(batch: Callable[[int], Batch], keys: range) -> Generator[Batch, None, None]:
     if not keys:
         return
     batches = grain.MapDataset.range(keys.start, keys.stop, keys.step).map(batch)
-    iterator = iter(batches.to_iter_dataset(grain.ReadOptions(1, PREFETCH)))
+    reading = grain.ReadOptions(threads(), max(PREFETCH, threads()))
+    iterator = iter(batches.to_iter_dataset(reading))
     try:
         yield from iterator
     finally:

@@ -18,6 +18,7 @@ from tensorflow_datasets.proto import tf_example_pb2
 
 from pvjax import console
 from pvjax.errors import InputError
+from pvjax.mirror import mirrored
 
 SHARD_BYTES = 1 << 30  # Few shards, since each stays open while it is read.
 SHARD_IMAGES = 50_000
@@ -65,7 +66,7 @@ class Records:
 
     def __init__(self, folder: Path, contents: Contents) -> None:
         self._shape = contents.shape
-        with FileLock(f"{folder}.lock"):
+        with FileLock(f"{folder}.lock"), mirrored(folder):
             if not _is_whole(folder):
                 _write(folder, contents)
         self._source = PvjaxImages(folder, contents).as_data_source(

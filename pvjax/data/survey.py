@@ -16,6 +16,7 @@ from pvjax.data.images import decode, orientation
 from pvjax.data.index import Index
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, write_atomic
+from pvjax.mirror import mirrored
 
 VERSION = 4  # Raise it when the decoder, the duplicate search or the records change.
 
@@ -50,7 +51,7 @@ def survey(index: Index) -> Survey:
     """Cached until a file changes. Of several processes, one looks and the others wait."""
     stamp = index.stamp()
     path = cached(f"{stamp}-{len(index)}{'s' * index.sequential}.npz")
-    with FileLock(path.with_suffix(".lock")):
+    with FileLock(path.with_suffix(".lock")), mirrored(path):
         try:
             with path.open("rb") as stored, np.load(stored) as saved:
                 found = Survey(**saved)
@@ -82,6 +83,7 @@ def _look(index: Index, stamp: str) -> Survey:
     digests, hashes = np.zeros((2, *grid, 32), np.uint8)
     signatures = np.zeros((len(index), duplicates.BAND, duplicates.BAND), np.int8)
     pixels, readable, skipped = np.zeros(len(index), "S16"), list[int](), []
+    index.expect(file for sample in index.samples for file in sample.files.values())
     with console.progress() as bar:
         for position in bar.track(range(len(index)), description=f"Reading {index.name}"):
             row = len(readable)

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from pvjax.errors import InputError, unknown
 from pvjax.files import check_version, decode_text
+from pvjax.remote import open_path
 from pvjax.report.results import Published
 from pvjax.schema import Section, flatten, parse
 
@@ -112,7 +113,7 @@ def _value(text: str) -> Any:
 
 
 def _find(spec: str, beside: epath.Path) -> epath.Path:
-    path = epath.Path(spec).expanduser()
+    path = open_path(spec).expanduser()
     path = path if path.is_absolute() or "://" in spec else beside / path
     if spec.lower().endswith(".toml"):
         if not path.is_file():

@@ -11,7 +11,6 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from pvjax import ops
-from pvjax.config import TrialConfig
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, without_knobs
 from pvjax.models.cost import Cost, cost
@@ -40,15 +39,6 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
     return module, shape
-
-
-def check_devices(config: TrialConfig) -> None:
-    multiple = jax.device_count() * config.train.accumulate
-    if config.train.batch_size % multiple:
-        raise InputError(
-            f"train.batch_size = {config.train.batch_size} does not divide over "
-            f"{jax.device_count()} devices. Make it a multiple of {multiple}."
-        )
 
 
 def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
@@ -80,10 +70,6 @@ def estimate(trial: Planned, trials: list[Planned]) -> dict[str, Any]:
     module, shape = check(trial, trials)
     config, train = trial.config, trial.config.train
     params, gmacs = cost(module, shape)
-    # Weights, their gradients, and the best so far; then the optimizer's and the average.
-    copies = 3 + OPTIMIZER_COPIES[train.optimizer] + bool(train.ema)
-    activations = _activations(module, shape) * train.batch_size // train.accumulate
-    size = 4 * copies * params + (2 if train.dtype == "bfloat16" else 4) * activations
     return {
         "name": trial.name,
         "seed": config.seed,
@@ -93,8 +79,21 @@ def estimate(trial: Planned, trials: list[Planned]) -> dict[str, Any]:
         "params": params,
         "gmacs": gmacs,
         "gflops_per_step": 6 * gmacs * train.batch_size,
-        "memory_gb": size / 1e9,
+        "memory_gb": chip_bytes(trial, trials, sharing=1) / 1e9,
     }
+
+
+def chip_bytes(trial: Planned, trials: list[Planned], sharing: int) -> float:
+    """Roughly what a trial needs on each of the devices that share its batch."""
+    module, shape = check(trial, trials)
+    train = trial.config.train
+    # Weights, their gradients, and the best so far; then the optimizer's and the average.
+    copies = 3 + OPTIMIZER_COPIES[train.optimizer] + bool(train.ema)
+    state = (
+        4 * copies * cost(module, shape).params / (sharing if trial.config.run.shard_state else 1)
+    )
+    width = 2 if train.activation_dtype == "bfloat16" else 4
+    return state + width * _activations(module, shape) * train.rows / sharing
 
 
 @functools.cache

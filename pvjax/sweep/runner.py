@@ -1,6 +1,8 @@
-"""Run trials until all have ended: stacked on accelerators, side by side on a CPU."""
+"""Run trials until all have ended: in stacks, and stacks side by side."""
 
 import contextlib
+import itertools
+import queue
 import threading
 import time
 from collections.abc import Callable
@@ -10,23 +12,19 @@ import jax
 from etils import epath
 from rich.progress import Progress
 
-from pvjax import console, runtime
-from pvjax.errors import InputError
+from pvjax import console
+from pvjax.errors import InputError, TransientError
 from pvjax.files import OUT_OF_ROOM
 from pvjax.report.terminal import print_results
-from pvjax.sweep.lease import lease
+from pvjax.sweep.lease import Check, lease
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, sibling
-from pvjax.sweep.preflight import estimate
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
+from pvjax.sweep.schedule import Stack, schedule
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import task_class
 from pvjax.train.loop import Stopped, Trial, train
-from pvjax.train.mesh import is_writer, on_any_host
-
-SMALL_TRIAL_GB = 0.75
-MOST_WORKERS = 4
-TRIALS_PER_ACCELERATOR = 4
+from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 
 
 class Runner:
@@ -36,6 +34,7 @@ class Runner:
         self._opening = threading.Lock()
         self._next_merge = 0.0
         self._cause: Exception | None = None
+        self._stack_of: dict[str, Stack] = {}
 
     def run(self, chosen: list[Planned]) -> None:
         [any_left] = on_any_host(not all(map(self._workdir.is_finished, chosen)))
@@ -45,91 +44,88 @@ class Runner:
         if left:
             with self._bars:
                 self._overall = self._bars.add_task("all trials", total=len(left))
-                self._run_all(left)
+                self._run_all(chosen, left)
         if is_writer():
             self._join_ensembles()
 
-    def _run_all(self, trials: list[Planned]) -> None:
-        """A trial that another launch holds is passed over at first, and waited for at the end."""
-        workers, height = self._concurrency(trials)
+    def _run_all(self, chosen: list[Planned], trials: list[Planned]) -> None:
+        """A stack that another launch holds is passed over at first, and waited for at the end.
+
+        Stacks are cut from all that is `chosen`, so that a resumed sweep finds the same ones.
+        """
+        parts, stacks = schedule(chosen, self._plan, in_order(jax.devices()))
+        self._stack_of = {trial.dir: stack for stack in stacks for trial in stack}
+        left = {trial.dir for trial in trials}
+        stacks = [stack for stack in stacks if any(trial.dir in left for trial in stack)]
+        workers, idle = min(len(parts), len(stacks)), queue.SimpleQueue[Devices]()
+        for part in parts[:workers]:
+            idle.put(part)
+
+        def work(stack: Stack) -> None:
+            devices = idle.get()
+            try:
+                self._attempt(stack, devices)
+            except Exception as error:
+                self._cause = self._cause or error
+                self._stop.set()
+                raise
+            finally:
+                idle.put(devices)
+
         first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
         early_table = len(first_seed) < len(trials)
         with ThreadPoolExecutor(workers, "trial") as pool:
             # A lone worker is the main thread, the only one that keeps large blocks of memory.
             each: Callable = pool.map if workers > 1 else map
             try:
-                for _ in each(self._attempt, self._stacks(trials, height)):
+                for _ in each(work, stacks):
                     if early_table and is_writer() and all(map(self._workdir.result, first_seed)):
                         print_results(merge(self._workdir), console.stderr)
                         early_table = False
                 for trial in trials:
                     if on_any_host(is_writer() and not self._workdir.result(trial))[0]:
-                        self._wait_for(trial)
+                        self._wait_for(trial, parts[0])
             except BaseException:
                 self._stop.set()
                 if self._cause:  # The other threads have only stopped because of it.
-                    raise self._cause from None
+                    raise self._cause from self._cause.__cause__
                 raise
 
-    def _concurrency(self, trials: list[Planned]) -> tuple[int, int]:
-        """Threads, and trials in a stack. A small model keeps neither cores nor a chip busy."""
-        run, variants = trials[0].config.run, {trial.name: trial for trial in trials}
-        lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-        small = len(trials) > 1 and all(
-            estimate(trial, self._plan)["memory_gb"] < SMALL_TRIAL_GB for trial in variants.values()
-        )
-        workers = run.workers or (min(runtime.cores(), MOST_WORKERS) if small else 1)
-        accelerated = small and jax.default_backend() != "cpu"
-        height = run.stack or (
-            TRIALS_PER_ACCELERATOR * jax.local_device_count() if accelerated else 1
-        )
-        return workers if lone_cpu else 1, height
-
-    def _stacks(self, trials: list[Planned], height: int) -> list[list[Planned]]:
-        if height == 1:
-            return [[trial] for trial in trials]
-        stacks: list[list[Planned]] = []
-        filling: dict[tuple, list[Planned]] = {}
-        for trial in trials:
-            earlier = trial.config.earlier_models.values()
-            shape = (self._open(trial).recipe, trial.config.data, *earlier)
-            if shape not in filling or len(filling[shape]) == height:
-                filling[shape] = []
-                stacks.append(filling[shape])
-            filling[shape].append(trial)
-        return stacks
-
-    def _attempt(self, stack: list[Planned]) -> bool:
-        """Train those of the stack that are free. False if another launch holds any."""
+    def _attempt(self, stack: Stack, devices: Devices) -> bool:
+        """Train those of the stack that have not ended. False if another launch holds any."""
         if on_any_host(self._stop.is_set())[0]:
             raise Stopped
+        stack = [trial for trial in stack if not self._is_finished(trial)]
         for trial in stack:
             for earlier in self._needs(trial).values():
-                self._wait_for(earlier)
+                self._wait_for(earlier, devices)
         with contextlib.ExitStack() as leases:
-            ours = [
-                is_writer() and leases.enter_context(lease(self._lock_of(trial))) for trial in stack
-            ]
-            ours = on_any_host(*map(bool, ours))
-            free = [t for t, o in zip(stack, ours, strict=True) if o and not self._is_finished(t)]
-            if free:
-                self._train(free)
-        return all(ours)
+            # All launches take them in one order, and stop at the first refusal: one gets all.
+            asked = (leases.enter_context(lease(self._lock_of(t))) for t in stack if is_writer())
+            checks = list(filter(None, itertools.takewhile(bool, asked)))
+            if on_any_host(is_writer() and len(checks) < len(stack))[0]:
+                return False
+            if free := [trial for trial in stack if not self._is_finished(trial)]:
+                self._train(free, devices, checks)
+        return True
 
-    def _wait_for(self, trial: Planned) -> None:
-        if self._is_finished(trial) or self._attempt([trial]):
+    def _wait_for(self, trial: Planned, devices: Devices) -> None:
+        stack = self._stack_of.get(trial.dir, [trial])
+        if self._is_finished(trial) or self._attempt(stack, devices):
             return
         console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
-        while not self._attempt([trial]):
+        while not self._attempt(stack, devices):
             time.sleep(1)
 
-    def _train(self, stack: list[Planned]) -> None:
+    def _train(self, stack: Stack, devices: Devices, lease_checks: list[Check]) -> None:
         trials = [self._open(trial) for trial in stack]
         bar = self._bars.add_task(", ".join(trial.dir for trial in stack), total=None)
         shown = 0.0
 
         def on_step(step: int, steps: int) -> None:
             nonlocal shown
+            for check in lease_checks:
+                check()
             self._bars.update(bar, completed=step, total=steps)
             self._bars.advance(self._overall, (step / steps - shown) * len(stack))
             shown = step / steps
@@ -137,14 +133,14 @@ class Runner:
         try:
             for trial in trials:
                 trial.task.refuse_leaks()
-            outcomes = train(trials, self._stop, on_step)
+            outcomes = train(trials, self._stop, on_step, devices)
             if is_writer():
                 for planned, trial, outcome in zip(stack, trials, outcomes, strict=True):
+                    for check in lease_checks:
+                        check()
                     record_outcome(self._workdir, planned, trial.task, outcome)
         except Exception as error:
             if _ends_the_sweep(error):
-                self._cause = self._cause or error
-                self._stop.set()
                 raise
             for planned, trial in zip(stack, trials, strict=True):
                 record_failure(self._workdir, planned, trial.task, error)
@@ -196,4 +192,6 @@ class Runner:
 def _ends_the_sweep(error: Exception) -> bool:
     """Hosts cannot agree on going on after one of them has failed."""
     full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
-    return full or isinstance(error, Stopped | InputError) or jax.process_count() > 1
+    return (
+        full or isinstance(error, Stopped | InputError | TransientError) or jax.process_count() > 1
+    )

@@ -15,7 +15,8 @@ from pvjax import console
 from pvjax.errors import InputError
 from pvjax.report.results import Results
 from pvjax.schema import parse
-from pvjax.sweep import preflight
+from pvjax.slices import Slice
+from pvjax.sweep import preflight, target
 from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
@@ -81,13 +82,18 @@ class Sweep:
         costs = {name: preflight.estimate(t, trials) for name, t in _variants(chosen).items()}
         return [costs[t.name] | {"seed": t.config.seed, "dir": t.dir} for t in chosen]
 
+    def dry_run_on(self, slice_: Slice, compiling: bool) -> list[dict[str, Any]]:
+        """The same rows, with what each step asks of a TPU slice. Compiling reads the data."""
+        trials = self._plan()
+        chosen = select(trials, self.only, self.shard)
+        return target.dry_run(chosen, trials, slice_, compiling) if chosen else []
+
     def open(self, path: str | None) -> Launch:
         """Check all that can be checked, prepare the data, and store the plan in the workdir."""
         experiment, trials = self._resumed(path)
         chosen, variants = select(trials, self.only, self.shard), _variants(trials)
         for trial in variants.values():
             preflight.check(trial, trials)
-            preflight.check_devices(trial.config)
         workdir = self._workdir(path, trials)
         _keep_out_of_the_data(workdir, variants.values())
         tasks = {name: task_class(t.config.task)(t.config) for name, t in variants.items()}

@@ -43,11 +43,12 @@ def dry_run(
     devices = _devices(target) if compiling else tuple(map(_Outline, hosts))
     parts, stacks = schedule(chosen, plan, devices)
     rows, hours, rated = {}, [0.0] * len(parts), dict[tuple, Rating]()
+    costs: dict[str, dict[str, Any]] = {}
     for stack in stacks:
         config = stack[0].config
         sharing, turns = divide(len(stack), config.train.rows, parts[0], config.run.shard_state)
         with ops.traced_for("tpu"):
-            costs = [estimate(trial, plan) for trial in stack]
+            costs |= {t.name: estimate(t, plan) for t in stack if t.name not in costs}
             memory = turns * chip_bytes(stack[0], plan, sharing)
         figures = {
             "trials_at_once": len(stack) * min(len(parts), len(stacks)),
@@ -58,7 +59,8 @@ def dry_run(
         if compiling:
             figures |= _compiled_figures(stack, parts[0], target, rated)
             hours[hours.index(min(hours))] += figures.get("estimated_hours", 0)
-        rows |= {trial.dir: cost | figures for trial, cost in zip(stack, costs, strict=True)}
+        for t in stack:
+            rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | figures
 
     if misfits := dict.fromkeys(row["name"] for row in rows.values() if not row["fits"]):
         console.warn(f"{', '.join(misfits)} would not fit a chip of {target.name}.")
@@ -97,18 +99,29 @@ def _compiled_figures(
     trial = Trial(config, task_class(config.task)(config), epath.Path())
     trial.task.dataset.use_records = False
     partitioner = trial.partitioner(len(stack), devices)
-    key = (trial.recipe, config.data, len(partitioner.slots), partitioner.groups)
+    key = (
+        trial.recipe,
+        trial.task.preprocessing,
+        config.run,
+        partitioner.turns,
+        partitioner.groups,
+    )
     if key not in rated:
         console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
         whole = trial.task.preprocessing.shape
         try:
-            rated[key] = _rate(Program(trial.recipe, trial.task.example_batch(), whole, partitioner))
+            rated[key] = _rate(
+                Program(trial.recipe, trial.task.example_batch(), whole, partitioner)
+            )
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             used = re.search(r"([\d.]+)G", str(error))
             unknown = dict.fromkeys(("chip_gflops", "all_gather_mb"))
-            return unknown | {"fits": False, "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9}
+            return unknown | {
+                "fits": False,
+                "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9,
+            }
     rating = rated[key]
     seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
     seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND

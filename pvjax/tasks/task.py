@@ -1,6 +1,7 @@
 """What a sweep and the one training loop ask of a task."""
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable, Generator
 from typing import Any, ClassVar, Literal, Protocol
@@ -89,6 +90,11 @@ class Task(abc.ABC):
         for key, name in self.config.earlier_models.items():
             if not name.startswith("@"):
                 refuse_leak(key, name, read_model(name).description, self.dataset, self.splits)
+
+    def example_batch(self) -> Batch:
+        """For its shapes alone."""
+        with contextlib.closing(self.train_batches(0, (0, 1))) as batches:
+            return next(batches)
 
     def size(self, part: Part) -> int:
         return len(getattr(self.splits, part))

@@ -153,7 +153,7 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
 
     It is an empty list if that is the start, and None if the trials have no step in common.
     """
-    kept = each(Checkpoints.steps, stack)
+    kept = each(lambda one: one.steps(), stack)
     # Until a trial has dropped a checkpoint, the start counts as one.
     while shared := set.intersection(*({*s, 0} if len(s) < KEPT else {*s} for s in kept)):
         step = max(shared)

@@ -56,8 +56,7 @@ class Trial:
         return self.config.train.epochs * self.steps_per_epoch
 
     def partitioner(self, trials: int, devices: Devices) -> Partitioner:
-        rows = self.config.train.batch_size // self.config.train.accumulate
-        return Partitioner(trials, rows, devices, self.config.run.shard_state)
+        return Partitioner(trials, self.config.train.rows, devices, self.config.run.shard_state)
 
     def checkpoints(self) -> Checkpoints:
         about = {
@@ -86,9 +85,7 @@ def train(
     """Train to the end, from the checkpoints if there are any. If `stop` is set, save and raise."""
     first = trials[0]
     partitioner = first.partitioner(len(trials), devices or in_order(jax.devices()))
-    with contextlib.closing(first.task.train_batches(0, partitioner.shard)) as batches:
-        example = next(batches)
-    whole = first.task.preprocessing.shape
+    example, whole = first.task.example_batch(), first.task.preprocessing.shape
     program = program_for(first.recipe, example, whole, partitioner)
     resumed = resume([trial.checkpoints() for trial in trials], program.blank)
     if resumed is None:  # They have not trained together before.

@@ -31,6 +31,20 @@ def batch_splits(rows: int, devices: Devices) -> list[int]:
     return [n for n in range(1, common + 1) if common % n == 0 and not (local % n and n % local)]
 
 
+def divide(trials: int, rows: int, devices: Devices, shard_state: bool) -> tuple[int, int]:
+    """The quickest way: how many devices share a batch, and how many trials they take in turn."""
+
+    def turns(sharing: int) -> int:
+        return -(-trials * sharing // len(devices))
+
+    def duration(sharing: int) -> float:
+        return turns(sharing) / sharing * (COST_OF_SHARING if sharing > 1 else 1)
+
+    splits = batch_splits(rows, devices)
+    sharing = max(splits) if shard_state else min(splits, key=duration)
+    return sharing, turns(sharing)
+
+
 class Partitioner:
     """A mesh of groups by data. A group has its own trials, and its devices share each batch.
 
@@ -39,15 +53,8 @@ class Partitioner:
     """
 
     def __init__(self, trials: int, rows: int, devices: Devices, shard_state: bool = False) -> None:
-        def turns(sharing: int) -> int:
-            return -(-trials * sharing // len(devices))
-
-        def duration(sharing: int) -> float:
-            return turns(sharing) / sharing * (COST_OF_SHARING if sharing > 1 else 1)
-
-        splits = batch_splits(rows, devices)
-        self.data_devices = max(splits) if shard_state else min(splits, key=duration)
-        self.groups, self.turns = len(devices) // self.data_devices, turns(self.data_devices)
+        self.data_devices, self.turns = divide(trials, rows, devices, shard_state)
+        self.groups = len(devices) // self.data_devices
         self.trials, self.shard_state = trials, shard_state
         self.slots = [min(slot, trials - 1) for slot in range(self.groups * self.turns)]
         self.platform: str = devices[0].platform

@@ -76,7 +76,7 @@ class Program:
         self._slots = len(partitioner.slots)
         self._options = compiler_options(partitioner.platform)
         self.blank = recipe.start(variable_shapes(recipe, self._image_shape), 0)
-        self.eval_size = recipe.train.batch_size // recipe.train.accumulate
+        self.eval_size = recipe.train.rows
 
     def start_compiling(self) -> "Program":
         """In the background, and side by side."""

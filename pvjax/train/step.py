@@ -81,7 +81,7 @@ class Recipe:
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
         def network(images: jax.Array) -> Any:
-            return _widened(apply(self.module, variables, images, self.train.dtype))
+            return _widened(apply(self.module, variables, images, self.train.activation_dtype))
 
         return self.objective.predict(network, images / 255)
 
@@ -123,7 +123,7 @@ class Recipe:
                 self.module,
                 _with(variables, params),
                 batch["image"],
-                self.train.dtype,
+                self.train.activation_dtype,
                 train=True,
                 rngs={"dropout": key},
                 mutable=["batch_stats"],

@@ -21,6 +21,7 @@ from pvjax.errors import InputError
 from pvjax.files import check_version, write_atomic
 from pvjax.models.build import build
 from pvjax.models.table import is_known
+from pvjax.remote import open_path
 from pvjax.schema import parse
 
 FORMAT_VERSION = 2
@@ -140,7 +141,7 @@ def check_same_input(model: Description, encoding: str | None, name: str, other:
 
 def locate(model: str) -> Path | epath.Path:
     """The file behind a trial's folder, an exported model or the name of a bundled one."""
-    path, bundled = epath.Path(model).expanduser(), BUNDLED / f"{model}.safetensors"
+    path, bundled = open_path(model).expanduser(), BUNDLED / f"{model}.safetensors"
     for candidate in (path / FILE_NAME, path):
         if candidate.is_file():
             return candidate

@@ -13,6 +13,8 @@ from etils import epath
 from pvjax import cache
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, is_remote
+from pvjax.remote import open_path
+from pvjax.retries import retried
 from pvjax.weights import card
 from pvjax.weights.torch_file import read_state_dict
 from pvjax.weights.transformers import Tensors, as_timm, is_transformers
@@ -81,7 +83,7 @@ def _find(source: str) -> epath.Path:
 def _file(source: str) -> epath.Path:
     if is_remote(source) and not source.startswith("gs://"):
         raise InputError(f"{source} cannot be read. Download it, or give a gs:// address.")
-    path = epath.Path(source).expanduser()
+    path = open_path(source).expanduser()
     try:
         for candidate in (path, path / FILE_NAME):
             if candidate.exists() and not candidate.is_dir():
@@ -111,7 +113,7 @@ def _from_hub(repository: str) -> epath.Path:
     with contextlib.suppress(Exception):
         return _snapshot(repository, local_files_only=True)
     try:
-        return _snapshot(repository, local_files_only=False)
+        return retried(lambda: _snapshot(repository, local_files_only=False), "the hub")
     except Exception as error:  # The client's errors share no base class.
         reason = str(error).strip().partition("\n")[0].rstrip(".")
         raise InputError(

@@ -105,3 +105,17 @@ def test_a_stack_spreads_over_devices(start, reference, tmp_path):
     finish(start(tmp_path, "run.stack=2", "--seeds", "2", devices=4))
     ours, theirs = (np.load(w / "a_seed0/predictions.npz")["test"] for w in (tmp_path, reference))
     np.testing.assert_allclose(ours, theirs, atol=2e-2)
+
+
+@pytest.mark.slow
+def test_a_small_batch_shares_the_devices_and_the_hosts_with_other_trials(start, tmp_path):
+    """A batch of 2 on two parts of 4 devices, and then a trial for each of two hosts."""
+    small = ["train.batch_size=2", "train.epochs=1", "train.learning_rate=1e-3", "--seeds", "2"]
+    finish(start(tmp_path / "parts", *small, devices=4))
+    for host in two_hosts(start, tmp_path / "hosts", "run.stack=2", *small):
+        finish(host)
+    for trial in ("a_seed0", "a_seed1"):
+        ours, theirs = (
+            np.load(tmp_path / w / trial / "predictions.npz") for w in ("parts", "hosts")
+        )
+        np.testing.assert_allclose(ours["test"], theirs["test"], atol=2e-2)

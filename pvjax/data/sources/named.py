@@ -1,5 +1,6 @@
 """The sets known by name: their classes, where they come from, and how each is recognised."""
 
+import functools
 import hashlib
 import http.client
 import importlib.util
@@ -15,8 +16,9 @@ from pvjax import cache, console
 from pvjax.data.annotations import Row
 from pvjax.data.sources import stores
 from pvjax.data.sources.listing import class_key, natural_key
-from pvjax.errors import InputError
+from pvjax.errors import InputError, TransientError
 from pvjax.files import cache_dir
+from pvjax.retries import retried
 
 MAX_DOWNLOAD_BYTES = 1 << 30
 
@@ -108,11 +110,11 @@ def locate(name: str) -> Path:
         with FileLock(target.with_suffix(".lock")):
             try:
                 if not target.exists():
-                    _download(known.url, partial)
+                    retried(functools.partial(_download, known.url, partial), "it")
                     if content_digest(partial) != known.sha256:
                         raise InputError("its content is not the published set")
                     partial.replace(target)
-            except (OSError, http.client.HTTPException, InputError) as error:
+            except (OSError, http.client.HTTPException, InputError, TransientError) as error:
                 raise InputError(f"{known.url} could not be used: {error}. {remedy}") from None
             finally:
                 partial.unlink(missing_ok=True)
@@ -137,3 +139,5 @@ def _download(url: str, target: Path) -> None:
             if file.tell() + len(chunk) > MAX_DOWNLOAD_BYTES:
                 raise InputError("it is far larger than the published set")
             file.write(chunk)
+        if response.length:  # A connection that drops looks like the end.
+            raise http.client.IncompleteRead(b"", response.length)

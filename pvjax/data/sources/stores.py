@@ -1,14 +1,20 @@
 """Folders, zips and buckets behind one face: names, bytes, and a stamp that shows a change."""
 
+import collections
 import contextlib
+import io
 import os
 import zipfile
+from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, Protocol
 
 from pvjax.codepages import readings
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
-from pvjax.errors import InputError
+from pvjax.errors import InputError, TransientError
+from pvjax.retries import may_pass, retried
 
+READ_AHEAD = 16
 MAX_FILE_BYTES = 2 << 30
 MAX_ARCHIVE_BYTES = 1 << 40
 MAX_INFLATION = 200  # Images shrink far less than this in a zip...
@@ -36,10 +42,15 @@ def open_store(location: str) -> Store:
 
 
 def read(store: Store, name: str, size: int = -1) -> bytes:
-    try:
+    """A network's fault is no InputError: a file would be left out for it, and the split change."""
+
+    def once() -> bytes:
         with store.open(name) as file:
             return file.read(size)
-    except (InputError, MemoryError):
+
+    try:
+        return retried(once, name) if "://" in store.location else once()
+    except (InputError, TransientError, MemoryError):
         raise
     except Exception as error:  # Each compression and each remote store has errors of its own.
         reason = getattr(error, "strerror", None) or error
@@ -117,7 +128,10 @@ class Bucket:
     def __init__(self, location: str, system: Any, root: str) -> None:
         self.location = location
         self._system, self._root = system, root
-        listing = system.find(root, detail=True)
+        self._coming: collections.deque[str] = collections.deque()
+        self._ahead = collections.OrderedDict[str, Future[bytes]]()
+        self._pool = ThreadPoolExecutor(READ_AHEAD, "request")
+        listing = retried(lambda: system.find(root, detail=True), location, may_pass)
         self._details = {path[len(root) + 1 :]: details for path, details in listing.items()}
         self.names = [
             name
@@ -125,9 +139,24 @@ class Bucket:
             if name and not name.endswith("/") and not any(map(is_junk, name.split("/")))
         ]
 
+    def expect(self, names: Iterable[str]) -> None:
+        """These will be opened in this order, so several can be on their way at once."""
+        self._coming = collections.deque(names)
+        self._ahead.clear()
+
     def open(self, name: str) -> IO[bytes]:
+        while self._coming and len(self._ahead) < READ_AHEAD:
+            coming = self._coming.popleft()
+            self._ahead[coming] = self._pool.submit(self._fetch, coming)
+        fetching = None
+        while name in self._ahead:  # Any before it were passed over.
+            _, fetching = self._ahead.popitem(last=False)
+        return io.BytesIO(fetching.result() if fetching else self._fetch(name))
+
+    def _fetch(self, name: str) -> bytes:
         _check_size(name, self._details[name]["size"])
-        return self._system.open(f"{self._root}/{name}", "rb")
+        path = f"{self._root}/{name}"
+        return retried(lambda: self._system.cat_file(path), f"gs://{path.lstrip('/')}", may_pass)
 
     def stamp(self, name: str) -> object:
         return sorted(self._details[name].items())
@@ -141,7 +170,7 @@ def read_file(location: str) -> bytes:
                 _check_size(location, os.fstat(file.fileno()).st_size)
                 return file.read()
         system, path = _file_system(location)
-        return system.cat_file(path)
+        return retried(lambda: system.cat_file(path), location, may_pass)
     except InputError:
         raise
     except Exception as error:  # The client's errors share no base class.
@@ -165,9 +194,9 @@ def _file_system(location: str) -> tuple[Any, str]:
 def _open_remote(location: str) -> Store:
     system, path = _file_system(location)
     try:
-        if system.info(path)["type"] == "directory":
+        if retried(lambda: system.info(path), location, may_pass)["type"] == "directory":
             return Bucket(location, system, path)
-        file = system.open(path, "rb")
+        file = retried(lambda: system.open(path, "rb"), location, may_pass)
     except Exception as error:  # The client's errors share no base class.
         raise InputError(
             f"{location} cannot be read ({error!r}). Check the address and your access to it."

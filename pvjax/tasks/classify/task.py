@@ -79,6 +79,14 @@ class Classification(Task):
                     batch["teacher"] = taught[batch["index"]]
                 yield batch | {"weight": weights[batch["label"]]}
 
+    def example_batch(self) -> Batch:
+        """A teacher's logits have a known shape, so it need not exist yet."""
+        if not self.config.distill.teacher:
+            return super().example_batch()
+        untaught = self.config.distill.model_copy(update={"teacher": None})
+        batch = Classification(self.config.model_copy(update={"distill": untaught})).example_batch()
+        return batch | {"teacher": np.zeros((len(batch["image"]), len(self.classes)), np.float32)}
+
     def score(self, part: Part, predictions: np.ndarray) -> Scores:
         labels = self.splits.labels[getattr(self.splits, part)]
         return score_logits(predictions, labels, self.classes)

@@ -1,0 +1,111 @@
+"""Plans for TPU slices. Only the slow test loads libtpu: in a child, and without a network."""
+
+import importlib.util
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+from pvjax.cli import main
+from pvjax.config import TrainConfig
+from pvjax.ops import traced_for
+from pvjax.slices import find_slice
+
+HAS_LIBTPU = bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
+
+
+@pytest.mark.parametrize(
+    ("target", "batch", "seeds", "layout"),
+    [
+        ("v5e-8", 32, 1, {(1, 8)}),
+        ("v5e-8", 32, 11, {(8, 1), (3, 8)}),
+        ("v5e-8", 12, 8, {(8, 1)}),
+        ("v5litepod-8", 2, 4, {(4, 1)}),
+        ("v4-8", 3, 4, {(4, 1)}),
+        ("v6e-16", 2, 8, {(8, 2)}),
+    ],
+)
+def test_any_batch_and_any_number_of_trials_find_a_place(
+    tiny, capsys, target, batch, seeds, layout
+):
+    words = [f"--exp={tiny}", f"--seeds={seeds}", f"--set=train.batch_size={batch}"]
+    estimate = ["--dry-run", f"--target={target}", "--no-compile", "--format=json"]
+    assert main(["launch", *words, *estimate]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert len(rows) == seeds and all(row["fits"] for row in rows)
+    assert {(row["trials_at_once"], row["chips_per_trial"]) for row in rows} == layout
+
+
+def test_a_step_that_is_too_large_does_not_fit(tiny, capsys):
+    words = ["--set=train.batch_size=8000000", "--dry-run", "--target=v5e-1", "--no-compile"]
+    assert main(["launch", f"--exp={tiny}", *words]) == 0
+    assert "would not fit a chip of v5e-1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        (["--dry-run", "--target=v5e-7"], "Did you mean"),
+        (["--target=v5e-8"], "needs --dry-run"),
+        pytest.param(
+            ["--dry-run", "--target=v5e-8"],
+            "pip install 'jax[tpu]'",
+            marks=pytest.mark.skipif(HAS_LIBTPU, reason="libtpu is installed"),
+        ),
+    ],
+)
+def test_bad_usage_names_the_remedy(tiny, capsys, words, remedy):
+    assert main(["launch", f"--exp={tiny}", *words]) == 2
+    assert remedy in capsys.readouterr().err
+
+
+def test_a_slices_name_counts_cores():
+    assert [find_slice(name).chips for name in ("v4-8", "v5p-16", "v5e-8", "v6e-4")] == [4, 8, 8, 4]
+
+
+def test_auto_is_bfloat16_on_a_tpu_alone():
+    assert TrainConfig(dtype="auto").activation_dtype == "float32"
+    with traced_for("tpu"):
+        assert TrainConfig(dtype="auto").activation_dtype == "bfloat16"
+
+
+def test_a_job_that_asked_for_a_gpu_does_not_train_on_the_cpu(tiny, tmp_path, capsys):
+    jax.devices()  # As on a node without its driver: JAX has passed over the GPU.
+    jax.config.update("jax_platforms", "cuda,cpu")
+    try:
+        assert main(["launch", f"--exp={tiny}", f"--workdir={tmp_path / 'run'}"]) == 2
+    finally:
+        jax.config.update("jax_platforms", "cpu")
+    assert "asks for cuda" in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def compiled(target, words):
+    offline = ["unshare", "-n"] if os.geteuid() == 0 else ["unshare", "-rn"]
+    if subprocess.run([*offline, "true"]).returncode:
+        pytest.skip("unshare cannot take the network away here")
+    command = [*offline, sys.executable, "-m", "pvjax.launch", *words, "--format=json"]
+    run = subprocess.run([*command, "--dry-run", f"--target={target}"], capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+    return json.loads(run.stdout)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HAS_LIBTPU, reason="no libtpu: set TPU_LIBRARY_PATH to its libtpu.so")
+@pytest.mark.parametrize(
+    ("words", "stacks"),
+    [
+        ("--exp=fusion_ratio --only=eighths --data=elpv", [1]),
+        ("--exp=thermal_best --data=elpv --set data.size=[40,24]", [1, 3, 8]),
+        ("--exp=mfnet_ablation --only=adaptive --set data.paint=40", [1]),
+    ],
+    ids=["ctfnet_tiny", "thermalnet", "mfnet_small"],
+)
+def test_eight_tpu_chips_repeat_no_work_and_gather_nothing(words, stacks):
+    alone = compiled("v5e-1", [*words.split(), "--seeds=1"])
+    for trials in stacks:
+        row = compiled("v5e-8", [*words.split(), f"--seeds={trials}"])
+        assert (row["trials_at_once"], row["all_gather_mb"], row["fits"]) == (trials, 0, True)
+        assert 0.9 < 8 * row["chip_gflops"] / (trials * alone["chip_gflops"]) <= 1.15
