@@ -3,9 +3,13 @@ import tempfile
 from pathlib import Path
 
 import hypothesis
+import jax
 import pytest
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+jax.config.update("jax_platforms", "cpu")
+if jax.__version_info__ < (0, 11):  # The older emitters compile in half the time.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 if "PVJAX_TEST_CACHE" not in os.environ:  # The workers inherit it, and so share compiled code.
     _cache = tempfile.TemporaryDirectory(prefix="pvjax-tests-")
     os.environ["PVJAX_TEST_CACHE"] = _cache.name
@@ -20,6 +24,14 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests compile far longer than they compute, so XLA optimises only the marked ones."""
+    hasty = not (item.get_closest_marker("optimised") or item.get_closest_marker("slow"))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+    jax.config.update("jax_disable_most_optimizations", hasty)
 
 
 @pytest.fixture(scope="session")
