@@ -1,9 +1,9 @@
-"""pvjax against PyTorch, each side in turn on this machine's CPU. Needs the `peers` extra.
+"""pvjax against its peers, each side in turn on this machine's CPU.
 
-    python benchmarks/compare.py --json speed.json
+    pip install '.[peers,onnx]' && python benchmarks/compare.py --json speed.json
 
-Run it while nothing else does. For each figure, the peer is the faster of eager channels-last
-PyTorch and `torch.compile`.
+Run it while nothing else does. For each figure, the peer is the fastest of its arrangements: eager
+channels-last PyTorch or `torch.compile`, as one process or, where we split the work, one a core.
 """
 
 import argparse
@@ -13,39 +13,37 @@ import json
 import multiprocessing
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import commands
 import jax
 import numpy as np
 import steps
+from scipy import stats
 from steps import CASES, CLASSES
 
 from pvjax import console, runtime
 from pvjax.cli.output import emit
-from pvjax.models.build import build, options_of
+from pvjax.models.build import build
 from pvjax.models.cost import cost
-from pvjax.sweep.experiment import load_experiment
-from pvjax.sweep.plan import plan
 from pvjax.sweep.record import environment
-from pvjax.tasks.classify.task import Classification
 
-HERE = Path(__file__).parent
-PEERS, PHASES, ROUNDS = ("eager", "compiled"), ("train", "infer"), 10
+MODES, PHASES, ROUNDS, CROPS = ["eager", "compiled"], ("train", "infer"), 10, 20_000
 
 
-def run(*arguments: object, **variables: str) -> tuple[Any, float]:
-    """A Python process's JSON output, and its wall time."""
-    console.say(" ".join(map(str, arguments)))
-    began, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | variables, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout), time.perf_counter() - began
+def speedup(name: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
+    """The best peer's time over ours: the geometric mean over rounds, and its 95% t interval."""
+    peer = min(seconds.keys() - {"pvjax"}, key=lambda side: np.log(seconds[side]).mean())
+    logs = np.log(seconds[peer]) - np.log(seconds["pvjax"])
+    figures = {f"{name}_speedup": float(np.exp(logs.mean())), f"{name}_peer": peer}
+    if len(logs) > 1:
+        ends = stats.t.interval(0.95, len(logs) - 1, logs.mean(), stats.sem(logs))
+        figures[f"{name}_interval"] = np.exp(ends).round(3).tolist()
+    return figures
 
 
 def matmul_peak() -> float:
@@ -54,100 +52,103 @@ def matmul_peak() -> float:
     return 2 * 2048**3 / 1e9 / min(steps.timed(lambda: product(matrix).block_until_ready(), 5))
 
 
-def time_sides(name: str, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
-    """The sides take short turns, so that a machine whose speed drifts treats all alike."""
-    sides, times = {}, defaultdict(list)
+def time_sides(name: str, modes: list[str]) -> tuple[commands.Sides, dict[str, dict]]:
+    """Each side's facts, and by phase and side the median seconds of a batch in each round.
+
+    The sides take short turns, so that a machine whose speed drifts treats all alike.
+    """
+    plan = {mode: (mode, 1) for mode in ("pvjax", *modes)}
+    for mode, (words, n) in itertools.product(
+        set(modes) & set(MODES), commands.ARRANGEMENTS.items()
+    ):
+        plan[mode + words] = mode, n
+    sides, workers, seconds = {}, {}, {phase: defaultdict(list) for phase in PHASES}
     with contextlib.ExitStack() as stack:
         spawn = multiprocessing.get_context("spawn")
-        workers = {side: stack.enter_context(ProcessPoolExecutor(1, spawn)) for side in names}
-        for side, worker in workers.items():
+        for side, (mode, n) in plan.items():
             console.say(f"{name}, {side}")
-            sides[side] = worker.submit(steps.start, name, side).result()
-        for phase, _, side in itertools.product(PHASES, range(ROUNDS), names):
-            times[side, phase] += workers[side].submit(steps.turn, phase).result()
+            workers[side] = [stack.enter_context(ProcessPoolExecutor(1, spawn)) for _ in range(n)]
+            began = [w.submit(steps.start, name, mode, i, n) for i, w in enumerate(workers[side])]
+            parts = [future.result() for future in began]
+            sides[side] = parts[0] | {"logits": np.concatenate([p["logits"] for p in parts])}
+        for phase, _, side in itertools.product(PHASES, range(ROUNDS), plan):
+            if phase == "infer" or len(workers[side]) == 1:  # An update needs the whole batch.
+                turns = [worker.submit(steps.turn, phase) for worker in workers[side]]
+                seconds[phase][side].append(np.mean([np.median(t.result()) for t in turns]))
         for side, figures in sides.items():
-            medians = {phase: statistics.median(times[side, phase]) for phase in PHASES}
-            figures |= {f"{p}_images_per_second": CASES[name].batch / medians[p] for p in PHASES}
+            medians = {p: np.median(seconds[p][side]) for p in PHASES if side in seconds[p]}
+            figures |= {f"{p}_images_per_second": CASES[name].batch / s for p, s in medians.items()}
             figures["compile_seconds"] = figures.pop("first_seconds") - sum(medians.values())
-            figures["peak_memory_gb"] = workers[side].submit(steps.peak_memory_gb).result()
-    return sides
+            peaks = (worker.submit(steps.peak_memory_gb).result() for worker in workers[side])
+            figures["peak_memory_gb"] = sum(peaks)
+    return sides, seconds
 
 
-def compare_model(name: str, others: tuple[str, ...], peak: float) -> dict[str, Any]:
+def compare_model(name: str, modes: list[str], peak: float) -> dict[str, Any]:
     """All sides must give the same logits, and the same losses over three updates."""
-    sides = time_sides(name, ("pvjax", *others))
+    sides, seconds = time_sides(name, modes)
     logits, losses = sides["pvjax"]["logits"], sides["pvjax"]["losses"]
     gmacs = cost(build(name, CLASSES), CASES[name].shape).gmacs
     for side, figures in sides.items():
         error = np.abs(figures.pop("logits") - logits).max() / np.abs(logits).max()
         figures["logit_error"] = float(error)
         np.testing.assert_array_less(figures["logit_error"], 1e-3, f"{name}, {side}")
-        np.testing.assert_allclose(figures.pop("losses"), losses, 1e-2, err_msg=f"{name}, {side}")
-        figures["train_share_of_peak"] = 6 * gmacs * figures["train_images_per_second"] / peak
         figures["infer_share_of_peak"] = 2 * gmacs * figures["infer_images_per_second"] / peak
+        if theirs := figures.pop("losses"):
+            np.testing.assert_allclose(theirs, losses, 1e-2, err_msg=f"{name}, {side}")
+            figures["train_share_of_peak"] = 6 * gmacs * figures["train_images_per_second"] / peak
     result = {"shape": CASES[name].shape, "batch": CASES[name].batch, "sides": sides}
     for phase in PHASES:
-        speeds = {side: figures[f"{phase}_images_per_second"] for side, figures in sides.items()}
-        result[f"{phase}_speedup"] = speeds["pvjax"] / max(speeds[side] for side in others)
-    return result
-
-
-def compare_sweep(scratch: Path) -> dict[str, Any]:
-    """Both sides find their images resized and cached, and neither finds compiled code."""
-    os.environ["PVJAX_CACHE"] = str(scratch / "cache")
-    trials = plan(load_experiment("fusion_ratio", "quick"), {})
-    task = Classification(trials[0].config)
-    np.savez(
-        scratch / "images.npz",
-        images=task.dataset.images(np.arange(len(task.dataset))),
-        labels=task.splits.labels,
-        **{part: getattr(task.splits, part) for part in ("train", "val", "test")},
-        model=json.dumps(options_of(task.module) | {"classes": len(task.classes)}),
-        trials=json.dumps([trial.config.model_dump(mode="json") for trial in trials]),
-    )
-    launch = ("-m", "pvjax.launch", "--exp", "fusion_ratio", "--format", "json")
-    results, seconds = run(*launch, "--workdir", scratch / "run")
-    top1 = statistics.mean(trial["metrics"]["top1"] for trial in results["trials"])
-    sides = {"pvjax": {"seconds": seconds, "mean_top1": top1}}
-    for peer in PEERS:
-        script, cold = HERE / "torch_sweep.py", str(scratch / "inductor")
-        scores, seconds = run(script, scratch / "images.npz", peer, TORCHINDUCTOR_CACHE_DIR=cold)
-        sides[peer] = {"seconds": seconds, "mean_top1": statistics.mean(scores["top1"])}
-    return sides
+        result |= speedup(phase, seconds[phase])
+    leanest = min(sides[mode]["peak_memory_gb"] for mode in modes)
+    return result | {"memory_ratio": sides["pvjax"]["peak_memory_gb"] / leanest}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", type=Path, metavar="FILE", help="write every figure here")
     parser.add_argument("--models", nargs="*", choices=CASES, default=list(CASES))
-    parser.add_argument("--no-sweep", action="store_true", help="time the steps alone")
+    parser.add_argument("--no-sweep", action="store_true", help="leave out the sweep")
+    parser.add_argument("--no-predict", action="store_true", help="leave out ONNX Runtime")
+    parser.add_argument("--crops", type=Path, metavar="DIR", help="default: synthetic ones")
+    parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, help="of PyTorch")
+    parser.add_argument("--repeats", type=int, default=3, help="of the sweep and of prediction")
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweep")
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
     args = parser.parse_args()
 
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     runtime.configure()
-    peak, others = matmul_peak(), ("stock",) if args.stock else PEERS
-    models = {name: compare_model(name, others, peak) for name in args.models}
+    peak, modes = matmul_peak(), ["stock"] if args.stock else args.modes
+    models = {name: compare_model(name, modes, peak) for name in args.models}
     report = {"environment": environment(), "matmul_peak_gflops": peak, "models": models}
-    for phase in PHASES if models else ():
-        speedups = [model[f"{phase}_speedup"] for model in models.values()]
-        report[f"{phase}_speedup_geomean"] = statistics.geometric_mean(speedups)
-    if not (args.no_sweep or args.stock):
-        with tempfile.TemporaryDirectory() as scratch:
-            report["sweep"] = sides = compare_sweep(Path(scratch))
-        report["sweep_speedup"] = (
-            min(sides[p]["seconds"] for p in PEERS) / sides["pvjax"]["seconds"]
-        )
+    if models:
+        for phase in PHASES:
+            speedups = [model[f"{phase}_speedup"] for model in models.values()]
+            report[f"{phase}_speedup_geomean"] = statistics.geometric_mean(speedups)
+        report["memory_ratio_max"] = max(model["memory_ratio"] for model in models.values())
+    whole = {}
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        if not (args.no_sweep or args.stock):
+            whole["sweep"] = commands.compare_sweep(scratch, modes, args.repeats, args.set)
+        if not (args.no_predict or args.stock):
+            crops = args.crops or commands.synthetic_crops(scratch / "crops", CROPS)
+            whole["predict"] = commands.compare_predict(scratch, crops, args.repeats)
+    for name, sides in whole.items():
+        report |= speedup(name, {side: figures["seconds"] for side, figures in sides.items()})
+        for figures in sides.values():
+            figures |= {"repeats": figures["seconds"], "seconds": np.median(figures["seconds"])}
 
     if args.json:
-        args.json.write_text(json.dumps(report, indent=1))
-    emit(
-        "table",
-        [{"model": n, "side": s} | f for n, m in models.items() for s, f in m["sides"].items()],
-    )
-    emit("table", [{"sweep": side} | figures for side, figures in report.get("sweep", {}).items()])
-    emit("table", [{key: value for key, value in report.items() if isinstance(value, float)}])
+        args.json.write_text(json.dumps(report | whole, indent=1))
+    rows = [{"model": n, "side": s} | f for n, m in models.items() for s, f in m["sides"].items()]
+    emit("table", rows)
+    emit("table", [{"model": n} | {k: m[k] for k in m if "_" in k} for n, m in models.items()])
+    for name, sides in whole.items():
+        emit("table", [{name: side} | figures for side, figures in sides.items()])
+    emit("table", [{key: value for key, value in report.items() if not isinstance(value, dict)}])
 
 
 if __name__ == "__main__":

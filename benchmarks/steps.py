@@ -75,6 +75,11 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
     return recipe, variables | {"knobs": knobs(recipe.module)}, batch
 
 
+def piece_size(images: np.ndarray) -> int:
+    count, height, width, _ = images.shape
+    return min(count // math.gcd(runtime.cores(), count), batch_size_for(height * width))
+
+
 def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
     def traced(function: Callable, *arguments: Any) -> Any:
         with ops.stock() if stock else contextlib.nullcontext():
@@ -93,19 +98,20 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
 
     def infer() -> np.ndarray:
         """As `pvjax predict` does it: each core takes a few of the images at a time."""
-        count, height, width, _ = batch["image"].shape
-        size = min(count // math.gcd(runtime.cores(), count), batch_size_for(height * width))
-        parts = np.split(batch["image"], count // size)
+        parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
         return np.concatenate(list(pool.map(lambda x: predict(state.variables, x), parts)))
 
     return step, infer
 
 
-def torch_side(recipe: Recipe, variables: dict, batch: dict, compiled: bool) -> Side:
+def torch_side(
+    recipe: Recipe, variables: dict, batch: dict, compiled: bool, part: int, parts: int
+) -> Side:
+    """One of `parts` processes. Several take their images as pvjax's threads do."""
     import torch
     from twins import twin
 
-    torch.set_num_threads(runtime.cores())
+    torch.set_num_threads(runtime.cores() // parts)
     weights = flatten_dict(variables["params"], sep="/")
     weights |= flatten_dict(variables.get("batch_stats", {}), sep="/")
     model = twin(recipe.module, batch["image"].shape[1:], weights)
@@ -127,7 +133,9 @@ def torch_side(recipe: Recipe, variables: dict, batch: dict, compiled: bool) -> 
         if model.training:
             model.eval()
         with torch.no_grad():
-            return network((images / 255 - 0.5) / 0.25).numpy()
+            ours = images.tensor_split(parts)[part]
+            pieces = ours.split(piece_size(batch["image"])) if parts > 1 else [ours]
+            return torch.cat([network((x / 255 - 0.5) / 0.25) for x in pieces]).numpy()
 
     return step, infer
 
@@ -145,18 +153,21 @@ def timed(call: Callable[[], Any], seconds: float) -> list[float]:
 _calls: dict[str, Callable[[], Any]] = {}
 
 
-def start(name: str, side: str) -> dict[str, Any]:
+def start(name: str, side: str, part: int, parts: int) -> dict[str, Any]:
     """Build this process's side. Gives its logits, three losses, and the first calls' time."""
     runtime.configure()
     jax.config.update("jax_enable_compilation_cache", False)
     if side in ("pvjax", "stock"):
         step, infer = jax_side(*inputs(name), stock=side == "stock")
     else:
-        step, infer = torch_side(*inputs(name), compiled=side == "compiled")
+        step, infer = torch_side(*inputs(name), side == "compiled", part, parts)
     _calls.update(train=step, infer=infer)
     logits, losses = [], []
-    first = timed(lambda: logits.append(infer()), 0) + timed(lambda: losses.append(step()), 0)
-    return {"logits": logits[0], "losses": [*losses, step(), step()], "first_seconds": sum(first)}
+    first = timed(lambda: logits.append(infer()), 0)
+    if parts == 1:
+        first += timed(lambda: losses.append(step()), 0)
+        losses += [step(), step()]
+    return {"logits": logits[0], "losses": losses, "first_seconds": sum(first)}
 
 
 def turn(phase: str) -> list[float]:

@@ -1,7 +1,8 @@
 """The quick `fusion_ratio` sweep as a PyTorch script: the same model, data, recipe and trials.
 
-    python benchmarks/torch_sweep.py CACHE.npz eager|compiled
+    python benchmarks/torch_sweep.py CACHE.npz eager|compiled PART PARTS
 
+One of PARTS processes, which share the cores and the trials.
 The cache holds the resized images and the split. Augmentation runs on whole batches, and one
 model object serves all trials, so that `torch.compile` compiles once.
 """
@@ -9,6 +10,7 @@ model object serves all trials, so that `torch.compile` compiles once.
 import copy
 import json
 import math
+import os
 import sys
 from types import SimpleNamespace
 
@@ -68,7 +70,8 @@ def optimizers(model: torch.nn.Module, train: dict) -> list[torch.optim.Optimize
     return [Muon(hidden, **options), torch.optim.AdamW(others, **options, fused=True)]
 
 
-def main(cache: str, mode: str) -> None:
+def main(cache: str, mode: str, part: int, parts: int) -> None:
+    torch.set_num_threads(len(os.sched_getaffinity(0)) // parts)
     data = np.load(cache)
     spec, trials = (
         SimpleNamespace(**json.loads(str(data["model"]))),
@@ -78,6 +81,7 @@ def main(cache: str, mode: str) -> None:
     labels = torch.from_numpy(data["labels"]).long()
     mean, std = images[data["train"]].mean(), images[data["train"]].std()
     model = CTFNet(spec, data["images"].shape[1:]).to(memory_format=torch.channels_last)
+    assert sum(p.numel() for p in model.parameters()) == spec.params, "the twin is another model"
     network = torch.compile(model) if mode == "compiled" else model
     training = TensorDataset(images[data["train"]], labels[data["train"]])
 
@@ -88,7 +92,7 @@ def main(cache: str, mode: str) -> None:
         return (logits.argmax(1) == labels[chosen]).float().mean().item()
 
     scores = []
-    for trial in trials:
+    for trial in trials[part::parts]:
         torch.manual_seed(trial["seed"])
         model.load_state_dict(CTFNet(spec, data["images"].shape[1:]).state_dict())
         model.ratios.copy_(torch.tensor(trial["model"]["options"]["ratios"]))
@@ -109,8 +113,8 @@ def main(cache: str, mode: str) -> None:
                 best, best_weights = score, copy.deepcopy(model.state_dict())
         model.load_state_dict(best_weights)
         scores.append(accuracy("test"))
-    print(json.dumps({"top1": scores}))
+    print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(sys.argv[1], sys.argv[2], *map(int, sys.argv[3:]))

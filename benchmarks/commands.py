@@ -1,0 +1,116 @@
+"""Whole commands against their peers: the quick sweep, and prediction on a folder of crops.
+
+A peer runs as one process on all cores, and as one single-threaded process on each core.
+"""
+
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from pvjax import console, runtime
+from pvjax.models.build import options_of
+from pvjax.models.cost import cost
+from pvjax.sweep.experiment import load_experiment, parse_assignments
+from pvjax.sweep.plan import plan
+from pvjax.tasks.classify.task import Classification
+
+HERE = Path(__file__).parent
+ARRANGEMENTS = {"": 1, ", a process a core": runtime.cores()}
+
+Sides = dict[str, dict[str, Any]]
+"""By side: its `seconds` in each repeat, and what it found."""
+
+
+def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
+    """The joined JSON lists of Python processes that run at once, and their wall time.
+
+    None of them finds compiled code.
+    """
+    shutil.rmtree(scratch / "cache/compiled", ignore_errors=True)
+    console.say(" ".join(map(str, commands[0])))
+    with tempfile.TemporaryDirectory() as cold, ThreadPoolExecutor(len(commands)) as pool:
+        variables = {"PVJAX_CACHE": str(scratch / "cache"), "TORCHINDUCTOR_CACHE_DIR": cold}
+
+        def one(words: list[object]) -> bytes:
+            command = [sys.executable, *map(str, words)]
+            return subprocess.check_output(command, env=os.environ | variables)
+
+        began = time.perf_counter()
+        outputs = list(pool.map(one, commands))
+        seconds = time.perf_counter() - began
+    found = (x["trials"] if isinstance(x, dict) else x for x in map(json.loads, outputs))
+    return [row for rows in found for row in rows], seconds
+
+
+def compare_sweep(scratch: Path, modes: list[str], repeats: int, changes: list[str]) -> Sides:
+    """Both sides find their images resized and cached."""
+    os.environ["PVJAX_CACHE"] = str(scratch / "cache")
+    overrides = parse_assignments(changes)
+    experiment = load_experiment("fusion_ratio", "quick")
+    seeds = {"seeds": overrides.pop("seeds", experiment.seeds)}
+    trials = plan(experiment.model_copy(update=seeds), overrides)
+    task = Classification(trials[0].config)
+    spec = {"classes": len(task.classes), "params": cost(task.module, task.preprocessing.shape)[0]}
+    np.savez(
+        data := scratch / "images.npz",
+        images=task.dataset.images(np.arange(len(task.dataset))),
+        labels=task.splits.labels,
+        **{part: getattr(task.splits, part) for part in ("train", "val", "test")},
+        model=json.dumps(options_of(task.module) | spec),
+        trials=json.dumps([trial.config.model_dump(mode="json") for trial in trials]),
+    )
+    launch = ["-m", "pvjax.launch", "--exp", "fusion_ratio", "--format", "json"]
+    commands = {
+        "pvjax": [[*launch, "--workdir", scratch / "run", *(f"--set={c}" for c in changes)]]
+    }
+    for mode in modes:
+        for words, n in ARRANGEMENTS.items():
+            commands[mode + words] = [[HERE / "torch_sweep.py", data, mode, i, n] for i in range(n)]
+    sides: Sides = {side: {"seconds": []} for side in commands}
+    for side in [*commands] * repeats:
+        shutil.rmtree(scratch / "run", ignore_errors=True)
+        results, seconds = run(commands[side], scratch)
+        sides[side]["seconds"].append(seconds)
+        sides[side]["mean_top1"] = statistics.mean(trial["metrics"]["top1"] for trial in results)
+    return sides
+
+
+def compare_predict(scratch: Path, crops: Path, repeats: int) -> Sides:
+    """The bundled model. The run fails unless the sides agree on 99.9% of the labels."""
+    pvjax = ["-c", "import sys; from pvjax.cli import main; sys.exit(main())"]
+    model = scratch / "thermal.onnx"
+    subprocess.check_output([sys.executable, *pvjax, "export", "thermal", "--out", model])
+    commands = {"pvjax": [[*pvjax, "predict", "thermal", crops, "--format", "json"]]}
+    for words, n in ARRANGEMENTS.items():
+        script = HERE / "onnx_predict.py"
+        commands["onnxruntime" + words] = [[script, model, crops, i, n] for i in range(n)]
+    sides: Sides = {side: {"seconds": []} for side in commands}
+    labels = {}
+    for side in [*commands] * repeats:
+        rows, seconds = run(commands[side], scratch)
+        sides[side]["seconds"].append(seconds)
+        labels[side] = {row["path"]: row["label"] for row in rows}
+        agreed = np.mean([labels[side][path] == label for path, label in labels["pvjax"].items()])
+        assert agreed >= 0.999, f"{side} agrees with pvjax on only {agreed:.1%}"
+    return sides
+
+
+def synthetic_crops(folder: Path, count: int) -> Path:
+    """JPEG files of InfraredSolarModules' size, for timing alone."""
+    folder.mkdir()
+    rng = np.random.default_rng(0)
+    for number in range(count):
+        coarse = Image.fromarray(rng.integers(90, 160, (10, 6), np.uint8))
+        coarse.resize((24, 40), Image.Resampling.BICUBIC).save(folder / f"{number}.jpg")
+    return folder
