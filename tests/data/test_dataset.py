@@ -81,8 +81,8 @@ def test_one_colour_image_makes_a_colour_set(small, picture):
 
 def test_a_second_run_decodes_nothing(small, monkeypatch):
     prepared(small)
-    for user in (module, survey):
-        monkeypatch.setattr(user, "decode", lambda *_: pytest.fail("decoded again"))
+    for user, name in ((module, "read_band"), (survey, "decode")):
+        monkeypatch.setattr(user, name, lambda *_: pytest.fail("decoded again"))
     assert_holds_its_files(prepared(small), small)
 
 
