@@ -40,6 +40,7 @@ class TrainConfig(Section):
         "float32", description="of the activations; auto is bfloat16 on accelerators"
     )
     eval_every: int = Field(1, ge=1, description="epochs between validations")
+    views: int = Field(0, ge=0, le=256, description="cache the frozen trunk for this many views")
 
     @model_validator(mode="after")
     def _parts_are_equal(self) -> "TrainConfig":
@@ -65,13 +66,14 @@ class RunConfig(Section):
     remat: bool = Field(False, description="compute activations again instead of keeping them")
     stack: int | None = Field(None, ge=1, description="trials in one compiled step")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
+    views_gb: float = Field(8, gt=0, description="the most disk for one trial's cached views")
 
 
 class TrialConfig(Section):
     """The keys of every task. A task's own config adds to them."""
 
     defaults: ClassVar[dict[str, Any]] = {}
-    reads: ClassVar[tuple[str, ...]] = ("model.pretrained",)
+    reads: ClassVar[tuple[str, ...]] = ("model.pretrained", "train.views")
     """Those that it takes of the keys that only some tasks read."""
     model_keys: ClassVar[tuple[str, ...]] = ("model.start_from",)
     """The keys that name a trained model."""

@@ -83,3 +83,22 @@ class EncoderBlock(nn.Module):
         if not self.scaled:
             return x
         return x * self.param(name, nn.initializers.ones, x.shape[-1:]).astype(x.dtype)
+
+
+class TokenStatistics(nn.Module):
+    """For each window of patches: [class token, mean z, std ẑ, max ẑ, min ẑ], where ẑ = LN(z).
+
+    A crack or a dropping covers few patches. The mean dilutes it, and the extremes do not.
+    """
+
+    window: tuple[int, int]
+
+    def __call__(self, z: jax.Array, grid: tuple[int, int]) -> jax.Array:
+        wide, (a, b) = z.astype(jnp.float32), self.window
+        margins = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
+        patches = jnp.pad(as_map(wide, grid), margins, "symmetric")
+        patches = rearrange(patches, "n (h a) (w b) c -> (a b) n h w c", a=a, b=b)
+        normed, mean = jax.nn.standardize(patches), patches.mean(0)
+        token = jnp.broadcast_to(wide[:, :1, None], mean.shape)
+        spread = jnp.sqrt(normed.var(0) + 1e-6)
+        return jnp.concatenate([token, mean, spread, normed.max(0), normed.min(0)], -1, z.dtype)

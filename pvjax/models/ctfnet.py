@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from pvjax import ops
-from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm, lecun_uniform, tap
+from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
-from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_grid
+from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
 from pvjax.layers.fusion import Adaptive
 
 
@@ -26,13 +26,22 @@ class Guide(nn.Module):
 
 
 class LinearGuide(nn.Module):
-    """resize(W·BN(tokens)). A pretrained ViT's channels differ greatly in scale, hence the norm."""
+    """resize(W·dropout(BN(tokens))), for a pretrained ViT and few images.
+
+    Its channels differ greatly in scale, hence the norm. That has no parameters, so no gradient
+    is taken past W. W starts at zero: a short run would not unlearn a random start.
+    """
+
+    rate: float
 
     @nn.compact
     def __call__(self, tokens: jax.Array, like: jax.Array, train: bool) -> jax.Array:
         _, height, width, channels = like.shape
-        tokens = Dense(channels, name="project")(BatchNorm(name="norm")(tokens, train))
-        return ops.resize(tokens, (height, width))
+        norm = nn.BatchNorm(not train, momentum=0.9, use_scale=False, use_bias=False, name="norm")
+        tokens = norm(tokens.reshape(-1, tokens.shape[-1])).reshape(tokens.shape).astype(like.dtype)
+        tokens = nn.Dropout(self.rate, broadcast_dims=(1, 2), deterministic=not train)(tokens)
+        guide = Dense(channels, kernel_init=nn.initializers.zeros, name="project")(tokens)
+        return ops.resize(guide, (height, width))
 
 
 class Pool(nn.Module):
@@ -41,8 +50,6 @@ class Pool(nn.Module):
     side: int
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        if self.side == 1:
-            return x
         window = (self.side, self.side)
         return nn.avg_pool(x, window, window, "SAME", count_include_pad=False).astype(x.dtype)
 
@@ -72,9 +79,9 @@ class CTFNet(nn.Module):
     layer_scale: float = 1e-6
     cbam: bool = False
     scaled: bool = False
-    guide: Literal["conv", "linear"] = "conv"
     pixel_pool: int = 1
     token_pool: int = 1
+    token_dropout: float = 0.7
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
@@ -84,18 +91,20 @@ class CTFNet(nn.Module):
 
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
-        x = Pool(self.pixel_pool, name="pool0")(images)
+        x = Pool(self.pixel_pool, name="pool0")(images) if self.pixel_pool > 1 else images
         x = LayerNorm(name="stem_norm")(Conv(self.stem, 7, self.stem_stride, name="stem")(x))
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
             for block in range(i * self.depth, (i + 1) * self.depth):
                 z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
             x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
-            tokens = Pool(self.token_pool, name=f"pool{i + 1}")(as_map(z, grid))
-            if self.guide == "conv":
-                guide = Guide(name=f"guide{i + 1}")(tokens, x)
+            if self.token_pool > 1:
+                pool = TokenStatistics((self.token_pool, self.token_pool), name=f"pool{i + 1}")
+                guide = LinearGuide(self.token_dropout, name=f"guide{i + 1}")(
+                    pool(z, grid), x, train
+                )
             else:
-                guide = LinearGuide(name=f"guide{i + 1}")(tokens, x, train)
+                guide = Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
             x = x + ratio * guide if self.fusion == "ratio" else Adaptive()(x, guide, train)
             x = tap(self, f"map{i + 1}", x)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
@@ -114,8 +123,7 @@ SIZES = {
         heads=6,
         patch=14,
         scaled=True,
-        guide="linear",
-        token_pool=2,
+        token_pool=4,
         pixel_pool=4,
         stem=16,
         stages=_stages(16, 32, 48, 64, blocks=1),

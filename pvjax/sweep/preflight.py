@@ -17,7 +17,8 @@ from pvjax.models.cost import Cost, cost
 from pvjax.sweep.plan import Planned, sibling
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
-from pvjax.train.step import matches
+from pvjax.train.freeze import matches
+from pvjax.train.trunk import Trunk, find_trunk
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source
 
@@ -38,6 +39,8 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
         sibling(trials, trial, model) if model.startswith("@") else locate(model)
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
+    if config.train.views:
+        find_trunk(module, config.model.freeze, shape)
     return module, shape
 
 
@@ -89,11 +92,12 @@ def chip_bytes(trial: Planned, trials: list[Planned], sharing: int) -> float:
     train = trial.config.train
     # Weights, their gradients, and the best so far; then the optimizer's and the average.
     copies = 3 + OPTIMIZER_COPIES[train.optimizer] + bool(train.ema)
-    state = (
-        4 * copies * cost(module, shape).params / (sharing if trial.config.run.shard_state else 1)
-    )
+    trunk = find_trunk(module, trial.config.model.freeze, shape) if train.views else None
+    params, activations = (_size(module, shape, of, trunk) for of in ("params", "intermediates"))
+    state = 4 * copies * params / (sharing if trial.config.run.shard_state else 1)
+    state += 4 * (cost(module, shape).params - params)  # A cached trunk is held once, and whole.
     width = 2 if train.activation_dtype == "bfloat16" else 4
-    return state + width * _activations(module, shape) * train.rows / sharing
+    return state + width * activations * train.rows / sharing
 
 
 @functools.cache
@@ -108,18 +112,20 @@ def _traced(module: nn.Module, shape: Shape) -> dict[str, Any]:
 
 
 @functools.cache
-def _activations(module: nn.Module, shape: Shape) -> int:
-    """The backward pass keeps about one array for each layer's output."""
-    outputs = jax.tree.leaves(_traced(module, shape)["intermediates"])
-    return sum(math.prod(output.shape) for output in outputs)
+def _size(module: nn.Module, shape: Shape, collection: str, trunk: Trunk | None) -> int:
+    """Outside a cached trunk. The backward pass keeps about one array for each layer's output."""
+    arrays = flatten_dict({collection: _traced(module, shape)[collection]})
+    outside = [x for path, x in arrays.items() if not (trunk and trunk.holds(path))]
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(outside))
 
 
 @functools.cache
 def _check_freeze(patterns: tuple[str, ...], module: nn.Module, shape: Shape) -> None:
     params = _traced(module, shape)["params"]
     paths = list(flatten_dict(params, sep="/"))
+    layers = list(flatten_dict(_traced(module, shape)["intermediates"], sep="/"))
     for pattern in patterns:
-        if not any(matches(path, (pattern,)) for path in paths):
+        if not any(matches(path, (pattern,)) for path in paths + layers):
             raise unknown("layer in model.freeze", pattern, params)
     if all(matches(path, patterns) for path in paths):
         raise InputError("model.freeze leaves nothing to train. Leave out at least the head.")

@@ -110,9 +110,7 @@ def _compiled_figures(
         console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
         whole = trial.task.preprocessing.shape
         try:
-            rated[key] = _rate(
-                Program(trial.recipe, trial.task.example_batch(), whole, partitioner)
-            )
+            rated[key] = _rate(Program(trial.recipe, trial.example_batch(), whole, partitioner))
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise

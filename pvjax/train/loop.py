@@ -1,6 +1,7 @@
 """The training loop. It takes a stack of trials that share a recipe, often a stack of one."""
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from pvjax import console
 from pvjax.config import TrialConfig
 from pvjax.models.build import without_knobs
 from pvjax.remote import each
-from pvjax.tasks.network import Variables
+from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.task import Part, Task
 from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot, resume
 from pvjax.train.curves import log_curves
@@ -24,6 +25,8 @@ from pvjax.train.optimizer import learning_rate
 from pvjax.train.program import Program, program_for
 from pvjax.train.start import starting_variables
 from pvjax.train.step import Recipe, State
+from pvjax.train.trunk import find_trunk
+from pvjax.train.views import Views
 
 DIVERGED_LOSS = 1e4
 STEPS_BETWEEN_HOST_VOTES = 10
@@ -45,7 +48,24 @@ class Trial:
         config = self.config
         train = config.train.model_copy(update={"learning_rate": 1.0})
         module = without_knobs(self.task.module)
-        return Recipe(module, self.task.objective, train, config.model.freeze, config.run.remat)
+        freeze, shape = config.model.freeze, self.task.preprocessing.shape
+        trunk = find_trunk(module, freeze, shape) if train.views else None
+        return Recipe(module, self.task.objective, train, freeze, config.run.remat, trunk)
+
+    @functools.cached_property
+    def views(self) -> Views | None:
+        trunk = self.recipe.trunk
+        return Views(self.task, trunk) if trunk else None
+
+    @property
+    def batches(self) -> Task | Views:
+        return self.views or self.task
+
+    def example_batch(self) -> Batch:
+        """For its shapes alone."""
+        batch, trunk = self.task.example_batch(), self.recipe.trunk
+        rows = len(batch["image"])
+        return batch | {"image": np.zeros((rows, trunk.row_size), np.float16)} if trunk else batch
 
     @property
     def steps_per_epoch(self) -> int:
@@ -85,7 +105,11 @@ def train(
     """Train to the end, from the checkpoints if there are any. If `stop` is set, save and raise."""
     first = trials[0]
     partitioner = first.partitioner(len(trials), devices or in_order(jax.devices()))
-    example, whole = first.task.example_batch(), first.task.preprocessing.shape
+    if len({trial.views and trial.views.fingerprint for trial in trials}) > 1:
+        return [train([trial], stop, on_step, devices)[0] for trial in trials]
+    if first.views and on_any_host(not first.views.fill(stop))[0]:
+        raise Stopped
+    example, whole = first.example_batch(), first.task.preprocessing.shape
     program = program_for(first.recipe, example, whole, partitioner)
     resumed = resume([trial.checkpoints() for trial in trials], program.blank)
     if resumed is None:  # They have not trained together before.
@@ -98,13 +122,16 @@ def train(
         step = resumed[0].latest.step
         console.say(f"{trial.folder.name} resumes at step {step} of {trial.steps}.")
     snapshots = resumed or [_start(trial, program) for trial in trials]
+    for trial, snapshot in zip(trials, snapshots, strict=True):
+        if trial.views:
+            trial.views.check_weights(snapshot.best, trial.folder)
 
     _run_steps(trials, program, snapshots, stop, on_step)
     best = program.partitioner.place([snapshot.best for snapshot in snapshots])
-    val, test = (_predict(program, best, first.task, part) for part in ("val", "test"))
+    val, test = (_predict(program, best, first, part) for part in ("val", "test"))
     return [
-        Outcome(snapshot.best, snapshot.progress, {"val": val[i], "test": test[i]})
-        for i, snapshot in enumerate(snapshots)
+        Outcome(_whole(trial, snapshot.best), snapshot.progress, {"val": val[i], "test": test[i]})
+        for i, (trial, snapshot) in enumerate(zip(trials, snapshots, strict=True))
     ]
 
 
@@ -116,9 +143,16 @@ def _cohorts(trials: Sequence[Trial]) -> list[list[int]]:
 
 
 def _start(trial: Trial, program: Program) -> Snapshot:
-    config = trial.config
-    variables = starting_variables(program.init(config.seed), config.model, trial.task)
+    config, fresh = trial.config, program.init(trial.config.seed)
+    if trial.views:
+        variables = trial.views.starting_variables(fresh)
+    else:
+        variables = starting_variables(fresh, config.model, trial.task)
     return Snapshot(program.recipe.start(variables, config.seed), variables, Progress())
+
+
+def _whole(trial: Trial, variables: Variables) -> Variables:
+    return trial.views.with_trunk(variables) if trial.views else variables
 
 
 def _run_steps(
@@ -140,7 +174,7 @@ def _run_steps(
     with contextlib.ExitStack() as stack:
         streams = {
             i: stack.enter_context(
-                contextlib.closing(trials[i].task.train_batches(step, partitioner.shard))
+                contextlib.closing(trials[i].batches.train_batches(step, partitioner.shard))
             )
             for i in set(partitioner.local_slots)
         }
@@ -179,7 +213,7 @@ def _validate(
 ) -> State:
     """Add a row to each history, keep any new best weights, and start a new sum of losses."""
     partitioner, variables = program.partitioner, state.for_prediction()
-    predictions = _predict(program, variables, trials[0].task, "val")
+    predictions = _predict(program, variables, trials[0], "val")
     fetched = partitioner.fetch((state.loss, variables))
     for trial, snapshot, predicted, (total, weights) in zip(
         trials, snapshots, predictions, fetched, strict=True
@@ -207,15 +241,15 @@ def _validate(
     return state._replace(loss=partitioner.place([np.float32(0)] * len(trials)))
 
 
-def _predict(program: Program, variables: Variables, task: Task, part: Part) -> list[Any]:
+def _predict(program: Program, variables: Variables, trial: Trial, part: Part) -> list[Any]:
     """Each trial's predictions, with exactly one row for each image of the part."""
     partitioner, trials = program.partitioner, range(program.partitioner.trials)
     outputs = [
         program.predict(variables, partitioner.feed(dict.fromkeys(trials, batch["image"])))
-        for batch in task.eval_batches(part, program.eval_size, partitioner.shard)
+        for batch in trial.batches.eval_batches(part, program.eval_size, partitioner.shard)
     ]
     joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
-    return [jax.tree.map(lambda x, i=i: x[i, : task.size(part)], joined) for i in trials]
+    return [jax.tree.map(lambda x, i=i: x[i, : trial.task.size(part)], joined) for i in trials]
 
 
 class _Clock:

@@ -14,6 +14,7 @@ from pvjax import ops
 from pvjax.tasks.network import Batch, Variables
 from pvjax.train.mesh import Partitioner
 from pvjax.train.step import Recipe, State
+from pvjax.train.views import predicted_views
 
 KEPT_PROGRAMS = 4
 DETERMINISTIC = "xla_gpu_deterministic_ops"
@@ -58,9 +59,8 @@ def compiler_options(platform: str) -> dict[str, Any]:
 
 
 def variable_shapes(recipe: Recipe, image_shape: tuple[int, ...]) -> Variables:
-    images = jax.ShapeDtypeStruct((1, *image_shape), np.float32)
     channels = jax.ShapeDtypeStruct(image_shape[-1:], np.float32)
-    variables = jax.eval_shape(recipe.module.init, jax.random.key(0), images)
+    variables = jax.eval_shape(lambda: recipe.init(jax.random.key(0), image_shape))
     return variables | {"pixels": {"mean": channels, "std": channels}}
 
 
@@ -112,10 +112,8 @@ class Program:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=self.partitioner.per_image)
 
     def _compile_init(self) -> Callable:
-        images = jax.ShapeDtypeStruct((1, *self._image_shape), np.float32)
-
         def init(seed: jax.Array) -> Variables:
-            return dict(self.recipe.module.lazy_init(jax.random.key(seed), images))
+            return self.recipe.init(jax.random.key(seed), self._image_shape)
 
         # It runs once for each trial, so optimising it would cost more than it saves.
         hasty = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
@@ -135,7 +133,10 @@ class Program:
         return step.lower(state, batch, rates)
 
     def _compile_predict(self) -> Callable:
-        images = self._rows(np.zeros((1, *self._image_shape), np.uint8), self.eval_size)
+        image = np.zeros((1, *self._image_shape), np.uint8)
+        if trunk := self.recipe.trunk:
+            image = np.zeros((1, predicted_views(self.recipe.objective), 1, trunk.row_size), "f2")
+        images = self._rows(image, self.eval_size)
         predict = jax.jit(
             over_trials(self.recipe.predict, self.partitioner),
             out_shardings=self.partitioner.replicated,

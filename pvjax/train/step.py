@@ -1,7 +1,6 @@
 """The training step and the prediction step, as pure functions of one trial."""
 
 import contextlib
-import fnmatch
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,8 +17,10 @@ from pvjax.config import TrainConfig
 from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.task import Objective
+from pvjax.train.freeze import matches
 from pvjax.train.kernels import Kernel, find_kernels
 from pvjax.train.optimizer import Params, direction
+from pvjax.train.trunk import Trunk
 
 
 class State(NamedTuple):
@@ -38,13 +39,25 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    """What is fixed when a step is compiled. Seeds, rates and knobs are not part of it."""
+    """What is fixed when a step is compiled. Seeds, rates and knobs are not part of it.
+
+    With a `trunk`, its cached outputs stand for the images, and the variables lack its layers.
+    """
 
     module: nn.Module
     objective: Objective
     train: TrainConfig
     freeze: tuple[str, ...] = ()
     remat: bool = False
+    trunk: Trunk | None = None
+
+    def init(self, key: jax.Array, image_shape: tuple[int, ...]) -> Variables:
+        images = jax.ShapeDtypeStruct((1, *image_shape), np.float32)
+        if not self.trunk:
+            return dict(self.module.lazy_init(key, images))
+        with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
+            variables = self.module.lazy_init(key, images)
+        return {**variables, "trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
 
     def trainable(self, variables: Variables) -> Params:
         params = flatten_dict(variables["params"], sep="/")
@@ -66,7 +79,8 @@ class Recipe:
     def step(self, state: State, batch: Batch, rate: jax.Array) -> State:
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         augment_key, dropout_key = jax.random.split(key)
-        batch = self.objective.augment(augment_key, batch | {"image": batch["image"] / 255})
+        if not self.trunk:
+            batch = self.objective.augment(augment_key, batch | {"image": batch["image"] / 255})
         params = self.trainable(state.variables)
         loss, variables, gradients = self._accumulate(params, state.variables, batch, dropout_key)
         descent = direction(self.train, self._kernels(state.variables, batch, dropout_key))
@@ -81,9 +95,19 @@ class Recipe:
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
         def network(images: jax.Array) -> Any:
-            return _widened(apply(self.module, variables, images, self.train.activation_dtype))
+            return _widened(self._apply(variables, images))
 
-        return self.objective.predict(network, images / 255)
+        if not self.trunk:
+            return self.objective.predict(network, images / 255)
+        rows = rearrange(images, "n view 1 row -> (n view) row")  # The objective's own views.
+        unread = jnp.zeros((len(images), *self.trunk.image_shape))
+        return self.objective.predict(lambda _: network(rows), unread)
+
+    def _apply(self, variables: Variables, images: jax.Array, **options: Any) -> Any:
+        if not self.trunk:
+            return apply(self.module, variables, images, self.train.activation_dtype, **options)
+        with self.trunk.replay(images, self.train.activation_dtype) as pixels:
+            return apply(self.module, variables, pixels, self.train.activation_dtype, **options)
 
     def _kernels(self, variables: Variables, batch: Batch, key: jax.Array) -> dict[str, Kernel]:
         """Frozen ones count too, or the last layer that trains would pass for the head."""
@@ -119,11 +143,9 @@ class Recipe:
                 stack.enter_context(nn.intercept_methods(self._keep_frozen_statistics))
             if self.remat:
                 stack.enter_context(nn.intercept_methods(_rematerialiser()))
-            outputs, statistics = apply(
-                self.module,
+            outputs, statistics = self._apply(
                 _with(variables, params),
                 batch["image"],
-                self.train.activation_dtype,
                 train=True,
                 rngs={"dropout": key},
                 mutable=["batch_stats"],
@@ -138,11 +160,6 @@ class Recipe:
                 object.__setattr__(at.module, "use_running_average", None)
                 return call(args[0], use_running_average=True)
         return call(*args, **kwargs)
-
-
-def matches(path: str, patterns: tuple[str, ...]) -> bool:
-    """A pattern stands for the layers that it matches, and all within them."""
-    return any(fnmatch.fnmatchcase(f"{path}/", f"{pattern}/*") for pattern in patterns)
 
 
 def _rematerialiser() -> Callable:

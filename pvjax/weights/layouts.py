@@ -84,7 +84,7 @@ def _vit(model: Any) -> Rules:
         r"blocks.(\d+).mlp.fc1": "block{0}/mlp/expand",
         r"blocks.(\d+).mlp.fc2": "block{0}/mlp/project",
     }
-    if type(model).__name__ == "CTFNet":  # Its head belongs to the other branch.
+    if type(model).__name__ != "ViT":  # The others have heads of their own.
         return rules
     return rules | {"norm": "head_norm", "head": "head"}
 
@@ -108,8 +108,8 @@ LAYOUTS = (
     Layout("ResNet", "layer1.0.conv1.weight", ("ResNet", "ResPNet"), _resnet),
     Layout("EfficientNet", "conv_stem.weight", ("EfficientNet",), _efficientnet),
     Layout("EfficientNet", "_conv_stem.weight", ("EfficientNet",), _efficientnet_pytorch),
-    Layout("DINOv2", "blocks.0.ls1.gamma", ("ViT", "CTFNet"), _vit),
-    Layout("ViT", "cls_token", ("ViT", "CTFNet"), _vit, CENTRED),
+    Layout("DINOv2", "blocks.0.ls1.gamma", ("ViT", "CTFNet", "Probe"), _vit),
+    Layout("ViT", "cls_token", ("ViT", "CTFNet", "Probe"), _vit, CENTRED),
     Layout("RDNet", "dense_stages.1.0.weight", ("RDNet", "CTFNet"), _rdnet),
 )
 

@@ -187,7 +187,7 @@ def _check_complete(
 
     Heads and gates may differ. CTFNet's ViT may have any depth, as the paper varies it.
     """
-    if type(module).__name__ == "CTFNet":
+    if type(module).__name__ in ("CTFNet", "Probe"):
         if layout.family == "RDNet":
             fresh = [path for path in fresh if path.startswith(("stem", "stage"))]
         else:

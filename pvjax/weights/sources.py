@@ -86,7 +86,7 @@ def _file(source: str) -> epath.Path:
     path = open_path(source).expanduser()
     try:
         for candidate in (path, path / FILE_NAME):
-            if candidate.exists() and not candidate.is_dir():
+            if candidate.is_file():
                 return candidate
     except ImportError as error:
         raise InputError(f"{source} needs the gcs extra: pip install '.[gcs]'") from error

@@ -9,6 +9,7 @@ from scipy.signal import correlate2d
 from scipy.special import expit
 
 from pvjax.layers.cbam import Cbam
+from pvjax.layers.encoder import TokenStatistics
 from pvjax.layers.residual import Branches
 from pvjax.models.swin import SwinBlock
 from pvjax.models.table import entry
@@ -108,3 +109,13 @@ def test_a_shifted_window_does_not_join_opposite_edges():
     run = jax.jit(lambda x: block.apply(variables, x, False))
     changed = np.abs(run(poked) - run(x)).max(-1) > 0
     assert np.argwhere(changed).tolist() == [[1, 0, 0], [1, 0, 1], [1, 1, 0], [1, 1, 1]]
+
+
+def test_token_statistics_are_those_of_each_window():
+    z = np.random.default_rng(0).normal(size=(2, 1 + 4 * 6, 5)).astype("f")
+    ours = jax.jit(lambda z: TokenStatistics((2, 3)).apply({}, z, (4, 6)))(z)
+    window = z[1, 1:].reshape(4, 6, 5)[2:, :3].reshape(6, 5)
+    normed = (window - window.mean(1, keepdims=True)) / window.std(1, keepdims=True)
+    expected = [z[1, 0], window.mean(0), normed.std(0), normed.max(0), normed.min(0)]
+    assert ours.shape == (2, 2, 2, 25)
+    np.testing.assert_allclose(ours[1, 1, 0], np.concatenate(expected), atol=1e-4)

@@ -1,10 +1,16 @@
+import threading
+
 import jax
 import numpy as np
 import pytest
+from etils import epath
 
 from pvjax import ops
 from pvjax.models.build import build, knobs, options_of, without_knobs
 from pvjax.models.cost import cost
+from pvjax.tasks.classify.task import Classification
+from pvjax.tasks.registry import parse_config
+from pvjax.train import loop
 
 IMAGES = np.random.default_rng(0).normal(size=(2, 40, 24, 1)).astype("f")
 
@@ -68,3 +74,18 @@ def test_stored_options_rebuild_every_model():
 
     for name, (module, _) in MODELS.items():
         assert build(name, module.classes, options_of(module)) == module
+
+
+def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes, tmp_path):
+    options = {"width": 8, "patch": 4, "stem": 8, "stem_stride": 2, "stages": [[[8, 1]]] * 4}
+    train = {"epochs": 12, "batch_size": 16, "learning_rate": 0.01, "weight_decay": 0}
+    outcomes = {}
+    for ratio in (0, 1):
+        model = {"name": "ctfnet_tiny", "options": options | {"ratios": [ratio] * 4}}
+        settings = {"data": {"source": str(stripes)}, "model": model, "train": train}
+        config = parse_config(settings, "the test")
+        trial = loop.Trial(config, Classification(config), epath.Path(tmp_path, str(ratio)))
+        [outcomes[ratio]] = loop.train([trial], threading.Event(), lambda *_: None)
+    assert trial.task.score("test", outcomes[1].predictions["test"]).metrics["top1"] > 0.85
+    control, guided = (outcomes[r].variables["params"]["block3"]["norm2"]["bias"] for r in (0, 1))
+    assert not control.any() and guided.all()

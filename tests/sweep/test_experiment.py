@@ -17,11 +17,19 @@ def planned(tmp_path, text, scale="quick", encode=str.encode, **overrides):
     return plan(load_experiment(str(path), scale), overrides)
 
 
-def test_fusion_ratio_is_five_scenarios_seed_by_seed():
+def test_fusion_ratio_is_five_scenarios_and_a_control_seed_by_seed():
     trials = plan(load_experiment("fusion_ratio", "quick"), {})
-    assert [trial.config.seed for trial in trials] == [0] * 5 + [1] * 5 + [2] * 5
+    assert [trial.config.seed for trial in trials] == [0] * 6 + [1] * 6 + [2] * 6
     assert trials[2].config.model.options["ratios"] == [1 / 8, 1 / 4, 1 / 2, 1]
-    assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 25
+    assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 30
+
+
+@pytest.mark.parametrize("scale", ["quick", "medium", "paper"])
+def test_the_control_differs_from_the_papers_choice_in_its_ratios_alone(scale):
+    first = {t.name: t.config for t in reversed(plan(load_experiment("fusion_ratio", scale), {}))}
+    control, rising = (first[name].model_dump() for name in ("no_vit", "rising"))
+    assert control["model"]["options"].pop("ratios") == [0, 0, 0, 0]
+    assert any(rising["model"]["options"].pop("ratios")) and control == rising
 
 
 def test_later_layers_win(tmp_path):

@@ -26,7 +26,7 @@ class DistillConfig(Section):
 class Config(config.TrialConfig):
     reads = (
         *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
-        *("model.pretrained", "distill.teacher", "data.segmenter"),
+        *("model.pretrained", "distill.teacher", "data.segmenter", "train.views"),
     )
     model_keys = ("model.start_from", "distill.teacher", "data.segmenter")
 

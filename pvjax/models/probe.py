@@ -1,0 +1,39 @@
+"""A linear classifier on statistics of a pretrained ViT's tokens. Our model for photographs."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from einops import rearrange
+
+from pvjax.layers.basic import BatchNorm, Dense, dropout, tap
+from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
+
+
+class Probe(nn.Module):
+    """logits = W·dropout(BN([statistics(zᵢ)])), over the tokens zᵢ after each of `blocks`."""
+
+    classes: int = 6
+    patch: int = 14
+    width: int = 384
+    heads: int = 6
+    scaled: bool = True
+    blocks: tuple[int, ...] = (3, 6, 9, 12)
+    dropout: float = 0.5
+
+    @nn.compact
+    def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        grid = token_grid(images, self.patch)
+        z, features = PatchEmbedding(self.width, self.patch, name="embedding")(images), []
+        for block in range(1, max(self.blocks) + 1):
+            z = EncoderBlock(self.heads, scaled=self.scaled, name=f"block{block - 1}")(z)
+            if block == max(self.blocks):
+                patches = tap(self, "map1", as_map(z, grid))
+                z = jnp.concatenate([z[:, :1], rearrange(patches, "n h w c -> n (h w) c")], axis=1)
+            if block in self.blocks:
+                features.append(TokenStatistics(grid, name=f"pool{len(features) + 1}")(z, grid))
+        x = BatchNorm(name="feature_norm")(jnp.concatenate(features, -1)[:, 0, 0], train)
+        x = dropout(self, x, self.dropout, train)
+        return Dense(self.classes, kernel_init=nn.initializers.zeros, name="head")(x)
+
+
+SIZES = {"dinov2_s14_probe": Probe()}

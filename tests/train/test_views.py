@@ -1,0 +1,135 @@
+"""Training on a frozen trunk's cached outputs."""
+
+import threading
+
+import numpy as np
+import pytest
+from etils import epath
+from safetensors.numpy import save_file
+
+import pvjax
+from pvjax.errors import InputError
+from pvjax.tasks.registry import parse_config, task_class
+from pvjax.tasks.task import clear_caches
+from pvjax.train.loop import Stopped, Trial, train
+from pvjax.train.rows import RowFile
+
+
+def write_vit(path, seed=0):
+    """One block of width 8, in timm's layout."""
+    weights = {"patch_embed.proj": (8, 3, 4, 4), "blocks.0.attn.qkv": (24, 8)}
+    weights |= {"blocks.0.mlp.fc1": (32, 8), "blocks.0.mlp.fc2": (8, 32)}
+    weights |= {"blocks.0.attn.proj": (8, 8), "blocks.0.norm1": (8,), "blocks.0.norm2": (8,)}
+    shapes = {f"{name}.weight": shape for name, shape in weights.items()}
+    shapes |= {f"{name}.bias": shape[:1] for name, shape in weights.items()}
+    shapes |= {"cls_token": (1, 1, 8), "pos_embed": (1, 17, 8)}
+    rng = np.random.default_rng(seed)
+    save_file({key: rng.normal(0, 0.3, shape).astype("f") for key, shape in shapes.items()}, path)
+
+
+@pytest.fixture
+def settings(stripes, tmp_path, monkeypatch):
+    monkeypatch.setattr("pvjax.train.views.cache_dir", lambda: tmp_path)
+    monkeypatch.setattr("pvjax.train.views.cache.hold", lambda path: path)
+    write_vit(tmp_path / "vit.safetensors")
+    return {
+        "data": {"source": str(stripes)},
+        "model": {
+            "name": "dinov2_s14_probe",
+            "options": {"patch": 4, "width": 8, "heads": 1, "scaled": False, "blocks": [1]},
+            "pretrained": str(tmp_path / "vit.safetensors"),
+            "freeze": ["embedding", "block*", "pool*"],
+        },
+        "augment": {"brightness": 0.2},
+        "train": {"views": 3, "epochs": 12, "batch_size": 16, "learning_rate": 0.03},
+        "test": {"flips": "mirror"},
+    }
+
+
+def open_trial(settings, folder):
+    clear_caches()
+    config = parse_config(settings, "the test")
+    return Trial(config, task_class(config.task)(config), epath.Path(folder))
+
+
+def run(trial, stop_at=None):
+    stop = threading.Event()
+    return train([trial], stop, lambda step, _: step == stop_at and stop.set())[0]
+
+
+def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, tmp_path, capsys):
+    results = pvjax.run(settings, seeds=2, workdir=tmp_path / "run")
+    assert capsys.readouterr().err.count("Computing the frozen trunk") == 3
+    assert min(trial.metrics["top1"] for trial in results.trials) > 0.85
+
+    folder = tmp_path / "run" / results.trials[0].dir
+    task, model = open_trial(settings, folder).task, pvjax.load(str(folder))
+    predicted = model.predict(task.dataset.images(task.splits.test))
+    ours = np.log([[p.probabilities[name] for name in task.classes] for p in predicted])
+    ours *= model.saved.description.calibration.temperature
+    cached = np.load(folder / "predictions.npz")["test"]
+    np.testing.assert_allclose(ours - ours[:, :1], cached - cached[:, :1], atol=0.03)
+
+
+def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
+    settings["model"]["freeze"] = ["embedding"]
+    trial = open_trial(settings, tmp_path / "a")
+    assert trial.views.fill(threading.Event())
+    index = trial.task.splits.train[0]
+    plain, mirrored, drawn = (file[index].reshape(17, 8) for file in trial.views._files)
+    weights = trial.views.with_trunk({})["params"]["embedding"]
+    image = trial.task.dataset.image(index) / 255 * 2 - 1
+    for row, pixels in ((plain, image), (mirrored, image[:, ::-1])):
+        first = np.tensordot(pixels[:4, :4], weights["projection"]["kernel"], 3)
+        first += weights["projection"]["bias"] + weights["positions"][1]
+        np.testing.assert_allclose(row[1], first, atol=5e-3)
+    assert min(np.abs(drawn - other).max() for other in (plain, mirrored)) > 0.01
+
+
+def test_a_checkpoint_resumes_without_the_trunk_and_knows_its_weights(settings, tmp_path):
+    whole = run(open_trial(settings, tmp_path / "whole"))
+    for name in ("a", "b"):
+        with pytest.raises(Stopped):
+            run(open_trial(settings, tmp_path / name), stop_at=7)
+    stored = next((tmp_path / "a/checkpoints/7").rglob("_METADATA")).read_text()
+    assert "head" in stored and "block0" not in stored
+    resumed = run(open_trial(settings, tmp_path / "a"))
+    np.testing.assert_array_equal(resumed.predictions["test"], whole.predictions["test"])
+
+    write_vit(tmp_path / "vit.safetensors", seed=1)
+    with pytest.raises(InputError, match="began with other weights"):
+        run(open_trial(settings, tmp_path / "b"))
+    assert len(list((tmp_path / "tokens").iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("section", "change", "message"),
+    [
+        ("run", {"views_gb": 1e-6}, "over the budget of 1e-06 GB"),
+        ("model", {"pretrained": []}, "nothing gives weights to block0, embedding"),
+    ],
+)
+def test_what_cannot_be_cached_is_refused(settings, tmp_path, section, change, message):
+    settings[section] = settings.get(section, {}) | change
+    with pytest.raises(InputError, match=message):
+        run(open_trial(settings, tmp_path / "a"))
+    assert not (tmp_path / "tokens").exists()
+
+
+def test_only_missing_and_damaged_rows_are_computed_again(tmp_path):
+    asked, stop, path = [], threading.Event(), tmp_path / "a.rows"
+
+    def compute(indices):
+        asked.extend(indices.tolist())
+        if len(asked) == 4:
+            stop.set()
+        return np.float16(indices[:, None] * [1, 2])
+
+    assert not RowFile(path, 6, 2).fill(np.arange(6), compute, 2, stop)
+    raw = bytearray(path.read_bytes())
+    raw[8] ^= 1
+    path.write_bytes(raw[:28])
+    again = RowFile(path, 6, 2)
+    assert again.fill(np.arange(6), compute, 2, threading.Event())
+    assert asked == [0, 1, 2, 3, 1, 3, 4, 5]
+    assert again[np.arange(6)].tolist() == [[i, 2 * i] for i in range(6)]
