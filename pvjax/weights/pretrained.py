@@ -193,7 +193,7 @@ def _check_complete(
         else:
             fresh = [path for path in fresh if path.startswith(("embedding", "block0/"))]
             unused = [key for key in unused if not re.match(r"blocks\.[1-9]|norm|fc_norm", key)]
-    optional = re.compile(r"head|fc|_fc|classifier|pooler|gblock|.*(cbam|mask_token|\.se\.|\._se_)")
+    optional = re.compile(r"head|fc|_fc|classifier|pooler|mask_token|gblock|.*(cbam|\.se\.|\._se_)")
     for names, fault in ((fresh, "it lacks"), (unused, "the model lacks")):
         if missing := [name for name in names if not optional.match(name)]:
             raise InputError(

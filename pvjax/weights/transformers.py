@@ -10,6 +10,7 @@ _MARKS = ("embeddings.cls_token", "embedder.embedder.convolution.weight")
 _BLOCK = r"encoder\.layer\.(\d+)\."
 _VIT = {
     r"embeddings\.cls_token": "cls_token",
+    r"embeddings\.mask_token": "mask_token",
     r"embeddings\.position_embeddings": "pos_embed",
     r"embeddings\.patch_embeddings\.projection": "patch_embed.proj",
     _BLOCK + "(?:layernorm_before|norm1)": r"blocks.\1.norm1",

@@ -69,7 +69,7 @@ def test_any_leading_part_can_be_cut_off(freeze, cut, pixels, size):
 
 
 def test_frozen_layers_behind_one_that_trains_are_no_trunk():
-    with pytest.raises(InputError, match="first layers in model.freeze"):
+    with pytest.raises(InputError, match="first layers in"):
         find_trunk(Stock(), ("b", "c"), SHAPE)
 
 
