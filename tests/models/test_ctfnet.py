@@ -1,17 +1,18 @@
-import threading
-
 import jax
 import numpy as np
 import pytest
-from etils import epath
 
 from pvjax import ops
+from pvjax.config import TrainConfig
+from pvjax.data.config import DataConfig
+from pvjax.data.dataset import prepare
 from pvjax.models.build import build, knobs, options_of, without_knobs
 from pvjax.models.cost import cost
-from pvjax.tasks.classify.task import Classification
-from pvjax.tasks.registry import parse_config
-from pvjax.train import loop
+from pvjax.tasks.classify.objective import ClassObjective
+from pvjax.train.program import variable_shapes
+from pvjax.train.step import Recipe
 
+HASTY = {"xla_backend_optimization_level": 0}
 IMAGES = np.random.default_rng(0).normal(size=(2, 40, 24, 1)).astype("f")
 
 
@@ -76,16 +77,28 @@ def test_stored_options_rebuild_every_model():
         assert build(name, module.classes, options_of(module)) == module
 
 
-def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes, tmp_path):
+def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes):
     options = {"width": 8, "patch": 4, "stem": 8, "stem_stride": 2, "stages": [[[8, 1]]] * 4}
-    train = {"epochs": 12, "batch_size": 16, "learning_rate": 0.01, "weight_decay": 0}
-    outcomes = {}
-    for ratio in (0, 1):
-        model = {"name": "ctfnet_tiny", "options": options | {"ratios": [ratio] * 4}}
-        settings = {"data": {"source": str(stripes)}, "model": model, "train": train}
-        config = parse_config(settings, "the test")
-        trial = loop.Trial(config, Classification(config), epath.Path(tmp_path, str(ratio)))
-        [outcomes[ratio]] = loop.train([trial], threading.Event(), lambda *_: None)
-    assert trial.task.score("test", outcomes[1].predictions["test"]).metrics["top1"] > 0.85
-    control, guided = (outcomes[r].variables["params"]["block3"]["norm2"]["bias"] for r in (0, 1))
+    module, data = build("ctfnet_tiny", 3, options), prepare(DataConfig(source=str(stripes)))
+    recipe = Recipe(module, ClassObjective(), TrainConfig(weight_decay=0))
+    rng = np.random.default_rng(0)
+    unseen, *batches = np.arange(0, 90, 3), *rng.choice(np.flatnonzero(np.arange(90) % 3), (60, 16))
+
+    def initial(path, leaf):
+        random = rng.normal(0, np.prod(leaf.shape[:-1]) ** -0.5, leaf.shape)
+        return np.float32(random if leaf.ndim > 1 else np.full(leaf.shape, path[-1].key != "bias"))
+
+    with ops.stock():  # Compiles in a fraction of the time.
+        fresh = jax.tree.map_with_path(initial, variable_shapes(recipe, (16, 16, 1)))
+        fresh["pixels"] = {"mean": np.float32([0.4]), "std": np.float32([0.25])}
+        step, trained = jax.jit(recipe.step, compiler_options=HASTY), {}
+        for ratio, steps in ((0, 2), (1, 60)):
+            state = recipe.start(fresh | {"knobs": {"ratios": np.float32([ratio] * 4)}}, 0)
+            for i in batches[:steps]:
+                batch = {"image": data.images(i), "label": data.labels[i], "weight": np.ones(16)}
+                state = step(state, batch, 5e-3)
+            trained[ratio] = state.variables
+        logits = jax.jit(recipe.predict, compiler_options=HASTY)(trained[1], data.images(unseen))
+    assert np.mean(logits.argmax(1) == data.labels[unseen]) > 0.85
+    control, guided = (trained[ratio]["params"]["block3"]["norm2"]["bias"] for ratio in (0, 1))
     assert not control.any() and guided.all()
