@@ -125,7 +125,7 @@ def work(name: str, seed: int, until: float, out: Path, current: Any, tally: Any
                 (out / f"{name}-{seed}-{len(outcomes)}.txt").write_text(
                     ascii(traceback.format_exc())
                 )
-        if outcome not in outcomes and len(pool) < POOL:
+        if outcome not in outcomes and len(pool) < POOL and len(raw) < LONGEST // 16:
             pool.append(raw)
         outcomes.add(outcome)
         now = time.process_time()
@@ -138,7 +138,7 @@ def work(name: str, seed: int, until: float, out: Path, current: Any, tally: Any
 
 
 def fuzz(name: str, seed: int, minutes: float, out: Path) -> dict[str, Any]:
-    context, started = multiprocessing.get_context("spawn"), time.monotonic()
+    context, started = multiprocessing.get_context("forkserver"), time.monotonic()
     current, tally = context.RawArray("c", 4 + LONGEST), context.RawArray("d", 5)
     until, deaths = started + 60 * minutes, 0
     while time.monotonic() < until and deaths < 3:
@@ -171,6 +171,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(args.jobs) as pool:
         threads = ("OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
         os.environ.update(dict.fromkeys(threads, "1"), TMPDIR=scratch)
+        multiprocessing.set_forkserver_preload(["cv2", "tifffile", "pvjax.data.formats.labels"])
         names = args.parsers or TARGETS
         rows = list(pool.map(lambda name: fuzz(name, args.seed, args.minutes, args.out), names))
     return int(any(x["tracebacks"] or x["hangs_or_crashes"] or not x["inputs"] for x in rows))

@@ -8,6 +8,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable
 
+LONGEST_WORD = 80
 VOWEL = "[aeiouyáéíóúýěů]"
 # Each language's letters beyond ASCII. Those that another code page swaps have their contexts.
 WESTERN = (
@@ -92,6 +93,8 @@ def _letters(text: str) -> list[str]:
 
 
 def _is_spelt(word: str, letters: str) -> bool:
+    if len(word) > LONGEST_WORD:
+        return False
     inner_capital = any(
         letter.isupper() and not letter.isascii() and not word.replace("ß", "").isupper()
         for letter in word[1:]
@@ -113,7 +116,7 @@ def _in_one_of(languages: Iterable[str]) -> Callable[[str], bool]:
 def _has_alphabet(text: str, word: str) -> bool:
     """Whether each word is in one case or capitalised, and one at least has three letters."""
     words = _words(text.replace("№", " "))
-    return max(map(len, words), default=0) > 2 and all(
+    return 2 < max(map(len, words), default=0) <= LONGEST_WORD and all(
         (x.islower() or x.istitle() or x.isupper()) and re.fullmatch(word, x.lower()) for x in words
     )
 

@@ -61,6 +61,11 @@ def test_a_declaration_is_obeyed_unless_it_is_false(head, word, page):
     assert decode_text(f"{head}\n{word}".encode(page), "a") == f"{head}\n{word}"
 
 
+def test_one_endless_word_is_no_language():
+    with pytest.raises(InputError, match="cannot be told"):
+        decode_text(b"a" + b"\xc3\xa9" * 100_000 + b"\xc3", "a")
+
+
 @pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
 def test_one_stray_byte_in_utf8_is_found(mark):
     with pytest.raises(InputError, match="a, line 3 is not"):

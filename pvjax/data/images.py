@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import logging
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,7 @@ NO_DATA = (-9999, 1e30)  # Mapping software fills the margins with these, or bey
 # Our own limit replaces Pillow's lower warning, and odd metadata is no fault of the picture.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
+logging.getLogger("PIL.TiffImagePlugin").addHandler(logging.NullHandler())
 
 Source = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
 Encoding = Literal["absolute", "local"]

@@ -4,7 +4,6 @@ A shape is one closed path, and a point is inside it after an odd number of cros
 width is crossed twice, so slits lead to a shape's holes and to its other pieces.
 """
 
-import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -14,6 +13,8 @@ from pvjax.data.annotations import OddShape, Shape
 from pvjax.data.formats.raster import MAX_PIXELS
 
 ELLIPSE_CORNERS = 32
+MOST_COMPARED = 1000
+MOST_CROSSINGS = 5_000_000
 
 
 def outlines(mask: np.ndarray) -> Iterator[np.ndarray]:
@@ -70,12 +71,17 @@ def from_runs(runs: Sequence[float], length: float, lines: float, where: str) ->
 
 def union(pieces: Sequence[np.ndarray], where: str) -> np.ndarray:
     """One path round polygons that may overlap."""
-    if not any(_bounds_meet(*pair) for pair in itertools.combinations(pieces[:200], 2)):
-        return joined(pieces)
+    if len(pieces) <= MOST_COMPARED:
+        low, high = (np.array([end(piece, axis=0) for piece in pieces]) for end in (np.min, np.max))
+        before = (low[:, None] < high).all(axis=2)
+        if not np.triu(before & before.T, 1).any():
+            return joined(pieces)
     corner, size = _frame(np.concatenate(pieces), where)
     mask = np.zeros(size, bool)
     for piece in pieces:
-        mask |= inside(piece - corner, *size)
+        start, (height, width) = _frame(piece, where)
+        x, y = (start - corner).astype(int)
+        mask[y : y + height, x : x + width] |= inside(piece - start, height, width)
     return traced(mask, corner.tolist(), where)
 
 
@@ -85,6 +91,7 @@ def erased(shapes: Iterable[Shape], eraser: np.ndarray) -> Iterator[Shape]:
         if not _bounds_meet(shape.points, eraser):
             yield shape
             continue
+        _frame(eraser, shape.where)
         corner, size = _frame(shape.points, shape.where)
         mask, hole = (inside(points - corner, *size) for points in (shape.points, eraser))
         if not (mask & hole).any():
@@ -145,6 +152,8 @@ def _frame(points: np.ndarray, where: str) -> tuple[np.ndarray, tuple[int, int]]
     corner = np.floor(points.min(0))
     width, height = np.ceil(points.max(0)) - corner
     check_area(width, height, where)
+    if abs(np.diff(points[:, 1])).sum() > MOST_CROSSINGS:
+        raise OddShape(f"{where}: the outline is too long to draw. Simplify it.")
     return corner, (int(height), int(width))
 
 

@@ -157,8 +157,10 @@ def _toml(path: epath.Path) -> dict[str, Any]:
     text = decode_text(path.read_bytes(), path)
     try:
         return tomllib.loads("\n".join(map(_with_slashes, text.split("\n"))))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}. Mend that line.") from None
+    except (ValueError, RecursionError) as error:
+        last = text.rstrip().count("\n") + 1
+        reason = str(error).replace("end of document", f"line {last}, the end of the file")
+        raise InputError(f"{path} is not valid TOML: {reason}. Mend that line.") from None
 
 
 def _with_slashes(line: str) -> str:

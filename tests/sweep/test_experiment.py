@@ -171,3 +171,12 @@ def test_the_paper_scale_has_the_papers_settings(name, rate, batch, epochs, augm
         assert (train.warmup > 0) == (name == "mfnet_ablation")
         assert changes.pop("crop") == 1
         assert {key for key, value in changes.items() if value} == set(augmentation.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("\nseeds = [1,\n", "line 2"), ("seeds = " + "9" * 5000, "digits")]
+)
+def test_toml_that_ends_early_or_overflows_is_named(tmp_path, text, message):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"a\.toml is not valid TOML.*{message}"):
+        load_experiment(str(tmp_path / "a.toml"), "quick")

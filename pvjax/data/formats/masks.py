@@ -8,7 +8,7 @@ import numpy as np
 from pvjax.data.annotations import Annotation, Shape
 from pvjax.data.formats.fields import is_background
 from pvjax.data.formats.legend import Legend
-from pvjax.data.formats.levels import FAINTEST, NEAR, Level, read_levels
+from pvjax.data.formats.levels import FAINTEST, MOST, NEAR, Level, read_levels
 from pvjax.data.polygons import outlines
 from pvjax.errors import InputError
 
@@ -122,6 +122,11 @@ def _merged(masks: Sequence[Traced]) -> dict[Level, Level]:
     for number, mask in enumerate(masks):
         for level in mask.regions:
             seen.setdefault(level, set()).add(number)
+    if sum(not masks[min(numbers)].soft for numbers in seen.values()) > MOST:
+        raise InputError(
+            f"{masks[0].file.name} and the other masks have over {MOST} values between them. Give "
+            "one value to each class."
+        )
     is_binary = {level.colour for level in seen} <= {BLACK, (1, 1, 1), (255, 255, 255)}
 
     def match(a: Level, b: Level) -> bool:
