@@ -30,6 +30,7 @@ CENTRAL = (
 TURKISH = ("[çğıöşüâîû]",)
 SIGNS = re.compile(r"(?<![^\0-\x7f])([°±×µ§·©®½¿¡]|(?<=[\dm])[²³]|(?<=[\dNn])[ºª])(?![^\0-\x7f])")
 PUNCTUATION = re.compile(r"[\xa0–—‘’“”„…€•™]|(?<!\w)«|»(?!\w)")
+GBK_LETTERS = frozenset("áàéèêíìóòúùüΔμΩ")
 COMMON_HANGUL = frozenset(
     "가각간갈감강같개객거건검것게격견결경계고곡곳공과관광교구국군굴권규균그극근금급기길김깨끗"
     "나난날남내너널년노녹농높누눈는늘능니다단달담당대더던데도독동되된될두드든들등디때또"
@@ -73,6 +74,16 @@ def readings(raw: bytes, dos: bool = False) -> dict[str, str]:
     )
     texts = {raw.decode(page): page for page in reversed(pages)}
     return {page: text for text, page in reversed(texts.items())}
+
+
+def rival_of_gbk(raw: bytes, text: str) -> str | None:
+    """A code page that fits too, if `text` is `raw` as GBK. With few words, one often does."""
+    if text.isascii() or not _decoded(raw, "gb18030") or _decoded(raw, "utf-8"):
+        return None
+    if set(_letters(text)) != set(_letters(raw.decode("gb18030"))):
+        return None
+    tests = {"cp949": _is_hangul, "cp950": _is_big5}
+    return next((p for p, fits in tests.items() if (x := _decoded(raw, p)) and fits(x)), None)
 
 
 def _decoded(raw: bytes, page: str) -> str:
@@ -141,7 +152,7 @@ def _is_chinese(text: str) -> bool:
     """Not if lone characters sit in Latin words: each is an accent and the letter after it."""
     runs = list(re.finditer(r"[^\0-\x7f]+", text))
     wedged = 0
-    for run in (run for run in runs if len(run[0]) == 1):
+    for run in (run for run in runs if len(run[0]) == 1 and run[0] not in GBK_LETTERS):
         sides = text[run.start() - 1 : run.start()], text[run.end() : run.end() + 1]
         if _is_first_level(run[0]):
             wedged += all(map(str.islower, sides))
@@ -153,7 +164,7 @@ def _is_chinese(text: str) -> bool:
 def _is_first_level(letter: str) -> bool:
     """GB 2312's punctuation, full-width forms and 3,755 commonest characters."""
     lead = _code(letter, "gb2312") >> 8
-    return 0xA1 <= lead <= 0xA3 or 0xB0 <= lead <= 0xD7
+    return 0xA1 <= lead <= 0xA3 or 0xB0 <= lead <= 0xD7 or letter in GBK_LETTERS
 
 
 def _is_surely_chinese(text: str) -> bool:
@@ -183,7 +194,10 @@ def _is_japanese(text: str) -> bool:
     return all(is_kana_or_kanji) and bool(re.search(r"[^\0-\x7f]{2}", text))
 
 
+def _is_hangul(text: str) -> bool:
+    return all("가" <= letter <= "힣" for letter in _letters(text))
+
+
 def _is_korean(text: str) -> bool:
     letters = set(_letters(text))
-    is_hangul = all("가" <= letter <= "힣" for letter in letters)
-    return is_hangul and len(letters & COMMON_HANGUL) >= 0.8 * len(letters)
+    return _is_hangul(text) and len(letters & COMMON_HANGUL) >= 0.8 * len(letters)

@@ -42,7 +42,9 @@ def decode_text(raw: bytes, name: object) -> str:
 
 
 def _decoded(raw: bytes, name: object) -> str:
-    marked = _unicode_form(raw)
+    if not (marked := _unicode_form(raw)) and b"\0" in raw:
+        line = raw.count(b"\n", 0, raw.index(0)) + 1
+        raise InputError(f"{name}, line {line} holds a zero byte, so is no text. Save it as UTF-8.")
     try:
         return raw.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
@@ -77,8 +79,9 @@ def _unicode_form(raw: bytes) -> str | None:
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if b"\0" in raw:
-        return "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    even, odd = (raw[start::2].count(0) for start in (0, 1)) if b"\0" in raw else (0, 0)
+    if abs(even - odd) > len(raw) / 16:
+        return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig" if raw.startswith(codecs.BOM_UTF8) else None
 
 

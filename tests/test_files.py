@@ -1,5 +1,6 @@
 import pytest
 
+from pvjax.data.formats import syntax
 from pvjax.errors import InputError
 from pvjax.files import decode_text
 
@@ -7,7 +8,8 @@ PLAIN = {
     "cp1252": "Zellbrüche|Cellule cassée|Fissuré|Poussière|daño|Ölfleck|größer|degradação|støv|"
     "umidità|ÜBERHITZT|hot > 20 °C|bird’s nest – dry|Zellbrüche, Fissuré, daño|Trübung|Schäden|"
     "« Fissuré »|1 m²|DEGRADAÇÃO|snö|Düse|Grün",
-    "gbk": "热斑|裂纹|鸟粪|隐裂|灰|交|EL内|好|正常|瑕疵|遮挡|二极管故障|EL图像|A级|a类|熱斑|裂紋|"
+    "gbk": "热斑|裂纹|鸟粪|隐裂|灰|交|"
+    "Zellbrüche|ΔT|EL内|好|正常|瑕疵|遮挡|二极管故障|EL图像|A级|a类|熱斑|裂紋|"
     "积灰（轻）|20℃|热斑hot|破损|污渍|蜗牛纹|断栅|黑芯|鑫|阴影|脏|草|无|有|坏|板|龟裂|PID衰减",
     "cp1250": "znečištění|zabrudzony moduł|pęknięcie|střecha|törött cső|crăpătură|oštećenje",
     "cp1251": "трещина|пыль|Пыль|Горячая точка|снег|тень",
@@ -64,6 +66,18 @@ def test_a_declaration_is_obeyed_unless_it_is_false(head, word, page):
 def test_one_endless_word_is_no_language():
     with pytest.raises(InputError, match="cannot be told"):
         decode_text(b"a" + b"\xc3\xa9" * 100_000 + b"\xc3", "a")
+
+
+def test_gbk_that_could_be_korean_is_read_with_a_warning(capsys, monkeypatch):
+    monkeypatch.setattr(syntax, "_doubted", set())
+    assert syntax.text_of("遮挡".encode("gbk"), "a") == "遮挡" and not capsys.readouterr().err
+    assert syntax.text_of("热斑".encode("gbk"), "b") == "热斑"
+    assert "b is read as GBK, but could be cp949" in capsys.readouterr().err
+
+
+def test_a_stray_zero_is_no_utf16():
+    with pytest.raises(InputError, match="a, line 2 holds a zero byte"):
+        decode_text(b"path,label\n1.png,x\0y\n", "a")
 
 
 @pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])

@@ -14,7 +14,7 @@ BACKGROUND = {"background", "bg", "void", "unlabeled", "unlabelled", "ignore"}
 def number(value: object, where: str) -> float:
     is_plain = isinstance(value, str | int | float)
     try:
-        found = float(str(value).replace(",", ".")) if is_plain else math.nan
+        found = float(str(value).replace(",", ".").replace("．", ".")) if is_plain else math.nan
     except ValueError:
         found = math.nan
     if not abs(found) < 1e9:

@@ -15,9 +15,9 @@ SHAPE_SIGNS = {
     ".json": rb'(?s)\A[^[{]*\{.*"(shapes|bbox|file_name)"|' + LABEL_STUDIO_SHAPES,
     ".xml": rb"<(\w+:)?annotation[\s>]|<(box|polygon|mask|ellipse|polyline|points)\s",
     ".txt": rb"(?m)^\W{0,9}\d+([ \t,;\"]+-?[\d.]+(e-\d+)?){4}",
-    ".csv": rb"(?i)\bx_?min\b.{0,99}\by_?max\b|" + LABEL_STUDIO_SHAPES,
+    ".csv": rb"(?i)\bx[_ ]?m(in|ax)\b.{0,99}\bx[_ ]?m(in|ax)\b|" + LABEL_STUDIO_SHAPES,
 }
-CLASS_SIGNS = rb'\bannotation_id\b|"(annotations|completions)"\s*:\s*\[\s*[{\]]|<tag\s'
+CLASS_SIGNS = rb'(?i)\bannotation.?id\b|"(annotations|completions)"\s*:\s*\[\s*[{\]]|<tag\s'
 
 
 def shows_shapes(head: bytes, name: str) -> bool:
@@ -91,5 +91,6 @@ def _syntax(text: str, name: str) -> str:
 
 def _as_objects(found: table.Table) -> list[dict[str, str]]:
     """Label Studio's CSV is its JSON-MIN, with a column for each key. Empty for other tables."""
-    rows = found.rows if "annotation_id" in found.header else []
-    return [dict(zip(found.header, cells, strict=True)) for _, cells in rows]
+    keys = [re.sub(r"^annotation.?id$", "annotation_id", x.casefold()) for x in found.header]
+    rows = found.rows if "annotation_id" in keys else []
+    return [dict(zip(keys, cells, strict=True)) for _, cells in rows]

@@ -1,10 +1,11 @@
 """The files that say which class each colour or number in a mask stands for."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 
 from pvjax.data.formats import fields
-from pvjax.data.formats.syntax import parse_json, text_of
+from pvjax.data.formats.syntax import DELIMITERS, parse_json, records, text_of
 from pvjax.errors import InputError
 
 FILES = (
@@ -12,14 +13,16 @@ FILES = (
     *("_classes.csv", "class_dict.csv", "classes.csv", "obj_class_to_machine_color.json"),
     *("id2label.json", "class_names.txt", "classes.txt", "labels.txt"),
 )
-N, COMMA = r"(\d{1,5})", r"\s*[,;:=\t]\s*"
+N, COMMA = r"(\d{1,5})(?:\.0+)?", r"\s*[,;:=\t]\s*"
 GAP = rf"(?:{COMMA}|\s+)"
 RGB = rf"\(?{N}{GAP}{N}{GAP}{N}\)?"
 NAME_AND_COLOUR = re.compile(rf"(.+?){GAP}{RGB}(?::.*|[,;]*)")
 COLOUR_AND_NAME = re.compile(rf"{RGB}{GAP}(.+)")
-NUMBER_AND_NAME = re.compile(rf"{N}{GAP}(.+)")
-NAME_AND_NUMBER = re.compile(rf"(.+?){COMMA}{N}")
-MAX_LINE = 200
+NUMBER_AND_NAME = re.compile(rf"{N}{GAP}([^,;:]+)")
+NAME_AND_NUMBER = re.compile(rf"([^,;:]+?){COMMA}{N}")
+NAME = "(class|label)?name|class|label"
+COLUMNS = (NAME, "r|red", "g|green", "b|blue"), (NAME, "(pixel)?value|(class)?id|index")
+MAX_LINE, HEADER_LINES = 200, 10
 
 Colour = tuple[int, ...]
 
@@ -39,13 +42,35 @@ def read_legend(raw: bytes, name: str) -> Legend:
     legend, text = Legend(name), text_of(raw, name)
     if name.lower().endswith(".json"):
         _read_json(parse_json(text, name), legend)
-    else:
+    elif not _read_columns(text.split("\n"), legend):
         _read_lines(text.split("\n"), legend)
     if legend.by_colour and not legend.by_number:  # Masks of one channel count the lines.
         names = list(legend.by_colour.values())
         first = [x for x in names if fields.is_background(x)][:1] or ["background"]
         legend.by_number = dict(enumerate(first + [x for x in names if x not in first]))
     return legend
+
+
+def _read_columns(lines: list[str], legend: Legend) -> bool:
+    """Whether it is a table whose header names the columns."""
+    for delimiter, form in itertools.product(DELIMITERS, COLUMNS):
+        rows, header, at = records(lines, delimiter, legend.file), [], []
+        for _, _, header in itertools.islice(rows, HEADER_LINES):
+            keys = [re.sub(r"[\W_]", "", cell).casefold() for cell in header]
+            at = [k for x in form for k, key in enumerate(keys) if re.fullmatch(x, key)]
+            if len(at) == len(form):
+                break
+        if len(at) == len(form):
+            for line, _, cells in (x for x in rows if x[2] != header and x[2][0][:1] != "#"):
+                where = f"{legend.file}, line {line}"
+                name, *others = (cells[k] if k < len(cells) else None for k in at)
+                values = tuple(int(fields.number(value, where)) for value in others)
+                if len(values) == 3:
+                    _add(legend, values, name, where)
+                else:
+                    legend.by_number[values[0]] = fields.label(name, where)
+            return True
+    return False
 
 
 def _read_lines(lines: list[str], legend: Legend) -> None:
@@ -64,8 +89,8 @@ def _read_lines(lines: list[str], legend: Legend) -> None:
             legend.by_number[int(found[1])] = fields.label(found[2], where)
         elif found := NAME_AND_NUMBER.fullmatch(line):
             legend.by_number[int(found[2])] = fields.label(found[1], where)
-        elif legend.by_colour or legend.by_number:  # Only a header may lack a value.
-            if line not in (header for header, _ in plain):
+        elif legend.by_colour or legend.by_number or re.search(r"[,;:]\s*\d", line):
+            if line not in (header for header, _ in plain):  # Only a header may lack a value.
                 raise InputError(f"{where} needs a class and its colour or number. Mend it.")
         else:
             plain.append((line, where))

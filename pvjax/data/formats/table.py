@@ -22,7 +22,6 @@ LABEL_COLUMNS = (
 )
 SPLIT_COLUMNS = ("split", "subset")
 BOX_COLUMNS = ("xmin", "ymin", "xmax", "ymax")
-FLAGS = {"0": False, "0.0": False, "false": False, "": False, "1": True, "1.0": True, "true": True}
 HEADER_LINES = 50  # How far down a header may stand, under titles and notes.
 
 
@@ -62,11 +61,11 @@ def table_rows(table: Table) -> Iterator[Row]:
     if label is None and not classes:
         raise _no_columns(table.name, ",".join(table.header))
     for line, cells in table.rows:
-        if faults := [cells[k] for k in classes if cells[k].casefold() not in FLAGS]:
+        if faults := [cells[k] for k in classes if _flag(cells[k]) is None]:
             raise InputError(
                 f"{table.name}, line {line}: {faults[0]!r} is neither 0 nor 1. Mend it."
             )
-        flagged = [table.header[k] for k in classes if FLAGS[cells[k].casefold()]]
+        flagged = [table.header[k] for k in classes if _flag(cells[k])]
         labels = (
             [x for x in flagged if x.casefold() != "unlabeled"] if classes else [cells[label or 0]]
         )
@@ -107,16 +106,23 @@ def _column(header: Iterable[str], wanted: Sequence[str]) -> int | None:
     return next((keys.index(key) for key in wanted if key in keys), None)
 
 
+def _flag(cell: str) -> bool | None:
+    try:
+        return {0.0: False, 1.0: True}.get(float(cell.replace(",", ".") or 0))
+    except ValueError:
+        return {"false": False, "true": True}.get(cell.casefold())
+
+
 def _one_hot_columns(table: Table) -> list[int]:
     """A class may be called `defect`, which is also a name for the column of labels."""
     path, label, split = columns(table.header)
     others = [k for k, name in enumerate(table.header) if name and k not in (path, split)]
-    if table.name.lower().endswith("_classes.csv") and label is None:
-        return others
-    flags = [k for k in others if all(cells[k].casefold() in FLAGS for _, cells in table.rows)]
+    if table.name.lower().endswith("_classes.csv") and label is None:  # A bad cell is then named.
+        return [k for k in others if any(_flag(row[k]) is not None for _, row in table.rows)]
+    flags = [k for k in others if all(_flag(cells[k]) is not None for _, cells in table.rows)]
     if len(flags) < 2 or label not in (None, *flags):
         return []
-    is_one_hot = all(sum(FLAGS[cells[k].casefold()] for k in flags) == 1 for _, cells in table.rows)
+    is_one_hot = all(sum(bool(_flag(cells[k])) for k in flags) == 1 for _, cells in table.rows)
     return flags if label is None or is_one_hot or table.name.endswith("_classes.csv") else []
 
 

@@ -33,6 +33,12 @@ def areas(folder):
         (np.uint8([0, 1, 2, 255])[NUMBERS], {}, "1 2"),
         (NUMBERS, {"classes.txt": "a\nb\nc"}, "a b c"),
         (NUMBERS, {"data.yaml": "names: [background, a, b, c]"}, "a b c"),
+        (NUMBERS, {"classes.csv": "Class;note;ID\nc;x;3.0\nb;y;2\na;z;1"}, "a b c"),
+        (
+            RGB[NUMBERS],
+            {"class_dict.csv": "b,g,r,name\n0,0,255,a\n0,255,255,b\n0,0,128,c"},
+            "a b c",
+        ),
         (NUMBERS, {"id2label.json": {"1": "a", "2": "b", "3": "c"}}, "a b c"),
         (NUMBERS, {"labelmap.txt": "a:9,0,0::\nbackground:0,0,0::\nb:8,0,0::\nc:7,0,0::"}, "a b c"),
         (85 * NUMBERS, {"classes.txt": "a\nb\nc"}, "a b c"),
