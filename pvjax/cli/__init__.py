@@ -27,6 +27,7 @@ COMMANDS = (
     "temperatures",
     "register",
     "stitch",
+    "modules",
     "inspect",
 )
 TAKE_OWN_CLASSES = ("launch", "train", "predict", "evaluate", "export", "report", "inspect")

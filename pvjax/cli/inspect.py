@@ -5,13 +5,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pvjax.cli import output
+from pvjax.cli.modules import DEFAULT_MODEL, check_confidence
 from pvjax.cli.stitch import add_mosaic_options, flight_cameras
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
     from pvjax.field.findings import Finder
+    from pvjax.field.modules.examiner import Examiner
 
 LEAST_TILE = 32
+IRRADIANCES, DIM = (100, 1500), 600
+FLAGS = ("segmenter", "band", "confidence", "tile", "healthy", "irradiance")
+BRIEF = ("id", "module", "label", "score", "delta_k", "severity", "seen", "covered")
 DEGREES = ("longitude", "latitude")
 
 
@@ -23,7 +28,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, required=True, metavar="DIR", help="where the page and its files go"
     )
     add = parser.add_argument_group("looking for faults").add_argument
-    add("--model", metavar="MODEL", help="a detector or a classifier")
+    add(
+        "--model",
+        default=DEFAULT_MODEL,
+        help="a classifier, a detector or none (default: %(default)s)",
+    )
+    add("--irradiance", type=float, metavar="W", help="in W/m² on the modules; scales the severity")
     add("--segmenter", metavar="MODEL", help="finds the panels for a classifier")
     add("--band", choices=("thermal", "visible"), help="the image for a model of one band")
     add("--confidence", type=float, metavar="P", help="the least score of a sighting")
@@ -40,47 +50,41 @@ def run(args: argparse.Namespace) -> int:
     from pvjax.report.text import one_line
 
     inspection = inspect(args.folder, args.out, _finder(args), cameras, args.max_megapixels)
+    if args.irradiance and not any(module.crop.kelvin for module in inspection.modules or []):
+        console.warn("--irradiance has no effect: no module's temperature is known.")
     for problem in inspection.problems:
         console.warn(one_line(problem))
     console.say("\n".join([*inspection.summary, f"Wrote {args.out / PAGE}"]))
     rows = inspection.rows()
     if args.format == "table":  # It rounds numbers to four digits, which is a kilometre.
         rows = [row | {key: str(row[key] or "") for key in DEGREES} for row in rows]
+        if inspection.modules is not None:
+            rows = [{key: row[key] for key in BRIEF + DEGREES} for row in rows]
     output.emit(args.format, rows)
     return int(any(frame.failed for frame in inspection.flight.frames))
 
 
-def _finder(args: argparse.Namespace) -> "Finder | None":
+def _finder(args: argparse.Namespace) -> "Finder | Examiner | None":
     """Every mistake in these flags shows here, before the minutes of stitching."""
-    if args.model is None:
-        _refuse(args, "needs --model", "segmenter", "band", "confidence", "tile", "healthy")
+    given = {flag: value for flag in FLAGS if (value := getattr(args, flag)) is not None}
+    if args.model == "none":
+        if flag := next(iter(given), None):
+            raise InputError(f"--{flag} needs --model. Give one, or drop --{flag}.")
         return None
-    if args.confidence is not None and not 0 < args.confidence < 1:
-        raise InputError(f"--confidence {args.confidence} is not valid. Give one between 0 and 1.")
+    check_confidence(args.confidence)
     if args.tile is not None and args.tile < LEAST_TILE:
         raise InputError(f"--tile {args.tile} is not valid. Give {LEAST_TILE} or more.")
-    from pvjax import load, runtime
+    from pvjax import console, load, runtime
 
+    if args.irradiance is not None:
+        low, high = IRRADIANCES
+        if not low <= args.irradiance <= high:
+            raise InputError(
+                f"--irradiance {args.irradiance:g} is not valid. Give {low} to {high}, in W/m²."
+            )
+        if args.irradiance < DIM:
+            console.warn(f"a survey needs {DIM} W/m². In less light, faults may not show.")
     runtime.configure()
-    from pvjax.field.finders import ClassifierFinder, detector_finder
-    from pvjax.tasks.classify.predictor import Classifier
-    from pvjax.tasks.detect.predictor import Detector
-    from pvjax.tasks.segment.network import read_segmenter
+    from pvjax.field.finders import Search, searcher
 
-    model = load(args.model)
-    if isinstance(model, Detector):
-        _refuse(args, "needs a classifier as --model", "segmenter", "healthy")
-        return detector_finder(model, args.band, args.confidence, args.tile)
-    if isinstance(model, Classifier):
-        _refuse(args, "needs a detector as --model", "tile")
-        segmenter = read_segmenter(args.segmenter, "--segmenter") if args.segmenter else None
-        return ClassifierFinder(model, segmenter, args.band, args.confidence, args.healthy or ())
-    raise InputError(
-        f"--model {args.model} is a segmenter. Give it as --segmenter, with a classifier."
-    )
-
-
-def _refuse(args: argparse.Namespace, reason: str, *flags: str) -> None:
-    for flag in flags:
-        if getattr(args, flag) is not None:
-            raise InputError(f"--{flag} {reason}. Give one, or drop --{flag}.")
+    return searcher(load(args.model), args.model, Search(**given))

@@ -1,21 +1,28 @@
-"""Trained models as the `Finder` of an inspection."""
+"""Trained models as what searches an inspection's frames: a `Finder`, or an `Examiner`."""
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
 
 from pvjax import console
-from pvjax.data.inputs import inputs_of
+from pvjax.data.inputs import Input, inputs_of
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
 from pvjax.field import tiling
-from pvjax.field.findings import Box, Finder, Sighting
+from pvjax.field.findings import Box, Finder, OnTemperatures, Sighting
+from pvjax.field.modules.crops import Crop
+from pvjax.field.modules.examiner import CONFIDENCE, Examiner
+from pvjax.field.modules.outlines import Outliner
+from pvjax.field.modules.severity import STANDARD_IRRADIANCE
 from pvjax.tasks.classify.crops import takes_crops
 from pvjax.tasks.classify.predictor import Classifier, Prediction
 from pvjax.tasks.detect.predictor import Detector
-from pvjax.tasks.segment.network import MaskNetwork
+from pvjax.tasks.segment.network import MaskNetwork, read_segmenter
+from pvjax.weights.model_file import check_same_input
 
 HEALTHY = ("no-anomaly", "normal", "clean", "healthy", "ok")
 """The names by which a classifier's faultless class is known without being told."""
@@ -23,6 +30,76 @@ LEAST_SIDE = 8
 """In pixels. A narrower region of a mask is a speck, and no module."""
 ROW_ASPECT = 3
 ROWS = "the mask holds whole rows, and the classifier takes single modules. Label them apart."
+
+
+@dataclass(frozen=True)
+class Search:
+    """The flags that say how to look for faults. None is a flag that was not given."""
+
+    segmenter: str | None = None
+    band: str | None = None
+    confidence: float | None = None
+    tile: int | None = None
+    healthy: Sequence[str] | None = None
+    irradiance: float | None = None
+
+    def refuse(self, reason: str, *flags: str) -> None:
+        for flag in flags:
+            if getattr(self, flag) is not None:
+                raise InputError(f"--{flag} {reason}. Give one, or drop --{flag}.")
+
+
+def searcher(model: Any, name: str, search: Search) -> Finder | Examiner:
+    """By what the model can do: `detect` boxes, or label a picture and show its `evidence`."""
+    if judges_modules(model) and not search.segmenter and search.band != "visible":
+        search.refuse("needs a detector as --model", "tile")
+        return module_examiner(model, search)
+    search.refuse("needs a classifier of module crops, with no --segmenter", "irradiance")
+    find, encoding = _finder(model, name, search), model.preprocessing.temperatures
+    return OnTemperatures(find, encoding) if encoding else find
+
+
+def _finder(model: Any, name: str, search: Search) -> Finder:
+    if hasattr(model, "detect"):
+        search.refuse("needs a classifier as --model", "segmenter", "healthy")
+        return detector_finder(model, search.band, search.confidence, search.tile)
+    if hasattr(model, "evidence"):
+        search.refuse("needs a detector as --model", "tile")
+        segmenter = read_segmenter(search.segmenter, "--segmenter") if search.segmenter else None
+        if segmenter:
+            encoding = segmenter.preprocessing.temperatures
+            check_same_input(model.saved.description, encoding, name, "--segmenter")
+        healthy = search.healthy or ()
+        return ClassifierFinder(model, segmenter, search.band, search.confidence, healthy)
+    raise InputError(
+        f"--model {name} neither boxes nor labels faults. If it is a segmenter, give it as "
+        "--segmenter, with a classifier."
+    )
+
+
+def judges_modules(model: Any) -> bool:
+    """Whether the model labels crops of single modules, and carries no segmenter to cut them."""
+    if not hasattr(model, "evidence"):
+        return False
+    first = model.saved.description.members[0]
+    return takes_crops(first.preprocessing) and not first.segmenter
+
+
+def module_examiner(model: Classifier, search: Search) -> Examiner:
+    degrees = bool(model.preprocessing.temperatures)
+
+    def classify(crops: Sequence[Crop]) -> list[dict[str, float]]:
+        images = (crop.temperatures() if degrees else crop.picture() for crop in crops)
+        return [each.probabilities for each in model.stream(inputs_of(images))]
+
+    return Examiner(
+        Outliner(),
+        classify,
+        sorted(_healthy(model.classes, search.healthy or ())),
+        search.confidence or CONFIDENCE,
+        search.irradiance or STANDARD_IRRADIANCE,
+        degrees,
+    )
 
 
 def detector_finder(
@@ -76,7 +153,7 @@ class ClassifierFinder:
         shapes = [crop.shape[:2] for crop, _ in regions]
         if sum(max(shape) > ROW_ASPECT * min(shape) for shape in shapes) > len(shapes) / 2:
             self._warn_once(ROWS)
-        predictions = self._model.stream(inputs_of(crop for crop, _ in regions))
+        predictions = self._model.stream(Input(None, crop.copy) for crop, _ in regions)
         return [
             Sighting(*fault, box)
             for prediction, (_, box) in zip(predictions, regions, strict=True)
@@ -85,7 +162,7 @@ class ClassifierFinder:
 
     def _whole(self, frame: np.ndarray) -> list[Sighting]:
         """One label for a frame says nothing of where, so Grad-CAM's peak gives the box."""
-        [prediction] = self._model.stream(inputs_of(frame))
+        [prediction] = self._model.stream([Input(None, frame.copy)])
         if not (fault := self._fault(prediction)):
             return []
         seen, heat = self._model.evidence(frame, fault[0])

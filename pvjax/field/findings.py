@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from pvjax.data.images import Encoding
 from pvjax.field import geometry, gps
 from pvjax.field.flight import Flight
 from pvjax.field.frames import Frame
@@ -36,11 +37,23 @@ View = tuple[Frame, Sighting]
 
 
 @dataclass(frozen=True)
+class OnTemperatures:
+    """A `Finder` whose thermal image is the frame's temperatures, encoded as in its training."""
+
+    find: Finder
+    encoding: Encoding
+
+    def __call__(self, visible: np.ndarray | None, thermal: np.ndarray) -> list[Sighting]:
+        return self.find(visible, thermal)
+
+
+@dataclass(frozen=True)
 class Finding:
     """A fault on the ground. `frame` and `sighting` are the best view of it.
 
     `seen` frames reported it, of the `covered` that show its place: a glint is seen in few.
     `centre` is in mosaic pixels. Off the mosaic there is none, and `position` is the camera's.
+    `corners` outline the module in `frame`, if the finding is one.
     """
 
     frame: Frame
@@ -50,6 +63,7 @@ class Finding:
     centre: np.ndarray | None
     position: gps.Position | None
     accuracy: float | None
+    corners: np.ndarray | None = None
 
 
 def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
@@ -66,17 +80,25 @@ def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
         boxes.append([outline.min(axis=0), outline.max(axis=0)])
     if placed:
         reach = SAME_PLACE * flight.scale * float(np.hypot(*placed[0][0].size))
-        covering, fit = _coverage(flight), flight.georeference
+        covering = coverage(flight)
         for group in _groups(placed, np.array(boxes), reach):
             frame, sighting = _best([placed[index] for index in group])
             centre = np.median([np.mean(boxes[index], axis=0) for index in group], axis=0)
-            position = fit.locate(centre) if fit else frame.position
-            accuracy = fit.accuracy if fit else None
+            position, accuracy = locate(flight, frame, centre)
             covered = max(covering(centre), len(group))
             findings.append(
                 Finding(frame, sighting, len(group), covered, centre, position, accuracy)
             )
     return sorted(findings, key=lambda finding: (-finding.sighting.score, -finding.seen))
+
+
+def locate(
+    flight: Flight, frame: Frame, centre: np.ndarray | None
+) -> tuple[gps.Position | None, float | None]:
+    """A point of the mosaic on Earth, and its accuracy. Failing that, where the camera was."""
+    if (fit := flight.georeference) and centre is not None:
+        return fit.locate(centre), fit.accuracy
+    return frame.position, None
 
 
 def _groups(views: Sequence[View], boxes: np.ndarray, reach: float) -> list[list[int]]:
@@ -121,7 +143,7 @@ def _best(views: Sequence[View]) -> View:
     return max(views, key=merit)
 
 
-def _coverage(flight: Flight) -> Callable[[np.ndarray], int]:
+def coverage(flight: Flight) -> Callable[[np.ndarray], int]:
     """Counts the frames that show a point of the mosaic."""
     inverses = np.linalg.inv([f.to_mosaic for f in flight.frames if f.to_mosaic is not None])
     sizes = np.array([f.size for f in flight.frames if f.to_mosaic is not None])

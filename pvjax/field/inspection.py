@@ -1,15 +1,20 @@
 """A folder of frames in; a mosaic, findings and a page out."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pvjax.errors import InputError
-from pvjax.field.findings import Finder, Finding, Sighting, merge
+from pvjax.field.findings import Finder, Finding, OnTemperatures, merge
 from pvjax.field.flight import MEGAPIXELS, Flight, register_flight, stitch
 from pvjax.field.frames import Cameras, Frame, find_frames, problems
-from pvjax.field.gps import RECEIVER_ERROR
+from pvjax.field.maps import geojson, kml, rounded
+from pvjax.field.modules import records
+from pvjax.field.modules.examiner import Examiner
+from pvjax.field.modules.plant import Module, Sample, findings_of, survey
 from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
 from pvjax.field.pictures import check_output, is_mosaic, write_mosaic
 from pvjax.field.progress import track
@@ -17,35 +22,47 @@ from pvjax.files import write_atomic
 from pvjax.report.text import csv_text
 
 PAGE = "report.html"
-TEXTS = (PAGE, "findings.csv", "findings.geojson", "frames.csv", "flight.json")
+MODULE_TEXTS = ("modules.csv", "modules.geojson")
+TEXTS = (PAGE, "findings.csv", "findings.geojson", "findings.kml", "frames.csv", "flight.json")
 COLUMNS = (
     *("id", "label", "score", "seen", "covered", "longitude", "latitude", "accuracy_m"),
     *("mosaic_x", "mosaic_y", "frame", "x0", "y0", "x1", "y1"),
 )
-ACCURACY = (
-    "Positions are fitted to the frames' GPS tags. Their accuracy is that fit's RMS error plus "
-    f"{RECEIVER_ERROR:g} m assumed for the receiver: an estimate, not a survey. A position with no "
-    "accuracy is the camera's, and the fault may lie anywhere in that frame."
+MODULE_COLUMNS = ("module", "table", "row", "column", "delta_k", "severity")
+"""What a finding has besides, if it is a module."""
+NO_MODULES = (
+    "No modules were found, so none was checked. They should be about 20 to 200 pixels long, "
+    "with their seams in sight."
 )
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """`findings` is None if no model was given. `problems` names each file that was left out."""
+    """`findings` is None if no model was given. `problems` names each file that was left out.
+
+    `modules` is None unless an `Examiner` searched. Then `faulty` has the module of each finding.
+    """
 
     flight: Flight
     findings: list[Finding] | None
     summary: list[str]
     problems: list[str]
+    modules: list[Module] | None = None
+    faulty: list[Module] | None = None
 
     def rows(self) -> list[dict[str, Any]]:
-        return [_row(number, each) for number, each in enumerate(self.findings or [], 1)]
+        rows = [_row(number, each) for number, each in enumerate(self.findings or [], 1)]
+        for row, module in zip(rows, self.faulty or [], strict=False):
+            record = records.in_plant(module, self.flight)
+            row |= {key: record[key] for key in MODULE_COLUMNS}
+        return rows
 
 
 def inspect(
     folder: Path,
     out: Path,
-    finder: Finder | None = None,
+    finder: Finder | Examiner | None = None,
     cameras: Cameras | None = None,
     megapixels: float = MEGAPIXELS,
 ) -> Inspection:
@@ -61,12 +78,20 @@ def inspect(
                 frame.note(f"{frame.path} has no visible partner.")
     if not flight.georeference:
         summary.append("The mosaic has no position: GPS tags are missing or too close together.")
-    findings = None
-    if finder:
-        seen = _look(flight, finder)
+    findings, modules, faulty, said = None, None, None, []
+    if isinstance(finder, Examiner):
+        modules = _modules(flight, finder, summary)
+        found = findings_of(modules, flight)
+        findings, faulty = [finding for finding, _ in found], [module for _, module in found]
+        said = [] if modules else [NO_MODULES]
+    elif finder:
+        encoding = finder.encoding if isinstance(finder, OnTemperatures) else None
+        seen = _look(
+            flight, lambda f: finder(cameras.registered(f), cameras.read(f, encoding)), summary
+        )
         findings = merge([(frame, each) for frame, found in seen for each in found], flight)
-        summary.append(f"Searched {len(seen):,} of {len(frames):,} frames for faults.")
-    inspection = Inspection(flight, findings, summary, flight.warnings + problems(frames, spare))
+    said += flight.warnings + problems(frames, spare)
+    inspection = Inspection(flight, findings, summary, said, modules, faulty)
     _write(inspection, folder.resolve().name, out)
     return inspection
 
@@ -79,20 +104,37 @@ def _check_out(
     if out.resolve() in {folder.resolve(), *(image.parent.resolve() for image in images)}:
         raise InputError(f"{out} holds the flight. Give --out a folder of its own.")
     lenses = [lens.path for lens in (cameras.lens, cameras.visible_lens) if lens]
-    for name in (*TEXTS, MOSAIC, VISIBLE_MOSAIC):
+    for name in (*TEXTS, *MODULE_TEXTS, MOSAIC, VISIBLE_MOSAIC):
         check_output(out / name, images + lenses)
 
 
-def _look(flight: Flight, finder: Finder) -> list[tuple[Frame, list[Sighting]]]:
+def _modules(flight: Flight, examiner: Examiner, summary: list[str]) -> list[Module]:
+    def sample(frame: Frame) -> Sample:
+        return Sample(frame, *examiner.find(flight.cameras.thermal(frame)))
+
+    modules = survey(flight, [each for _, each in _look(flight, sample, summary)], examiner)
+    faulty, tables = sum(m.verdict.faulty for m in modules), len({m.table for m in modules})
+    summary.append(f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {faulty:,}.")
+    if loose := sum(module.centre is None for module in modules):
+        summary.append(f"{loose:,} modules are in frames off the mosaic, and may be listed again.")
+    if any(module.crop.kelvin for module in modules):
+        summary.append(f"Severity is for a survey at {examiner.irradiance:g} W/m².")
+    return modules
+
+
+def _look(
+    flight: Flight, search: Callable[[Frame], Result], summary: list[str]
+) -> list[tuple[Frame, Result]]:
     """Frames off the mosaic are searched too: a fault listed twice beats one never listed."""
     seen = []
     for frame in track([frame for frame in flight.frames if frame.usable], "Looking for faults"):
         try:
-            found = finder(flight.cameras.registered(frame), flight.cameras.read(frame))
+            found = search(frame)
         except InputError as error:
             frame.note(f"{frame.name} was not searched: {error}", failed=True)
         else:
             seen.append((frame, found))
+    summary.append(f"Searched {len(seen):,} of {len(flight.frames):,} frames for faults.")
     return seen
 
 
@@ -104,40 +146,57 @@ def _write(inspection: Inspection, name: str, out: Path) -> None:
         write_mosaic(out / VISIBLE_MOSAIC, visible)
     elif is_mosaic(out / VISIBLE_MOSAIC):  # Of an earlier flight.
         (out / VISIBLE_MOSAIC).unlink()
-    texts = (
-        page(
-            name=name,
-            flight=flight,
-            findings=inspection.findings,
-            summary=inspection.summary,
-            problems=inspection.problems,
-            accuracy=ACCURACY,
-            has_visible=visible is not None,
-        ),
-        csv_text(rows) or ",".join(COLUMNS) + "\r\n",
-        json.dumps(_geojson(rows), indent=1),
+    findings, modules = inspection.findings, inspection.modules
+    columns = COLUMNS if modules is None else COLUMNS + MODULE_COLUMNS
+    data = (
+        csv_text(rows) or ",".join(columns) + "\r\n",
+        geojson(rows),
+        kml(name, rows),
         csv_text([_frame_row(frame) for frame in flight.frames]),
         json.dumps(flight.document()),
     )
-    for file, text in zip(TEXTS, texts, strict=True):
+    texts = dict(zip(TEXTS[1:], data, strict=True))
+    if modules is not None or _lists_modules(out / MODULE_TEXTS[0]):  # Of an earlier run.
+        texts |= zip(MODULE_TEXTS, _module_texts(modules or [], flight), strict=True)
+    texts[PAGE] = page(
+        name=name,
+        flight=flight,
+        findings=None if findings is None else list(zip_longest(findings, inspection.faulty or [])),
+        modules=modules,
+        summary=inspection.summary,
+        problems=inspection.problems,
+        files=sorted(texts),
+        has_visible=visible is not None,
+    )
+    for file, text in texts.items():
         write_atomic(out / file, text)
+
+
+def _module_texts(modules: list[Module], flight: Flight) -> tuple[str, str]:
+    rows = [records.in_plant(module, flight) for module in modules]
+    rings = [records.footprint(module, flight) for module in modules]
+    return csv_text(rows) or ",".join(records.COLUMNS) + "\r\n", geojson(rows, rings)
+
+
+def _lists_modules(path: Path) -> bool:
+    return path.is_file() and ",".join(records.COLUMNS).encode() in path.read_bytes()[:1000]
 
 
 def _row(number: int, finding: Finding) -> dict[str, Any]:
     sighting = finding.sighting
     values = (
         *(number, sighting.label, round(float(sighting.score), 4), finding.seen, finding.covered),
-        *_rounded(finding.position, 7),
+        *rounded(finding.position, 7),
         finding.accuracy and round(finding.accuracy, 1),
-        *_rounded(finding.centre, 1),
+        *rounded(finding.centre, 1),
         finding.frame.name,
-        *_rounded(sighting.box, 1),
+        *rounded(sighting.box, 1),
     )
     return dict(zip(COLUMNS, values, strict=True))
 
 
 def _frame_row(frame: Frame) -> dict[str, Any]:
-    longitude, latitude = _rounded(frame.position, 7)
+    longitude, latitude = rounded(frame.position, 7)
     return {
         "frame": frame.name,
         "visible": frame.visible,
@@ -147,17 +206,3 @@ def _frame_row(frame: Frame) -> dict[str, Any]:
         "latitude": latitude,
         "problem": frame.problem,
     }
-
-
-def _geojson(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """RFC 7946: longitude first, and a null geometry for a finding with no position."""
-    features = []
-    for row in rows:
-        point = {"type": "Point", "coordinates": [row["longitude"], row["latitude"]]}
-        geometry = None if row["longitude"] is None else point
-        features.append({"type": "Feature", "geometry": geometry, "properties": row})
-    return {"type": "FeatureCollection", "accuracy": ACCURACY, "features": features}
-
-
-def _rounded(values: Any, digits: int) -> list[float | None]:
-    return [None, None] if values is None else [round(float(value), digits) for value in values]

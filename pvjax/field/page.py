@@ -1,16 +1,19 @@
 """The inspection's HTML page. Crops are inside it, and the mosaics lie beside it."""
 
 import base64
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import cv2
 import jinja2
 import numpy as np
 
 from pvjax.field import geometry
-from pvjax.field.findings import Box, Finding
+from pvjax.field.findings import Finding
 from pvjax.field.flight import Flight
+from pvjax.field.maps import ACCURACY, SEVERITY_COLOURS
+from pvjax.field.modules.plant import Module
 from pvjax.field.pictures import encode
 from pvjax.field.progress import track
 
@@ -18,22 +21,41 @@ MOSAIC, VISIBLE_MOSAIC = "mosaic.jpg", "mosaic_visible.jpg"
 CROP = 192
 SHOWN = 500
 """More findings than this would make a page too heavy to open, and stay in the CSV file."""
+NUMBERED = 10
 MARK = (255, 59, 48)
+COLOURS = (
+    *("#ff2d2d", "#ffd60a", "#ff40ff", "#30d158", "#ff8c1a", "#8a5cff"),
+    *("#00e5c0", "#ff9db5", "#b5651d", "#c6ff4d", "#3d5afe", "#a3003c"),
+)
+"""For the patterns, in the order of their worst findings. All stand out on grey."""
 
 
 @dataclass(frozen=True)
 class Card:
+    number: int
     finding: Finding
+    module: Module | None
+    strip: int | None
     crops: dict[str, str]
+
+
+@dataclass
+class Pattern:
+    colour: str
+    count: int = 0
+    severities: Counter[int] = field(default_factory=Counter)
+    deltas: list[float] = field(default_factory=list)
+    outlines: list[str] = field(default_factory=list)
 
 
 def page(
     name: str,
     flight: Flight,
-    findings: Sequence[Finding] | None,
+    findings: Sequence[tuple[Finding, Module | None]] | None,
+    modules: Sequence[Module] | None,
     summary: Sequence[str],
     problems: Sequence[str],
-    accuracy: str,
+    files: Sequence[str],
     has_visible: bool,
 ) -> str:
     templates = jinja2.Environment(
@@ -45,34 +67,92 @@ def page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    patterns, (across, down) = _patterns(findings or []), _strips(flight.size)
     return templates.get_template("inspection.html").render(
         name=name,
         size=flight.size,
+        across=across,
+        down=down,
+        north=_north(flight),
         mosaics={"Thermal": MOSAIC} | ({"Visible": VISIBLE_MOSAIC} if has_visible else {}),
-        findings=findings,
-        cards=[_card(each, flight) for each in track((findings or [])[:SHOWN], "Cutting crops")],
+        findings=findings and [finding for finding, _ in findings],
+        modules=modules,
+        healthy="".join(_path(module) for module in modules or [] if not module.verdict.faulty),
+        patterns=patterns,
+        kelvin=any(pattern.deltas for pattern in patterns.values()),
+        cards=_cards((findings or [])[:SHOWN], flight),
+        numbered=NUMBERED,
+        severity_colours=SEVERITY_COLOURS,
         summary=summary,
         problems=problems,
-        accuracy=accuracy,
+        files=files,
+        accuracy=ACCURACY,
     )
 
 
-def _card(finding: Finding, flight: Flight) -> Card:
-    frame, cameras = finding.frame, flight.cameras
-    images = {"Thermal": flight.picture(frame), "Visible": cameras.registered(frame)}
-    box = finding.sighting.box
-    return Card(finding, {band: _crop(i, box) for band, i in images.items() if i is not None})
+def _patterns(findings: Sequence[tuple[Finding, Module | None]]) -> dict[str, Pattern]:
+    patterns: dict[str, Pattern] = {}
+    for finding, module in findings:
+        colour = COLOURS[len(patterns) % len(COLOURS)]
+        pattern = patterns.setdefault(finding.sighting.label, Pattern(colour))
+        pattern.count += 1
+        if module:
+            pattern.severities[module.verdict.severity] += 1
+            pattern.outlines.append(_path(module))
+            if module.verdict.delta_k is not None:
+                pattern.deltas.append(module.verdict.delta_k)
+    return patterns
 
 
-def _crop(image: np.ndarray, box: Box) -> str:
-    """The box, outlined, with enough around it to find the module, as a base64 JPEG."""
-    ends = np.reshape(box, (2, 2))
+def _path(module: Module) -> str:
+    corners = module.views[0].on_mosaic
+    return "" if corners is None else f"M{' '.join(f'{x:.0f}' for x in corners.ravel())}Z"
+
+
+def _strips(size: geometry.Size) -> tuple[int, int]:
+    """Into how many a long mosaic is cut, across and down, so that it fills a screen or a sheet."""
+    aspect = size[0] / size[1]
+    return max(round(np.sqrt(aspect / 1.5)), 1), max(round(np.sqrt(0.8 / aspect)), 1)
+
+
+def _north(flight: Flight) -> int | None:
+    """In degrees, clockwise from the mosaic's top."""
+    if not flight.georeference:
+        return None
+    x, y = np.linalg.solve(flight.georeference.to_metres[:2, :2], [0, -1])
+    return round(np.degrees(np.arctan2(x, -y)))
+
+
+def _cards(findings: Sequence[tuple[Finding, Module | None]], flight: Flight) -> list[Card]:
+    """Frame by frame, so that each is read once, and a video from start to end."""
+    order = {frame.name: index for index, frame in enumerate(flight.frames)}
+    numbered = sorted(enumerate(findings, 1), key=lambda each: order[each[1][0].frame.name])
+    cards, last, counts = [], None, np.array(_strips(flight.size))
+    for number, (finding, module) in track(numbered, "Cutting crops"):
+        if finding.frame is not last:
+            last = finding.frame
+            images = {"Thermal": flight.picture(last), "Visible": flight.cameras.registered(last)}
+        strip = None
+        if finding.centre is not None:
+            strip = int((finding.centre * counts // flight.size).clip(0, counts - 1).sum())
+        crops = {band: _crop(i, finding) for band, i in images.items() if i is not None}
+        cards.append(Card(number, finding, module, strip, crops))
+    return sorted(cards, key=lambda card: card.number)
+
+
+def _crop(image: np.ndarray, finding: Finding) -> str:
+    """The fault, outlined, with enough around it to find the module, as a base64 JPEG."""
+    ends = np.reshape(finding.sighting.box, (2, 2))
     side = max(1.5 * np.ptp(ends, axis=0).max(), max(image.shape) / 6)
     into = geometry.similarity(
         complex(CROP / side), ends.mean(axis=0), geometry.centre((CROP, CROP))
     )
     crop = geometry.warp(image, into, (CROP, CROP)).repeat(3 // image.shape[2], axis=2)
     crop *= geometry.coverage(geometry.size_of(image), into, (CROP, CROP))[..., None]
-    low, high = geometry.project(into, ends).astype(int) + np.array([[-4], [4]])
-    cv2.rectangle(crop, low.tolist(), high.tolist(), MARK, 2)
+    (x0, y0), (x1, y1) = ends
+    box = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+    ring = geometry.project(into, box if finding.corners is None else finding.corners)
+    outward = ring - ring.mean(axis=0)
+    ring += 5 * outward / (np.linalg.norm(outward, axis=1, keepdims=True) + 1e-9)
+    cv2.polylines(crop, [np.rint(ring).astype(np.int32)], True, MARK, 1, cv2.LINE_AA)
     return base64.b64encode(encode(crop, ".jpg")).decode()

@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +34,20 @@ def check_picture(path: Path, inputs: Iterable[Path | None]) -> None:
         raise InputError(f"{path} names no picture format. End it in .jpg, .png or .tif.")
 
 
+def output_names(paths: Sequence[Path]) -> dict[Path, str]:
+    """A name for each file's output. Namesakes keep their folders, and then their endings."""
+    root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
+    whole = [os.path.relpath(path, root) for path in paths]
+    for names in (
+        [path.stem for path in paths],
+        [os.path.splitext(name)[0] for name in whole],
+        whole,
+    ):
+        if max(Counter(name.casefold() for name in names).values()) == 1:
+            break
+    return dict(zip(paths, names, strict=True))
+
+
 def encode(image: np.ndarray, suffix: str, software: str = "") -> bytes:
     tags = Image.Exif()
     if software:
@@ -48,9 +63,13 @@ def write_mosaic(path: Path, image: np.ndarray) -> None:
 
 
 def is_mosaic(path: Path) -> bool:
+    return software_of(path) == MOSAIC
+
+
+def software_of(path: Path) -> str | None:
     try:
         with Image.open(path, formats=list(FORMATS.values())) as image:
             # The base class reads the header alone, where the PNG reader would decode every pixel.
-            return Image.Image.getexif(image).get(ExifTags.Base.Software) == MOSAIC
+            return Image.Image.getexif(image).get(ExifTags.Base.Software)
     except Exception:  # The decoder will say what is wrong with it.
-        return False
+        return None

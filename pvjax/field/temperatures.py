@@ -1,8 +1,6 @@
 """Radiometric files in; their range of temperatures, and TIFFs in °C, out."""
 
 import io
-import os
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from pvjax.data.formats.stack import pages
 from pvjax.data.formats.tags import read_exif, read_tags
 from pvjax.data.thermal import CELSIUS_TIFF, Radiometry, read_measurement
 from pvjax.errors import InputError
-from pvjax.field.pictures import check_output
+from pvjax.field.pictures import check_output, output_names
 from pvjax.files import write_atomic
 
 Tag = ExifTags.Base
@@ -42,17 +40,7 @@ def convert(path: Path, radiometry: Radiometry, out: Path | None) -> tuple[dict[
 
 
 def targets(paths: Sequence[Path], folder: Path) -> dict[Path, Path]:
-    """A TIFF's name for each file. Namesakes keep their folders, and then their endings."""
-    root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
-    whole = [os.path.relpath(path, root) for path in paths]
-    for names in (
-        [path.stem for path in paths],
-        [os.path.splitext(name)[0] for name in whole],
-        whole,
-    ):
-        if max(Counter(name.casefold() for name in names).values()) == 1:
-            break
-    found = {path: folder / f"{name}.tif" for path, name in zip(paths, names, strict=True)}
+    found = {path: folder / f"{name}.tif" for path, name in output_names(paths).items()}
     for target in found.values():
         check_output(target, paths)
         if target.exists() and read_tags(target).description != CELSIUS_TIFF:

@@ -81,7 +81,7 @@ def test_command_goes_on_past_bad_frames(copy_flight, monkeypatch, capsys):
     (folder / "DJI_4_T.JPG").write_bytes((folder / "DJI_4_T.JPG").read_bytes()[:3000])
     (folder / "DJI_3_V.JPG").write_text("no picture")
     (folder / "DJI_5_V.JPG").rename(folder / "DJI_50_V.JPG")
-    assert main(["inspect", str(folder), "--out", str(folder / "out")]) == 1
+    assert main(["inspect", str(folder), "--out", str(folder / "out"), "--model", "none"]) == 1
     statuses = [row["status"] for row in table(folder / "out/frames.csv")]
     assert statuses == ["placed", "blurred", "placed", "unreadable", "placed", "placed", "placed"]
     err, page = capsys.readouterr().err, (folder / "out/report.html").read_text(encoding="utf-8")

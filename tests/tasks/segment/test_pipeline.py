@@ -192,7 +192,7 @@ def test_a_classifier_of_crops_sees_each_region(classifier, segmenter):
 
 def test_inspect_refuses_wrong_models_before_it_reads_a_frame(classifier, segmenter, call):
     for flags, message in [
-        (["--segmenter", segmenter], "--segmenter needs --model"),
+        (["--model", "none", "--segmenter", segmenter], "--segmenter needs --model"),
         (["--model", segmenter], "is a segmenter"),
         (["--model", classifier, "--segmenter", classifier], "is no segmenter"),
         (["--model", classifier, "--tile", 64], "--tile needs a detector"),

@@ -1,0 +1,189 @@
+"""Measure `pvjax modules` and `pvjax inspect` on real frames.
+
+python benchmarks/modules.py turned FRAME ...               other sizes, turns and polarities
+python benchmarks/modules.py labelled ANNOTATIONS.json      the recall of COCO boxes round faults
+python benchmarks/modules.py pasted FLIGHT CROPS WORKDIR    real faulty crops pasted on a flight
+"""
+
+import argparse
+import json
+import resource
+import time
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image
+from scipy.spatial import KDTree
+
+import pvjax
+from pvjax import runtime
+from pvjax.data.config import DataConfig
+from pvjax.data.dataset import prepare
+from pvjax.data.thermal import read_thermal
+from pvjax.field import geometry
+from pvjax.field.finders import Search, module_examiner
+from pvjax.field.inspection import inspect
+from pvjax.field.modules import grid
+from pvjax.field.modules.outlines import Outliner
+from pvjax.field.modules.plant import Module
+from pvjax.tasks.evaluation import select
+
+FAULTY, CONTROLS, HEALTHY = 300, 100, "No-Anomaly"
+COVER = (0.9, 0.95)
+"""The share of a module's sides that a crop covers, which leaves the real seams."""
+
+
+def turned(args: argparse.Namespace) -> None:
+    """The modules of each frame as it is are the truth for the same frame, changed."""
+    frames = [(values := read_thermal(path).values, Outliner()(values)) for path in args.frames]
+    for long, angle, sign in (
+        *((20, 0, 1), (28, 45, 1), (50, 20, 1), (50, 70, -1), (110, 135, 1), (200, 10, 1)),
+    ):
+        counts = np.zeros(3, int)
+        for values, outlines in frames:
+            size, zoom = geometry.size_of(values), long / np.median(grid.sides(outlines)[:, 1])
+            factor = zoom * np.exp(1j * np.radians(angle))
+            matrix = geometry.similarity(factor, geometry.centre(size), geometry.centre(size))
+            image = geometry.warp(values[..., None], matrix, size)[..., 0]
+            image[~geometry.coverage(size, matrix, size)] = values.mean()
+            found, true = Outliner()(sign * image), grid.carried(matrix, outlines)
+
+            def clear(each: np.ndarray) -> np.ndarray:
+                before = geometry.project(np.linalg.inv(matrix), grid.corners(each))  # noqa: B023
+                return each[grid.inside(before, size) & grid.inside(grid.corners(each), size)]  # noqa: B023
+
+            hits, real = _matched(clear(true), found), _matched(clear(found), true)
+            counts += len(hits), hits.sum(), (~real).sum()
+        print(f"{long} px, {angle}°, sign {sign}: true, found and false are {counts.tolist()}")
+
+
+def _matched(outlines: np.ndarray, others: np.ndarray) -> np.ndarray:
+    if not len(others) or not len(outlines):
+        return np.zeros(len(outlines), bool)
+    nearest = others[KDTree(others[:, 0]).query(outlines[:, 0])[1]]
+    sized = np.abs(grid.areas(nearest) / grid.areas(outlines) - 1) < 0.35
+    return sized & (np.abs(grid.steps(outlines, nearest[:, 0])).max(axis=1) < 0.25)
+
+
+def labelled(args: argparse.Namespace) -> None:
+    """A box is hit by a module whose centre it holds, or which holds its centre."""
+    coco, tally = json.loads(args.annotations.read_text()), Counter[str]()
+    names = {each["id"]: each["name"] for each in coco["categories"]}
+    examiner = module_examiner(pvjax.load("thermal"), Search())
+    for image in coco["images"]:
+        found = examiner.examine(read_thermal(args.annotations.parent / image["file_name"]))
+        tally.update(modules=len(found), flagged=sum(verdict.faulty for _, verdict in found))
+        for box in (each for each in coco["annotations"] if each["image_id"] == image["id"]):
+            half = np.divide(box["bbox"][2:], 2)
+            centre = box["bbox"][:2] + half
+            hits = [
+                verdict.faulty
+                for corners, verdict in found
+                if (np.abs(corners.mean(axis=0) - centre) < half).all()
+                or cv2.pointPolygonTest(corners.astype(np.float32), centre.tolist(), False) > 0
+            ]
+            for name in ("all", names[box["category_id"]]):
+                tally[f"{name}: boxes"] += 1
+                tally[f"{name}: outlined"] += bool(hits)
+                tally[f"{name}: reported"] += any(hits)
+    print(json.dumps(tally, indent=1, sort_keys=True))
+
+
+def sampled_crops(source: str) -> list[tuple[str, np.ndarray]]:
+    """From the bundled model's test split: faulty crops, and healthy ones as a control."""
+    dataset, random = prepare(DataConfig(source=source)), np.random.default_rng(0)
+    indices = select(dataset, pvjax.load("thermal").saved.description, "test").indices
+    healthy = dataset.labels[indices] == dataset.classes.index(HEALTHY)
+    chosen = [*random.permutation(indices[~healthy])[:FAULTY]]
+    chosen += [*random.permutation(indices[healthy])[:CONTROLS]]
+    return [(dataset.classes[dataset.labels[i]], dataset.original(i)[0][..., 0]) for i in chosen]
+
+
+def paste(frame: np.ndarray, outline: np.ndarray, crop: np.ndarray) -> None:
+    """The crop keeps its contrast and takes the module's median, so its level tells nothing."""
+    size = geometry.size_of(crop)
+    axes = outline[1:].T * COVER * 2 / size
+    matrix = np.column_stack([axes, outline[0] - axes @ geometry.centre(size)])
+    cover = cv2.warpAffine(np.ones(crop.shape, np.float32), matrix, geometry.size_of(frame))
+    face = crop + (np.median(frame[cover > 0.99]) - np.median(crop)).astype(np.float32)
+    frame += cv2.warpAffine(face, matrix, geometry.size_of(frame)) - cover * frame
+
+
+def placed(module: Module, crop: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Each view's frame and outline, with the crop turned to lie one way on the ground."""
+    sides = [np.diff(view.on_mosaic[:2], axis=0)[0] for view in module.views]
+    return [
+        (view.frame.path.name, view.outline, crop if side @ sides[0] > 0 else crop[::-1, ::-1])
+        for view, side in zip(module.views, sides, strict=True)
+    ]
+
+
+def pasted(args: argparse.Namespace) -> None:
+    """A first inspection says where the modules are. The second starts afresh from the files."""
+    examiner = module_examiner(pvjax.load("thermal"), Search())
+    before = inspect(args.flight, args.workdir / "before", examiner)
+    print(*before.summary, sep="\n")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"So far {time.process_time():.0f} CPU seconds, and at most {peak:.2f} GiB.", flush=True)
+    mapped = [module for module in before.modules if module.centre is not None]
+    crops, jobs = sampled_crops(args.crops), defaultdict(list)
+    chosen = [mapped[i] for i in np.random.default_rng(0).permutation(len(mapped))[: len(crops)]]
+    for module, (_, crop) in zip(chosen, crops, strict=True):
+        for name, *job in placed(module, crop):
+            jobs[name].append(job)
+    (folder := args.workdir / "frames").mkdir(exist_ok=True)
+    for frame in before.flight.frames:
+        with Image.open(frame.path) as original:
+            pixels = np.asarray(original.convert("L"), np.float32).copy()
+            tags = {key: original.info[key] for key in ("exif", "xmp") if key in original.info}
+        for job in jobs[frame.path.name]:
+            paste(pixels, *job)
+        painted = Image.fromarray(np.rint(pixels).clip(0, 255).astype(np.uint8))
+        painted.save(folder / frame.path.name, quality=95, **tags)
+
+    after = inspect(folder, args.workdir / "after", examiner)
+    reported = defaultdict(list)
+    for module in after.faulty:
+        for view in module.views:
+            reported[view.frame.path.name].append((view.outline[0], module))
+    claimed, counts, by_class = set(), Counter[str](), defaultdict(list)
+    for module, (label, _) in zip(chosen, crops, strict=True):
+        hits = {
+            other.name: other.verdict.label
+            for view in module.views
+            for centre, other in reported[view.frame.path.name]
+            if np.abs(grid.steps(view.outline, centre)).max() < 0.5
+        }
+        claimed |= hits.keys()
+        if label != HEALTHY:
+            counts[("missed", "once", "more often")[min(len(hits), 2)]] += 1
+            counts["right class"] += label in hits.values()
+        by_class[label].append(bool(hits))
+    print(f"Pasted {FAULTY} faulty crops: {dict(counts)}")
+    print({label: f"{sum(hits)} of {len(hits)}" for label, hits in sorted(by_class.items())})
+    print(
+        f"Flagged {len(after.faulty) - len(claimed)} of {len(after.modules) - len(crops)} others."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+    for run, arguments in (
+        (turned, {"frames": {"nargs": "+", "type": Path}}),
+        (labelled, {"annotations": {"type": Path}}),
+        (pasted, {"flight": {"type": Path}, "crops": {}, "workdir": {"type": Path}}),
+    ):
+        command = commands.add_parser(run.__name__)
+        command.set_defaults(run=run)
+        for name, options in arguments.items():
+            command.add_argument(name, **options)
+    args = parser.parse_args()
+    runtime.configure()
+    args.run(args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""Finding and judging the modules of one frame, on plants drawn by other code than its own."""
+
+import json
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.spatial import KDTree
+
+from pvjax.cli import main
+from pvjax.data.synthetic.plants import render
+from pvjax.data.thermal import Thermogram
+from pvjax.field.modules import grid, outlines
+from pvjax.field.modules.crops import Crop, combined, cut
+from pvjax.field.modules.examiner import Examiner, whole
+from pvjax.field.modules.severity import severity
+
+
+def fill(image, corners, value):
+    """Draws on an image that is four times too fine."""
+    cv2.fillConvexPoly(image, np.rint((4 * corners + 1.5) * 16).astype(np.int32), value, shift=4)
+
+
+def drawn(long=40, angle=30, ground=25, size=(320, 256), warm=None, hot=None):
+    """A frame in °C with tables two deep, and the true outlines of its whole modules.
+
+    The module nearest to `warm` is 4 K warmer, and the one nearest to `hot` has a cell 20 K warmer.
+    """
+    cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+    halves = np.array([[cos, sin], [-sin, cos]]) * [[long / 4], [long / 2]]
+    cells = np.array([(i, j) for i in range(-40, 40) for j in range(-21, 21) if j % 3]) + 0.3
+    true = np.array([[np.divide(size, 2) + 2 * cell @ halves, *halves] for cell in cells])
+    random = np.random.default_rng(0)
+    soil = cv2.GaussianBlur(random.normal(size=size[::-1]), (0, 0), 1.5)
+    image = cv2.resize(ground + 8 * soil, None, fx=4, fy=4)
+    for outline in true:
+        fill(image, grid.corners(outline), 35)
+    for outline in true:
+        fill(image, grid.corners(outline * [[1], [0.88], [0.94]]), 40 + random.normal(0, 0.1))
+    for place, scale, value in ((warm, [0.88, 0.94], 44), (hot, [0.22, 0.11], 60)):
+        if place:
+            outline = true[KDTree(true[:, 0]).query(place)[1]]
+            fill(image, grid.corners(outline * np.c_[[1, *scale]]), value)
+    image = cv2.resize(image, size, interpolation=cv2.INTER_AREA) + random.normal(
+        0, 0.05, soil.shape
+    )
+    return image.astype(np.float32), true[grid.inside(grid.corners(true), size)]
+
+
+def check(values, true):
+    found = outlines.Outliner()(values)
+    distances, nearest = KDTree(found[:, 0]).query(true[:, 0])
+    short = grid.sides(true[0])[0]
+    assert (distances < 0.12 * short).mean() >= 0.97
+    np.testing.assert_allclose(np.median(grid.sides(found[nearest]), 0), grid.sides(true[0]), 0.1)
+    inner = found[grid.inside(grid.corners(found), values.shape[::-1], 0.1 * short)]
+    assert KDTree(true[:, 0]).query(inner[:, 0])[0].max() < 0.25 * short
+
+
+@pytest.mark.parametrize(("angle", "ground"), [(0, 25), (37, 50), (90, 40), (121, 25)])
+def test_modules_are_found_at_any_turn_on_any_ground(angle, ground):
+    check(*drawn(angle=angle, ground=ground))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("long", [20, 30, 60, 100, 200])
+def test_modules_are_found_at_any_size_and_polarity(long, sign):
+    values, true = drawn(long, 12, size=(640, 512))
+    check(sign * 1000 * values, true)
+
+
+def test_bare_ground_and_a_blank_frame_have_no_modules():
+    soil = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(256, 320)), (0, 0), 2)
+    for values in (soil, np.zeros((256, 320)), np.ones((3, 2))):
+        assert outlines.Outliner()(values.astype(np.float32)).shape == (0, 3, 2)
+
+
+@pytest.mark.parametrize("halves", [[[8, 0], [0, 18]], [[7, 5], [-9, 17]], [[-3, 9], [-20, -4]]])
+def test_a_core_gives_back_its_parallelogram(halves):
+    true = np.array([[40.3, 39.6], *halves])
+    step = grid.steps(true, np.indices((80, 80)).T)
+    heights = grid.areas(true) / grid.sides(true)[::-1]
+    depth = ((0.5 - np.abs(step)) * heights).min(axis=-1)
+    (found,), _ = outlines._fit(np.clip((depth - outlines.INSET) / 2 + 0.5, 0, 1))
+    assert KDTree(grid.corners(found)).query(grid.corners(true))[0].max() < 0.4
+
+
+def test_a_module_hidden_by_a_glint_follows_from_its_neighbours():
+    true = np.array(
+        [[[20 * i, 40 * j], [10, 0], [0, 20]] for i in (1, 2, 3) for j in (1, 2, 3)], float
+    )
+    table = np.zeros((200, 200))
+    table[20:140, 10:70] = 1
+    found = outlines._completed(np.delete(true, 4, axis=0), np.zeros((200, 200)), table)
+    np.testing.assert_allclose(found[8:], true[4:5])
+
+
+def test_rendered_scenes_repeat_and_label_modules_of_the_size_asked_for():
+    scene, again = (render(np.random.default_rng(3), 128, 16) for _ in range(2))
+    assert np.array_equal(scene.image, again.image)
+    assert scene.depth.max() == pytest.approx(8, abs=1.5)
+    assert render(np.random.default_rng(3), 128, 16, empty=True).depth.max() < 0
+
+
+def says(label):
+    return lambda crops: [{"ok": 0.01, "Cell": 0.01, "Diode": 0.01, label: 0.98}] * len(crops)
+
+
+def test_differences_are_in_kelvin_and_a_warm_module_needs_no_classifier():
+    values, true = drawn(warm=(100, 100), hot=(220, 150))
+    warm, hot = KDTree(true[:, 0]).query([(100, 100), (220, 150)])[1]
+    crops = cut(Thermogram(values, "celsius"), true)
+    verdicts = Examiner(None, says("ok"), ["ok"]).judge(crops)
+    assert [i for i, verdict in enumerate(verdicts) if verdict.faulty] == [warm]
+    assert (verdicts[warm].label, verdicts[warm].severity) == ("Offline-Module", 2)
+    assert verdicts[warm].delta_k == pytest.approx(4, abs=0.2)
+    [cell] = Examiner(None, says("Cell"), ["ok"]).judge([crops[hot]])
+    assert cell.delta_k == pytest.approx(20, abs=1.5)
+    counts = Examiner(None, says("ok"), ["ok"]).judge(cut(Thermogram(50 * values, "counts"), true))
+    assert counts[warm].faulty and {verdict.delta_k for verdict in counts} == {None}
+
+
+def crop(whole=0, third=0, cell=0, kelvin=0.1):
+    excess = np.full((40, 24), 10.0 * whole)
+    excess[:, :8] += 10 * third
+    excess[20:24, 12:16] += 10 * cell
+    return Crop(excess, 20, kelvin, kelvin and 40)
+
+
+@pytest.mark.parametrize(
+    ("label", "heat", "irradiance", "expected"),
+    [
+        ("Cell", {"cell": 8}, 1000, 1),
+        ("Cell", {"cell": 8}, 700, 2),
+        ("Cell", {"cell": 30}, 1000, 2),
+        ("Cell", {"cell": 26}, 700, 2),  # 37 K, as an area.
+        ("Hot-Spot", {"cell": 26}, 700, 3),  # 44 K, as a point.
+        ("Diode", {"third": 1.5}, 1000, 1),
+        ("Diode", {"third": 4}, 1000, 2),
+        ("Diode", {"cell": 45}, 1000, 3),
+        ("Cracking", {"cell": 3}, 1000, 3),
+        ("Soiling", {"cell": 3}, 1000, 1),
+        ("Cell", {"cell": 45, "kelvin": None}, 1000, 2),
+    ],
+)
+def test_severity(label, heat, irradiance, expected):
+    assert severity(label, crop(**heat), irradiance) == expected
+
+
+def test_views_keep_a_fault_and_lose_a_glint():
+    assert combined([crop(cell=9), crop(whole=30, cell=9), crop(cell=9)]).spot == 90
+    assert combined([crop(whole=30), crop()]).spot == 0
+    assert combined([crop(cell=9), crop(cell=4.5, kelvin=0.2)]).spot * 0.15 == pytest.approx(9)
+
+
+def test_a_sliver_off_a_module_drops_it_unless_it_is_faulty():
+    found = np.array([[[20, 17], [10, 0], [0, 20]]], float)
+    frame = Thermogram(np.zeros((64, 64), np.float32), "grey")
+    assert not whole(found, (64, 64))[0]
+    assert Examiner(lambda _: found, says("ok"), ["ok"]).examine(frame) == []
+    [(corners, _)] = Examiner(lambda _: found, says("Cell"), ["ok"]).examine(frame)
+    assert corners.min() == 0
+
+
+def test_the_command_ranks_faults_and_goes_on_past_a_bad_file(tmp_path, capsys):
+    values, true = drawn(warm=(100, 100), hot=(220, 150))
+    Image.fromarray(values).save(tmp_path / "a.tif")
+    (tmp_path / "b.jpg").write_text("no picture")
+    for _ in range(2):  # The second run must not take the first one's drawing for a frame.
+        assert main(["modules", str(tmp_path), "--out", str(tmp_path), "--format", "json"]) == 1
+        good, bad = json.loads(capsys.readouterr().out)
+    assert "b.jpg" in bad["error"] and (tmp_path / "a.png").exists()
+    hot, warm, *rest = good["modules"]
+    assert list(hot) == ["corners", "label", "score", "faulty", "delta_k"]
+    for module, place, kelvin in ((hot, (220, 150), 20), (warm, (100, 100), 4)):
+        centre = true[KDTree(true[:, 0]).query(place)[1], 0]
+        np.testing.assert_allclose(np.mean(module["corners"], axis=0), centre, atol=2)
+        assert module["faulty"] and module["delta_k"] == pytest.approx(kelvin, rel=0.15)
+    assert not any(module["faulty"] for module in rest)
+    Image.new("L", (8, 8)).save(tmp_path / "a.png")
+    assert main(["modules", str(tmp_path / "a.tif"), "--out", str(tmp_path)]) == 2
+    assert "pvjax did not write it" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "place"), [(4, (453, 284)), (257, (610, 208))])
+def test_real_faults_rank_first(real_data, capsys, number, place):
+    path = real_data / f"radiometric/DJI_XT2_plant_{number}_R.JPG"
+    assert main(["modules", str(path), "--format", "json"]) == 0
+    first, second, *_ = json.loads(capsys.readouterr().out)[0]["modules"]
+    assert first["faulty"] and first["score"] > second["score"]
+    assert cv2.pointPolygonTest(np.float32(first["corners"]), place, False) > 0

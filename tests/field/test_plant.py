@@ -1,0 +1,160 @@
+"""Following modules through a flight, and what `inspect` writes of them."""
+
+import csv
+import json
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from pvjax.cli import main
+from pvjax.field import geometry
+from pvjax.field.flight import Flight
+from pvjax.field.frames import Cameras, Frame
+from pvjax.field.inspection import inspect
+from pvjax.field.maps import kml
+from pvjax.field.modules import grid
+from pvjax.field.modules.crops import Crop
+from pvjax.field.modules.examiner import Examiner
+from pvjax.field.modules.plant import Sample, findings_of, survey
+
+SIZE = (640, 512)
+PLACES = {
+    (table, row, column): (x + 50 * column, y + 23 * row)
+    for table, (x, y) in enumerate([(0, 100), (790, 104), (0, 300), (790, 297)], 1)
+    for row in (1, 2, 3)
+    for column in range(1, 16)
+}
+
+
+def by_heat(crops):
+    return [{"ok": float(crop.spot < 30), "Cell": float(crop.spot >= 30)} for crop in crops]
+
+
+def fly(plant, parallax, turn=0, lost=0.0):
+    """Two lines over four tables. A crop's `celsius` tells which module it truly shows."""
+    random, samples = np.random.default_rng(0), []
+    onto_mosaic = plant.camera((0, 0), turn)
+    for y, heading in ((110, 0), (390, 180)):
+        for x in range(150, 1500, 110):
+            pose = plant.camera((x, y), heading + random.uniform(-4, 4), size=SIZE)
+            frame = Frame(Path(f"{x}_{y}"), size=SIZE, to_mosaic=onto_mosaic @ np.linalg.inv(pose))
+            centres = np.array(list(PLACES.values()))
+            centres = centres + parallax * (centres - (x, y)) + random.normal(0, 0.4, centres.shape)
+            halves = (1 + parallax) * np.array([[0, 11], [-24.5, 0]])
+            outlines = grid.aligned(grid.carried(pose, np.array([[c, *halves] for c in centres])))
+            shown = grid.inside(grid.corners(outlines), SIZE) & (
+                random.random(len(centres)) >= lost
+            )
+            crops = []
+            for index in np.flatnonzero(shown):
+                excess = np.zeros((40, 24))
+                if list(PLACES)[index] == (3, 1, 7):  # A hot cell at the module's western end.
+                    excess[4:8, 4:8] = 90
+                    forward = geometry.project(
+                        np.linalg.inv(pose), outlines[index, [0, 2]].cumsum(0)
+                    )
+                    excess = excess[::-1, ::-1] if forward[1, 0] < forward[0, 0] else excess
+                if np.hypot(*outlines[index, 0] - (300, 250)) < 40:  # The glint.
+                    excess += 80
+                crops.append(Crop(excess, 20, 0.1, float(index)))
+            samples.append(Sample(frame, outlines[shown], crops))
+    frames = [sample.frame for sample in samples]
+    return Flight(frames, Cameras(), (1600, 500), 1.0, np.zeros(0), None), samples
+
+
+@pytest.mark.parametrize(("parallax", "turn", "lost"), [(0, 0, 0), (0.055, 25, 0.05)])
+def test_each_module_has_one_true_address_and_a_glint_is_no_fault(plant, parallax, turn, lost):
+    """At 0.055, the two lines put a module two thirds of its width apart."""
+    flight, samples = fly(plant, parallax, turn, lost)
+    examiner = Examiner(None, by_heat, ["ok"])
+    modules = survey(flight, samples, examiner)
+    assert [(m.table, m.row, m.column) for m in modules] == list(PLACES)
+    for index, module in enumerate(modules):
+        assert {view.crop.celsius for view in module.views} == {index}
+    [(finding, module)] = findings_of(modules, flight)
+    assert (module.name, module.verdict.delta_k) == ("T3-R1-C7", pytest.approx(9))
+    assert finding.seen == finding.covered > 5
+
+
+def test_a_frame_off_the_mosaic_keeps_its_modules_and_a_stray_table_is_dropped(plant):
+    flight, samples = fly(plant, 0)
+    samples[0].frame.to_mosaic = None
+    shed = np.array([[[300 + 20 * i, 380], [10, 0], [0, 20]] for i in range(3)], float)
+    sixth = samples[5]
+    samples[5] = Sample(
+        sixth.frame, np.vstack([sixth.outlines, shed]), sixth.crops + sixth.crops[:3]
+    )
+    modules = survey(flight, samples, Examiner(None, by_heat, ["ok"]))
+    assert sum(module.centre is not None for module in modules) == len(PLACES)
+    assert sum(module.centre is None for module in modules) == len(samples[0].outlines)
+
+
+def test_a_fault_that_no_single_view_shows_is_no_finding(plant):
+    flight, samples = fly(plant, 0)
+    samples = [
+        replace(
+            sample, crops=[replace(crop, excess=np.zeros((40, 24), "f2")) for crop in sample.crops]
+        )
+        for sample in samples
+    ]
+
+    def only_medians(crops):  # A view is stored in half precision, and a median is not.
+        return [{"ok": 1.0, "Cell": float(crop.excess.itemsize > 2)} for crop in crops]
+
+    modules = survey(flight, samples, Examiner(None, only_medians, ["ok"]))
+    assert modules and not findings_of(modules, flight)
+
+
+def test_kml_keeps_a_label_as_text():
+    row = {"id": 1, "label": "<b>&\x01热", "severity": 3, "longitude": 1e-5, "latitude": -30.5}
+    root = ElementTree.fromstring(kml("a]]>", [row, row | {"longitude": None}]).encode())
+    first, second = root.findall(".//{*}Placemark")
+    assert first.findtext("{*}name") == r"1. <b>&\x01热"
+    assert first.findtext(".//{*}coordinates") == "0.0000100,-30.5000000"
+    assert second.find("{*}Point") is None
+    assert root.find(f".//{{*}}Style[@id='{first.findtext('{*}styleUrl')[1:]}']") is not None
+
+
+def test_inspect_maps_the_modules_by_default(plant, copy_flight, tmp_path, capsys):
+    folder, out = copy_flight(bands="T"), tmp_path / "out"
+    assert main(["inspect", str(folder), "--out", str(out), "--format", "json"]) == 0
+    findings = json.loads(capsys.readouterr().out)
+    features = json.loads((out / "modules.geojson").read_text())["features"]
+    with (out / "modules.csv").open(encoding="utf-8-sig") as file:
+        names = [row["module"] for row in csv.DictReader(file)]
+    assert names == [feature["properties"]["module"] for feature in features]
+    assert len(set(names)) == len(names) > 250
+    rings = np.array([feature["geometry"]["coordinates"][0] for feature in features])
+    rings = ((rings - plant.degrees((0, 0))) * (96_486, 110_852)).astype(np.float32)
+    areas = [cv2.contourArea(ring, oriented=True) for ring in rings]
+    assert np.median(areas) == pytest.approx(24 * 14 * 0.08**2, rel=0.15)
+    places = np.array([(finding["longitude"], finding["latitude"]) for finding in findings])
+    metres = 111_000 * cdist(places, [plant.degrees(spot) for spot in plant.hot_spots])
+    assert metres[: len(plant.hot_spots)].min(axis=0).max() < 1.5
+    assert (metres.min(axis=1) > 1.5).sum() < 0.01 * len(names)
+    assert len(ElementTree.parse(out / "findings.kml").findall(".//{*}Point")) == len(findings)
+    assert findings[0]["module"] in (out / "report.html").read_text(encoding="utf-8")
+
+    for number in range(3, 13):
+        (folder / f"DJI_{number}_T.JPG").unlink()
+    inspect(folder, out)
+    assert json.loads((out / "modules.geojson").read_text())["features"] == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--irradiance 0.8", "Give 100 to 1500"),
+        ("--irradiance nan", "Give 100 to 1500"),
+        ("--model none --irradiance 800", "--irradiance needs --model"),
+        ("--tile 64", "--tile needs a detector"),
+    ],
+)
+def test_wrong_flags_are_refused_before_a_frame_is_read(capsys, flags, message):
+    assert main(["inspect", "nowhere", "--out", "out", *flags.split()]) == 2
+    assert message in capsys.readouterr().err
