@@ -27,6 +27,8 @@ from pvjax.tasks.classify.task import Classification
 
 HERE = Path(__file__).parent
 ARRANGEMENTS = {"": 1, ", a process a core": runtime.cores()}
+TWIN = ["model.name=ctfnet_tiny", "test.flips=none", "train.label_smoothing=0"]
+"""Where the PyTorch script cannot follow the quick recipe, both sides run these."""
 
 Sides = dict[str, dict[str, Any]]
 """By side: its `seconds` in each repeat, and what it found."""
@@ -56,7 +58,7 @@ def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
 def compare_sweep(scratch: Path, modes: list[str], repeats: int, changes: list[str]) -> Sides:
     """Both sides find their images resized and cached."""
     os.environ["PVJAX_CACHE"] = str(scratch / "cache")
-    overrides = parse_assignments(changes)
+    overrides = parse_assignments(changes := [*TWIN, *changes])
     experiment = load_experiment("fusion_ratio", "quick")
     seeds = {"seeds": overrides.pop("seeds", experiment.seeds)}
     trials = plan(experiment.model_copy(update=seeds), overrides)

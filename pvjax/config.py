@@ -1,5 +1,6 @@
 """Everything that decides a trial. Experiment files and `--set` use these keys."""
 
+import math
 from collections.abc import Mapping
 from operator import attrgetter
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -41,6 +42,11 @@ class TrainConfig(Section):
     )
     eval_every: int = Field(1, ge=1, description="epochs between validations")
     views: int = Field(0, ge=0, le=256, description="cache the frozen trunk for this many views")
+
+    def epochs_until(self, share: float) -> int:
+        """The first validation at or after this share of the epochs."""
+        validations = math.ceil(round(share * self.epochs / self.eval_every, 6))
+        return min(self.epochs, validations * self.eval_every)
 
     @model_validator(mode="after")
     def _parts_are_equal(self) -> "TrainConfig":

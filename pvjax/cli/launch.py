@@ -31,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--only", nargs="+", action="extend", metavar="TRIAL", help="variants or trial folders"
     )
     parser.add_argument("--shard", metavar="I/N", help="be worker I (from 0) of N in one workdir")
+    parser.add_argument("--halving", action="store_true", help="stop poor variants early")
     add_sweep_options(parser)
 
 
@@ -98,7 +99,7 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
         output.emit(args.format, rows)
         return 0
     with _cache_in_bucket(args.workdir) if is_remote(args.workdir) else contextlib.nullcontext():
-        launch = sweep.open(args.workdir)
+        launch = sweep.open(args.workdir, args.halving)
         with stop_on_signals() as stop:
             launch.train(stop, args.profile)
     if not is_writer():

@@ -85,7 +85,7 @@ def _decision(results: Results) -> str:
 
 def _unfinished(results: Results) -> Section:
     broken = [t for t in results.trials if t.status in ("diverged", "failed")]
-    pending = [t for t in results.trials if t.status == "pending"]
+    pending = [t for t in results.trials if t.status in ("stopped", "pending")]
     lines = [_fate(trial) for trial in [*broken, *pending]]
     return Section("Trials left out of every figure", notes=_shortened(lines))
 
@@ -93,6 +93,8 @@ def _unfinished(results: Results) -> Section:
 def _fate(trial: TrialResult) -> str:
     fold = "" if trial.fold is None else f", fold {trial.fold}"
     reason = f": {' '.join(trial.error.split())}" if trial.error else ""
+    if trial.status == "stopped":
+        reason = f" by successive halving after epoch {trial.history[-1]['epoch']:.0f}"
     return f"{trial.name}, seed {trial.seed}{fold}: {trial.status}{reason}"
 
 

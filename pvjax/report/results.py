@@ -15,7 +15,7 @@ class TrialResult(BaseModel):
     name: str
     seed: int
     fold: int | None = None
-    status: Literal["done", "diverged", "failed", "pending"]
+    status: Literal["done", "diverged", "failed", "stopped", "pending"]
     dir: str
     model: str
     params: int

@@ -54,6 +54,12 @@ def record_outcome(workdir: Workdir, trial: Planned, task: Task, outcome: Outcom
             _result(trial, task, status="diverged", history=progress.history, error=error)
         )
         return
+    if not outcome.predictions:
+        best = next(row for row in progress.history if row["epoch"] == progress.best_epoch)
+        lead = next(key for key in best if key.startswith("val_"))
+        paused = {"history": progress.history, "validation": {lead[4:]: best[lead]}}
+        workdir.store(_result(trial, task, status="stopped", **paused))
+        return
     images = progress.history[-1]["step"] * config.train.batch_size
     _finish(
         workdir,

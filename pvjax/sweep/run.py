@@ -22,6 +22,7 @@ def run(
     workdir: PathLike | None = None,
     overrides: Mapping[str, Any] | None = None,
     only: str | Sequence[str] = (),
+    halving: bool = False,
 ) -> NotebookResults:
     """Train an experiment's trials, write its reports, and return its results.
 
@@ -31,7 +32,7 @@ def run(
     """
     only = [only] if isinstance(only, str) else only
     sweep = Sweep(load_experiment(experiment, scale), scale, overrides, data, seeds, only)
-    launch, stop = sweep.open(workdir and os.fspath(workdir)), threading.Event()
+    launch, stop = sweep.open(workdir and os.fspath(workdir), halving), threading.Event()
     # An interrupt lands in the caller's thread, which only waits, and so never inside a step.
     with ThreadPoolExecutor(1, "sweep") as pool:
         training = pool.submit(launch.train, stop)

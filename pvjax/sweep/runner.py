@@ -28,8 +28,11 @@ from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 
 
 class Runner:
-    def __init__(self, workdir: Workdir, plan: list[Planned], stop: threading.Event) -> None:
-        self._workdir, self._plan, self._stop = workdir, plan, stop
+    def __init__(
+        self, workdir: Workdir, plan: list[Planned], stop: threading.Event, share: float = 1
+    ) -> None:
+        """With a `share` under 1, trials pause after that share of their epochs."""
+        self._workdir, self._plan, self._stop, self._share = workdir, plan, stop, share
         self._bars: Progress = console.progress()
         self._opening = threading.Lock()
         self._next_merge = 0.0
@@ -37,7 +40,7 @@ class Runner:
         self._stack_of: dict[str, Stack] = {}
 
     def run(self, chosen: list[Planned]) -> None:
-        [any_left] = on_any_host(not all(map(self._workdir.is_finished, chosen)))
+        [any_left] = on_any_host(not all(self._workdir.is_finished(t, self._share) for t in chosen))
         left = [trial for trial in chosen if any_left and not self._is_finished(trial)]
         if len(left) < len(chosen):
             console.say(f"{len(chosen) - len(left)} of {len(chosen)} trials have already ended.")
@@ -73,7 +76,7 @@ class Runner:
                 idle.put(devices)
 
         first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
-        early_table = len(first_seed) < len(trials)
+        early_table = len(first_seed) < len(trials) and self._share == 1
         with ThreadPoolExecutor(workers, "trial") as pool:
             # A lone worker is the main thread, the only one that keeps large blocks of memory.
             each: Callable = pool.map if workers > 1 else map
@@ -83,7 +86,8 @@ class Runner:
                         print_results(merge(self._workdir), console.stderr)
                         early_table = False
                 for trial in trials:
-                    if on_any_host(is_writer() and not self._workdir.result(trial))[0]:
+                    result = self._workdir.result(trial) if is_writer() else None
+                    if on_any_host(is_writer() and (not result or result.status == "stopped"))[0]:
                         self._wait_for(trial, parts[0])
             except BaseException:
                 self._stop.set()
@@ -153,7 +157,8 @@ class Runner:
         paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
         config = trial.config.with_models_at(paths)
         with self._opening:
-            return Trial(config, task_class(config.task)(config), self._workdir.path / trial.dir)
+            task = task_class(config.task)(config)
+        return Trial(config, task, self._workdir.path / trial.dir, self._share)
 
     def _needs(self, trial: Planned) -> dict[str, Planned]:
         names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
@@ -163,7 +168,7 @@ class Runner:
         return self._workdir.path / ".locks" / trial.dir
 
     def _is_finished(self, trial: Planned) -> bool:
-        return on_any_host(is_writer() and self._workdir.is_finished(trial))[0]
+        return on_any_host(is_writer() and self._workdir.is_finished(trial, self._share))[0]
 
     def _announce(self, stack: list[Planned]) -> None:
         for result in filter(None, map(self._workdir.result, stack)):
@@ -172,7 +177,7 @@ class Runner:
                 took = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
                 figure = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
                 console.say(f"{result.dir}: validation {name} {figure} ({took})")
-            else:
+            elif result.status != "stopped":
                 console.warn(f"{result.dir} {result.status}. {result.error}")
         if (began := time.monotonic()) >= self._next_merge:  # At most a tenth of the time.
             merge(self._workdir, page=False)

@@ -18,6 +18,7 @@ from pvjax.schema import parse
 from pvjax.slices import Slice
 from pvjax.sweep import preflight, target
 from pvjax.sweep.experiment import Experiment, plain_settings
+from pvjax.sweep.halving import check_halving, halve
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
 from pvjax.sweep.record import record_missing_tallies
@@ -37,11 +38,19 @@ class Launch:
     trials: list[Planned]
     chosen: list[Planned]
     skipped: bool
+    halving: bool
 
     def train(self, stop: threading.Event, profile: bool = False) -> None:
         """Until the chosen trials have ended. Once `stop` is set, it saves and raises `Stopped`."""
+
+        def run(trials: list[Planned], share: float) -> None:
+            Runner(self.workdir, self.trials, stop, share).run(trials)
+
         with _trace(self.workdir) if profile else contextlib.nullcontext():
-            Runner(self.workdir, self.trials, stop).run(self.chosen)
+            if self.halving:
+                halve(self.workdir, self.chosen, run)
+            else:
+                run(self.chosen, 1)
 
     def report(self) -> Results:
         if not is_writer():
@@ -54,7 +63,7 @@ class Launch:
     @property
     def flawless(self) -> bool:
         ours = filter(None, map(self.workdir.result, self.chosen))
-        return not self.skipped and all(result.status == "done" for result in ours)
+        return not self.skipped and all(result.status in ("done", "stopped") for result in ours)
 
 
 class Sweep:
@@ -88,10 +97,12 @@ class Sweep:
         chosen = select(trials, self.only, self.shard)
         return target.dry_run(chosen, trials, slice_, compiling) if chosen else []
 
-    def open(self, path: str | None) -> Launch:
+    def open(self, path: str | None, halving: bool = False) -> Launch:
         """Check all that can be checked, prepare the data, and store the plan in the workdir."""
         experiment, trials = self._resumed(path)
         chosen, variants = select(trials, self.only, self.shard), _variants(trials)
+        if halving:
+            check_halving(trials, self.shard)
         for trial in variants.values():
             preflight.check(trial, trials)
         workdir = self._workdir(path, trials)
@@ -118,7 +129,8 @@ class Sweep:
                 f"{experiment.name} on {manifest.dataset}: {len(chosen)} trials in {workdir.path}"
             )
         on_any_host(False)
-        return Launch(workdir, trials, chosen, any(t.dataset.skipped for t in tasks.values()))
+        skipped = any(task.dataset.skipped for task in tasks.values())
+        return Launch(workdir, trials, chosen, skipped, halving)
 
     def _plan(self) -> list[Planned]:
         clear_caches()

@@ -120,9 +120,13 @@ class Workdir:
             self._done[trial.dir] = result
         return result
 
-    def is_finished(self, trial: Planned) -> bool:
-        """A failed trial is tried again. A diverged one would only diverge again."""
+    def is_finished(self, trial: Planned, share: float = 1) -> bool:
+        """Up to this share of its epochs. A failed trial is tried again, and a diverged one not."""
         result = self.result(trial)
+        if result and result.status == "stopped":
+            return (
+                result.history[-1]["epoch"] >= trial.config.train.epochs_until(share) and share < 1
+            )
         return result is not None and result.status in ("done", "diverged")
 
     def store(self, result: TrialResult) -> None:

@@ -39,9 +39,12 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class Trial:
+    """With a `share` of its epochs under 1, it pauses there."""
+
     config: TrialConfig
     task: Task
     folder: epath.Path
+    share: float = 1
 
     @property
     def recipe(self) -> Recipe:
@@ -75,6 +78,10 @@ class Trial:
     def steps(self) -> int:
         return self.config.train.epochs * self.steps_per_epoch
 
+    @property
+    def last_step(self) -> int:
+        return self.config.train.epochs_until(self.share) * self.steps_per_epoch
+
     def partitioner(self, trials: int, devices: Devices) -> Partitioner:
         return Partitioner(trials, self.config.train.rows, devices, self.config.run.shard_state)
 
@@ -89,7 +96,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best weights by validation, and their predictions."""
+    """The best weights by validation, and their predictions unless the trial has paused."""
 
     variables: Variables
     progress: Progress
@@ -127,6 +134,8 @@ def train(
             trial.views.check_weights(snapshot.best, trial.folder)
 
     _run_steps(trials, program, snapshots, stop, on_step)
+    if first.last_step < first.steps:
+        return [Outcome(snapshot.best, snapshot.progress, {}) for snapshot in snapshots]
     best = program.partitioner.place([snapshot.best for snapshot in snapshots])
     val, test = (_predict(program, best, first, part) for part in ("val", "test"))
     return [
@@ -164,7 +173,7 @@ def _run_steps(
 ) -> None:
     """The host waits for the device only to validate and to save."""
     first, partitioner, step_once = trials[0], program.partitioner, program.step
-    step, steps = int(snapshots[0].latest.step), first.steps
+    step, steps = int(snapshots[0].latest.step), first.last_step
     between_validations = first.steps_per_epoch * first.config.train.eval_every
     between_votes = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
     state = partitioner.place([snapshot.latest for snapshot in snapshots])
@@ -179,7 +188,7 @@ def _run_steps(
             for i in set(partitioner.local_slots)
         }
         while step < steps and not all(snapshot.progress.diverged for snapshot in snapshots):
-            rates = np.array([learning_rate(t.config.train, step, steps) for t in trials], "f")
+            rates = np.array([learning_rate(t.config.train, step, t.steps) for t in trials], "f")
             batch = partitioner.feed({i: next(stream) for i, stream in streams.items()})
             state = step_once(state, batch, rates[partitioner.slots])
             step += 1
