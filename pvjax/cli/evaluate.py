@@ -10,7 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", required=True, metavar="SPEC", help="a name, folder, zip or TFDS set"
     )
-    parser.add_argument("--labels", metavar="FILE", help="a CSV or JSON file of labels")
+    parser.add_argument("--labels", metavar="FILE", help="a CSV, JSON or XML file of labels")
     parser.add_argument(
         "--split",
         choices=("test", "val", "all"),

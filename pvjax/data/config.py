@@ -11,7 +11,7 @@ Side = Annotated[int, Field(ge=8, le=4096)]
 
 class DataConfig(Section):
     source: str = Field("elpv", min_length=1, description="a name, folder, zip or TFDS set")
-    labels: str | None = Field(None, min_length=1, description="a CSV or JSON file of labels")
+    labels: str | None = Field(None, min_length=1, description="a CSV, JSON or XML file of labels")
 
     size: tuple[Side, Side] | None = Field(None, description="the exact height and width")
     max_side: int = Field(64, ge=16, le=4096, description="the longer side, if there is no size")
