@@ -17,7 +17,7 @@ from pvjax.data.polygons import inside
 from pvjax.data.shapes import Annotated
 
 COLOURS = ("#ff3b30", "#00c2ff", "#ffd60a", "#34d058", "#e040fb", "#ff9500", "#7c83ff", "#00e5c0")
-SIDE, CROP_SIDE = 400, 160
+SIDE, CROP_SIDE, SATURATION = 400, 160, 0.2
 IN_A_ROW, MOST_SAMPLES, MOST_CONFLICTS, MOST_PROBLEMS = 8, 400, 60, 500
 
 
@@ -97,6 +97,8 @@ def _pictures(dataset: Annotated | Labelled, index: int, colours: dict[str, str]
         how = cv2.INTER_NEAREST if scale > 1 else cv2.INTER_AREA
         pixels = np.array(Image.fromarray(cv2.resize(band, size, interpolation=how)).convert("RGB"))
         if isinstance(dataset, Annotated):
+            grey = pixels.mean(axis=2, keepdims=True)  # A thermal palette would hide the labels.
+            pixels[...] = grey + SATURATION * (pixels - grey)
             stretch = np.divide(size, dataset.preprocessing.shape[1::-1])
             for shape in dataset.shapes[index]:
                 _draw(pixels, shape._replace(points=shape.points * stretch), colours[shape.label])
@@ -109,7 +111,7 @@ def _draw(pixels: np.ndarray, shape: Shape, colour: str) -> None:
     """The very pixels that a segmenter learns, tinted and outlined. One too small is a dot."""
     mask, paint = inside(shape.points, *pixels.shape[:2]), ImageColor.getrgb(colour)
     pixels[mask] = 0.7 * pixels[mask] + 0.3 * np.array(paint)
-    core = cv2.erode(mask.astype(np.uint8), np.ones((3, 3), np.uint8), borderValue=(0,))
+    core = cv2.erode(mask.astype(np.uint8), np.ones((5, 5), np.uint8), borderValue=(0,))
     pixels[mask & (core == 0)] = paint
     if not mask.any():
         cv2.circle(pixels, shape.points.mean(0).astype(int).tolist(), 2, paint, cv2.FILLED)

@@ -47,6 +47,10 @@ def data(tmp_path_factory):
         for folder, content in files.items():
             (root / folder).mkdir(parents=True, exist_ok=True)
             Image.fromarray(content).save(root / folder / f"{i}.png")
+    stray = np.array(Image.open(root / "arrays/masks/0.png").convert("L"))
+    stray[-2:, -2:] = 85
+    Image.fromarray(stray).save(root / "arrays/masks/0.png")
+    (root / "arrays/labelmap.txt").write_text("panel:255,255,255")
     return root
 
 
@@ -93,6 +97,15 @@ def test_evaluate_repeats_the_figures_of_training(segmenter, data, call):
     assert code == 0 and json.loads(out)["metrics"] == pytest.approx(trial["metrics"], abs=1e-3)
     code, out, _ = call("data", "check", data / "arrays", "--format", "json")
     assert json.loads(out)["classes"] == {"panel": 40}
+
+
+def test_a_skipped_shape_is_named_in_the_results(segmenter, data, call):
+    [trial] = json.loads((segmenter / "results.json").read_text())["trials"]
+    [message] = trial["data"]["skipped_shapes"]
+    assert message.startswith("masks/0.png: the value 85")
+    assert "1 unusable shape skipped" in (segmenter / "report.html").read_text()
+    _, out, _ = call("evaluate", segmenter, "--data", data / "arrays", "--format", "json")
+    assert json.loads(out)["skipped_shapes"] == [message]
 
 
 def test_predict_writes_masks_at_the_images_size_and_goes_on(segmenter, tmp_path, call):
