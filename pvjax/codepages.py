@@ -6,7 +6,7 @@ about half of such files, GBK among them.
 
 import functools
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 LONGEST_WORD = 80
 VOWEL = "[aeiouyáéíóúýěů]"
@@ -52,7 +52,7 @@ def readings(raw: bytes, dos: bool = False) -> dict[str, str]:
     # No code page has a second byte below 0x30, so these pieces hold whole characters.
     pieces = b" ".join({p for p in re.split(rb"[\0-/:-?]+", raw) if not p.isascii()})
 
-    def fitting(tests: dict[str, Callable[[str], bool]]) -> list[str]:
+    def fitting(tests: Mapping[str, Callable[[str], bool]]) -> list[str]:
         texts = ((page, _decoded(pieces, page)) for page in tests)
         return [page for page, text in texts if text and tests[page](text)]
 

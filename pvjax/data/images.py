@@ -165,7 +165,8 @@ def _read(file: BinaryIO) -> np.ndarray:
         raise InputError(
             "is not an image of a known kind. Save it as JPEG, PNG, TIFF, BMP or WebP."
         ) from None
-    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and ";16" in str(image.tile):
+    is_deep = ";16" in str(getattr(image, "tile", ""))
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and is_deep:
         return _read_deep_png(file, image)
     return _pixels(image)
 

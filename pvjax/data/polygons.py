@@ -57,7 +57,7 @@ def from_runs(runs: Sequence[float], length: float, lines: float, where: str) ->
 
     Only the rows that the object spans are unpacked, since a photograph may hold hundreds.
     """
-    ends, length = np.cumsum([0, *runs]).astype(np.int64), int(length)
+    ends, length, lines = np.cumsum([0, *runs]).astype(np.int64), int(length), int(lines)
     if min(runs, default=-1) < 0 or min(length, lines) < 1 or ends[-1] != length * lines:
         raise OddShape(f"{where}: the run lengths do not add up to the mask. Export it again.")
     if len(runs) < 2:

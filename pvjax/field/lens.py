@@ -32,10 +32,12 @@ class Lens:
             )
         matrix = geometry.scaling(x, y) @ self.matrix
         model = cv2.fisheye if self.is_fisheye else cv2
-        maps = model.initUndistortRectifyMap(
+        whole, fraction = model.initUndistortRectifyMap(
             matrix, self.distortion, np.eye(3), matrix, size, cv2.CV_16SC2
         )
-        straight = cv2.remap(image, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        straight = cv2.remap(
+            image, whole, fraction, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+        )
         return straight.reshape(image.shape)
 
 

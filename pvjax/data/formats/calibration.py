@@ -40,7 +40,7 @@ def read_calibration(raw: bytes, name: object) -> Calibration:
         sides = _numbers(entries.get("resolution"), "resolution") or [
             _first(entries, (f"image_{side}", side)) for side in ("width", "height")
         ]
-        size = fields.size(*[*sides, 0][:2], "the image's size")
+        size = fields.size(sides[0], sides[-1], "the image's size")
     except InputError as error:
         raise InputError(f"{refusal}: {error}") from None
     model = entries.get("distortion_model", "")

@@ -155,7 +155,7 @@ def _path(address: str) -> str:
 def _labels(value: dict) -> list:
     """Those of `rectanglelabels` and the like, or else the choices, or a taxonomy's leaves."""
     keys = [key for key in value if key.endswith("labels")] + ["choices", "taxonomy"]
-    found = next(
+    found: list = next(
         (value[key] for key in keys if isinstance(value.get(key), list) and value[key]), []
     )
     return [label[-1] if isinstance(label, list) and label else label for label in found]
@@ -170,7 +170,8 @@ def _outline(value: dict, size: tuple[float, float] | None, where: str) -> np.nd
         raise OddShape(f"{where} needs `original_width` and `original_height`. Export it again.")
     scale = np.array(size or (1, 1))
     if "rle" in value:
-        return polygons.from_runs(_brush_runs(value["rle"], where), *scale, where) / scale
+        runs = _brush_runs(value["rle"], where)
+        return polygons.from_runs(runs, scale[0], scale[1], where) / scale
     if "imageDataURL" in value:
         mask = _bitmask(value["imageDataURL"], where)
         return polygons.traced(mask, (0, 0), where) / mask.shape[::-1]

@@ -50,6 +50,6 @@ def _outline(entry: dict, where: str) -> np.ndarray:
 def _mask(encoded: object, where: str) -> np.ndarray:
     """A PNG in base 64, of the pixels from the first corner to the second."""
     try:
-        return decode(base64.b64decode(str(encoded)), "it").any(axis=2)
+        return decode(base64.b64decode(str(encoded)), "it").max(axis=2) > 0
     except (InputError, ValueError):
         raise OddShape(f"{where}: its `mask` is no picture. Draw it again.") from None

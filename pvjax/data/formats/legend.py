@@ -54,7 +54,7 @@ def read_legend(raw: bytes, name: str) -> Legend:
 def _read_columns(lines: list[str], legend: Legend) -> bool:
     """Whether it is a table whose header names the columns."""
     for delimiter, form in itertools.product(DELIMITERS, COLUMNS):
-        rows, header, at = records(lines, delimiter, legend.file), [], []
+        rows, header, at = records(lines, delimiter, legend.file), list[str](), []
         for _, _, header in itertools.islice(rows, HEADER_LINES):
             keys = [re.sub(r"[\W_]", "", cell).casefold() for cell in header]
             at = [k for x in form for k, key in enumerate(keys) if re.fullmatch(x, key)]

@@ -132,9 +132,10 @@ def _hardened(pixels: np.ndarray, is_jpeg: bool) -> Levels:
         for number, peak in enumerate(peaks):
             near = (abs(smooth - peak).max(axis=2) <= NEAR).astype(np.uint8)
             which[cv2.morphologyEx(near, cv2.MORPH_OPEN, KERNEL) > 0] = number
-        _, nearest = cv2.distanceTransformWithLabels(
+        _, labels = cv2.distanceTransformWithLabels(
             (which < 0).astype(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
         )
+        nearest = np.asarray(labels, np.int32)
         by_label = np.zeros(nearest.max() + 1, np.int32)
         by_label[nearest[which >= 0]] = which[which >= 0]
         which = by_label[nearest]

@@ -103,7 +103,7 @@ def _without_alpha(page: tifffile.TiffPage, bands: np.ndarray) -> tuple[np.ndarr
     return bands[..., : 1 if bands.shape[2] < 3 else 3], missing & ~missing.all()
 
 
-def _is_no_data(page: tifffile.TiffPage, values: np.ndarray) -> np.ndarray | bool:
+def _is_no_data(page: tifffile.TiffPage, values: np.ndarray) -> np.ndarray | np.bool_ | bool:
     """The tag is text, often with fewer digits than the value has."""
     with contextlib.suppress(ValueError), np.errstate(all="ignore"):
         declared = float(str(page.tags.valueof(GDAL_NODATA)).replace(",", "."))

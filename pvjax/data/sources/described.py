@@ -39,8 +39,8 @@ def open_description(location: str) -> Listing:
     groups = []
     for entry in description.entries:
         if (path := _resolve(entry, description, home, problems)) is not None:
-            images = _images(path, [*_roots(description, home), home], problems)
-            groups.append((entry.part, list(images)))
+            roots = [*_roots(description, home), home]
+            groups.append((entry.part, list(_images(path, roots, problems))))
         elif entry.part == 0:
             raise InputError(_missing(entry, description, home) + " Mend it, or `path`.")
         else:

@@ -78,6 +78,10 @@ CORNERS = "<bndbox><xmin>8</xmin><ymin>4</ymin><xmax>28</xmax><ymax>24</ymax></b
             )
         ),
         (cvat(f'{BOX}\n<polyline label="hot" points="1,1;5,9;9,1"/>'), "annotations.xml, line 3"),
+        (
+            cvat(f'{BOX}\n<mask rle="2,8" left="0" top="0" width="4" height="2.5"/>'),
+            "annotations.xml",
+        ),
         (voc(CORNERS, ""), "a.xml, line 3"),
         (
             {"p.json": studio({"value": FLAT | {"height": 9}}, {"value": FLAT})},
