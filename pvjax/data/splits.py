@@ -244,7 +244,7 @@ def split_sequences(
     protocol = kind if len(missing) == 2 else f"given, then {kind}" if missing else "given"
     protocol += f", {config.folds} folds" * bool(config.folds)
     if kind == "by folder" and len(missing) == 2:
-        held_out = (some(sorted({folders[i] for i in part})) for part in (val, test))
+        held_out = (some(sorted({folders[i] for i in part.tolist()})) for part in (val, test))
         protocol += " (val: {}; test: {})".format(*held_out)
     return Splits(train, val, test, protocol=protocol)
 

@@ -105,8 +105,16 @@ def _look(index: Index, stamp: str) -> Survey:
         copies = np.unique(digests[:n].reshape(n, 32 * grid[1]), axis=0, return_inverse=True)[1]
     else:
         copies = duplicates.group(signatures[:n], pixels[:n])
-    rows = (array[:n] for array in (shapes, orientations, digests, hashes, copies.ravel()))
-    return Survey(np.array(stamp), np.array(readable, int), *rows, np.array(skipped, str))
+    return Survey(
+        stamp=np.array(stamp),
+        readable=np.array(readable, int),
+        shapes=shapes[:n],
+        orientations=orientations[:n],
+        digests=digests[:n],
+        hashes=hashes[:n],
+        copies=copies.ravel(),
+        skipped=np.array(skipped, str),
+    )
 
 
 def _sha256(*parts: bytes | memoryview) -> np.ndarray:

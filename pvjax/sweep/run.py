@@ -32,7 +32,7 @@ def run(
     """
     only = [only] if isinstance(only, str) else only
     sweep = Sweep(load_experiment(experiment, scale), scale, overrides, data, seeds, only)
-    launch, stop = sweep.open(workdir and os.fspath(workdir), halving), threading.Event()
+    launch, stop = sweep.open(os.fspath(workdir) if workdir else None, halving), threading.Event()
     # An interrupt lands in the caller's thread, which only waits, and so never inside a step.
     with ThreadPoolExecutor(1, "sweep") as pool:
         training = pool.submit(launch.train, stop)

@@ -80,4 +80,4 @@ def _among(dataset: Dataset, indices: np.ndarray, seen: np.ndarray) -> np.ndarra
         found = np.array([bytes(row) in exact for row in hashes])
     else:
         found = is_among(hashes, seen)
-    return found.reshape(len(indices), -1).any(1)
+    return found.reshape(len(indices), -1).sum(1) > 0
