@@ -5,7 +5,8 @@ import os
 import numpy as np
 from PIL import Image
 
-from pvjax.data.images import Encoding, Source, decode, read_pixels
+from pvjax.data.formats.pictures import read_pixels
+from pvjax.data.images import Encoding, Source, decode
 from pvjax.errors import InputError
 
 COLDEST, KELVIN_PER_LEVEL = -20.0, 0.5

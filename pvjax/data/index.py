@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pvjax.data.sources import stores
+from pvjax.data.store import Prefetching, Store, read
 
 ONLY = "image"
 """The band of an image whose name does not tell."""
@@ -42,7 +42,7 @@ class Index:
     """
 
     name: str
-    store: stores.Store
+    store: Store
     samples: list[Sample]
     root: str = ""
     classes: tuple[str, ...] = ()
@@ -59,11 +59,11 @@ class Index:
         return any(sample.target is not None for sample in self.samples)
 
     def read(self, file: str) -> bytes:
-        return stores.read(self.store, self.root + file)
+        return read(self.store, self.root + file)
 
     def expect(self, files: Iterable[str]) -> None:
         """These will be read in this order."""
-        if isinstance(self.store, stores.Bucket):
+        if isinstance(self.store, Prefetching):
             self.store.expect(self.root + file for file in files)
 
     def stamp(self) -> str:

@@ -12,7 +12,8 @@ from filelock import FileLock
 
 from pvjax import cache, console
 from pvjax.data import duplicates
-from pvjax.data.images import decode, orientation
+from pvjax.data.formats.pictures import orientation
+from pvjax.data.images import decode
 from pvjax.data.index import Index
 from pvjax.errors import InputError
 from pvjax.files import cache_dir, write_atomic

@@ -10,9 +10,9 @@ from PIL import Image
 from pydantic import Field
 
 from pvjax.data import images
-from pvjax.data.formats import degrees, dji, flir, jpeg, palettes
-from pvjax.data.formats.raster import upright
+from pvjax.data.formats import degrees, dji, flir, jpeg, palettes, pictures
 from pvjax.data.formats.tags import Tags, read_tags
+from pvjax.data.raster import upright
 from pvjax.errors import InputError
 from pvjax.schema import Section
 
@@ -107,7 +107,7 @@ def read_thermal(
     if np.isnan(values).any():
         values = np.nan_to_num(values, nan=np.nanmin(values))
     if found.measured and (raw := _jpeg(source)) and (size := jpeg.read_header(raw).size):
-        size = size[::-1] if images.orientation(raw) > 4 else size
+        size = size[::-1] if pictures.orientation(raw) > 4 else size
         values = np.array(Image.fromarray(values).resize(size, Image.Resampling.BILINEAR))
     return replace(found, values=values)
 
@@ -128,7 +128,7 @@ def read_measurement(
             raise InputError(f"{name} {error}") from None
         if found:
             return replace(found, values=_upright(found.values, raw, name))
-    pixels = images.read_pixels(source, name, page)
+    pixels = pictures.read_pixels(source, name, page)
     tags = read_tags(io.BytesIO(source) if isinstance(source, bytes) else source, page)
     if found := _raster(pixels, tags, radiometry):
         return found
@@ -187,7 +187,7 @@ def _embedded(header: jpeg.Header, radiometry: Radiometry) -> Thermogram | None:
 
 def _upright(values: np.ndarray, raw: bytes, name: str) -> np.ndarray:
     images.decode(raw, name)  # Counts have no checksum, so a damaged picture condemns them too.
-    return np.ascontiguousarray(upright(values, images.orientation(raw)))
+    return np.ascontiguousarray(upright(values, pictures.orientation(raw)))
 
 
 def _raster(pixels: np.ndarray, tags: Tags, radiometry: Radiometry) -> Thermogram | None:

@@ -12,8 +12,9 @@ import numpy as np
 
 from pvjax.data.encodings import encode
 from pvjax.data.formats import stack, video
+from pvjax.data.formats.pictures import read_pixels
 from pvjax.data.formats.tags import Tags, read_tags
-from pvjax.data.images import Encoding, decode, read_pixels
+from pvjax.data.images import Encoding, decode
 from pvjax.data.sources.listing import find_images, natural_key, walk
 from pvjax.data.sources.pairs import THERMAL, VISIBLE
 from pvjax.data.thermal import Radiometry, Thermogram, from_picture, read_thermal

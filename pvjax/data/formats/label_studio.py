@@ -13,8 +13,8 @@ import numpy as np
 from pvjax.data import polygons
 from pvjax.data.annotations import Annotation, OddShape, Row, Shape, skipping
 from pvjax.data.formats import fields
-from pvjax.data.images import read_pixels
-from pvjax.data.sources.listing import IMAGE_SUFFIXES
+from pvjax.data.formats.pictures import read_pixels
+from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
 
 BOOKKEEPING = {

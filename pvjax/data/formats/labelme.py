@@ -8,7 +8,7 @@ import numpy as np
 from pvjax.data import polygons
 from pvjax.data.annotations import Annotation, OddShape, Shape, corners, skipping
 from pvjax.data.formats import fields
-from pvjax.data.images import decode
+from pvjax.data.formats.pictures import read_pixels
 from pvjax.errors import InputError
 
 ERASERS = ("_background_", "__ignore__")
@@ -50,6 +50,6 @@ def _outline(entry: dict, where: str) -> np.ndarray:
 def _mask(encoded: object, where: str) -> np.ndarray:
     """A PNG in base 64, of the pixels from the first corner to the second."""
     try:
-        return decode(base64.b64decode(str(encoded)), "it").max(axis=2) > 0
+        return np.atleast_3d(read_pixels(base64.b64decode(str(encoded)), "it"))[..., 0] > 0
     except (InputError, ValueError):
         raise OddShape(f"{where}: its `mask` is no picture. Draw it again.") from None

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pvjax.data.formats.legend import Colour
-from pvjax.data.formats.raster import upright
-from pvjax.data.images import TIFF_HEADS, open_image, orientation, read_pixels
+from pvjax.data.formats.pictures import TIFF_HEADS, open_image, orientation, read_pixels
+from pvjax.data.raster import upright
 from pvjax.errors import InputError
 
 FAINTEST = 64

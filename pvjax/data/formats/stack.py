@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pvjax.data.images import TIFF_HEADS
+from pvjax.data.formats.pictures import TIFF_HEADS
 
 
 def pages(path: Path) -> list[int]:

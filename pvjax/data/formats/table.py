@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pvjax.data.annotations import Annotation, Row, Shape, corners, skipping
 from pvjax.data.formats import fields
 from pvjax.data.formats.syntax import DELIMITERS, records
-from pvjax.data.sources.listing import IMAGE_SUFFIXES
+from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
 
 # Column names without case, spaces or punctuation; the earlier wins.

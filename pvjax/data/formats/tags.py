@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 from PIL import ExifTags, Image
 
-from pvjax.data.images import TIFF_HEADS, open_image
+from pvjax.data.formats.pictures import TIFF_HEADS, open_image
 
 Position = tuple[float, float]
 """Longitude, then latitude, in degrees of WGS 84."""

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 import tifffile
 
-from pvjax.data.formats.raster import check_size, upright
+from pvjax.data.raster import check_size, upright
 from pvjax.errors import InputError
 
 GDAL_NODATA, ORIENTATION = 42113, 274

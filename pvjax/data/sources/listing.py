@@ -6,12 +6,9 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
+from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
 
-# A file with one of these endings is meant as an image, so it is reported if it cannot be read.
-IMAGE_SUFFIXES = re.compile(
-    r"\.(jpe?g|jpe|jfif|mpo|png|tiff?|bmp|webp|gif|p[bgpn]m|jp2|hei[cf]|hif|avif)$", re.IGNORECASE
-)
 SIDECAR_SUFFIXES = re.compile(r"\.(json|csv|tsv|txt|xml|xmp|md|ini|db|toml|ya?ml)$", re.IGNORECASE)
 IMAGE_HEADS = re.compile(
     rb"\xff\xd8\xff|\x89PNG|II[*+]\0|MM\0[*+]|BM....\0\0\0\0|RIFF....WEBP|GIF8[79]a|P[456]\s+[\d#]"

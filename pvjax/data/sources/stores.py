@@ -7,11 +7,12 @@ import os
 import zipfile
 from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO, Any, Protocol
+from typing import IO, Any
 
 from pvjax.codepages import readings
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
-from pvjax.errors import InputError, TransientError
+from pvjax.data.store import Store, read
+from pvjax.errors import InputError
 from pvjax.retries import may_pass, retried
 
 READ_AHEAD = 16
@@ -19,16 +20,6 @@ MAX_FILE_BYTES = 2 << 30
 MAX_ARCHIVE_BYTES = 1 << 40
 MAX_INFLATION = 200  # Images shrink far less than this in a zip...
 SMALL_ARCHIVE_BYTES = 512 << 20  # ...but for blank ones, so a small zip may shrink more.
-
-
-class Store(Protocol):
-    location: str
-    names: list[str]
-
-    def open(self, name: str) -> IO[bytes]: ...
-
-    def stamp(self, name: str) -> object:
-        """A value that differs once the file has been rewritten."""
 
 
 def open_store(location: str) -> Store:
@@ -39,22 +30,6 @@ def open_store(location: str) -> Store:
     if not os.path.isfile(location):
         raise InputError(f"{location} is not a folder or a zip. Check the path.")
     return Archive(location, location)
-
-
-def read(store: Store, name: str, size: int = -1) -> bytes:
-    """A network's fault is no InputError: a file would be left out for it, and the split change."""
-
-    def once() -> bytes:
-        with store.open(name) as file:
-            return file.read(size)
-
-    try:
-        return retried(once, name) if "://" in store.location else once()
-    except (InputError, TransientError, MemoryError):
-        raise
-    except Exception as error:  # Each compression and each remote store has errors of its own.
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{name} cannot be read ({reason}). Copy it again.") from error
 
 
 def name_of(store: Store) -> str:

@@ -1,9 +1,15 @@
-"""What the readers of pixels share: the limit on size, and EXIF's eight orientations."""
+"""What the readers of pixels share: file endings, the limit on size, and EXIF's orientations."""
+
+import re
 
 import numpy as np
 
 from pvjax.errors import InputError
 
+# A file with one of these endings is meant as an image, so it is reported if it cannot be read.
+IMAGE_SUFFIXES = re.compile(
+    r"\.(jpe?g|jpe|jfif|mpo|png|tiff?|bmp|webp|gif|p[bgpn]m|jp2|hei[cf]|hif|avif)$", re.IGNORECASE
+)
 MAX_PIXELS = 150_000_000
 TOO_LARGE = (
     f"is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink it or cut it into tiles."
