@@ -59,6 +59,7 @@ class CTFNet(nn.Module):
 
     The ratios are variables of the `knobs` collection, so one compiled step serves them all.
     With adaptive `fusion`, MF-Net's weights take their place: x = λ·stage(x) + (1 − λ)·guide(z).
+    `token_pool` and `pixel_pool` let a small CNN work beside a large, frozen ViT.
     """
 
     knobs: ClassVar = ("ratios",)
@@ -137,6 +138,14 @@ SIZES = {
         stem=32,
         stem_stride=2,
         stages=_stages(16, 32, 48, 64, blocks=2),
+    ),
+    "ctfnet_mini": _SMALL.clone(
+        width=32,
+        heads=1,
+        patch=10,
+        stem=32,
+        block="classic",
+        stages=_stages(16, 32, 48, 64, blocks=1),
     ),
     "ctfnet_tiny": _SMALL.clone(
         width=32, heads=1, stem=16, stages=_stages(16, 24, 32, 48, blocks=1)

@@ -17,13 +17,14 @@ class Probe(nn.Module):
     width: int = 384
     heads: int = 6
     scaled: bool = True
-    blocks: tuple[int, ...] = (3, 6, 9, 12)
+    blocks: tuple[int, ...] = (5, 6, 7, 8, 9, 10, 11, 12)
     dropout: float = 0.5
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         grid = token_grid(images, self.patch)
-        z, features = PatchEmbedding(self.width, self.patch, name="embedding")(images), []
+        z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
+        features: list[jax.Array] = []
         for block in range(1, max(self.blocks) + 1):
             z = EncoderBlock(self.heads, scaled=self.scaled, name=f"block{block - 1}")(z)
             if block == max(self.blocks):

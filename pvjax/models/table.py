@@ -58,6 +58,7 @@ MODELS: dict[str, Entry] = {
     "ctfnet_base": Entry(ctfnet.SIZES["ctfnet_base"]),
     "ctfnet_dinov2": Entry(ctfnet.SIZES["ctfnet_dinov2"]),
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
+    "ctfnet_mini": Entry(ctfnet.SIZES["ctfnet_mini"], (80, 80, 3)),
     "ctfnet_tiny": Entry(ctfnet.SIZES["ctfnet_tiny"], (64, 64, 3)),
     **_rows(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
     **_rows(probe.SIZES, (224, 224, 3)),

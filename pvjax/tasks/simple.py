@@ -86,7 +86,9 @@ class SimpleTask(Task):
             shard=shard,
         )
         with contextlib.closing(batches):
-            yield from ({"image": b["image"], "target": self._targets[b["index"]]} for b in batches)
+            for batch in batches:
+                index = batch["index"]
+                yield {"image": batch["image"], "target": self._targets[index], "index": index}
 
     def score(self, part: Part, predictions: np.ndarray) -> Scores:
         return self._scores(predictions, self._targets[getattr(self.splits, part)])

@@ -88,14 +88,14 @@ class Trunk:
         shapes = self._kept_shapes()
         pieces = iter(jnp.split(rows, np.cumsum([math.prod(s) for s in shapes])[:-1], axis=1))
 
-        def take(shape: Shape, kept: bool, dtype: Any) -> jax.Array:
+        def take(shape: Shape, kept: bool, dtype: Any = dtype) -> jax.Array:
             if kept:
                 return next(pieces).reshape(-1, *shape).astype(dtype)
             return jnp.full((len(rows), *shape), jnp.nan, dtype)
 
         answers = {
-            path: structure.unflatten([take(*leaf, dtype) for leaf in zip(*leaves, strict=True)])
-            for path, structure, *leaves in self.layers
+            layer.path: layer.structure.unflatten(list(map(take, layer.shapes, layer.kept)))
+            for layer in self.layers
         }
 
         def answer(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
@@ -136,7 +136,7 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
         leaves = [next(results) for _ in jax.tree.leaves(outputs[path])]
         if leaves and all(_is_a_row_each(var) and var in of_the_image for var in leaves):
             candidates[path] = leaves
-    frontier = {var for leaves in candidates.values() for var in leaves}
+    frontier = _variables(var for leaves in candidates.values() for var in leaves)
     read = _upstream(jaxpr, results, frontier)
     behind = _upstream(jaxpr, read & frontier)
     weights = tuple(path for path, var in by_path.items() if var in behind or path[0] == "pixels")

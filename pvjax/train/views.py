@@ -9,7 +9,7 @@ import functools
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from typing import Any
 
 import jax
@@ -187,7 +187,7 @@ def _load(task: Task, trunk: Trunk) -> _Loaded:
     model, kept = task.config.model, _loaded.setdefault(task.dataset, {})
     dtype = task.config.train.activation_dtype
     key = (trunk, model.pretrained, model.start_from, task.classes, dtype)
-    kept[key] = kept.pop(key, None) or _Loaded(task, trunk)
+    kept[key] = kept.pop(key) if key in kept else _Loaded(task, trunk)
     if len(kept) > KEPT_TRUNKS:
         del kept[next(iter(kept))]
     return kept[key]
@@ -211,7 +211,7 @@ def _view(objective: Objective, view: int, images: jax.Array, indices: jax.Array
     return jnp.round(255 * jax.vmap(one)(images / 255, indices)).astype(jnp.uint8)
 
 
-def _text(function: Callable, *args: Any) -> bytes:
+def _text(function: jax.stages.Wrapped, *args: Any) -> bytes:
     """What a jitted function computes, free of names and of all that its result does not need."""
     with ops.stock():
         return function.lower(*args).as_text().encode()

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from pvjax.errors import InputError
+from pvjax.layers.encoder import TokenStatistics
+from pvjax.models.ctfnet import Pool
 
 runtime = pytest.importorskip("onnxruntime")
 graph = pytest.importorskip("pvjax.export.graph")
@@ -38,6 +40,11 @@ def others(x):
     return [attended, waves, x[..., np.array([2, 0])], x.cumsum(1), jax.nn.logsumexp(x, 1)]
 
 
+def pooling(x):
+    tokens = jnp.pad(x.reshape(len(x), 48, 3), [(0, 0), (1, 0), (0, 0)])
+    return [TokenStatistics((4, 4))(tokens + jnp.arange(3), (8, 6)), Pool(4)(x)]
+
+
 def network(layers):
     class Net(nn.Module):
         @nn.compact
@@ -50,7 +57,7 @@ def network(layers):
     return lambda images: Net().apply(variables, images)
 
 
-@pytest.mark.parametrize("layers", [cnn, activations, upsampling, others])
+@pytest.mark.parametrize("layers", [cnn, activations, upsampling, others, pooling])
 def test_onnxruntime_agrees_with_jax(layers):
     function = network(layers)
     session = runtime.InferenceSession(graph.to_onnx(function, (8, 6, 3)).SerializeToString())
