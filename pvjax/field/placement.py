@@ -21,6 +21,8 @@ STRONG = 40
 """Inliers with which a link outweighs tags that are somewhat off."""
 STALE = 15.0
 """Metres by which the tags of a slow or coarse receiver may be off."""
+PACE = 0.15
+"""By how much a drone's step changes from one frame to the next."""
 WIDEST = 200.0
 """Metres across a frame, beyond which no module could be made out."""
 
@@ -101,7 +103,7 @@ def _pairs(groups: Iterable[Iterable[int]]) -> set[Pair]:
 def _plausible(
     links: Links, sizes: Sequence[geometry.Size], metres: Mapping[int, np.ndarray]
 ) -> Links:
-    """The links that the tags allow. One between look-alikes needs their support as well."""
+    """The links that the tags allow. One between look-alikes needs their support, or the pace's."""
     lengths = {}
     for (i, j), each in links.items():
         if i in metres and j in metres:
@@ -113,7 +115,7 @@ def _plausible(
 
     def allowed(pair: Pair, each: Link) -> bool:
         if pair not in lengths:
-            return each.unique
+            return each.unique or _keeps_pace(pair, links, sizes)
         widths, ground = lengths[pair]
         misfit = abs(widths * min(scale, WIDEST) - ground)
         if not each.unique:  # Tags that stand still support nothing.
@@ -123,6 +125,21 @@ def _plausible(
         return bool(misfit <= STALE) or any(_is_wild(index, metres) for index in pair)
 
     return {pair: each for pair, each in links.items() if allowed(pair, each)}
+
+
+def _keeps_pace(pair: Pair, links: Links, sizes: Sequence[geometry.Size]) -> bool:
+    """Whether a link moves as a sure one just before or after it does: dead reckoning."""
+
+    def pace(i: int, j: int) -> np.ndarray:
+        moved = geometry.project(links[i, j].similarity, geometry.centre(sizes[i]))
+        return (moved - geometry.centre(sizes[j])) / (j - i)
+
+    first, second = pair
+    near = ((i, i + 1) for i in range(first - 3, second + 3))
+    sure = (pace(*each) for each in near if each in links and links[each].unique)
+    return second - first <= AHEAD and any(
+        np.linalg.norm(pace(*pair) - known) < PACE * np.linalg.norm(known) for known in sure
+    )
 
 
 def _is_wild(index: int, metres: Mapping[int, np.ndarray]) -> bool:

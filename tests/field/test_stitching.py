@@ -160,4 +160,5 @@ def test_tags_decide_between_look_alikes():
     links[5, 7] = replace(shifted_link((10, 0), inliers=200), unique=False)
     sizes = [(320, 256)] * 12
     assert links.keys() - placement._plausible(links, sizes, metres).keys() == {(5, 7), (7, 8)}
-    assert links.keys() - placement._plausible(links, sizes, {}).keys() == {(4, 6), (5, 7)}
+    assert links.keys() - placement._plausible(links, sizes, {}).keys() == {(5, 7)}
+    assert not placement._plausible({(4, 6): links[4, 6]}, sizes, {})
