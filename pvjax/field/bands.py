@@ -86,7 +86,7 @@ def _guess_thermal(files: list[File], bands: Mapping[File, str | None]) -> list[
         tags = file.tags
         if not sizes or tags.size in sizes | SENSORS or tags.size is None:
             cameras[tags.make, tags.model, tags.focal_length, tags.size].append(file)
-    thermal = []
+    thermal: list[File] = []
     for members in cameras.values():
         sample = random.Random(0).sample(members, min(len(members), SAMPLE))
         share = sum(map(_looks_thermal, sample)) / len(sample)

@@ -79,7 +79,7 @@ def thin(pictures: Iterable[np.ndarray | None]) -> tuple[list[int], int]:
             found = cv2.goodFeaturesToTrack(grey, POINTS, 0.01, 8)
             if found is not None or not taken:  # A closed shutter shows nothing.
                 taken.append(index)
-            start = now = np.zeros((0, 2), np.float32) if found is None else found.reshape(-1, 2)
+            start = now = np.array([] if found is None else found, np.float32).reshape(-1, 2)
             moved = 0.0
         previous = grey
     if moved > STEP / 4 and taken[-1] != index:

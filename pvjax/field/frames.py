@@ -127,8 +127,8 @@ def find_frames(paths: Sequence[Path]) -> tuple[list[Frame], list[Path]]:
         for path in track([p for p in found if p.suffix.lower() not in FOREIGN], "Reading tags")
     ]
     if not files:
-        others = f" that pvjax can read. {_left_out(found[0])}" if found else "."
-        raise InputError(f"{paths[0]} holds no images{others} Give a folder of frames.")
+        reason = f" that pvjax can read. {_left_out(found[0])}" if found else "."
+        raise InputError(f"{paths[0]} holds no images{reason} Give a folder of frames.")
     bands = tell_bands(files)
     chosen = [file for file in files if bands[file] == THERMAL]
     chosen = chosen or [file for file in files if bands[file] != VISIBLE] or files
@@ -146,7 +146,8 @@ def find_frames(paths: Sequence[Path]) -> tuple[list[Frame], list[Path]]:
     partners = exposures.pair(merged, others)
     for (first, *copies), file in zip(groups, merged, strict=True):
         partner = partners.get(file)
-        frame = Frame(file.path, partner and partner.path, copies=[each.path for each in copies])
+        visible = partner.path if partner else None
+        frame = Frame(file.path, visible, copies=[each.path for each in copies])
         frame.tags = file.tags | partner.tags if partner else file.tags
         frames[first] = [frame]
 
