@@ -9,10 +9,12 @@ is forked from a process that has done its imports, and a lease lasts seconds in
 
 import argparse
 import collections
+import contextlib
 import gc
 import importlib
 import io
 import json
+import math
 import os
 import random
 import signal
@@ -24,19 +26,36 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
+import jax
 import mock_bucket
 import numpy as np
 from PIL import Image
 
+import pvjax
+
 SHARDS, RIVALS = 2, 2
+STEP_SECONDS = 1.0
+"""A step is drawn out, so that the sweep outlasts the kills on any machine."""
 EXPERIMENT = """
 seeds = 4
 data.source = "gs://bucket/stripes"
-model = {{ name = "thermalnet", options = {{ stem = 8, widths = [8], blocks = 0 }} }}
+model.name = "soak_net"
 train = {{ epochs = {epochs}, eval_every = 5, batch_size = 16, optimizer = "sgd" }}
-run = {{ stack = 2, workers = 1, checkpoint_seconds = 0 }}
+run = {{ stack = 2, workers = 1 }}
 grid.train.learning_rate = [0.03, 0.01]
 """
+
+
+class Net(nn.Module):
+    """Quick to trace, and with all that a checkpoint must get right: statistics and randomness."""
+
+    classes: int
+
+    @nn.compact
+    def __call__(self, images: Any, train: bool = False) -> Any:
+        x = nn.BatchNorm(not train)(images.reshape(len(images), -1))
+        return nn.Dense(self.classes)(nn.Dropout(0.5, deterministic=not train)(x))
 
 
 def forked(work: Callable[[], int], log: Path) -> int:
@@ -44,6 +63,7 @@ def forked(work: Callable[[], int], log: Path) -> int:
     if pid := os.fork():
         return pid
     code = 70
+    gc.disable()
     try:
         descriptor = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
         os.dup2(descriptor, 1), os.dup2(descriptor, 2)
@@ -78,6 +98,7 @@ def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
     """A watched launch notes each step: its own id, the time, and the stack."""
     from pvjax.cli import main
     from pvjax.sweep import runner
+    from pvjax.train import loop
 
     def train(trials: Any, stop: Any, on_step: Any, devices: Any, real: Any = runner.train) -> Any:
         turn = f"{os.getpid()}-{time.time()}"
@@ -87,13 +108,22 @@ def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
             on_step(step, steps)
             with (root / "steps").open("a") as file:
                 print(json.dumps([moment, turn, [t.folder.name for t in trials]]), file=file)
+            if not (root / "calm").exists():
+                time.sleep(STEP_SECONDS)
 
         return real(trials, stop, noted, devices)
 
     if watched:
-        runner.train = train
+        runner.train, save = train, loop._save
+        # Once the kills are over, saving after each step would only cost time.
+        loop._save = lambda *arguments: save(*arguments) + 60 * (root / "calm").exists()
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # As the command does.
     os.environ["PVJAX_CACHE"] = str(root / f"cache{os.getpid()}")
-    return main(["launch", f"--exp={root}/soak.toml", f"--workdir={workdir}", f"--shard={shard}"])
+    words = ["launch", f"--exp={root}/soak.toml", f"--workdir={workdir}", f"--shard={shard}"]
+    code = main(words + ["--set=run.checkpoint_seconds=0"] * watched)
+    if not watched:
+        (root / "modules").write_text(" ".join(sys.modules))
+    return code
 
 
 class Fleet:
@@ -101,21 +131,21 @@ class Fleet:
 
     def __init__(self, root: Path) -> None:
         self.root, self.codes = root, collections.Counter[int]()
-        self.running: dict[int, tuple[int, float]] = {}
+        self.running: dict[int, int] = {}
         for shard in list(range(SHARDS)) * RIVALS:
             self._start(shard)
 
     def _start(self, shard: int) -> None:
         arguments = (self.root, "gs://bucket/soaked", f"{shard}/{SHARDS}", True)
-        self.running[forked(lambda: launch(*arguments), self.root / "log")] = shard, time.time()
+        self.running[forked(lambda: launch(*arguments), self.root / "log")] = shard
 
     def tend(self) -> None:
-        time.sleep(0.1)
+        time.sleep(0.2)
         for pid in list(self.running):
             if (ended := os.waitpid(pid, os.WNOHANG))[0]:
                 self.codes[code := os.waitstatus_to_exitcode(ended[1])] += 1
-                shard, _ = self.running.pop(pid)
-                if code in (-signal.SIGKILL, -signal.SIGTERM, 75, 143):
+                shard = self.running.pop(pid)
+                if code in (-signal.SIGKILL, -signal.SIGTERM, -signal.SIGHUP, 75, 143):
                     self._start(shard)
 
     def steps(self) -> list[list]:
@@ -124,30 +154,29 @@ class Fleet:
 
 
 def soak(fleet: Fleet, kills: int, rng: random.Random, expiry: float) -> dict[str, int]:
-    """Mostly a launch that is training is hit, within a second of a step: most often, in a save."""
-    blows, frozen = collections.Counter[str](), dict[int, float]()
-    seen, hit = 0, set[int]()
+    """Each launch is hit once: one in five while it starts, the others soon after a first step."""
+    blows, due, frozen = collections.Counter[str](), dict[int, float | None](), dict[int, float]()
     while fleet.running:
         fleet.tend()
-        for pid in [pid for pid, until in frozen.items() if time.time() > until]:
-            os.kill(pid, signal.SIGCONT)
-            del frozen[pid]
-        steps, done = fleet.steps(), blows["SIGKILL"] + blows["SIGTERM"]
-        if done == kills or len(steps) == seen:
-            continue
-        seen, pid = len(steps), int(steps[-1][1].partition("-")[0])
-        if rng.random() < 0.5:
-            continue
-        time.sleep(rng.random())
-        pid = pid if rng.random() < 0.7 else rng.choice([pid, *fleet.running])
-        if pid in fleet.running and pid not in hit and pid not in frozen:
-            blow = rng.choices([signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP], [6, 3, 1])[0]
-            os.kill(pid, blow)
-            blows[blow.name] += 1
-            if blow == signal.SIGSTOP:  # It wakes after its lease has gone to another.
-                frozen[pid] = time.time() + 2 * expiry
-            else:
-                hit.add(pid)
+        now, training = time.time(), {int(turn.split("-")[0]) for _, turn, _ in fleet.steps()}
+        for pid in fleet.running:
+            if now > frozen.get(pid, math.inf):
+                os.kill(pid, signal.SIGCONT)
+                del frozen[pid]
+            if pid not in due:
+                due[pid] = now + rng.uniform(0, expiry) if rng.random() < 0.2 else None
+            if due[pid] is None and pid in training:
+                due[pid] = now + rng.uniform(0, 2 * STEP_SECONDS)
+            if blows["SIGKILL"] + blows["SIGTERM"] == kills:
+                (fleet.root / "calm").touch()
+            elif now > (due[pid] or math.inf):
+                blow = rng.choices([signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP], [12, 7, 1])[0]
+                os.kill(pid, blow)
+                blows[blow.name] += 1
+                print(dict(blows), dict(fleet.codes), file=sys.stderr)
+                due[pid] = math.inf
+                if blow == signal.SIGSTOP:  # It wakes after its lease has run out.
+                    frozen[pid], due[pid] = now + 2 * expiry, now + 3 * expiry
     return dict(blows)
 
 
@@ -192,20 +221,24 @@ def main() -> int:
     options = flags.parse_args()
     root = Path(tempfile.mkdtemp(prefix="pvjax-soak-"))
     print(f"The launches write to {root / 'log'}.", file=sys.stderr)
-    (root / "soak.toml").write_text(EXPERIMENT.format(epochs=max(5, options.kills // 2)))
+    (root / "soak.toml").write_text(EXPERIMENT.format(epochs=max(5, options.kills * 3 // 10)))
     (root / "steps").touch()
 
-    os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     with mock_bucket.served(options.failing) as url:
-        for name in ("gcsfs", "pvjax.cli", "pvjax.data.records", "pvjax.tasks.classify.task"):
-            importlib.import_module(name)
-        from pvjax.sweep import lease, sweep  # noqa: F401
-
-        lease.EXPIRY_SECONDS = options.expiry
-        gc.freeze()
+        importlib.import_module("gcsfs")
+        importlib.import_module("pvjax.sweep.sweep")
+        importlib.import_module("pvjax.sweep.lease").EXPIRY_SECONDS = options.expiry
+        pvjax.register_model("soak_net", Net)
         quiet = (root, str(root / "quiet"), "0/1", False)
         if not all(succeeds(w, root / "log") for w in (upload_stripes, lambda: launch(*quiet))):
             sys.exit("the quiet run failed")
+        for name in (root / "modules").read_text().split():  # All that a launch imports late.
+            with contextlib.suppress(ImportError):
+                importlib.import_module(name)
+        gc.freeze()
         fleet = Fleet(root)
         try:
             blows = soak(fleet, options.kills, random.Random(options.seed), options.expiry)

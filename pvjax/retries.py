@@ -21,7 +21,7 @@ def status_of(error: BaseException) -> int | None:
     """The HTTP status, wherever the client keeps it."""
     response = getattr(error, "response", None)
     places = (getattr(error, "code", None), getattr(response, "status_code", None))
-    return next((int(code) for code in places if str(code).isdecimal()), None)
+    return next((int(str(code)) for code in places if str(code).isdecimal()), None)
 
 
 def is_network_fault(error: BaseException) -> bool:

@@ -42,8 +42,8 @@ def dry_run(
     hosts = (chip // math.prod(target.host) for chip in range(target.chips))
     devices = _devices(target) if compiling else tuple(map(_Outline, hosts))
     parts, stacks = schedule(chosen, plan, devices)
-    rows, hours, rated = {}, [0.0] * len(parts), dict[tuple, Rating]()
-    costs: dict[str, dict[str, Any]] = {}
+    hours, rated = [0.0] * len(parts), dict[tuple, Rating]()
+    costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for stack in stacks:
         config = stack[0].config
         sharing, turns = divide(len(stack), config.train.rows, parts[0], config.run.shard_state)
@@ -62,7 +62,7 @@ def dry_run(
         for t in stack:
             rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | figures
 
-    if misfits := dict.fromkeys(row["name"] for row in rows.values() if not row["fits"]):
+    if misfits := dict.fromkeys(str(row["name"]) for row in rows.values() if not row["fits"]):
         console.warn(f"{', '.join(misfits)} would not fit a chip of {target.name}.")
     if len(stacks) < len(parts):
         idle = (len(parts) - len(stacks)) * len(parts[0])

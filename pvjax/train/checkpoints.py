@@ -156,15 +156,21 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
     kept = each(lambda one: one.steps(), stack)
     # Until a trial has dropped a checkpoint, the start counts as one.
     while shared := set.intersection(*({*s, 0} if len(s) < KEPT else {*s} for s in kept)):
-        step = max(shared)
-        found = each(lambda one, step=step: one.restore(step, blank), stack) if step else []
+        found = _go_back(stack, step := max(shared), blank)
         if all(found):
-            each(lambda one, step=step: one.discard(lambda other: other > step), stack)
             return list(filter(None, found))
         for steps, snapshot in zip(kept, found, strict=True):
             if snapshot is None:
                 steps.remove(step)
     return None
+
+
+def _go_back(stack: Sequence[Checkpoints], step: int, blank: State) -> list[Snapshot | None]:
+    """Newer checkpoints go too, or they would crowd out those that the stack has in common."""
+    found = each(lambda one: one.restore(step, blank), stack) if step else []
+    if all(found):
+        each(lambda one: one.discard(lambda other: other > step), stack)
+    return found
 
 
 def _name(path: tuple, side: int) -> str:

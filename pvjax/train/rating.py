@@ -3,7 +3,7 @@
 import collections
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pvjax.train.program import Program
 
@@ -27,7 +27,7 @@ class Rating(NamedTuple):
 
 def rate(program: Program) -> Rating:
     """The compiler counts a loop's body once, so the loops over trials and parts are put back."""
-    compiled = program.lowered_step.compile()
+    compiled: Any = program.lowered_step.compile()
     text, memory = compiled.as_text(), compiled.memory_analysis()
     turns = program.partitioner.turns * program.recipe.train.accumulate
     kept = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
@@ -46,7 +46,7 @@ def exchanged_bytes(hlo: str) -> collections.Counter[str]:
 
     An asynchronous one returns its operands first, and may be printed once for each of its phases.
     """
-    found = {}
+    found: dict[tuple, int] = {}
     for match in _COLLECTIVE.finditer(hlo):
         sizes = [
             int(bits or 8) * math.prod(map(int, filter(None, shape.split(",")))) // 8
