@@ -75,11 +75,12 @@ def labelled(args: argparse.Namespace) -> None:
     for image in coco["images"]:
         found = examiner.examine(read_thermal(args.annotations.parent / image["file_name"]))
         tally.update(modules=len(found), flagged=sum(verdict.faulty for _, verdict in found))
+        tally["over 0.5"] += sum(verdict.score >= 0.5 for _, verdict in found)
         for box in (each for each in coco["annotations"] if each["image_id"] == image["id"]):
             half = np.divide(box["bbox"][2:], 2)
             centre = box["bbox"][:2] + half
             hits = [
-                verdict.faulty
+                verdict.score
                 for corners, verdict in found
                 if (np.abs(corners.mean(axis=0) - centre) < half).all()
                 or cv2.pointPolygonTest(corners.astype(np.float32), centre.tolist(), False) > 0
@@ -87,7 +88,8 @@ def labelled(args: argparse.Namespace) -> None:
             for name in ("all", names[box["category_id"]]):
                 tally[f"{name}: boxes"] += 1
                 tally[f"{name}: outlined"] += bool(hits)
-                tally[f"{name}: reported"] += any(hits)
+                tally[f"{name}: reported"] += max(hits, default=0) >= examiner.confidence
+                tally[f"{name}: over 0.5"] += max(hits, default=0) >= 0.5
     print(json.dumps(tally, indent=1, sort_keys=True))
 
 

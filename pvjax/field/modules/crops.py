@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+from scipy.ndimage import uniform_filter
 
 from pvjax.data.thermal import Thermogram
 from pvjax.field import geometry
@@ -19,7 +20,9 @@ LEVEL, TEXTURE = 172, 7.0
 SHARPEN = 0.5
 GAINS = {"celsius": (5, 12), "counts": (0, 1e9), "grey": (0.5, 2.5), "colour": (0.5, 2.5)}
 """The least and the most greys for one unit of a frame."""
-NEIGHBOURS = 14
+NEIGHBOURS, PEERS = 14, 8
+SHARED_GREYS, USUAL_GREYS = 30, (6, 20, 20)
+"""However many modules show it, a stronger pattern or a larger deviation is not normal."""
 WARM_KELVIN, WARM_GREYS, WARM_SPREADS = 2, 20, 6
 
 
@@ -28,13 +31,15 @@ class Crop:
     """`excess` [HEIGHT, WIDTH] is the module less the median of its neighbours, in greys.
 
     A module that is `warm` greys above them as a whole is faulty. With temperatures, `kelvin` is
-    the size of a grey, and `celsius` the neighbours' median.
+    the size of a grey, and `celsius` the neighbours' median. `novelty` says how unlike its
+    peers it looks, where 1 is usual.
     """
 
     excess: np.ndarray
     warm: float
     kelvin: float | None
     celsius: float | None
+    novelty: float = np.inf
 
     def picture(self) -> np.ndarray:
         """At the usual level, and with the sharpness that resampling and combining took."""
@@ -79,8 +84,10 @@ def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
     warm = max(gain * WARM_KELVIN if known else WARM_GREYS, WARM_SPREADS * spread)
     excess = (gain * (faces - usual[:, None, None])).clip(-3e4, 3e4).astype(np.float16)
     return [
-        Crop(each, warm, 1 / gain if known else None, float(level) if known else None)
-        for each, level in zip(excess, usual, strict=True)
+        Crop(each, warm, 1 / gain if known else None, float(level) if known else None, novelty)
+        for each, level, novelty in zip(
+            excess, usual, _novelties(gain * (faces - levels[:, None, None]), outlines), strict=True
+        )
     ]
 
 
@@ -98,7 +105,28 @@ def combined(views: Sequence[Crop]) -> Crop:
         float(np.median(gains * [view.warm for view in views])),
         kelvin,
         float(np.median([view.celsius or 0 for view in views])) if kelvin else None,
+        float(np.median([view.novelty for view in views])),
     )
+
+
+def _novelties(faces: np.ndarray, outlines: np.ndarray) -> list[float]:
+    """Each face's deviation from the median of its peers, over the frame's usual one.
+
+    Peers lie side by side, so they have their junction boxes, clamps and rails in the same places.
+    The mean deviation counts, and the largest; less so at the rim, where a seam may intrude.
+    """
+    if len(faces) <= PEERS:
+        return [np.inf] * len(faces)
+    near = grid.nearest(outlines, 4 * PEERS)
+    apart = np.abs(grid.steps(outlines[:, None], outlines[near, 0])) @ [1, 8]
+    peers = np.take_along_axis(near, np.argsort(apart, axis=1)[:, 1 : PEERS + 1], axis=1)
+    smooth = uniform_filter(faces, (1, 3, 3))[FACE]
+    ranked = np.sort(smooth[peers], axis=1)
+    shared = ranked[:, PEERS // 2 - 1 : PEERS // 2 + 1].mean(axis=1)
+    off = np.abs(smooth - shared.clip(-SHARED_GREYS, SHARED_GREYS))
+    sizes = np.column_stack([off.mean((1, 2)), off[:, 2:-2, 2:-2].max((1, 2)), off.max((1, 2))])
+    ratios = sizes / np.clip(np.median(sizes, axis=0), 1e-3, USUAL_GREYS)
+    return (ratios * [1, 1, 0.6]).max(axis=1).tolist()
 
 
 def _straight(values: np.ndarray, outline: np.ndarray) -> np.ndarray:

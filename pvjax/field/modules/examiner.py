@@ -14,6 +14,8 @@ from pvjax.field.modules.severity import STANDARD_IRRADIANCE, WARM_MODULE, contr
 
 CONFIDENCE = 0.9
 """Half of a classifier's training crops are faulty, and far fewer of a plant's modules."""
+NOVEL = 1.65
+"""A module that is less unlike its peers than this has its score lowered in proportion."""
 SLACK = 1.5
 """Pixels by which a whole module's corner may seem to lie beyond the frame."""
 
@@ -77,13 +79,11 @@ class Examiner:
         return [self._verdict(*each) for each in zip(crops, self.classify(crops), strict=True)]
 
     def _verdict(self, crop: Crop, chances: dict[str, float]) -> Verdict:
-        """A crop cannot show that all of it is too warm, so the neighbours are a second witness."""
+        """A crop cannot show that all of it is warm, nor that every module here looks like it."""
         faults = {name: chance for name, chance in chances.items() if name not in self.healthy}
         label = max(faults, key=faults.__getitem__, default=WARM_MODULE)
-        score, warm = (
-            min(sum(faults.values()), 1),
-            float(expit(logit(CONFIDENCE) + 10 * (crop.whole / crop.warm - 1))),
-        )
+        score = min(sum(faults.values()), 1) * min(crop.novelty / NOVEL, 1)
+        warm = float(expit(logit(CONFIDENCE) + 10 * (crop.whole / crop.warm - 1)))
         if warm >= self.confidence and (score < self.confidence or crop.spot < 3 * crop.whole):
             label = WARM_MODULE
         score = max(score, warm)
