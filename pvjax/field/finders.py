@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from pvjax import console
-from pvjax.data.inputs import Input, inputs_of
+from pvjax.data.inputs import Input
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
 from pvjax.field import tiling
@@ -18,6 +18,7 @@ from pvjax.field.modules.crops import Crop
 from pvjax.field.modules.examiner import CONFIDENCE, Examiner
 from pvjax.field.modules.outlines import Outliner
 from pvjax.field.modules.severity import STANDARD_IRRADIANCE
+from pvjax.tasks.classify.calibration import probabilities
 from pvjax.tasks.classify.crops import takes_crops
 from pvjax.tasks.classify.predictor import Classifier, Prediction
 from pvjax.tasks.detect.predictor import Detector
@@ -86,11 +87,18 @@ def judges_modules(model: Any) -> bool:
 
 
 def module_examiner(model: Classifier, search: Search) -> Examiner:
-    degrees = bool(model.preprocessing.temperatures)
+    encoding, calibration = model.preprocessing.temperatures, model.saved.description.calibration
 
     def classify(crops: Sequence[Crop]) -> list[dict[str, float]]:
-        images = (crop.temperatures() if degrees else crop.picture() for crop in crops)
-        return [each.probabilities for each in model.stream(inputs_of(images))]
+        """In this thread: each `stream` starts new ones, whose heaps add up over many calls."""
+        images = (
+            Input.of(c.temperatures()).band(encoding) if encoding else c.picture() for c in crops
+        )
+        rows = model.ensemble.logits([*map(model.ensemble.fit, images)]) if crops else ()
+        chances = (
+            probabilities(row, calibration.temperature if calibration else 1) for row in rows
+        )
+        return [dict(zip(model.classes, each.tolist(), strict=True)) for each in chances]
 
     return Examiner(
         Outliner(),
@@ -98,7 +106,7 @@ def module_examiner(model: Classifier, search: Search) -> Examiner:
         sorted(_healthy(model.classes, search.healthy or ())),
         search.confidence or CONFIDENCE,
         search.irradiance or STANDARD_IRRADIANCE,
-        degrees,
+        needs_degrees=bool(encoding),
     )
 
 
