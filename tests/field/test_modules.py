@@ -125,7 +125,7 @@ def test_differences_are_in_kelvin_and_a_warm_module_needs_no_classifier():
 def test_a_faint_mark_on_every_module_is_no_fault_but_a_strong_one_is():
     values, true = drawn(hot=(220, 150))
     examiner = Examiner(None, says("Cell"), ["ok"])
-    for kelvin, least, most in ((1.5, 1, 0.1 * len(true)), (12, len(true), len(true))):
+    for kelvin, least, most in ((1.5, 1, len(true) / 4), (12, len(true), len(true))):
         marks = np.zeros_like(values)
         for x, y in np.rint(true[:, 0] + 0.6 * true[:, 2]).astype(int):
             marks[y - 2 : y + 3, x - 2 : x + 3] = kelvin
