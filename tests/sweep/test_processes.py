@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from safetensors.numpy import load_file
 
+pytestmark = pytest.mark.optimised
+
 # SGD does not magnify rounding errors, as Adam does where a gradient is nearly zero.
 SETTINGS = ["--set", "train.optimizer=sgd", "train.epochs=40", "train.eval_every=40"]
 EVERY_STEP = "run.checkpoint_seconds=0"
@@ -24,6 +26,7 @@ def start(tiny):
     def start(workdir, *more, devices=1):
         command = [sys.executable, "-m", "pvjax.launch", "--exp", tiny, "--workdir", workdir]
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+        environment.pop("XLA_FLAGS", None)  # The older emitters miscompile a sharded step.
         environment["JAX_NUM_CPU_DEVICES"] = str(devices)
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen([*command, *SETTINGS, *more], env=environment, **pipes))
