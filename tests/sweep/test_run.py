@@ -112,14 +112,14 @@ def test_a_warm_start_that_knows_the_test_images_is_refused(trained, stripes, tm
 def test_an_interrupt_saves_raises_and_leaves_the_process_as_it_was(
     trained, stripes, tmp_path, monkeypatch, capsys
 ):
-    def interrupted(trials, stop, _, train=runner.train):
+    def interrupted(trials, stop, _, devices, train=runner.train):
         def on_step(step, _):
             if step == 7:
                 assert [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)] == handlers
                 _thread.interrupt_main()
                 assert stop.wait(60)
 
-        return train(trials, stop, on_step)
+        return train(trials, stop, on_step, devices)
 
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     monkeypatch.setattr(runtime, "keep_freed_memory", lambda: pytest.fail("set the allocator"))
