@@ -88,13 +88,18 @@ def in_batches(
     """Results in order. Each thread decodes and runs its own batches, so the two overlap."""
     threads, remaining = min(runtime.cores(), MOST_THREADS), iter(inputs)
     running: collections.deque[Future[list[Result]]] = collections.deque()
-    with ThreadPoolExecutor(threads, "predict") as pool:
-        while batch := list(islice(remaining, size)):
-            running.append(pool.submit(work, batch))
-            if len(running) > threads:
-                yield from running.popleft().result()
-        while running:
+    while batch := list(islice(remaining, size)):
+        running.append(_pool(os.getpid(), threads).submit(work, batch))
+        if len(running) > threads:
             yield from running.popleft().result()
+    while running:
+        yield from running.popleft().result()
+
+
+@functools.cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """One for all calls, as each new thread's heap would stay. A forked process needs its own."""
+    return ThreadPoolExecutor(threads, "predict")
 
 
 def scenes_of(

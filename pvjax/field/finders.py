@@ -90,7 +90,6 @@ def module_examiner(model: Classifier, search: Search) -> Examiner:
     encoding, calibration = model.preprocessing.temperatures, model.saved.description.calibration
 
     def classify(crops: Sequence[Crop]) -> list[dict[str, float]]:
-        """In this thread: each `stream` starts new ones, whose heaps add up over many calls."""
         images = (
             Input.of(c.temperatures()).band(encoding) if encoding else c.picture() for c in crops
         )

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from pvjax.ops.dispatch import by_platform, unfused
+from pvjax.ops.dispatch import by_platform, is_stock, on_one_cpu, unfused
 from pvjax.ops.windows import Margins, Pair, Windows
 
 
@@ -63,6 +63,8 @@ def maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
     The native gradient looks for x == max. XLA's CPU back end may compute x twice, in two fusions
     that round differently, and then finds no such place.
     """
+    if is_stock() and on_one_cpu():  # Grad-CAM takes stock forms, and still needs this one.
+        return _maximum(x, axis)
     return by_platform(x, cpu=lambda x: _maximum(x, axis), native=lambda x: x.max(axis))
 
 

@@ -26,7 +26,6 @@ def start(tiny):
     def start(workdir, *more, devices=1):
         command = [sys.executable, "-m", "pvjax.launch", "--exp", tiny, "--workdir", workdir]
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-        environment.pop("XLA_FLAGS", None)  # The older emitters miscompile a sharded step.
         environment["JAX_NUM_CPU_DEVICES"] = str(devices)
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen([*command, *SETTINGS, *more], env=environment, **pipes))
@@ -46,7 +45,7 @@ def finish(process, code=0):
 def wait_for(process, workdir, pattern):
     while not list(workdir.glob(f"a_seed0/checkpoints/{pattern}")):
         assert process.poll() is None, process.communicate()[1]
-        time.sleep(0.002)
+        time.sleep(0.004)
 
 
 def two_hosts(start, workdir, *more):
