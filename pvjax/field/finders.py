@@ -211,7 +211,7 @@ def _regions(frame: np.ndarray, mask: np.ndarray) -> list[tuple[np.ndarray, Box]
             size = [round(side) + 1 for side in sides]
             crop = cv2.warpAffine(frame, matrix, size, borderMode=cv2.BORDER_REPLICATE)
             x, y, width, height = cv2.boundingRect(ring)
-            regions.append((crop, (x, y, x + width, y + height)))
+            regions.append((np.atleast_3d(crop), (x, y, x + width, y + height)))
     return regions
 
 

@@ -21,7 +21,7 @@ from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.layers.dense import Group
 from pvjax.models.shufflenet import Units
-from pvjax.models.table import MODELS
+from pvjax.models.table import MODELS, task_of
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.segment.objective import MaskObjective
@@ -65,10 +65,10 @@ DEPTHWISE = ("efficientnet_b0_cbam", "mobilenet_v2", "rdnet_tiny", "shufflenet_v
 def program(name, trials=1, devices=8, **train):
     shape = (64, 64, 4 if name == "mfnet" else 3)
     batch = {"image": np.zeros((1, *shape), np.uint8)}
-    if MODELS[name].task == "detect":
+    if task_of(name) == "detect":
         objective = BoxObjective()
         batch |= {"boxes": np.zeros((1, 4, 4), "f"), "labels": np.zeros((1, 4), "i")}
-    elif MODELS[name].task == "segment":
+    elif task_of(name) == "segment":
         objective = MaskObjective()
         batch |= {"mask": np.zeros((1, *shape[:2], 3), bool)}
     else:
