@@ -110,7 +110,7 @@ def test_a_warm_start_that_knows_the_test_images_is_refused(trained, stripes, tm
 
 
 def test_an_interrupt_saves_raises_and_leaves_the_process_as_it_was(
-    trained, stripes, tmp_path, monkeypatch, capsys
+    trained, stripes, tmp_path, monkeypatch, capsys, request
 ):
     def interrupted(trials, stop, _, devices, train=runner.train):
         def on_step(step, _):
@@ -121,6 +121,8 @@ def test_an_interrupt_saves_raises_and_leaves_the_process_as_it_was(
 
         return train(trials, stop, on_step, devices)
 
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     monkeypatch.setattr(runtime, "keep_freed_memory", lambda: pytest.fail("set the allocator"))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
