@@ -10,6 +10,7 @@ from pvjax import ops
 
 # XLA's own faults show only in the code that users get.
 pytestmark = pytest.mark.optimised
+AS_SHIPPED = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
 
 
 def normal(*shape, seed=0):
@@ -25,7 +26,7 @@ def assert_same_function(ours, theirs, *inputs, tolerance=2e-5):
             value, pullback = jax.vjp(function, *inputs)
             return value, *pullback(cotangent)
 
-        return jax.jit(run)(*inputs)
+        return jax.jit(run, compiler_options=AS_SHIPPED)(*inputs)
 
     for got, wanted in zip(with_gradients(ours), with_gradients(theirs), strict=True):
         np.testing.assert_allclose(got, wanted, atol=tolerance * np.abs(wanted).max(), rtol=0)

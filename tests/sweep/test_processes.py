@@ -26,6 +26,7 @@ def start(tiny):
     def start(workdir, *more, devices=1):
         command = [sys.executable, "-m", "pvjax.launch", "--exp", tiny, "--workdir", workdir]
         environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+        environment.pop("XLA_FLAGS", None)
         environment["JAX_NUM_CPU_DEVICES"] = str(devices)
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
         started.append(subprocess.Popen([*command, *SETTINGS, *more], env=environment, **pipes))

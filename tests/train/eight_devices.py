@@ -41,6 +41,7 @@ if jax.__version_info__ < (0, 11):  # The older code generator is three times as
 ONE_BLOCK = (Group(128, 1, excite=True),)
 FAMILIES = {
     "ctfnet_base": {"depth": 1, "ratios": (0.5,), "stages": (ONE_BLOCK,)},
+    "dinov2_s14_probe": {"blocks": (1,), "patch": 16},
     "efficientnet_b0_cbam": last_stage("efficientnet_b0_cbam"),
     "inception_v1": {"stages": (MODELS["inception_v1"].module.stages[0][:1],)},
     "mfnet": {"patch": 4, "dense_layers": 1, "three_scales": False},
