@@ -160,7 +160,9 @@ class ClassifierFinder:
         shapes = [crop.shape[:2] for crop, _ in regions]
         if sum(max(shape) > ROW_ASPECT * min(shape) for shape in shapes) > len(shapes) / 2:
             self._warn_once(ROWS)
-        predictions = self._model.stream(Input(None, crop.copy) for crop, _ in regions)
+        predictions = self._model.stream(
+            Input(None, np.atleast_3d(crop).copy) for crop, _ in regions
+        )
         return [
             Sighting(*fault, box)
             for prediction, (_, box) in zip(predictions, regions, strict=True)
@@ -211,7 +213,7 @@ def _regions(frame: np.ndarray, mask: np.ndarray) -> list[tuple[np.ndarray, Box]
             size = [round(side) + 1 for side in sides]
             crop = cv2.warpAffine(frame, matrix, size, borderMode=cv2.BORDER_REPLICATE)
             x, y, width, height = cv2.boundingRect(ring)
-            regions.append((np.atleast_3d(crop), (x, y, x + width, y + height)))
+            regions.append((crop, (x, y, x + width, y + height)))
     return regions
 
 
