@@ -8,6 +8,9 @@ from pvjax.schema import Section
 
 Side = Annotated[int, Field(ge=8, le=4096)]
 
+SPLIT_KEYS = ("split", "split_seed", "val_fraction", "test_fraction", "folds", "fold")
+"""The keys that decide which images are held out."""
+
 
 class DataConfig(Section):
     source: str = Field("elpv", min_length=1, description="a name, folder, zip or TFDS set")

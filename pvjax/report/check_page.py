@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import cv2
-import jinja2
 import numpy as np
 from PIL import Image, ImageColor
 
@@ -15,6 +14,7 @@ from pvjax.data.check import conflicts, label_of
 from pvjax.data.dataset import Labelled
 from pvjax.data.polygons import inside
 from pvjax.data.shapes import Annotated
+from pvjax.report.templating import template
 
 COLOURS = ("#ff3b30", "#00c2ff", "#ffd60a", "#34d058", "#e040fb", "#ff9500", "#7c83ff", "#00e5c0")
 SIDE, CROP_SIDE, SATURATION = 400, 160, 0.2
@@ -44,14 +44,7 @@ def check_page(dataset: Annotated | Labelled, found: dict[str, Any]) -> str:
 
     disputes, groups = list(conflicts(dataset)), list(_groups(dataset))
     count = min(IN_A_ROW, max(1, MOST_SAMPLES // max(1, len(groups))))
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("pvjax.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template("check.html").render(
+    return template("check.html").render(
         found,
         name=dataset.name,
         drawn=isinstance(dataset, Annotated),

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jinja2
 import numpy as np
 
 from pvjax.report.deployment import deployments
@@ -16,6 +15,7 @@ from pvjax.report.results import Results
 from pvjax.report.section import Section
 from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import DEPLOYMENT
+from pvjax.report.templating import template
 from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
 from pvjax.tasks.figures import Gallery
 
@@ -40,14 +40,7 @@ def page(results: Results, gallery: Gallery | None = None) -> str:
     trained = [variant for variant in featured if any(trial.history for trial in variant.done)]
     scored = deployments(variants) if results.deployment_score else []
     classes = [_class_figures(variant) for variant in featured]
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("pvjax.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template("page.html").render(
+    return template("page.html").render(
         report=outline(results),
         overview=(picture := overview(results)) and (picture.caption, svg_uri(picture.svg)),
         best=[variant.name for variant in best(variants)] if len(variants) > 1 else [],

@@ -9,13 +9,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pvjax.data.config import SPLIT_KEYS
 from pvjax.data.dataset import Dataset, warn_once
 from pvjax.data.duplicates import is_among
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.weights.model_file import Description
-
-SPLIT_KEYS = ("split", "split_seed", "val_fraction", "test_fraction", "folds", "fold")
 
 
 def record_of(dataset: Dataset, train: np.ndarray, earlier: Iterable[Description]) -> str:

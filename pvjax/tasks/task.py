@@ -11,7 +11,7 @@ from etils import epath
 
 from pvjax.config import TrialConfig
 from pvjax.data import loader
-from pvjax.data.config import DataConfig
+from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.dataset import Dataset
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import Splits
@@ -25,7 +25,7 @@ from pvjax.weights.model_file import SavedModel, read_model
 Part = Literal["val", "test"]
 Shard = tuple[int, int]
 
-_SPLITTING = {"split", "val_fraction", "test_fraction", "split_seed", "folds", "fold", "max_train"}
+_SPLITTING = {*SPLIT_KEYS, "max_train"}
 _SAMPLING = {"balance", "fill_to"}
 
 

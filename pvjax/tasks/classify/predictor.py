@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pvjax.data.config import DataConfig
+from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
@@ -31,7 +31,7 @@ from pvjax.tasks.predictor import (
 from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, joined
 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
-SPLIT = {"fingerprint", "split", "split_seed", "val_fraction", "test_fraction", "folds", "fold"}
+SPLIT = {"fingerprint", *SPLIT_KEYS}
 OTHER = "other"
 Rule = Literal["paper", "fitted"]
 
