@@ -12,12 +12,14 @@ from jax import lax
 
 from pvjax.ops.depthwise import depthwise
 from pvjax.ops.dispatch import by_platform, unfused
+from pvjax.ops.fourier import fourier
 from pvjax.ops.linear import matmul
 from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import winograd
 
 FULL_WIDTH = 32
 MACS_WORTH_HALVING = 30_000_000
+CACHED_VALUES = 2**19
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -50,6 +52,8 @@ def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -
     tile = _winograd_tile(x, kernel, windows) if groups == 1 else None
     if tile:
         return winograd(x, kernel, tile)
+    if groups == 1 and _suits_fourier(x, kernel, windows):
+        return fourier(x, kernel)
     kernel, windows = _without_idle_taps(kernel, windows)
     if groups == channels == features:
         return depthwise(x, kernel[:, :, 0], windows)
@@ -73,6 +77,15 @@ def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | 
         return None
     rows, columns = (min((4, 3), key=lambda m: -(-n // m) * (m + 2)) for n in windows.size)
     return rows, columns
+
+
+def _suits_fourier(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
+    """The maps' transforms grow with their sides, and the kernel's must serve many pixels."""
+    if windows[1:] != ((7, 7), (1, 1), ((3, 3), (3, 3))) or x.dtype != jnp.float32:
+        return False
+    (n, height, width, channels), features = x.shape, kernel.shape[3]
+    transforms = (channels + features) * (height + 2 * width)
+    return n >= 16 and height * width >= 60 and 2 * transforms < 3 * kernel.size
 
 
 def _without_idle_taps(kernel: jax.Array, windows: Windows) -> tuple[jax.Array, Windows]:
@@ -165,6 +178,23 @@ def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
     return unfused(lambda a, b: a.T @ b, a, b)
 
 
+def _kernel_gradient(x: jax.Array, g: jax.Array, windows: Windows) -> jax.Array:
+    """patchesᵀ·g. Patches that would outgrow the cache are made a few images at a time."""
+
+    def product(x: jax.Array, g: jax.Array) -> jax.Array:
+        return _transposed_product(windows.patches(x), g.reshape(-1, g.shape[3]))
+
+    row = math.prod(windows.shape) * x.shape[3]
+    fitting = max(CACHED_VALUES // row, 8 * g.shape[3]) // math.prod(windows.grid)
+    few = max(d for d in range(1, max(1, fitting) + 1) if len(x) % d == 0)
+    if len(x) < 4 * few:
+        return product(x, g)
+    pieces = [a.reshape(-1, few, *a.shape[1:]) for a in (x, g)]
+    zeros = jnp.zeros((row, g.shape[3]), jnp.float32)
+    total, _ = lax.scan(lambda total, piece: (total + product(*piece), None), zeros, pieces)
+    return total.astype(g.dtype)
+
+
 def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A forward convolution and a matrix product, where `lax` has dilated convolutions."""
     x, kernel = saved
@@ -172,8 +202,7 @@ def _backward(windows: Windows, saved: tuple, g: jax.Array) -> tuple[jax.Array, 
     blocks = _widened(_in_halves, g, phases, windows.transposed())
     a, b = windows.strides
     dx = windows.interleave(rearrange(blocks, "n y x (a b c) -> n y a x b c", a=a, b=b))
-    d_kernel = _transposed_product(windows.patches(x), g.reshape(-1, g.shape[3]))
-    return dx, d_kernel.reshape(kernel.shape)
+    return dx, _kernel_gradient(x, g, windows).reshape(kernel.shape)
 
 
 _general = jax.custom_vjp(_product, nondiff_argnums=(2,))

@@ -65,6 +65,9 @@ def check_conv(shape, window, features, strides, margins, groups=1):
         pytest.param((3, 9, 8, 2), (7, 7), 1, 1, 1, id="one-output"),
         pytest.param((2, 9, 8, 8), (3, 3), 4, 1, 2, id="grouped"),
         pytest.param((4, 24, 24, 16), (5, 5), 64, 1, 1, id="in-halves"),
+        pytest.param((16, 10, 6, 4), (7, 7), 6, 1, 1, id="fourier"),
+        pytest.param((17, 9, 7, 3), (7, 7), 2, 1, 1, id="fourier-even-periods"),
+        pytest.param((16, 40, 24, 16), (7, 7), 16, 2, 1, id="patches-in-pieces"),
     ],
 )
 def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
