@@ -1,4 +1,4 @@
-"""Whole commands against their peers: the quick sweep, and prediction on a folder of crops.
+"""Whole commands against their peers: two sweeps, and prediction on a folder of crops.
 
 A peer runs as one process on all cores, and as one single-threaded process on each core.
 """
@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from etils import epath
+from flax.traverse_util import flatten_dict
 from PIL import Image
 
 from pvjax import console, runtime
@@ -24,11 +26,13 @@ from pvjax.models.cost import cost
 from pvjax.sweep.experiment import load_experiment, parse_assignments
 from pvjax.sweep.plan import plan
 from pvjax.tasks.classify.task import Classification
+from pvjax.train.freeze import matches
+from pvjax.train.loop import Trial
+from pvjax.train.start import starting_variables
+from pvjax.train.trunk import whole_shapes
 
 HERE = Path(__file__).parent
 ARRANGEMENTS = {"": 1, ", a process a core": runtime.cores()}
-TWIN = ["model.name=ctfnet_tiny", "test.flips=none", "train.label_smoothing=0"]
-"""Where the PyTorch script cannot follow the quick recipe, both sides run these."""
 
 Sides = dict[str, dict[str, Any]]
 """By side: its `seconds` in each repeat, and what it found."""
@@ -37,9 +41,10 @@ Sides = dict[str, dict[str, Any]]
 def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
     """The joined JSON lists of Python processes that run at once, and their wall time.
 
-    None of them finds compiled code.
+    None of them finds compiled code or cached tokens.
     """
-    shutil.rmtree(scratch / "cache/compiled", ignore_errors=True)
+    for made in ("compiled", "tokens"):
+        shutil.rmtree(scratch / "cache" / made, ignore_errors=True)
     console.say(" ".join(map(str, commands[0])))
     with tempfile.TemporaryDirectory() as cold, ThreadPoolExecutor(len(commands)) as pool:
         variables = {"PVJAX_CACHE": str(scratch / "cache"), "TORCHINDUCTOR_CACHE_DIR": cold}
@@ -55,24 +60,40 @@ def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
     return [row for rows in found for row in rows], seconds
 
 
-def compare_sweep(scratch: Path, modes: list[str], repeats: int, changes: list[str]) -> Sides:
-    """Both sides find their images resized and cached."""
-    os.environ["PVJAX_CACHE"] = str(scratch / "cache")
-    overrides = parse_assignments(changes := [*TWIN, *changes])
-    experiment = load_experiment("fusion_ratio", "quick")
+def for_the_script(scale: str, changes: list[str], file: Path) -> None:
+    """Write what `torch_sweep.py` needs: the images, the trials, and the frozen ViT's weights."""
+    overrides, experiment = parse_assignments(changes), load_experiment("fusion_ratio", scale)
     seeds = {"seeds": overrides.pop("seeds", experiment.seeds)}
-    trials = plan(experiment.model_copy(update=seeds), overrides)
-    task = Classification(trials[0].config)
-    spec = {"classes": len(task.classes), "params": cost(task.module, task.preprocessing.shape)[0]}
+    configs = [trial.config for trial in plan(experiment.model_copy(update=seeds), overrides)]
+    trials = [Trial(config, Classification(config), epath.Path()) for config in configs]
+    task, model = trials[0].task, configs[0].model
+    shape = task.preprocessing.shape
+    spec = {"classes": len(task.classes), "params": cost(task.module, shape)[0]}
+    start = starting_variables(whole_shapes(task.module, shape), model, task)
+    weights = flatten_dict(start["params"], sep="/")
+
+    def described(trial: Trial) -> dict[str, Any]:
+        parts = {p: getattr(trial.task.splits, p).tolist() for p in ("train", "val", "test")}
+        extra = {"parts": parts, "steps_per_epoch": trial.steps_per_epoch}
+        return trial.config.model_dump(mode="json") | extra
+
     np.savez(
-        data := scratch / "images.npz",
+        file,
         images=task.dataset.images(np.arange(len(task.dataset))),
         labels=task.splits.labels,
-        **{part: getattr(task.splits, part) for part in ("train", "val", "test")},
         model=json.dumps(options_of(task.module) | spec),
-        trials=json.dumps([trial.config.model_dump(mode="json") for trial in trials]),
+        trials=json.dumps([described(trial) for trial in trials]),
+        **start["pixels"],
+        **{f"frozen/{path}": x for path, x in weights.items() if matches(path, model.freeze)},
     )
-    launch = ["-m", "pvjax.launch", "--exp", "fusion_ratio", "--format", "json"]
+
+
+def compare_sweep(
+    scratch: Path, scale: str, modes: list[str], repeats: int, changes: list[str]
+) -> Sides:
+    """Both sides find their images resized and their weights downloaded, but no tokens."""
+    for_the_script(scale, changes, data := scratch / "images.npz")
+    launch = ["-m", "pvjax.launch", "--exp", "fusion_ratio", "--scale", scale, "--format", "json"]
     commands = {
         "pvjax": [[*launch, "--workdir", scratch / "run", *(f"--set={c}" for c in changes)]]
     }

@@ -111,9 +111,10 @@ def main() -> None:
     parser.add_argument("--no-sweep", action="store_true", help="leave out the sweep")
     parser.add_argument("--no-predict", action="store_true", help="leave out ONNX Runtime")
     parser.add_argument("--crops", type=Path, metavar="DIR", help="default: synthetic ones")
+    parser.add_argument("--photos", metavar="DIR", help="add the medium sweep, on these classes")
     parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, help="of PyTorch")
-    parser.add_argument("--repeats", type=int, default=3, help="of the sweep and of prediction")
-    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweep")
+    parser.add_argument("--repeats", type=int, default=3, help="of the sweeps and of prediction")
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweeps")
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
     args = parser.parse_args()
 
@@ -130,9 +131,13 @@ def main() -> None:
         report["memory_ratio_max"] = max(model["memory_ratio"] for model in models.values())
     whole = {}
     with tempfile.TemporaryDirectory() as folder:
-        scratch = Path(folder)
+        scratch, sweep = Path(folder), (modes, args.repeats)
+        os.environ["PVJAX_CACHE"] = str(scratch / "cache")
         if not (args.no_sweep or args.stock):
-            whole["sweep"] = commands.compare_sweep(scratch, modes, args.repeats, args.set)
+            whole["sweep"] = commands.compare_sweep(scratch, "quick", *sweep, args.set)
+        if args.photos:
+            changes = [f"data.source={args.photos}", *args.set]
+            whole["frozen_sweep"] = commands.compare_sweep(scratch, "medium", *sweep, changes)
         if not (args.no_predict or args.stock):
             crops = args.crops or commands.synthetic_crops(scratch / "crops", CROPS)
             whole["predict"] = commands.compare_predict(scratch, crops, args.repeats)

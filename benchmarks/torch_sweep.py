@@ -1,17 +1,19 @@
-"""The quick `fusion_ratio` sweep as a PyTorch script: the same model, data, recipe and trials.
+"""A `fusion_ratio` sweep as a PyTorch script: the same model, data, recipe and trials.
 
     python benchmarks/torch_sweep.py CACHE.npz eager|compiled PART PARTS
 
-One of PARTS processes, which share the cores and the trials.
-The cache holds the resized images and the split. Augmentation runs on whole batches, and one
-model object serves all trials, so that `torch.compile` compiles once.
+One of PARTS processes, which share the cores and the trials. The cache holds the resized images,
+the splits and any frozen weights. Augmentation runs on whole batches, and one model object serves
+all trials, so that `torch.compile` compiles once. The processes share one pass of a frozen ViT.
 """
 
-import copy
 import json
 import math
 import os
 import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,8 +21,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.optim.lr_scheduler import OneCycleLR
-from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
-from twins import CTFNet
+from twin_ctfnet import CTFNet
+from twins import state_of
+
+FLIPS = {"none": [()], "mirror": [(), (3,)], "all": [(), (3,), (2,), (2, 3)]}
 
 
 def augment(x: Tensor, config: dict) -> Tensor:
@@ -64,10 +68,25 @@ class Muon(torch.optim.Optimizer):
 def optimizers(model: torch.nn.Module, train: dict) -> list[torch.optim.Optimizer]:
     hidden, others = [], []
     for name, p in model.named_parameters():
+        if not p.requires_grad:
+            continue
         wide = name.endswith("weight") and p.ndim > 1 and min(p.shape[:2]) >= 16
         (hidden if wide and not name.startswith("head") else others).append(p)
     options = {"lr": train["learning_rate"], "weight_decay": train["weight_decay"]}
     return [Muon(hidden, **options), torch.optim.AdamW(others, **options, fused=True)]
+
+
+@torch.no_grad()
+def cached_trunk(trunk: Callable, images: Tensor, folder: Path, part: int, parts: int) -> list:
+    """Each output of the trunk as float16 [image, as it is or mirrored, ...]."""
+    ours = images.tensor_split(parts)[part]
+    rows = [[y.half() for y in trunk(torch.stack([x, x.flip(2)]))] for x in ours]
+    files = [folder / f"tokens{each}.pt" for each in range(parts)]
+    torch.save([torch.stack(y) for y in zip(*rows, strict=True)], folder / f"writing{part}")
+    (folder / f"writing{part}").rename(files[part])
+    while not all(file.exists() for file in files):
+        time.sleep(0.1)
+    return [torch.cat(y) for y in zip(*map(torch.load, files), strict=True)]
 
 
 def main(cache: str, mode: str, part: int, parts: int) -> None:
@@ -77,42 +96,69 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
         SimpleNamespace(**json.loads(str(data["model"]))),
         json.loads(str(data["trials"])),
     )
-    images = torch.from_numpy(data["images"]).permute(0, 3, 1, 2) / 255
-    labels = torch.from_numpy(data["labels"]).long()
-    mean, std = images[data["train"]].mean(), images[data["train"]].std()
-    model = CTFNet(spec, data["images"].shape[1:]).to(memory_format=torch.channels_last)
+    pixels, labels = data["images"], torch.from_numpy(data["labels"]).long()
+    images = torch.from_numpy((pixels / np.float32(255) - data["mean"]) / data["std"])
+    images = images.permute(0, 3, 1, 2)
+    model = CTFNet(spec, pixels.shape[1:]).to(memory_format=torch.channels_last)
     assert sum(p.numel() for p in model.parameters()) == spec.params, "the twin is another model"
-    network = torch.compile(model) if mode == "compiled" else model
-    training = TensorDataset(images[data["train"]], labels[data["train"]])
+    prepared = torch.compile if mode == "compiled" else lambda function: function
+    frozen = state_of({k.removeprefix("frozen/"): data[k] for k in data if "frozen/" in k})
+    if frozen:
+        model.load_state_dict(frozen, strict=False)
+        for name in frozen:
+            model.get_parameter(name).requires_grad_(False)
+        folder = Path(os.environ["TORCHINDUCTOR_CACHE_DIR"])
+        tokens = cached_trunk(prepared(model.trunk), images, folder, part, parts)
+    plain = model.rest if frozen else model
+    network = prepared(plain)
+
+    def drawn(chosen: Tensor, trial: dict) -> list[Tensor]:
+        if not frozen:
+            return [augment(images[chosen], trial["augment"])]
+        views = torch.randint(2, chosen.shape)
+        return [y[chosen, views].float() for y in tokens]
+
+    def views(chosen: Tensor, trial: dict) -> list[list[Tensor]]:
+        if frozen:
+            return [[y[chosen, view].float() for y in tokens] for view in (0, 1)]
+        return [[images[chosen].flip(axes)] for axes in FLIPS[trial["test"]["flips"]]]
 
     @torch.no_grad()
-    def accuracy(part: str) -> float:
-        chosen = data[part]
-        logits = torch.cat([model((x - mean) / std) for x in images[chosen].split(64)])
-        return (logits.argmax(1) == labels[chosen]).float().mean().item()
+    def accuracy(trial: dict, part: str) -> float:
+        model.eval()
+        chosen = torch.tensor(trial["parts"][part])
+        logits = [sum(plain(*x) for x in views(some, trial)) for some in chosen.split(64)]
+        model.train()
+        return (torch.cat(logits).argmax(1) == labels[chosen]).float().mean().item()
+
+    def learned(model: CTFNet) -> dict[str, Tensor]:
+        return {name: x.clone() for name, x in model.state_dict().items() if name not in frozen}
 
     scores = []
     for trial in trials[part::parts]:
         torch.manual_seed(trial["seed"])
-        model.load_state_dict(CTFNet(spec, data["images"].shape[1:]).state_dict())
+        model.load_state_dict(learned(CTFNet(spec, pixels.shape[1:])), strict=False)
         model.ratios.copy_(torch.tensor(trial["model"]["options"]["ratios"]))
-        train = trial["train"]
-        sampler = BatchSampler(RandomSampler(training), train["batch_size"], drop_last=True)
-        loader = DataLoader(training, sampler=sampler, batch_size=None)
-        both, steps = optimizers(model, train), train["epochs"] * len(loader)
-        cycle = {"pct_start": train["warmup"], "cycle_momentum": False}
-        schedules = [OneCycleLR(one, train["learning_rate"], steps, **cycle) for one in both]
-        best, best_weights = -math.inf, model.state_dict()
-        for epoch in range(1, train["epochs"] + 1):
-            for x, y in loader:
-                model.zero_grad()
-                F.cross_entropy(network((augment(x, trial["augment"]) - mean) / std), y).backward()
-                for stepper in (*both, *schedules):
-                    stepper.step()
-            if epoch % train["eval_every"] == 0 and (score := accuracy("val")) >= best:
-                best, best_weights = score, copy.deepcopy(model.state_dict())
-        model.load_state_dict(best_weights)
-        scores.append(accuracy("test"))
+        train, training = trial["train"], torch.tensor(trial["parts"]["train"])
+        steps, size = train["epochs"] * trial["steps_per_epoch"], train["batch_size"]
+        both, cycle = optimizers(model, train), {"pct_start": train["warmup"]}
+        schedules = [
+            OneCycleLR(one, train["learning_rate"], steps, cycle_momentum=False, **cycle)
+            for one in both
+        ]
+        passes = [training[torch.randperm(len(training))] for _ in range(train["epochs"] + 1)]
+        best, best_weights = -math.inf, {}
+        for step, chosen in enumerate(torch.cat(passes).split(size)[:steps], 1):
+            model.zero_grad()
+            logits, smoothing = network(*drawn(chosen, trial)), train["label_smoothing"]
+            F.cross_entropy(logits, labels[chosen], label_smoothing=smoothing).backward()
+            for stepper in (*both, *schedules):
+                stepper.step()
+            due = step % (train["eval_every"] * trial["steps_per_epoch"]) == 0 or step == steps
+            if due and (score := accuracy(trial, "val")) >= best:
+                best, best_weights = score, learned(model)
+        model.load_state_dict(best_weights, strict=False)
+        scores.append(accuracy(trial, "test"))
     print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
 
 

@@ -1,124 +1,23 @@
 """The benchmark's models in PyTorch, loaded with the weights of their pvjax counterparts.
 
 ResNet-18 is timm's. timm has none of the others, so they are written here the way that timm
-writes its own: stock layers, fused attention, and LayerNorm on a channels-last view.
+writes its own, from stock layers.
 """
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-
-
-class Named(nn.Module):
-    """A module whose layers are given by the names that pvjax uses."""
-
-    def add(self, **layers: nn.Module) -> None:
-        for name, layer in layers.items():
-            self.add_module(name, layer)
-
-
-def chain(**layers: nn.Module) -> nn.Sequential:
-    sequence = nn.Sequential()
-    for name, layer in layers.items():
-        sequence.add_module(name, layer)
-    return sequence
+from twin_ctfnet import CTFNet, Named, chain
 
 
 def conv_norm(cin: int, cout: int, k: int = 1, stride: int = 1, groups: int = 1) -> nn.Module:
     conv = nn.Conv2d(cin, cout, k, stride, k // 2, groups=groups, bias=False)
     return chain(conv=conv, norm=nn.BatchNorm2d(cout))
-
-
-class MapNorm(nn.LayerNorm):
-    def forward(self, x: Tensor) -> Tensor:
-        return super().forward(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
-
-
-class EncoderBlock(Named):
-    def __init__(self, width: int, heads: int, ratio: int) -> None:
-        super().__init__()
-        self.heads = heads
-        self.add(
-            norm1=nn.LayerNorm(width, 1e-6),
-            attention=chain(qkv=nn.Linear(width, 3 * width), out=nn.Linear(width, width)),
-            norm2=nn.LayerNorm(width, 1e-6),
-            mlp=chain(
-                expand=nn.Linear(width, ratio * width),
-                gelu=nn.GELU(),
-                project=nn.Linear(ratio * width, width),
-            ),
-        )
-
-    def forward(self, z: Tensor) -> Tensor:
-        qkv = self.attention.qkv(self.norm1(z)).unflatten(-1, (3, self.heads, -1))
-        mixed = F.scaled_dot_product_attention(*qkv.permute(2, 0, 3, 1, 4).unbind())
-        z = z + self.attention.out(mixed.transpose(1, 2).flatten(2))
-        return z + self.mlp(self.norm2(z))
-
-
-class RdnetBlock(Named):
-    def __init__(self, width: int, growth: int, excite: bool, ratio: int) -> None:
-        super().__init__()
-        self.gamma = nn.Parameter(torch.ones(growth))
-        self.excite = nn.Linear(growth, growth) if excite else None
-        self.add(
-            depthwise=nn.Conv2d(width, width, 7, padding=3, groups=width),
-            norm=nn.LayerNorm(width, 1e-6),
-            expand=nn.Linear(width, ratio * width),
-            project=nn.Linear(ratio * width, growth),
-        )
-
-    def forward(self, x: Tensor) -> Tensor:
-        y = self.project(F.gelu(self.expand(self.norm(self.depthwise(x).permute(0, 2, 3, 1)))))
-        if self.excite:
-            y = y * F.hardsigmoid(self.excite(y.mean((1, 2), keepdim=True)))
-        return torch.cat([x, (y * self.gamma).permute(0, 3, 1, 2)], 1)
-
-
-class CTFNet(Named):
-    def __init__(self, spec: Any, shape: tuple[int, int, int]) -> None:
-        super().__init__()
-        self.depth, self.grid = spec.depth, (shape[0] // spec.patch, shape[1] // spec.patch)
-        self.register_buffer("ratios", torch.tensor(spec.ratios), persistent=False)
-        self.embedding = chain(projection=nn.Conv2d(shape[2], spec.width, spec.patch, spec.patch))
-        self.embedding.class_token = nn.Parameter(torch.zeros(spec.width))
-        tokens = self.grid[0] * self.grid[1] + 1
-        self.embedding.positions = nn.Parameter(0.02 * torch.randn(tokens, spec.width))
-        self.stem = nn.Conv2d(shape[2], width := spec.stem, 7, spec.stem_stride, 3)
-        self.stem_norm = MapNorm(width, 1e-6)
-        for b in range(4 * spec.depth):
-            self.add_module(f"block{b}", EncoderBlock(spec.width, spec.heads, spec.expansion))
-        for i, groups in enumerate(spec.stages, 1):
-            layers = {}
-            for g, (growth, blocks, excite) in enumerate(groups):
-                if g or i > 1:
-                    narrow, stride = max(8, width // 16 * 8), 1 if g else 2
-                    conv = nn.Conv2d(width, narrow, stride, stride)
-                    layers[f"transition{g}"] = chain(norm=MapNorm(width, 1e-6), conv=conv)
-                    width = narrow
-                for b in range(blocks):
-                    layers[f"group{g}_block{b}"] = RdnetBlock(width, growth, excite, spec.expansion)
-                    width += growth
-            self.add_module(f"stage{i}", chain(**layers))
-            self.add_module(f"guide{i}", nn.Conv2d(spec.width, width, 3, padding=1))
-        self.add(head_norm=nn.LayerNorm(width, 1e-6), head=nn.Linear(width, spec.classes))
-
-    def forward(self, images: Tensor) -> Tensor:
-        z = self.embedding(images).flatten(2).transpose(1, 2)
-        z = torch.cat([self.embedding.class_token.expand(len(z), 1, -1), z], 1)
-        z, x = z + self.embedding.positions, self.stem_norm(self.stem(images))
-        for i in range(4):
-            for b in range(i * self.depth, (i + 1) * self.depth):
-                z = getattr(self, f"block{b}")(z)
-            x = getattr(self, f"stage{i + 1}")(x)
-            tokens = z[:, 1:].unflatten(1, self.grid).permute(0, 3, 1, 2)
-            tokens = F.interpolate(tokens, x.shape[2:], mode="bilinear")
-            x = x + self.ratios[i] * getattr(self, f"guide{i + 1}")(tokens)
-        return self.head(self.head_norm(x.mean((2, 3))))
 
 
 class Respblock(Named):
@@ -237,15 +136,21 @@ TIMM_NAMES = (
 )
 
 
-def twin(spec: Any, shape: tuple[int, int, int], weights: dict[str, np.ndarray]) -> nn.Module:
-    """`spec` is the pvjax module, and `weights` its parameters and statistics by path."""
-    model, state = TWINS[type(spec).__name__](spec, shape), {}
+def state_of(weights: Mapping[str, np.ndarray], timm_names: bool = False) -> dict[str, Tensor]:
+    """From pvjax's parameters and statistics by path."""
+    state = {}
     for path, value in weights.items():
-        for pattern, name in TIMM_NAMES if type(spec).__name__ == "ResNet" else ():
+        for pattern, name in TIMM_NAMES if timm_names else ():
             path = re.sub(pattern, name, path)
         *layers, leaf = path.split("/")
         if leaf.startswith("kernel"):
             value = value.T if value.ndim == 2 else value.transpose(3, 2, 0, 1)
         state[".".join([*layers, LEAVES.get(leaf, leaf)])] = torch.from_numpy(value.copy())
-    model.load_state_dict(state)
+    return state
+
+
+def twin(spec: Any, shape: tuple[int, int, int], weights: Mapping[str, np.ndarray]) -> nn.Module:
+    """`spec` is the pvjax module."""
+    model = TWINS[type(spec).__name__](spec, shape)
+    model.load_state_dict(state_of(weights, type(spec).__name__ == "ResNet"))
     return model.to(memory_format=torch.channels_last)
