@@ -87,7 +87,7 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
 
     state, total = jax.device_put(recipe.start(variables, 0)), 0.0
     update = jax.jit(partial(traced, recipe.step), donate_argnums=0)
-    predict = jax.jit(partial(traced, recipe.predict))
+    predict = jax.jit(partial(traced, recipe.predict), compiler_options=ops.for_one_core())
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:

@@ -107,6 +107,18 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1), (M_TOP_PAD, 2**26)):
             ctypes.CDLL(None).mallopt(option, value)
+        _trim_after_compiling()
+
+
+@functools.cache
+def _trim_after_compiling() -> None:
+    """What the compiler's threads have freed is of no use to a step, and can be gigabytes."""
+
+    def listener(event: str, duration_secs: float, **kwargs: str | int) -> None:
+        if event.endswith("/backend_compile_duration") and duration_secs > 1:
+            ctypes.CDLL(None).malloc_trim(0)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
 
 
 def join_cluster(address: str) -> None:

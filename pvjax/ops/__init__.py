@@ -4,7 +4,7 @@ Maps are channels-last and kernels are (height, width, in, out), on every path.
 """
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import fastest_dtype, on_one_cpu, platform, stock, traced_for
+from pvjax.ops.dispatch import fastest_dtype, for_one_core, on_one_cpu, platform, stock, traced_for
 from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean, swish
 from pvjax.ops.norm import batch_norm, layer_norm
 from pvjax.ops.pool import max_pool, maximum
@@ -15,6 +15,7 @@ __all__ = [
     "batch_norm",
     "conv",
     "fastest_dtype",
+    "for_one_core",
     "gate",
     "gelu",
     "layer_norm",

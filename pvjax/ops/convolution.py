@@ -18,7 +18,7 @@ from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import winograd
 
 FULL_WIDTH = 32
-MACS_WORTH_HALVING = 30_000_000
+MACS_WORTH_HALVING, TERMS_WORTH_HALVING = 30_000_000, 320
 CACHED_VALUES = 2**19
 
 
@@ -160,9 +160,13 @@ def _product(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
 
 
 def _in_halves(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
-    """The native pass often leaves a core idle, but XLA runs two of them side by side."""
+    """The native pass often leaves a core idle, but XLA runs two of them side by side.
+
+    Joining the halves copies each output, which only a long sum makes up for.
+    """
     macs = len(x) * math.prod(windows.grid) * kernel.size
-    if len(x) % 2 or macs < MACS_WORTH_HALVING or _prefers_patches(x, kernel, windows):
+    slight = macs < MACS_WORTH_HALVING or kernel.size < TERMS_WORTH_HALVING * kernel.shape[3]
+    if len(x) % 2 or slight or _prefers_patches(x, kernel, windows):
         return _product(x, kernel, windows)
     return jnp.concatenate([_native(half, kernel, windows) for half in jnp.split(x, 2)])
 

@@ -39,6 +39,14 @@ def on_one_cpu() -> bool:
     return platform() == "cpu" and jax.device_count() == 1
 
 
+def for_one_core() -> dict[str, Any]:
+    """Compiler options for a program of which each core runs its own copy.
+
+    By default operations are ordered to run side by side, which keeps twice the memory in use.
+    """
+    return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if on_one_cpu() else {}
+
+
 def on_ampere() -> bool:
     """An NVIDIA GPU from Ampere on: older ones have neither bfloat16 nor fused attention."""
     if platform() != "gpu" or "cuda" not in jax.devices()[0].client.platform_version:

@@ -10,6 +10,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.dispatch import unfused
+from pvjax.ops.linear import with_each
 from pvjax.ops.windows import Pair
 
 
@@ -41,10 +42,6 @@ def _mixed(x: jax.Array, kernel: jax.Array, periods: Pair) -> jax.Array:
     return jnp.stack([p[:, 0] - q[:, 1], p[:, 1] + q[:, 0]], axis=1)
 
 
-def _each(matrix: np.ndarray, x: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(matrix, (len(x), *matrix.shape)) @ x
-
-
 def fourier(x: jax.Array, kernel: jax.Array) -> jax.Array:
     """y = F⁻¹(F(x)·conj F(kernel)): stride 1, an odd and centred kernel, float32.
 
@@ -58,7 +55,7 @@ def fourier(x: jax.Array, kernel: jax.Array) -> jax.Array:
     up = (down.T * mirrored / np.prod(periods)).astype(np.float32)
 
     x = down @ unfused(jnp.transpose, x.reshape(n, -1)).reshape(height, -1)
-    x = _each(across, x.reshape(half, 2 * width, -1))
+    x = with_each(across, x.reshape(half, 2 * width, -1))
     y = _mixed(x.reshape(half * periods[1], 2, -1, n), kernel, periods)
-    y = up @ _each(across.T, y.reshape(half, 2 * periods[1], -1)).reshape(2 * half, -1)
+    y = up @ with_each(across.T, y.reshape(half, 2 * periods[1], -1)).reshape(2 * half, -1)
     return unfused(jnp.transpose, y.reshape(-1, n)).reshape(n, height, width, -1)

@@ -30,6 +30,11 @@ _narrow_product.defvjp(
 )
 
 
+def with_each(matrix: jax.typing.ArrayLike, stack: jax.Array) -> jax.Array:
+    """matrix·X for each X of the stack. `matrix @ stack` would transpose the result."""
+    return jnp.broadcast_to(matrix, (len(stack), *jnp.shape(matrix))) @ stack
+
+
 def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None = None) -> jax.Array:
     """softmax(QKᵀ/√d + bias)·V on (image, token, head, feature), with the softmax in float32."""
     if is_stock():

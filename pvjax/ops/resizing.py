@@ -8,8 +8,8 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import is_stock, on_one_cpu
-from pvjax.ops.linear import matmul
+from pvjax.ops.dispatch import is_stock, on_one_cpu, unfused
+from pvjax.ops.linear import matmul, with_each
 from pvjax.ops.windows import Pair
 
 
@@ -47,9 +47,10 @@ def _by_image(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndar
 
 
 def _merged(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:
-    """Three plain matrix products, which a CPU takes faster than batched ones."""
+    """Three matrix products, in an order that needs one transposition, of whole pixels."""
     left, right = (jnp.asarray(rearrange(r, "p t s -> p (s t)"), x.dtype) for r in (down, across))
-    taps = matmul(x, rearrange(kernel, "i j c o -> c (i j o)"))
-    taps = rearrange(taps, "n h w (i j o) -> (w j) (h i n o)", i=3, j=3)
-    rows = rearrange(right @ taps, "x (s m) -> s (x m)", s=left.shape[1])
-    return rearrange(left @ rows, "y (x n o) -> n y x o", x=len(across), n=len(x))
+    taps = matmul(x, rearrange(kernel, "i j c o -> c (j i o)"))
+    rows = with_each(right, rearrange(taps, "n h w (j m) -> (n h) (w j) m", j=3))
+    rows = unfused(lambda r: r.swapaxes(1, 2), rearrange(rows, "r x (i o) -> r x i o", i=3))
+    y = with_each(left, rearrange(rows, "(n h) i x o -> n (h i) (x o)", n=len(x)))
+    return rearrange(y, "n y (x o) -> n y x o", x=len(across))

@@ -23,8 +23,8 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
     "mirror": [(), (2,)],
     "all": [(), (2,), (1,), (1, 2)],
 }
-CPU_PIXELS, ACCELERATOR_PIXELS = 1 << 17, 1 << 22  # In one batch, over all its views.
-SMALLEST_BATCH, LARGEST_BATCH = 4, 256
+CPU_BATCH, ACCELERATOR_BATCH = (1 << 17, 32), (1 << 22, 1024)
+"""The most pixels and the most views in one call. A CPU is fastest while the maps fit its cache."""
 
 _compiling = threading.Lock()
 
@@ -41,10 +41,10 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
     return over_flips(functools.partial(apply, module, variables), images / 255, flips)
 
 
-def batch_size_for(pixels: int) -> int:
-    """The images of this many pixels that one call takes: a power of two."""
-    budget = CPU_PIXELS if jax.default_backend() == "cpu" else ACCELERATOR_PIXELS
-    return min(LARGEST_BATCH, 2 ** (max(SMALLEST_BATCH, budget // pixels).bit_length() - 1))
+def batch_size_for(pixels: int, views: int = 1) -> int:
+    """The images of this many pixels that one call takes: a power of two, from 2 up."""
+    most_pixels, most = CPU_BATCH if jax.default_backend() == "cpu" else ACCELERATOR_BATCH
+    return 2 ** (max(2, min(most_pixels // pixels, most) // views).bit_length() - 1)
 
 
 class Network:
@@ -56,8 +56,8 @@ class Network:
         self.segmenter: MaskNetwork | None = None
         if member.segmenter:
             self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
-        pixels = member.preprocessing.height * member.preprocessing.width * len(FLIPS[member.flips])
-        self.batch_size = batch_size_for(pixels)
+        pixels = member.preprocessing.height * member.preprocessing.width
+        self.batch_size = batch_size_for(pixels, len(FLIPS[member.flips]))
         self._programs: dict[int, Callable] = {}
 
     def fit(self, picture: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ class Network:
         with _compiling, ops.stock() if len(batch) == 1 else contextlib.nullcontext():
             if len(batch) not in self._programs:
                 lowered = _jitted.lower(self.module, self.member.flips, self.variables, batch)
-                self._programs[len(batch)] = lowered.compile()
+                self._programs[len(batch)] = lowered.compile(ops.for_one_core())
             return self._programs[len(batch)]
 
 
