@@ -143,6 +143,8 @@ class Runner:
                     for check in lease_checks:
                         check()
                     record_outcome(self._workdir, planned, trial.task, outcome)
+                    if outcome.predictions:
+                        trial.drop_earlier_checkpoints()
         except Exception as error:
             if _ends_the_sweep(error):
                 raise

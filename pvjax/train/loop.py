@@ -93,6 +93,10 @@ class Trial:
         }
         return Checkpoints(self.folder / "checkpoints", about)
 
+    def drop_earlier_checkpoints(self) -> None:
+        """Once its result is stored, a trial has nothing to go back for."""
+        self.checkpoints().discard(lambda step: step < self.steps)
+
 
 @dataclass(frozen=True)
 class Outcome:
