@@ -83,7 +83,7 @@ def inspect(
         modules = _modules(flight, finder, summary)
         found = findings_of(modules, flight)
         findings, faulty = [finding for finding, _ in found], [module for _, module in found]
-        said = [] if modules else [NO_MODULES]
+        said = [] if modules or all(frame.failed for frame in frames) else [NO_MODULES]
     elif finder:
         encoding = finder.encoding if isinstance(finder, OnTemperatures) else None
         seen = _look(

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import cv2
-import jinja2
 import numpy as np
 
 from pvjax.field import geometry
@@ -16,6 +15,7 @@ from pvjax.field.maps import ACCURACY, SEVERITY_COLOURS
 from pvjax.field.modules.plant import Module
 from pvjax.field.pictures import encode
 from pvjax.field.progress import track
+from pvjax.report.templating import template
 
 MOSAIC, VISIBLE_MOSAIC = "mosaic.jpg", "mosaic_visible.jpg"
 CROP = 192
@@ -58,17 +58,8 @@ def page(
     files: Sequence[str],
     has_visible: bool,
 ) -> str:
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader(
-            [jinja2.PackageLoader("pvjax.field"), jinja2.PackageLoader("pvjax.report")]
-        ),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     patterns, (across, down) = _patterns(findings or []), _strips(flight.size)
-    return templates.get_template("inspection.html").render(
+    return template("inspection.html", "pvjax.field").render(
         name=name,
         size=flight.size,
         across=across,

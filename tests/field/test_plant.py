@@ -9,10 +9,12 @@ from xml.etree import ElementTree
 import cv2
 import numpy as np
 import pytest
+import tifffile
 from scipy.spatial.distance import cdist
 
 from pvjax.cli import main
 from pvjax.field import geometry
+from pvjax.field.finders import Search, module_examiner
 from pvjax.field.flight import Flight
 from pvjax.field.frames import Cameras, Frame
 from pvjax.field.inspection import inspect
@@ -21,6 +23,8 @@ from pvjax.field.modules import grid
 from pvjax.field.modules.crops import Crop
 from pvjax.field.modules.examiner import Examiner
 from pvjax.field.modules.plant import Sample, findings_of, survey
+from pvjax.tasks.classify.predictor import Classifier
+from pvjax.weights.model_file import read_model
 
 SIZE = (640, 512)
 PLACES = {
@@ -144,6 +148,42 @@ def test_inspect_maps_the_modules_by_default(plant, copy_flight, tmp_path, capsy
         (folder / f"DJI_{number}_T.JPG").unlink()
     inspect(folder, out)
     assert json.loads((out / "modules.geojson").read_text())["features"] == []
+
+
+@pytest.fixture
+def in_degrees(flown, tmp_path):
+    """The first line as TIFFs in °C: modules at 50, and hot spots 12.5 K above them."""
+    (folder := tmp_path / "degrees").mkdir()
+    for name, pose in list(flown.poses.items())[:4]:
+        celsius = 20 + cv2.warpPerspective(flown.thermal.astype("f") / 6, pose, (320, 256))
+        tifffile.imwrite((folder / name).with_suffix(".tif"), celsius)
+    return folder
+
+
+def test_a_flight_in_degrees_has_findings_in_kelvin(in_degrees, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert main(["inspect", str(in_degrees), "--out", str(out), "--format", "json"]) == 0
+    worst = json.loads(capsys.readouterr().out)[0]
+    assert worst["delta_k"] == pytest.approx(12.5, abs=1) and worst["severity"] >= 2
+    assert f"{worst['delta_k']:.1f}" in (out / "report.html").read_text(encoding="utf-8")
+    with (out / "modules.csv").open(encoding="utf-8-sig") as file:
+        assert np.median([float(row["celsius"]) for row in csv.DictReader(file)]) == 50
+
+
+def test_a_model_of_temperatures_is_given_degrees(in_degrees, copy_flight, tmp_path, monkeypatch):
+    saved = read_model("thermal")
+    [member] = saved.description.members
+    shape = member.preprocessing.model_copy(update={"temperatures": "absolute"})
+    members = [member.model_copy(update={"preprocessing": shape})]
+    model, seen = Classifier(saved.with_description(members=members)), []
+    logits = model.ensemble.logits
+    monkeypatch.setattr(model.ensemble, "logits", lambda crops: seen.extend(crops) or logits(crops))
+    examiner = module_examiner(model, Search())
+    assert len(inspect(in_degrees, tmp_path / "out", examiner).modules) > 100
+    assert np.median(seen) == (50 + 20) / 0.5
+    grey = inspect(copy_flight(3, "T"), tmp_path / "grey", examiner)
+    assert all(frame.failed for frame in grey.flight.frames) and not grey.modules
+    assert len(grey.problems) == 3 and all("temperatures" in line for line in grey.problems)
 
 
 @pytest.mark.parametrize(
