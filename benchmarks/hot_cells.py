@@ -2,10 +2,12 @@
 
     python benchmarks/hot_cells.py DATA [TRIAL ...]
 
-Each trial is scored on its own test day. Trials of one variant are then ranked as one list.
+Each trial is scored on its own test day. Trials of one variant are then ranked as one list, as are
+those that each fold's validation day picks.
 """
 
 import argparse
+import json
 from collections import defaultdict
 from pathlib import Path
 
@@ -34,14 +36,21 @@ def average_precision(rows: list[tuple[dict[str, np.ndarray], np.ndarray]]) -> f
 
 def pool(data: Path, trials: list[Path]) -> None:
     variants: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
+    merits: dict[str, dict[str, tuple]] = defaultdict(dict)
     for trial in trials:
+        validation = json.loads((trial / "result.json").read_text())["validation"]
         model = pvjax.load(str(trial))
         dataset = open_scenes(model.saved.description, str(data), None)
-        days = variants[str(trial).partition("_seed")[0].partition("_fold")[0]]
+        name = str(trial).partition("_seed")[0].partition("_fold")[0]
         for index in dataset.split(model.saved.description.split_of(dataset.fingerprint)).test:
             found = model.network.find(fit_bands(dataset.original(index), model.preprocessing))
             boxes = boxes_of([shape for shape in dataset.shapes[index] if shape.label == FAULT])
-            days[Path(dataset.paths[index]).parent.name].append((found, boxes))
+            day = Path(dataset.paths[index]).parent.name
+            variants[name][day].append((found, boxes))
+            merits[day][name] = validation["map50"], validation["map50_95"]
+    for day, merit in merits.items():
+        print(f"{day}: validation picks {(name := max(merit, key=merit.__getitem__))}")
+        variants["picked"][day] = variants[name][day]
     for name, days in variants.items():
         print(name)
         for day, rows in sorted(days.items()):

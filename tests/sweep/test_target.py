@@ -1,4 +1,4 @@
-"""Plans for TPU slices. Only the slow test loads libtpu: in a child, and without a network."""
+"""Plans for TPU slices. Only slow tests load libtpu: in a child, and without a network."""
 
 import importlib.util
 import json
@@ -89,11 +89,33 @@ def compiled(target, words):
     command = [*offline, sys.executable, "-m", "pvjax.launch", *words, "--format=json"]
     run = subprocess.run([*command, "--dry-run", f"--target={target}"], capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
-    return json.loads(run.stdout)[0]
+    print(target, row := json.loads(run.stdout)[0])  # With -s, the figures of docs/cloud.md.
+    return row
+
+
+needs_libtpu = pytest.mark.skipif(
+    not HAS_LIBTPU, reason="no libtpu: set TPU_LIBRARY_PATH to its libtpu.so"
+)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not HAS_LIBTPU, reason="no libtpu: set TPU_LIBRARY_PATH to its libtpu.so")
+@needs_libtpu
+@pytest.mark.parametrize("target", ["v4-8", "v5p-16", "v6e-16"])
+def test_each_generation_compiles(tiny, target):
+    row = compiled(target, [f"--exp={tiny}", "--seeds=1", "--set=train.batch_size=32"])
+    assert row["fits"] and row["chip_gflops"] > 0 and row["all_gather_mb"] == 0
+
+
+@pytest.mark.slow
+@needs_libtpu
+def test_the_compiler_says_what_does_not_fit(tiny):
+    words = ["--seeds=1", "--set", "train.batch_size=16384", "data.size=[512,512]"]
+    row = compiled("v5e-1", [f"--exp={tiny}", *words])
+    assert not row["fits"] and row["chip_memory_gb"] > 16
+
+
+@pytest.mark.slow
+@needs_libtpu
 @pytest.mark.parametrize(
     ("words", "stacks"),
     [
@@ -101,7 +123,7 @@ def compiled(target, words):
         ("--exp=thermal_best --data=elpv --set data.size=[40,24]", [1, 3, 8]),
         ("--exp=mfnet_ablation --only=adaptive --set data.paint=40", [1]),
     ],
-    ids=["ctfnet_tiny", "thermalnet", "mfnet_small"],
+    ids=["ctfnet_mini", "thermalnet", "mfnet_small"],
 )
 def test_eight_tpu_chips_repeat_no_work_and_gather_nothing(words, stacks):
     alone = compiled("v5e-1", [*words.split(), "--seeds=1"])
