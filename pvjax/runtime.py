@@ -18,6 +18,7 @@ from pvjax.errors import InputError
 from pvjax.files import cache_dir
 
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
+NEVER = -1
 
 
 def cores() -> int:
@@ -105,7 +106,7 @@ def keep_freed_memory() -> None:
     lift that limit, but compiling leaves it so fragmented that a small step takes twice as long.
     """
     if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, 2**31 - 1), (M_TOP_PAD, 2**26)):
+        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, NEVER), (M_TOP_PAD, 2**26)):
             ctypes.CDLL(None).mallopt(option, value)
         _trim_after_compiling()
 

@@ -8,7 +8,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import is_stock, on_one_cpu, unfused
+from pvjax.ops.dispatch import by_platform, is_stock, unfused
 from pvjax.ops.linear import matmul, with_each
 from pvjax.ops.windows import Pair
 
@@ -36,7 +36,8 @@ def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
     if is_stock() or size[0] * size[1] <= height * width:
         return conv(resize(x, size), kernel, (1, 1), ((1, 1), (1, 1)))
     down, across = map(_shifted_resizes, (height, width), size)
-    return (_merged if on_one_cpu() else _by_image)(x, kernel, down, across)
+    cpu, native = (functools.partial(f, down=down, across=across) for f in (_merged, _by_image))
+    return by_platform(x, kernel, cpu=cpu, native=native)
 
 
 def _by_image(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:

@@ -181,11 +181,14 @@ def test_a_lock_on_a_disk_has_one_holder(tmp_path):
         assert later
 
 
-def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys):
-    assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
+def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(loop.Trial, "drop_earlier_checkpoints", lambda trial: None)
+        assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
     bucket.rm(["/bucket/run/a_seed0/result.json", "/bucket/run/a_seed0/model.safetensors"])
     bucket.rm(f"/bucket/run/a_seed0/checkpoints/24/{buckets.MARKER}")
     assert launch(tiny, "gs://bucket/run") == 0
     assert "resumes at step 23" in capsys.readouterr().err
+    assert not bucket.find("/bucket/run/a_seed0/checkpoints/23")  # Only the last one stays.
     assert_identical(load(bucket.cat("/bucket/run/a_seed0/model.safetensors")), weights(finished))
     assert bucket.exists("/bucket/run/report.html")
