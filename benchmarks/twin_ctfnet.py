@@ -148,7 +148,9 @@ class CTFNet(Named):
 
     def __init__(self, spec: Any, shape: tuple[int, int, int]) -> None:
         super().__init__()
-        self.depth, self.grid = spec.depth, (shape[0] // spec.patch, shape[1] // spec.patch)
+        self.depth, self.grid = spec.depth, (-(-shape[0] // spec.patch), -(-shape[1] // spec.patch))
+        spare = (-shape[1] % spec.patch, -shape[0] % spec.patch)
+        self.margins = [margin for n in spare for margin in (n // 2, n - n // 2)]
         self.pixel_pool, self.token_pool = spec.pixel_pool, spec.token_pool
         self.register_buffer("ratios", torch.tensor(spec.ratios), persistent=False)
         self.embedding = chain(projection=nn.Conv2d(shape[2], spec.width, spec.patch, spec.patch))
@@ -188,7 +190,8 @@ class CTFNet(Named):
         return self.rest(*self.trunk(images))
 
     def trunk(self, images: Tensor) -> list[Tensor]:
-        z = self.embedding(images).flatten(2).transpose(1, 2)
+        z = self.embedding(F.pad(images, self.margins) if any(self.margins) else images)
+        z = z.flatten(2).transpose(1, 2)
         z = torch.cat([self.embedding.class_token.expand(len(z), 1, -1), z], 1)
         z = z + self.embedding.positions
         outputs = [F.avg_pool2d(images, self.pixel_pool) if self.pixel_pool > 1 else images]

@@ -29,7 +29,8 @@ def _backward(epsilon: float, axis: int, saved: tuple, cotangents: tuple) -> tup
     normed = (x - mean) * inverse
     d_scale, d_bias = (dy * normed).sum(BATCH), dy.sum(BATCH)
     if axis == BATCH:
-        dx = (dy - d_bias / len(x) - normed * (d_scale / len(x))) * (scale * inverse)
+        rows = float(len(x))  # Over a slice, there may be more than an int32 holds.
+        dx = (dy - d_bias / rows - normed * (d_scale / rows)) * (scale * inverse)
     else:
         g = dy * scale
         dx = g - g.mean(axis, keepdims=True) - normed * (g * normed).mean(axis, keepdims=True)

@@ -150,3 +150,11 @@ def test_only_a_cpu_gets_the_rewrite(platform):
 def test_maximum_matches_jax_with_ties(axis):
     x = normal(2, 5, 4, 6).round()
     assert_same_function(lambda x: ops.maximum(x, axis), lambda x: x.max(axis), x)
+
+
+def test_batch_norm_takes_more_rows_than_an_int32_holds():
+    def total(x):
+        return ops.batch_norm(x, jnp.ones(1), jnp.zeros(1), 1e-5)[0].sum()
+
+    x = jax.ShapeDtypeStruct((2**14, 512, 512, 1), "f")
+    assert jax.eval_shape(jax.grad(total), x).shape == x.shape

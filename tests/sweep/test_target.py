@@ -109,7 +109,7 @@ def test_each_generation_compiles(tiny, target):
 @pytest.mark.slow
 @needs_libtpu
 def test_the_compiler_says_what_does_not_fit(tiny):
-    words = ["--seeds=1", "--set", "train.batch_size=16384", "data.size=[512,512]"]
+    words = ["--seeds=1", "--set", "train.batch_size=2048", "data.size=[512,512]"]
     row = compiled("v5e-1", [f"--exp={tiny}", *words])
     assert not row["fits"] and row["chip_memory_gb"] > 16
 
