@@ -25,6 +25,7 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
 }
 CPU_BATCH, ACCELERATOR_BATCH = (1 << 17, 32), (1 << 22, 1024)
 """The most pixels and the most views in one call. A CPU is fastest while the maps fit its cache."""
+LARGEST_BATCH = 256
 
 _compiling = threading.Lock()
 
@@ -44,7 +45,8 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
 def batch_size_for(pixels: int, views: int = 1) -> int:
     """The images of this many pixels that one call takes: a power of two, from 2 up."""
     most_pixels, most = CPU_BATCH if jax.default_backend() == "cpu" else ACCELERATOR_BATCH
-    return 2 ** (max(2, min(most_pixels // pixels, most) // views).bit_length() - 1)
+    images = min(most_pixels // pixels, most) // views
+    return min(LARGEST_BATCH, 2 ** (max(2, images).bit_length() - 1))
 
 
 class Network:
