@@ -96,7 +96,7 @@ def _mutated_tree(tree: Any, rng: random.Random) -> Any:
     return tree
 
 
-def work(name: str, seed: int, until: float, out: Path, current: Any, tally: Any) -> None:
+def work(name: str, seed: int, seconds: float, out: Path, current: Any, tally: Any) -> None:
     """`current` holds the input, so that the parent has it if this process dies."""
     warnings.simplefilter("ignore")
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
@@ -104,8 +104,8 @@ def work(name: str, seed: int, until: float, out: Path, current: Any, tally: Any
     read, seeds = TARGETS[name]()
     for raw in seeds:
         read(raw)  # A seed that is refused would test next to nothing.
-    rng, pool, outcomes, used = random.Random(seed), list(seeds), set(), 0.0
-    while time.monotonic() < until:
+    rng, pool, outcomes, used = random.Random(seed), list(seeds), set(), time.process_time()
+    while tally[3] < seconds:
         raw = rng.choice(seeds if rng.random() < 0.5 else pool)
         for _ in range(rng.choice((1, 1, 2, 4))):
             raw = mutated(raw, pool, rng)[:LONGEST]
@@ -140,11 +140,14 @@ def work(name: str, seed: int, until: float, out: Path, current: Any, tally: Any
 def fuzz(name: str, seed: int, minutes: float, out: Path) -> dict[str, Any]:
     context, started = multiprocessing.get_context("forkserver"), time.monotonic()
     current, tally = context.RawArray("c", 4 + LONGEST), context.RawArray("d", 5)
-    until, deaths = started + 60 * minutes, 0
-    while time.monotonic() < until and deaths < 3:
-        child = context.Process(target=work, args=(name, seed + deaths, until, out, current, tally))
+    seconds, deaths = 60 * minutes, 0
+    while tally[3] < seconds and deaths < 3:
+        arguments = (name, seed + deaths, seconds, out, current, tally)
+        child, inputs = context.Process(target=work, args=arguments), -1
         child.start()
-        child.join(until - time.monotonic() + 30 * HANG_SECONDS)  # It may hang without working.
+        while child.is_alive() and inputs < tally[0]:  # It may hang without working.
+            inputs = tally[0]
+            child.join(30 * HANG_SECONDS)
         if child.exitcode != 0:
             child.kill()
             raw = current[4 : 4 + int.from_bytes(current[:4])]
@@ -160,7 +163,7 @@ def fuzz(name: str, seed: int, minutes: float, out: Path) -> dict[str, Any]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("parsers", nargs="*", help=f"default: {' '.join(TARGETS)}")
-    parser.add_argument("--minutes", type=float, default=10, help="of wall time, for each parser")
+    parser.add_argument("--minutes", type=float, default=10, help="of CPU time, for each parser")
     parser.add_argument("--jobs", type=int, default=1, help="parsers at a time")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, required=True, help="for the inputs that fail")

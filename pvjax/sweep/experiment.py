@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -20,6 +21,8 @@ from pvjax.schema import Section, flatten, parse
 FORMAT_VERSION = 1
 SCALES = ("quick", "medium", "paper")
 MAX_BYTES = 1 << 20
+MAX_DEPTH = 32
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 
 _IN_WHEEL = Path(__file__).parents[1] / "experiments"
 SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "experiments"
@@ -155,12 +158,27 @@ def _toml(path: epath.Path) -> dict[str, Any]:
     if path.stat().length > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES >> 20} MB. Give an experiment's TOML file.")
     text = decode_text(path.read_bytes(), path)
+    too_deep = f"nests more than {MAX_DEPTH} levels deep. Give an experiment's TOML file."
+    if key := _DEEP_KEY.search(text):  # tomllib's time and memory grow with its length squared.
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(f"{path}, line {line}, {too_deep}")
     try:
-        return tomllib.loads("\n".join(map(_with_slashes, text.split("\n"))))
+        document = tomllib.loads("\n".join(map(_with_slashes, text.split("\n"))))
     except (ValueError, RecursionError) as error:
         last = text.rstrip().count("\n") + 1
         reason = str(error).replace("end of document", f"line {last}, the end of the file")
         raise InputError(f"{path} is not valid TOML: {reason}. Mend that line.") from None
+    if _depth(document) > MAX_DEPTH:
+        raise InputError(f"{path} {too_deep}")
+    return document
+
+
+def _depth(tree: Any) -> int:
+    depth, level = 0, [tree]
+    while level := [node for node in level if isinstance(node, dict | list)]:
+        level = [x for node in level for x in (node.values() if isinstance(node, dict) else node)]
+        depth += 1
+    return depth
 
 
 def _with_slashes(line: str) -> str:

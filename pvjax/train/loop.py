@@ -94,8 +94,11 @@ class Trial:
         return Checkpoints(self.folder / "checkpoints", about)
 
     def drop_earlier_checkpoints(self) -> None:
-        """Once its result is stored, a trial has nothing to go back for."""
-        self.checkpoints().discard(lambda step: step < self.steps)
+        """A trial with a stored result has nothing to go back for. A failure costs only space."""
+        try:
+            self.checkpoints().discard(lambda step: step < self.steps)
+        except Exception as error:
+            console.warn(f"{self.folder} keeps a checkpoint that it no longer needs: {error}")
 
 
 @dataclass(frozen=True)

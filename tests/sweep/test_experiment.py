@@ -180,3 +180,18 @@ def test_toml_that_ends_early_or_overflows_is_named(tmp_path, text, message):
     (tmp_path / "a.toml").write_text(text)
     with pytest.raises(InputError, match=rf"a\.toml is not valid TOML.*{message}"):
         load_experiment(str(tmp_path / "a.toml"), "quick")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\ntest" + ".t" * 400_000 + " = 1", "line 2, nests"),
+        ('"a' + ".b" * 2000 + '" = 1', "line 1, nests"),
+        ("a = " + "{ b.c.d.e.f = " * 200 + "1" + "}" * 200, "nests"),
+    ],
+    ids=["dotted key", "quoted key", "inline tables"],
+)
+def test_toml_that_nests_without_end_is_refused(tmp_path, text, message):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(InputError, match=f"{message} more than 32 levels"):
+        load_experiment(str(tmp_path / "a.toml"), "quick")

@@ -181,6 +181,20 @@ def test_a_lock_on_a_disk_has_one_holder(tmp_path):
         assert later
 
 
+def test_a_trial_is_done_though_an_old_checkpoint_stays(tiny, tmp_path, capsys, monkeypatch):
+    retire = buckets.retire
+
+    def refuse(path):
+        if (tmp_path / "a_seed0" / "result.json").exists():
+            raise PermissionError(path)
+        retire(path)
+
+    monkeypatch.setattr(buckets, "retire", refuse)
+    assert launch(tiny, tmp_path, "--set", "run.checkpoint_seconds=0") == 0
+    assert "keeps a checkpoint" in capsys.readouterr().err
+    assert json.loads((tmp_path / "a_seed0" / "result.json").read_text())["status"] == "done"
+
+
 def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(loop.Trial, "drop_earlier_checkpoints", lambda trial: None)

@@ -17,7 +17,8 @@ def is_coco(document: object) -> bool:
 
 def read_coco(document: dict, name: str) -> list[Annotation]:
     """An object is its mask if it has one, and else its box."""
-    labels = {str(c.get("id")): c.get("name") for c in fields.objects(document, "categories", name)}
+    categories = fields.objects(document, "categories", name)
+    labels = {str(c["id"]): c.get("name") for c in categories if "id" in c}
     images: dict[str, Annotation] = {}
     for number, entry in enumerate(fields.objects(document, "images", name), 1):
         where, path = f"{name}, image {number}", entry.get("file_name")
@@ -32,7 +33,7 @@ def read_coco(document: dict, name: str) -> list[Annotation]:
         where, image = f"{name}, annotation {number}", images.get(str(entry.get("image_id")))
         with skipping(image or homeless):
             for key, known in (("image_id", images), ("category_id", labels)):
-                if str(entry.get(key)) not in known:
+                if key not in entry or str(entry[key]) not in known:
                     raise OddShape(f"{where}: {key} {entry.get(key)!r} is not listed. Add it.")
             assert image
             label = fields.label(labels[str(entry["category_id"])], where)

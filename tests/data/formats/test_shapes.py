@@ -105,6 +105,7 @@ def test_polygons_are_kept_and_clipped(tmp_path):
         ({"a.json": '{"shapes":\n[}'}, "a.json is not valid JSON.*line 2"),
         ({"a.json": labelme([[1, 2]], "point")}, "a.json, shape 1 is a point"),
         ({"all.json": coco(category_id=4)}, "annotation 1: category_id 4"),
+        ({"all.json": coco().replace('"id": 3, ', "").replace('"category_id": 3, ', "")}, "listed"),
         ({"all.json": coco("b.png")}, "no label .* has its image: b.png"),
         ({}, "has no labels"),
     ],
