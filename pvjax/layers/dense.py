@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pvjax import ops
-from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm
+from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm, lecun_uniform
 from pvjax.layers.cbam import Cbam
 
 BlockKind = Literal["rdnet", "classic"]
@@ -49,6 +49,21 @@ class RdnetBlock(nn.Module):
         return x * gamma.astype(x.dtype)
 
 
+class Pointwise(nn.Module):
+    """A 1×1 convolution, as a matrix product.
+
+    With few images a chip, a TPU's compiler cuts a convolution's map into eight padded strips, and
+    keeps them through the convolutions that follow, however small their maps. A product ends that.
+    """
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        kernel = self.param("kernel", lecun_uniform, (1, 1, x.shape[-1], self.features))
+        return ops.matmul(x, kernel.reshape(-1, self.features).astype(x.dtype))
+
+
 class ClassicBlock(nn.Module):
     """BatchNorm, ReLU and a convolution, twice: a 1×1 bottleneck, then 3×3."""
 
@@ -58,7 +73,7 @@ class ClassicBlock(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         x = nn.relu(BatchNorm(name="norm1")(x, train))
-        x = Conv(self.expansion * self.growth, use_bias=False, name="conv1")(x)
+        x = Pointwise(self.expansion * self.growth, name="conv1")(x)
         x = nn.relu(BatchNorm(name="norm2")(x, train))
         return Conv(self.growth, 3, use_bias=False, name="conv2")(x)
 
@@ -74,7 +89,7 @@ class Transition(nn.Module):
         width, window = max(8, x.shape[-1] // 16 * 8), (self.stride, self.stride)
         if self.kind == "rdnet":
             return Conv(width, window, window, "SAME", name="conv")(LayerNorm(name="norm")(x))
-        x = Conv(width, use_bias=False, name="conv")(nn.relu(BatchNorm(name="norm")(x, train)))
+        x = Pointwise(width, name="conv")(nn.relu(BatchNorm(name="norm")(x, train)))
         return nn.avg_pool(x, window, window, "SAME", count_include_pad=False).astype(x.dtype)
 
 

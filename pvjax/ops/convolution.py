@@ -15,7 +15,7 @@ from pvjax.ops.dispatch import by_platform, unfused
 from pvjax.ops.fourier import fourier
 from pvjax.ops.linear import matmul
 from pvjax.ops.windows import Margins, Pair, Windows
-from pvjax.ops.winograd import winograd
+from pvjax.ops.winograd import cheapest_tile, winograd
 
 FULL_WIDTH = 32
 MACS_WORTH_HALVING, TERMS_WORTH_HALVING = 30_000_000, 320
@@ -75,8 +75,7 @@ def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | 
     tiles = len(x) * math.prod(-(-n // 4) for n in windows.size)
     if min(kernel.shape[2:]) < 32 or math.prod(kernel.shape[2:]) < 2048 or tiles < 48:
         return None
-    rows, columns = (min((4, 3), key=lambda m: -(-n // m) * (m + 2)) for n in windows.size)
-    return rows, columns
+    return cheapest_tile(x.shape, kernel.shape[3])
 
 
 def _suits_fourier(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:

@@ -14,7 +14,24 @@ from pvjax.ops.dispatch import unfused
 from pvjax.ops.windows import Pair, Windows, runs
 
 # Interpolation points near ±1 keep the float32 error close to that of a direct sum.
-POINTS = {2: (0, 1, -1), 3: (0, 1, -1, 0.5), 4: (0, 0.625, -0.625, 1.5, -1.5)}
+POINTS = {
+    3: (0, 1, -1, 0.5),
+    4: (0, 0.625, -0.625, 1.5, -1.5),
+    5: (0, -0.4375, 0.75, -1, 1.25, -2.5),
+}
+
+
+def cheapest_tile(shape: tuple[int, ...], features: int) -> Pair:
+    """The tile that takes the fewest multiplications, with those of the three transforms."""
+    n, height, width, channels = shape
+
+    def multiplications(tile: Pair) -> int:
+        rows, columns = tile
+        points, tiles = (rows + 2) * (columns + 2), n * -(-height // rows) * -(-width // columns)
+        each = channels * points + channels * features + rows * columns * features
+        return points * (tiles * each + 9 * channels * features)
+
+    return min(((a, b) for a in POINTS for b in POINTS), key=multiplications)
 
 
 def _evaluation(tile: int, terms: int) -> np.ndarray:

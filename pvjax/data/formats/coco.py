@@ -83,7 +83,7 @@ def _assembled(pieces: list[np.ndarray], stated: object, where: str) -> np.ndarr
         for x, area in zip(pieces, areas, strict=True)
     ]
     filled, hollow = areas.sum() - areas[holes].sum(), areas.sum() - 2 * areas[holes].sum()
-    if isinstance(stated, int | float) and 0 < stated < (filled + hollow) / 2 and any(holes):
+    if isinstance(stated, int | float) and 0 < stated < float(filled + hollow) / 2 and any(holes):
         return polygons.joined(pieces)
     return polygons.union(pieces, where)
 

@@ -9,9 +9,11 @@ import math
 from collections.abc import Iterator
 from typing import BinaryIO
 
+import imagecodecs
 import numpy as np
 import tifffile
 
+from pvjax.data.formats import lzw
 from pvjax.data.raster import check_size, upright
 from pvjax.errors import InputError
 
@@ -77,11 +79,24 @@ def _bands(page: tifffile.TiffPage) -> np.ndarray:
     planes, depth, height, width, samples = page.shaped
     check_size(width * math.ceil(planes * samples / (MAX_BANDS + 1)), height * depth)
     check_size(math.prod(page.chunks) / samples, 1)
-    size = page.parent.filehandle.size
-    if any(at + n > size for at, n in zip(page.dataoffsets, page.databytecounts, strict=False)):
-        raise OSError("its pixels run past its end")
+    _check_segments(page)
     values = page.asarray(squeeze=False, maxworkers=1)[:, 0]
     return np.moveaxis(values, 0, 2).reshape(height, width, -1)
+
+
+def _check_segments(page: tifffile.TiffPage) -> None:
+    """tifffile would take strips or tiles that are not listed for empty ones."""
+    file = page.parent.filehandle
+    segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
+    if any(at + n > file.size for at, n in segments):
+        raise OSError("its pixels run past its end")
+    filled = {(at, n) for at, n in segments if at and n}
+    if not page.is_contiguous and (len(segments) < math.prod(page.chunked) or not filled):
+        raise OSError("some of its pixels are missing")
+    for at, n in filled if page.compression == tifffile.COMPRESSION.LZW else ():
+        file.seek(at)
+        stream = file.read(n)
+        lzw.check_stream(imagecodecs.bitorder_decode(stream) if page.fillorder == 2 else stream)
 
 
 def _without_alpha(page: tifffile.TiffPage, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,6 +26,8 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
 CPU_BATCH, ACCELERATOR_BATCH = (1 << 17, 32), (1 << 22, 1024)
 """The most pixels and the most views in one call. A CPU is fastest while the maps fit its cache."""
 LARGEST_BATCH = 256
+MOST_FOLDED = 1 << 21
+"""The most weights that are compiled in as constants. More would make compiling slow."""
 
 _compiling = threading.Lock()
 
@@ -72,15 +74,21 @@ class Network:
         padded = np.pad(images, [(0, -len(images) % size), (0, 0), (0, 0), (0, 0)])
         batches = padded.reshape(-1, size, *images.shape[1:])
         program = self._program(batches[0])
-        return np.concatenate([program(self.variables, batch) for batch in batches])[: len(images)]
+        return np.concatenate([program(batch) for batch in batches])[: len(images)]
 
     def _program(self, batch: np.ndarray) -> Callable:
         """For a lone image, the CPU rewrites would take longer to compile than they save."""
         with _compiling, ops.stock() if len(batch) == 1 else contextlib.nullcontext():
             if len(batch) not in self._programs:
-                lowered = _jitted.lower(self.module, self.member.flips, self.variables, batch)
-                self._programs[len(batch)] = lowered.compile(ops.for_one_core())
+                self._programs[len(batch)] = self._compile(batch)
             return self._programs[len(batch)]
+
+    def _compile(self, batch: np.ndarray) -> Callable:
+        """With constant weights, XLA works out the norms' gains and Winograd's kernels once."""
+        network, options = (self.module, self.member.flips, self.variables), ops.for_one_core()
+        if len(batch) > 1 and sum(x.size for x in jax.tree.leaves(self.variables)) <= MOST_FOLDED:
+            return jax.jit(functools.partial(forward, *network)).lower(batch).compile(options)
+        return functools.partial(_jitted.lower(*network, batch).compile(options), self.variables)
 
 
 _jitted = jax.jit(forward, static_argnums=(0, 1))

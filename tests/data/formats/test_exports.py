@@ -100,6 +100,7 @@ def test_an_odd_shape_is_skipped_counted_and_named(write, files, place):
     [
         (coco({"segmentation": [SQUARE, INNER], "area": 384}), 384),
         (coco({"segmentation": [SQUARE, INNER], "area": 400}), 400),
+        (coco({"segmentation": [SQUARE, INNER], "area": 10**400}), 400),
         (coco({"segmentation": [SQUARE, [20, 4, 40, 4, 40, 14, 20, 14]]}), 520),
         (coco({"segmentation": {"size": [16, 32], "counts": [17, 2, 493]}}), 8),
         (labelme(("hot", "polygon", SQUARE), ("_background_", "polygon", INNER)), 384),

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
+from pvjax.data.formats.lzw import check_stream
 from pvjax.data.formats.tiff import read_picture, stack_pages
 from pvjax.data.images import decode
 from pvjax.errors import InputError
@@ -93,3 +94,40 @@ def test_many_bands_and_a_cut_file_are_named():
         decode(saved(np.dstack([heat("u2")] * 6), planarconfig="contig"), "a.tif")
     with pytest.raises(InputError, match=r"a\.tif is truncated"):
         decode(saved(heat("f4"), compression="lzw")[:-40], "a.tif")
+
+
+def packed(codes, old=False):
+    """LZW codes as bytes, with the widths of TIFF 6 or of older writers."""
+    bits, entries = "", 257
+    for code in codes:
+        word = f"{code:0{min(12, (entries + (not old)).bit_length())}b}"
+        bits, entries = bits + (word[::-1] if old else word), 257 if code == 256 else entries + 1
+    return np.packbits(list(map(int, bits)), bitorder="little" if old else "big").tobytes()
+
+
+@pytest.mark.parametrize("old", [False, True])
+@pytest.mark.parametrize("run", [0, 253, 254, 255, 766, 767, 1790, 1791, 3836])
+def test_a_code_that_would_crash_the_lzw_decoder_is_found_after_any_run(old, run):
+    sound = packed([256, *[7] * run, 256, 9, 258, 257], old)
+    assert imagecodecs.lzw_decode(sound, out=run + 3) == bytes([7] * run + [9] * 3)
+    check_stream(sound)
+    with pytest.raises(OSError, match="not defined"):
+        check_stream(packed([256, *[7] * run, 256, 300, 258, 257], old))
+
+
+def test_a_damaged_lzw_stream_is_named_and_a_long_one_is_read():
+    noise = np.random.default_rng(0).random((200, 200), "f")
+    raw = saved(noise, compression="lzw")
+    np.testing.assert_array_equal(read_picture(io.BytesIO(raw))[..., 0], noise)
+    at, damage = tifffile.TiffFile(io.BytesIO(raw)).pages[0].dataoffsets[0], packed([256, 400, 1])
+    with pytest.raises(InputError, match=r"a\.tif is truncated or damaged .*not defined"):
+        decode(raw[:at] + damage + raw[at + len(damage) :], "a.tif")
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib"}, {"tile": (16, 16)}])
+@pytest.mark.parametrize("height", [32, 5_000_000])
+def test_rows_that_the_file_does_not_hold_are_not_made_up(options, height):
+    with tifffile.TiffFile(file := io.BytesIO(saved(heat("f4"), **options))) as tiff:
+        tiff.pages[0].tags["ImageLength"].overwrite(height)
+    with pytest.raises(InputError, match=r"a\.tif is truncated or damaged"):
+        decode(file.getvalue(), "a.tif")
