@@ -23,14 +23,20 @@ UNAVAILABLE: Answer = (503, {"error": {"message": "Service Unavailable"}}, {})
 
 
 class Bucket(ThreadingHTTPServer):
-    """A share `failing` of requests get a 503, half of them after they have taken effect."""
+    """A share `failing` of requests get a 503, half of them after they have taken effect.
+
+    One that is `forgetful` keeps no large upload, so as not to take memory from the client.
+    """
 
     request_queue_size = 256
 
-    def __init__(self, failing: float, latency: float, bytes_per_second: float) -> None:
+    def __init__(
+        self, failing: float, latency: float, bytes_per_second: float, forgetful: bool = False
+    ) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.failing, self.latency, self.bytes_per_second = failing, latency, bytes_per_second
+        self.forgetful = forgetful
         self.objects: dict[str, tuple[bytes, dict[str, str]]] = {}
         self.uploads: dict[str, tuple[str, bytearray]] = {}
         self.counts = {"requests": 0, "failed": 0}
@@ -76,6 +82,10 @@ class Bucket(ThreadingHTTPServer):
     def _continue_upload(self, place: str, span: str, body: bytes) -> Answer:
         name, content = self.uploads[place]
         start, total = re.fullmatch(r"bytes (\d*)[-*]\d*/(.+)", span).groups()
+        if self.forgetful:
+            if total != str(end := int(start or 0) + len(body)):
+                return 308, b"", {"Range": f"bytes=0-{end - 1}"}
+            return self._store(name, b"")
         content[int(start or len(content)) :] = body
         if total != str(len(content)):
             return 308, b"", {"Range": f"bytes=0-{len(content) - 1}"}
@@ -125,9 +135,11 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def served(failing: float = 0, latency: float = 0, bytes_per_second: float = 1e12) -> Iterator[str]:
+def served(
+    failing: float = 0, latency: float = 0, bytes_per_second: float = 1e12, forgetful: bool = False
+) -> Iterator[str]:
     """Serve gs://bucket from a child process, and point gcsfs there, before it is imported."""
-    with Bucket(failing, latency, bytes_per_second) as bucket:
+    with Bucket(failing, latency, bytes_per_second, forgetful) as bucket:
         server = multiprocessing.get_context("fork").Process(target=bucket.serve_forever)
         server.start()
     os.environ.update(

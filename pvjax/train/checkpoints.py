@@ -58,10 +58,14 @@ class Checkpoints:
         self._folder, self._about = folder, about
         me = jax.process_index()
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+        # A save ends before training goes on, so Orbax need not copy the arrays first.
+        uncopied = np.ndarray, ocp.type_handlers.NumpyHandler(deepcopy_host_arrays=False)
         handler = ocp.CompositeCheckpointHandler(
             # Weights hardly shrink, and a preempted machine has no time to try.
             arrays=ocp.PyTreeCheckpointHandler(
-                use_compression=False, multiprocessing_options=alone
+                use_compression=False,
+                multiprocessing_options=alone,
+                type_handler_registry=ocp.type_handlers.create_type_handler_registry(uncopied),
             ),
             about=ocp.JsonCheckpointHandler(multiprocessing_options=alone),
             composite_options=ocp.CompositeOptions(multiprocessing_options=alone),
