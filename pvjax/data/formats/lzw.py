@@ -21,7 +21,7 @@ def _layout(late: bool) -> tuple[np.ndarray, np.ndarray]:
 _LAYOUTS = _layout(late=False), _layout(late=True)
 
 
-def check_stream(stream: bytes) -> None:
+def check_stream(stream: bytes | bytearray) -> None:
     """Writers from before TIFF 6 put the lowest bit first, and widen their codes one code later."""
     is_old = stream.startswith(b"\0")
     ends, widths = _LAYOUTS[is_old]
