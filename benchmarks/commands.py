@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -56,8 +57,16 @@ def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
         began = time.perf_counter()
         outputs = list(pool.map(one, commands))
         seconds = time.perf_counter() - began
+    console.say(f"  {seconds:.1f} s")
     found = (x["trials"] if isinstance(x, dict) else x for x in map(json.loads, outputs))
     return [row for rows in found for row in rows], seconds
+
+
+def turns(sides: Sides, repeats: int) -> Iterator[str]:
+    """Every side once. Then pvjax and the peer that was fastest take turns."""
+    yield from sides
+    peer = min(sides.keys() - {"pvjax"}, key=lambda side: sides[side]["seconds"])
+    yield from ["pvjax", peer] * (repeats - 1)
 
 
 def for_the_script(scale: str, changes: list[str], file: Path) -> None:
@@ -101,7 +110,7 @@ def compare_sweep(
         for words, n in ARRANGEMENTS.items():
             commands[mode + words] = [[HERE / "torch_sweep.py", data, mode, i, n] for i in range(n)]
     sides: Sides = {side: {"seconds": []} for side in commands}
-    for side in [*commands] * repeats:
+    for side in turns(sides, repeats):
         shutil.rmtree(scratch / "run", ignore_errors=True)
         results, seconds = run(commands[side], scratch)
         sides[side]["seconds"].append(seconds)
@@ -120,7 +129,7 @@ def compare_predict(scratch: Path, crops: Path, repeats: int) -> Sides:
         commands["onnxruntime" + words] = [[script, model, crops, i, n] for i in range(n)]
     sides: Sides = {side: {"seconds": []} for side in commands}
     labels = {}
-    for side in [*commands] * repeats:
+    for side in turns(sides, repeats):
         rows, seconds = run(commands[side], scratch)
         sides[side]["seconds"].append(seconds)
         labels[side] = {row["path"]: row["label"] for row in rows}

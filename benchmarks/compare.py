@@ -37,7 +37,8 @@ MODES, PHASES, ROUNDS, CROPS = ["eager", "compiled"], ("train", "infer"), 10, 20
 
 def speedup(name: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
     """The best peer's time over ours: the geometric mean over rounds, and its 95% t interval."""
-    peer = min(seconds.keys() - {"pvjax"}, key=lambda side: np.log(seconds[side]).mean())
+    peers = (s for s in seconds if s != "pvjax" and len(seconds[s]) == len(seconds["pvjax"]))
+    peer = min(peers, key=lambda side: np.log(seconds[side]).mean())
     logs = np.log(seconds[peer]) - np.log(seconds["pvjax"])
     figures = {f"{name}_speedup": float(np.exp(logs.mean())), f"{name}_peer": peer}
     if len(logs) > 1:

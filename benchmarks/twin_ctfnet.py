@@ -1,5 +1,6 @@
 """CTFNet in PyTorch: stock layers, fused attention, and LayerNorm on a channels-last view."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ class Guide(nn.Conv2d):
 
     def __init__(self, cin: int, cout: int, grid: tuple[int, int], size: list[int]) -> None:
         super().__init__(cin, cout, 3, padding=1)
-        self.size, self.early = size, np.prod(size) >= 4 * np.prod(grid)
+        self.size, self.early = size, math.prod(size) >= 4 * math.prod(grid)
         for name, source, target in zip(("down", "across"), grid, size, strict=True):
             weights = F.interpolate(torch.eye(source)[None], target, mode="linear")[0]
             shifted = F.pad(weights, (1, 1)).unfold(1, target, 1).flatten(0, 1).T

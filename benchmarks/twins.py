@@ -1,10 +1,8 @@
 """The benchmark's models in PyTorch, loaded with the weights of their pvjax counterparts.
 
-ResNet-18 is timm's. timm has none of the others, so they are written here the way that timm
-writes its own, from stock layers.
+They are made of stock layers, under the names that pvjax gives its own.
 """
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -111,10 +109,28 @@ def efficientnet_cbam(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
     )
 
 
-def resnet18(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
-    import timm
+class BasicBlock(Named):
+    def __init__(self, cin: int, width: int, stride: int) -> None:
+        super().__init__()
+        self.shortcut = conv_norm(cin, width, 1, stride) if stride > 1 else nn.Identity()
+        self.add(conv1=conv_norm(cin, width, 3, stride), conv2=conv_norm(width, width, 3))
 
-    return timm.create_model("resnet18", num_classes=spec.classes, in_chans=shape[2])
+    def forward(self, x: Tensor) -> Tensor:
+        return self.conv2(self.conv1(x).relu_()).add_(self.shortcut(x)).relu_()
+
+
+def resnet18(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
+    stages = {}
+    for i, width in enumerate((64, 128, 256, 512), 1):
+        first = BasicBlock(width // 2, width, 2) if i > 1 else BasicBlock(width, width, 1)
+        stages[f"stage{i}"] = chain(block0=first, block1=BasicBlock(width, width, 1))
+    return chain(
+        stem=conv_norm(shape[2], 64, 7, 2),
+        shrink=nn.Sequential(nn.ReLU(True), nn.MaxPool2d(3, 2, 1)),
+        **stages,
+        pool=nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten()),
+        head=nn.Linear(width, spec.classes),
+    )
 
 
 TWINS = {
@@ -124,24 +140,12 @@ TWINS = {
     "ResNet": resnet18,
 }
 LEAVES = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": "running_var"}
-TIMM_NAMES = (
-    (r"^stem/conv", "conv1"),
-    (r"^stem/norm", "bn1"),
-    (r"^stage(\d)/block", r"layer\1/"),
-    (r"conv(\d)/conv", r"conv\1"),
-    (r"conv(\d)/norm", r"bn\1"),
-    ("shortcut/conv", "downsample/0"),
-    ("shortcut/norm", "downsample/1"),
-    ("^head", "fc"),
-)
 
 
-def state_of(weights: Mapping[str, np.ndarray], timm_names: bool = False) -> dict[str, Tensor]:
+def state_of(weights: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     """From pvjax's parameters and statistics by path."""
     state = {}
     for path, value in weights.items():
-        for pattern, name in TIMM_NAMES if timm_names else ():
-            path = re.sub(pattern, name, path)
         *layers, leaf = path.split("/")
         if leaf.startswith("kernel"):
             value = value.T if value.ndim == 2 else value.transpose(3, 2, 0, 1)
@@ -152,5 +156,5 @@ def state_of(weights: Mapping[str, np.ndarray], timm_names: bool = False) -> dic
 def twin(spec: Any, shape: tuple[int, int, int], weights: Mapping[str, np.ndarray]) -> nn.Module:
     """`spec` is the pvjax module."""
     model = TWINS[type(spec).__name__](spec, shape)
-    model.load_state_dict(state_of(weights, type(spec).__name__ == "ResNet"))
+    model.load_state_dict(state_of(weights))
     return model.to(memory_format=torch.channels_last)

@@ -27,4 +27,4 @@ class Cbam(nn.Module):
         x = ops.gate(x, top * nn.sigmoid(channels))
         summary = jnp.stack([x.mean(-1), ops.maximum(x, -1)], axis=-1)
         places = Conv(1, 7, use_bias=False, kernel_init=init, name="spatial")(summary)
-        return x * (top * nn.sigmoid(places))
+        return ops.scaled(x, top * nn.sigmoid(places))

@@ -5,10 +5,11 @@ Maps are channels-last and kernels are (height, width, in, out), on every path.
 
 from pvjax.ops.convolution import conv
 from pvjax.ops.dispatch import fastest_dtype, for_one_core, on_one_cpu, platform, stock, traced_for
-from pvjax.ops.linear import attention, gate, gelu, matmul, spatial_mean, swish
+from pvjax.ops.linear import attention, gelu, matmul, swish
 from pvjax.ops.norm import batch_norm, layer_norm
 from pvjax.ops.pool import max_pool, maximum
 from pvjax.ops.resizing import resize, resized_conv
+from pvjax.ops.sums import gate, scaled, spatial_mean
 
 __all__ = [
     "attention",
@@ -26,6 +27,7 @@ __all__ = [
     "platform",
     "resize",
     "resized_conv",
+    "scaled",
     "spatial_mean",
     "stock",
     "swish",

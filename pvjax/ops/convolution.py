@@ -13,7 +13,7 @@ from jax import lax
 from pvjax.ops.depthwise import depthwise
 from pvjax.ops.dispatch import by_platform, unfused
 from pvjax.ops.fourier import fourier
-from pvjax.ops.linear import matmul
+from pvjax.ops.linear import matmul, transposed_product
 from pvjax.ops.windows import Margins, Pair, Windows
 from pvjax.ops.winograd import cheapest_tile, winograd
 
@@ -174,18 +174,11 @@ def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Arr
     return _in_halves(x, kernel, windows), (x, kernel)
 
 
-def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
-    if a.shape[1] > b.shape[1]:
-        return _transposed_product(b, a).T
-    return unfused(lambda a, b: a.T @ b, a, b)
-
-
 def _kernel_gradient(x: jax.Array, g: jax.Array, windows: Windows) -> jax.Array:
     """patchesᵀ·g. Patches that would outgrow the cache are made a few images at a time."""
 
     def product(x: jax.Array, g: jax.Array) -> jax.Array:
-        return _transposed_product(windows.patches(x), g.reshape(-1, g.shape[3]))
+        return transposed_product(windows.patches(x), g.reshape(-1, g.shape[3]))
 
     row = math.prod(windows.shape) * x.shape[3]
     fitting = max(CACHED_VALUES // row, 8 * g.shape[3]) // math.prod(windows.grid)

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import by_platform, is_stock, on_ampere, on_one_cpu
+from pvjax.ops.dispatch import by_platform, is_stock, on_ampere, on_one_cpu, unfused
+from pvjax.ops.sums import softmax
 
 
 def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
@@ -14,25 +16,41 @@ def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
     """
     if is_stock() or not on_one_cpu():
         return x @ weights
-    product = _narrow_product if x.dtype == weights.dtype == jnp.bfloat16 else jnp.matmul
-    return product(x.reshape(-1, x.shape[-1]), weights).reshape(*x.shape[:-1], -1)
+    dtype = jnp.result_type(x, weights)
+    rows = x.reshape(-1, x.shape[-1]).astype(dtype)
+    return _product(rows, weights.astype(dtype)).reshape(*x.shape[:-1], -1)
 
 
 @jax.custom_vjp
-def _narrow_product(a: jax.Array, b: jax.Array) -> jax.Array:
+def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     """XLA uses a CPU's bfloat16 instructions only for a float32 result, so gradients ask too."""
-    return jnp.matmul(a, b, preferred_element_type=jnp.float32).astype(a.dtype)
+    wide = jnp.promote_types(a.dtype, jnp.float32)
+    return jnp.matmul(a, b, preferred_element_type=wide).astype(a.dtype)
 
 
-_narrow_product.defvjp(
-    lambda a, b: (_narrow_product(a, b), (a, b)),
-    lambda ab, g: (_narrow_product(g, ab[1].T), _narrow_product(ab[0].T, g)),
+def transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
+    if a.shape[1] > b.shape[1]:
+        return transposed_product(b, a).T
+    return unfused(lambda a, b: _product(a.T, b), a, b)
+
+
+_product.defvjp(
+    lambda a, b: (_product(a, b), (a, b)),
+    lambda ab, g: (_product(g, ab[1].T), transposed_product(ab[0], g)),
 )
 
 
-def with_each(matrix: jax.typing.ArrayLike, stack: jax.Array) -> jax.Array:
-    """matrix·X for each X of the stack. `matrix @ stack` would transpose the result."""
-    return jnp.broadcast_to(matrix, (len(stack), *jnp.shape(matrix))) @ stack
+@jax.custom_vjp
+def with_each(matrix: jax.Array | np.ndarray, stack: jax.Array) -> jax.Array:
+    """A constant matrix·X for each X of the stack. `matrix @ stack` would transpose the result."""
+    return jnp.broadcast_to(matrix, (len(stack), *matrix.shape)) @ stack
+
+
+with_each.defvjp(
+    lambda matrix, stack: (with_each(matrix, stack), matrix),
+    lambda matrix, g: (None, with_each(matrix.T, g)),
+)
 
 
 def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None = None) -> jax.Array:
@@ -43,7 +61,7 @@ def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None =
         return jax.nn.dot_product_attention(q, k, v, implementation="cudnn")
     q, k, v = (rearrange(a, "n t h d -> n h t d") for a in (q, k, v))
     scores = (q * q.shape[-1] ** -0.5 @ k.swapaxes(2, 3)).astype(jnp.float32)
-    weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(v.dtype)
+    weights = softmax(scores if bias is None else scores + bias).astype(v.dtype)
     return rearrange(weights @ v, "n h t d -> n t h d")
 
 
@@ -76,12 +94,3 @@ def _swish_backward(x: jax.Array, g: jax.Array) -> tuple[jax.Array]:
 
 
 _swish.defvjp(lambda x: (_swish(x), x), _swish_backward)
-
-
-def spatial_mean(x: jax.Array) -> jax.Array:
-    return rearrange(x, "n h w c -> n (h w) c").mean(1)
-
-
-def gate(x: jax.Array, gains: jax.Array) -> jax.Array:
-    """Scale each channel of each image."""
-    return x * rearrange(gains, "n c -> n 1 1 c")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pvjax.ops.dispatch import is_stock
+from pvjax.ops.sums import total
 
 BATCH, FEATURES = 0, 1
 
@@ -14,9 +15,9 @@ BATCH, FEATURES = 0, 1
 def _forward(
     x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, axis: int
 ) -> tuple[tuple, tuple]:
-    wide = x.astype(jnp.float32)
-    mean = wide.mean(axis, keepdims=True)
-    var = jnp.maximum(jnp.square(wide).mean(axis, keepdims=True) - jnp.square(mean), 0)
+    wide, count = x.astype(jnp.float32), float(x.shape[axis])  # It may not fit an int32.
+    mean = total(wide, axis=axis) / count
+    var = jnp.maximum(total(wide, wide, axis=axis) / count - jnp.square(mean), 0)
     inverse = lax.rsqrt(var + epsilon)
     y = ((wide - mean) * inverse * scale + bias).astype(x.dtype)
     return (y, mean, var), (x, mean, inverse, scale)
@@ -25,17 +26,16 @@ def _forward(
 def _backward(epsilon: float, axis: int, saved: tuple, cotangents: tuple) -> tuple:
     """dx = (g − mean g − x̂·mean(g·x̂))/σ, where g = scale·dy."""
     x, mean, inverse, scale = saved
-    dy = cotangents[0].astype(jnp.float32)
-    normed = (x - mean) * inverse
-    d_scale, d_bias = (dy * normed).sum(BATCH), dy.sum(BATCH)
-    if axis == BATCH:
-        rows = float(len(x))  # Over a slice, there may be more than an int32 holds.
-        dx = (dy - d_bias / rows - normed * (d_scale / rows)) * (scale * inverse)
+    wide, dy, count = x.astype(jnp.float32), cotangents[0].astype(jnp.float32), float(x.shape[axis])
+    normed, d_bias = (wide - mean) * inverse, total(dy, axis=BATCH)
+    if axis == BATCH:  # Summed without x̂, which then needs no memory.
+        d_scale = (total(dy, wide, axis=BATCH) - mean * d_bias) * inverse
+        dx = (dy - d_bias / count - normed * (d_scale / count)) * (scale * inverse)
     else:
-        g = dy * scale
-        dx = g - g.mean(axis, keepdims=True) - normed * (g * normed).mean(axis, keepdims=True)
+        d_scale, g = total(dy, normed, axis=BATCH), dy * scale
+        dx = g - total(g, axis=axis) / count - normed * (total(g, normed, axis=axis) / count)
         dx *= inverse
-    return dx.astype(x.dtype), d_scale, d_bias
+    return dx.astype(x.dtype), d_scale[0], d_bias[0]
 
 
 def _plain(x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, axis: int) -> tuple:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from pvjax.ops.dispatch import by_platform, is_stock, on_one_cpu, unfused
+from pvjax.ops.sums import total
 from pvjax.ops.windows import Margins, Pair, Windows
 
 
@@ -73,13 +74,16 @@ def _maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
     return x.max(axis)
 
 
-def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Array, tuple]:
     top = unfused(lambda x: x.max(axis, keepdims=True), x)
-    return top.squeeze(axis), unfused(lambda x, top: (x == top).astype(x.dtype), x, top)
+    return top.squeeze(axis), (x, top)
 
 
-def _maximum_backward(axis: int | tuple[int, ...], won: jax.Array, g: jax.Array) -> tuple:
-    return (won * jnp.expand_dims(g / won.sum(axis), axis),)
+def _maximum_backward(axis: int | tuple[int, ...], saved: tuple, g: jax.Array) -> tuple:
+    """Ties share the gradient."""
+    g = jnp.expand_dims(g, axis)
+    sent = unfused(lambda x, top, g: jnp.where(x == top, g, 0), *saved, g)
+    return (sent * jnp.where(g == 0, 0, g / total(sent, axis=axis)),)
 
 
 _maximum.defvjp(_maximum_forward, _maximum_backward)

@@ -4,6 +4,8 @@ A 4×4 tile of outputs takes 36 multiplications for each pair of channels, in pl
 """
 
 import functools
+import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.dispatch import unfused
-from pvjax.ops.windows import Pair, Windows, runs
+from pvjax.ops.windows import Pair, Windows
 
 # Interpolation points near ±1 keep the float32 error close to that of a direct sum.
 POINTS = {
@@ -19,19 +21,20 @@ POINTS = {
     4: (0, 0.625, -0.625, 1.5, -1.5),
     5: (0, -0.4375, 0.75, -1, 1.25, -2.5),
 }
+MACS_FOR_A_VALUE = 40
 
 
 def cheapest_tile(shape: tuple[int, ...], features: int) -> Pair:
-    """The tile that takes the fewest multiplications, with those of the three transforms."""
+    """The tile that costs least: in multiplications, and in values that the transforms move."""
     n, height, width, channels = shape
 
-    def multiplications(tile: Pair) -> int:
+    def cost(tile: Pair) -> int:
         rows, columns = tile
         points, tiles = (rows + 2) * (columns + 2), n * -(-height // rows) * -(-width // columns)
-        each = channels * points + channels * features + rows * columns * features
-        return points * (tiles * each + 9 * channels * features)
+        moved = tiles * (channels + features) + channels * features
+        return points * (tiles * channels * features + MACS_FOR_A_VALUE * moved)
 
-    return min(((a, b) for a in POINTS for b in POINTS), key=multiplications)
+    return min(((a, b) for a in POINTS for b in POINTS), key=cost)
 
 
 def _evaluation(tile: int, terms: int) -> np.ndarray:
@@ -39,57 +42,74 @@ def _evaluation(tile: int, terms: int) -> np.ndarray:
     return np.vstack([np.vander(POINTS[tile], terms, increasing=True), np.eye(terms)[-1]])
 
 
-@functools.cache
-def _transforms(tile: Pair) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Toom-Cook matrices for the input, the kernel and the output, over both axes at once."""
-    axes = [
-        (np.linalg.inv(_evaluation(m, m + 2)).T, _evaluation(m, 3), _evaluation(m, m).T)
-        for m in tile
-    ]
-    to_input, to_kernel, to_output = (np.kron(*pair) for pair in zip(*axes, strict=True))
-    return to_input.astype("f"), to_kernel.astype("f"), to_output.astype("f")
+def _for_inputs(tile: int) -> np.ndarray:
+    return np.linalg.inv(_evaluation(tile, tile + 2)).T
 
 
-def _apply(matrix: np.ndarray, x: jax.Array) -> jax.Array:
-    return (matrix @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:])
+def _for_outputs(tile: int) -> np.ndarray:
+    return _evaluation(tile, tile).T
 
 
-def _tiles(size: Pair, tile: Pair, halo: int) -> Windows:
+def _for_kernels(tile: Pair) -> np.ndarray:
+    """Over both axes at once."""
+    return np.kron(*(_evaluation(m, 3) for m in tile)).astype(np.float32)
+
+
+def _combined(matrix: np.ndarray, x: jax.Array, part: Callable, axis: int) -> jax.Array:
+    """Σⱼ matrix[i, j]·part(x, j), with i as a new `axis`.
+
+    As one loop it writes in order. A matrix product would scatter over as many streams as points.
+    """
+
+    def total(x: jax.Array, matrix: jax.Array) -> jax.Array:
+        parts = [jnp.expand_dims(part(x, j), axis) for j in range(matrix.shape[1])]
+        columns = matrix.T.reshape(-1, len(matrix), *[1] * (parts[0].ndim - axis - 1))
+        return functools.reduce(operator.add, map(operator.mul, parts, columns))
+
+    return unfused(total, x, matrix.astype(np.float32))
+
+
+def _tiles(size: tuple[int, ...], tile: Pair, halo: int) -> Windows:
     margins = tuple((halo, halo + -n % m) for n, m in zip(size, tile, strict=True))
-    return Windows(size, (tile[0] + 2 * halo, tile[1] + 2 * halo), tile, margins)
+    return Windows((size[0], size[1]), (tile[0] + 2 * halo, tile[1] + 2 * halo), tile, margins)
 
 
-def _cut(x: jax.Array, tile: Pair, halo: int) -> jax.Array:
-    """The map's tiles, by place in the tile, then tile, then channel."""
-    tiles = _tiles((x.shape[1], x.shape[2]), tile, halo)
-    corners, width = tiles.corners(len(x))
-    places = np.add.outer(width * np.arange(tiles.shape[0]), np.arange(tiles.shape[1]))
-    pixels = runs(tiles.pad(x), corners + places.reshape(-1, 1), 1)
-    return pixels.reshape(places.size, len(corners), -1)
+def _at_points(x: jax.Array, tile: Pair, halo: int) -> jax.Array:
+    """The map's transformed tiles, by point, then tile, then channel."""
+    tiles = _tiles(x.shape[1:3], tile, halo)
+    (rows, columns), (a, b) = tiles.grid, tile
+    down, across = (_for_inputs(m) if halo else _for_outputs(m).T for m in tile)
+    x = _combined(down, tiles.pad(x), lambda x, i: x[:, i : i + a * (rows - 1) + 1 : a], 0)
+    x = _combined(across, x, lambda x, j: x[..., j : j + b * (columns - 1) + 1 : b, :], 1)
+    return x.reshape(len(down) * len(across), -1, x.shape[-1])
 
 
 def _join(products: jax.Array, like: jax.Array, tile: Pair) -> jax.Array:
     n, height, width, _ = like.shape
-    y = _apply(_transforms(tile)[2], products)
-    y = rearrange(y, "(a b) (n y x) c -> a b n y x c", a=tile[0], n=n, y=-(-height // tile[0]))
-    y = unfused(lambda y: rearrange(y, "a b n y x c -> n y a x b c"), y)
-    return _tiles((height, width), tile, halo=0).interleave(y)
+    y = rearrange(products, "(a b) tiles c -> a b tiles c", a=tile[0] + 2)
+    y = _combined(_for_outputs(tile[1]), y, lambda y, j: y[:, j], 2)
+    y = rearrange(y, "a (rows x) b c -> a rows (x b c)", x=-(-width // tile[1]))
+    y = _combined(_for_outputs(tile[0]), y, lambda y, i: y[i], 1)
+    return y.reshape(n, -(-height // tile[0]) * tile[0], -1, products.shape[2])[:, :height, :width]
+
+
+def _convolved(inputs: jax.Array, kernel: jax.Array, like: jax.Array, tile: Pair) -> jax.Array:
+    kernels = _for_kernels(tile) @ kernel.reshape(9, -1)
+    return _join(inputs @ kernels.reshape(-1, *kernel.shape[2:]), like, tile)
 
 
 def _forward(x: jax.Array, kernel: jax.Array, tile: Pair) -> tuple[jax.Array, tuple]:
-    to_input, to_kernel, _ = _transforms(tile)
-    inputs = _apply(to_input, _cut(x, tile, halo=1))
-    kernels = _apply(to_kernel, rearrange(kernel, "i j c o -> (i j) c o"))
-    return _join(inputs @ kernels, x, tile), (inputs, kernel)
+    return _convolved(_at_points(x, tile, halo=1), kernel, x, tile), (x, kernel)
 
 
 def _backward(tile: Pair, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
-    inputs, kernel = saved
-    _, to_kernel, to_output = _transforms(tile)
-    dx, _ = _forward(g, kernel[::-1, ::-1].swapaxes(2, 3), tile)
-    outputs = _apply(to_output.T, _cut(g, tile, halo=0))
-    d_kernels = jnp.einsum("ptc,pto->pco", inputs, outputs)
-    return dx, _apply(to_kernel.T, d_kernels).reshape(kernel.shape)
+    """Both gradients are convolutions of g, so they share its transform."""
+    x, kernel = saved
+    inputs = _at_points(g, tile, halo=1)
+    dx = _convolved(inputs, kernel[::-1, ::-1].swapaxes(2, 3), x, tile)
+    products = jnp.einsum("ptc,pto->pco", _at_points(x, tile, halo=0), inputs)
+    d_kernel = _for_kernels(tile).T[::-1] @ products.reshape(len(products), -1)
+    return dx, d_kernel.reshape(kernel.shape)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))

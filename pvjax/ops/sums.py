@@ -1,0 +1,61 @@
+"""Sums over a map, and the operations whose gradients are such sums.
+
+A CPU sums an array, or the product of two, at the speed of its memory. Fused with a broadcast, the
+same sum takes five to thirty times as long, so here it is kept apart from its neighbours.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from einops import rearrange
+
+from pvjax.ops.dispatch import by_platform, unfused
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def total(*factors: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    """The sum of the factors' product, with its axes kept."""
+
+    def plain(first: jax.Array, *others: jax.Array) -> jax.Array:
+        return math.prod(others, start=first).sum(axis, keepdims=True)
+
+    return by_platform(*factors, cpu=functools.partial(unfused, plain), native=plain)
+
+
+def spatial_mean(x: jax.Array) -> jax.Array:
+    return rearrange(x, "n h w c -> n (h w) c").mean(1)
+
+
+def gate(x: jax.Array, gains: jax.Array) -> jax.Array:
+    """Scale each channel of each image."""
+    return scaled(x, rearrange(gains, "n c -> n 1 1 c"))
+
+
+def scaled(x: jax.Array, gains: jax.Array) -> jax.Array:
+    """x·gains, where the gains have x's rank and are broadcast along some axes."""
+    return by_platform(x, gains, cpu=_scaled, native=jnp.multiply)
+
+
+def _scaled_backward(saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    x, gains = saved
+    spread = tuple(axis for axis, n in enumerate(gains.shape) if n == 1)
+    return (g * gains).astype(x.dtype), total(g, x, axis=spread).astype(gains.dtype)
+
+
+_scaled = jax.custom_vjp(lambda x, gains: x * gains)
+_scaled.defvjp(lambda x, gains: (x * gains, (x, gains)), _scaled_backward)
+
+
+def softmax(x: jax.Array) -> jax.Array:
+    """Over the last axis."""
+    return by_platform(
+        x,
+        cpu=lambda x: _softmax(x.reshape(-1, x.shape[-1])).reshape(x.shape),
+        native=jax.nn.softmax,
+    )
+
+
+_softmax = jax.custom_vjp(lambda x: jax.nn.softmax(x))
+_softmax.defvjp(lambda x: (jax.nn.softmax(x),) * 2, lambda y, g: (y * (g - total(g, y, axis=-1)),))
