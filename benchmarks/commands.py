@@ -4,6 +4,7 @@ A peer runs as one process on all cores, and as one single-threaded process on e
 """
 
 import json
+import math
 import os
 import shutil
 import statistics
@@ -33,13 +34,15 @@ from pvjax.train.start import starting_variables
 from pvjax.train.trunk import whole_shapes
 
 HERE = Path(__file__).parent
-ARRANGEMENTS = {"": 1, ", a process a core": runtime.cores()}
+ARRANGEMENTS = {", a process a core": runtime.cores(), "": 1}
 
 Sides = dict[str, dict[str, Any]]
 """By side: its `seconds` in each repeat, and what it found."""
 
 
-def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
+def run(
+    commands: list[list[object]], scratch: Path, limit: float | None
+) -> tuple[list[Any], float]:
     """The joined JSON lists of Python processes that run at once, and their wall time.
 
     None of them finds compiled code or cached tokens.
@@ -47,12 +50,15 @@ def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
     for made in ("compiled", "tokens"):
         shutil.rmtree(scratch / "cache" / made, ignore_errors=True)
     console.say(" ".join(map(str, commands[0])))
-    with tempfile.TemporaryDirectory() as cold, ThreadPoolExecutor(len(commands)) as pool:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cold,
+        ThreadPoolExecutor(len(commands)) as pool,
+    ):
         variables = {"PVJAX_CACHE": str(scratch / "cache"), "TORCHINDUCTOR_CACHE_DIR": cold}
 
         def one(words: list[object]) -> bytes:
             command = [sys.executable, *map(str, words)]
-            return subprocess.check_output(command, env=os.environ | variables)
+            return subprocess.check_output(command, env=os.environ | variables, timeout=limit)
 
         began = time.perf_counter()
         outputs = list(pool.map(one, commands))
@@ -62,11 +68,27 @@ def run(commands: list[list[object]], scratch: Path) -> tuple[list[Any], float]:
     return [row for rows in found for row in rows], seconds
 
 
-def turns(sides: Sides, repeats: int) -> Iterator[str]:
-    """Every side once. Then pvjax and the peer that was fastest take turns."""
-    yield from sides
-    peer = min(sides.keys() - {"pvjax"}, key=lambda side: sides[side]["seconds"])
-    yield from ["pvjax", peer] * (repeats - 1)
+def race(commands: dict[str, list], sides: Sides, scratch: Path, repeats: int) -> Iterator[tuple]:
+    """Each side and its output, as it is timed. After one round, only the fastest peer goes on.
+
+    A peer that outlasts an earlier one cannot be the fastest, so it is stopped.
+    """
+    peer = None
+    for side in commands:
+        limit = sides[peer]["seconds"][0] if peer else None
+        try:
+            rows, seconds = run(commands[side], scratch, limit)
+        except subprocess.TimeoutExpired:
+            sides[side]["stopped_after"] = limit
+            continue
+        sides[side]["seconds"].append(seconds)
+        if side != "pvjax" and seconds < (limit or math.inf):
+            peer = side
+        yield side, rows
+    for side in ["pvjax", peer] * (repeats - 1):
+        rows, seconds = run(commands[side], scratch, None)
+        sides[side]["seconds"].append(seconds)
+        yield side, rows
 
 
 def for_the_script(scale: str, changes: list[str], file: Path) -> None:
@@ -110,10 +132,8 @@ def compare_sweep(
         for words, n in ARRANGEMENTS.items():
             commands[mode + words] = [[HERE / "torch_sweep.py", data, mode, i, n] for i in range(n)]
     sides: Sides = {side: {"seconds": []} for side in commands}
-    for side in turns(sides, repeats):
+    for side, results in race(commands, sides, scratch, repeats):
         shutil.rmtree(scratch / "run", ignore_errors=True)
-        results, seconds = run(commands[side], scratch)
-        sides[side]["seconds"].append(seconds)
         sides[side]["mean_top1"] = statistics.mean(trial["metrics"]["top1"] for trial in results)
     return sides
 
@@ -129,9 +149,7 @@ def compare_predict(scratch: Path, crops: Path, repeats: int) -> Sides:
         commands["onnxruntime" + words] = [[script, model, crops, i, n] for i in range(n)]
     sides: Sides = {side: {"seconds": []} for side in commands}
     labels = {}
-    for side in turns(sides, repeats):
-        rows, seconds = run(commands[side], scratch)
-        sides[side]["seconds"].append(seconds)
+    for side, rows in race(commands, sides, scratch, repeats):
         labels[side] = {row["path"]: row["label"] for row in rows}
         agreed = np.mean([labels[side][path] == label for path, label in labels["pvjax"].items()])
         assert agreed >= 0.999, f"{side} agrees with pvjax on only {agreed:.1%}"

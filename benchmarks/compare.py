@@ -32,7 +32,7 @@ from pvjax.models.build import build
 from pvjax.models.cost import cost
 from pvjax.sweep.record import environment
 
-MODES, PHASES, ROUNDS, CROPS = ["eager", "compiled"], ("train", "infer"), 10, 20_000
+MODES, PHASES, ROUNDS, CROPS = ["eager", "compiled"], ("train", "infer"), 6, 20_000
 
 
 def speedup(name: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
@@ -145,7 +145,8 @@ def main() -> None:
     for name, sides in whole.items():
         report |= speedup(name, {side: figures["seconds"] for side, figures in sides.items()})
         for figures in sides.values():
-            figures |= {"repeats": figures["seconds"], "seconds": np.median(figures["seconds"])}
+            times = figures["seconds"]
+            figures |= {"repeats": times, "seconds": np.median(times) if times else None}
 
     if args.json:
         args.json.write_text(json.dumps(report | whole, indent=1))

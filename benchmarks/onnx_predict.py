@@ -15,7 +15,7 @@ import onnxruntime
 from pvjax.data.images import Preprocessing, decode, fit
 from pvjax.data.sources.listing import find_images
 
-BATCH = 32
+BATCH = 8  # As pvjax takes them, which suits ONNX Runtime too.
 
 
 def main(model: str, folder: str, part: int, parts: int) -> None:

@@ -94,6 +94,7 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
         nonlocal state, total
         state, before = update(state, arrived(batch), RATE), total
         total = float(state.loss)
+        runtime.drop_stranded_memory()
         return total - before
 
     def infer() -> np.ndarray:
@@ -127,6 +128,7 @@ def torch_side(
         loss = torch.nn.functional.cross_entropy(network((images / 255 - 0.5) / 0.25), labels)
         loss.backward()
         optimizer.step()
+        runtime.drop_stranded_memory()
         return loss.item()
 
     def infer() -> np.ndarray:

@@ -7,7 +7,7 @@ import logging
 import os
 import platform
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +19,9 @@ from pvjax.files import cache_dir
 
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
 NEVER = -1
+
+_heap_end: int | None = None
+"""Where the main heap ended at the last look, if freed memory is being kept."""
 
 
 def cores() -> int:
@@ -105,10 +108,29 @@ def keep_freed_memory() -> None:
     Other threads than the main one can keep blocks of up to 64 MB only. One arena for all would
     lift that limit, but compiling leaves it so fragmented that a small step takes twice as long.
     """
+    global _heap_end
     if platform.libc_ver()[0] == "glibc":
         for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, NEVER), (M_TOP_PAD, 2**26)):
             ctypes.CDLL(None).mallopt(option, value)
         _trim_after_compiling()
+        _heap_end = _sbrk()(0)
+
+
+def drop_stranded_memory() -> None:
+    """Call it between steps. If the heap has grown, its free pages go back to the system.
+
+    glibc often cannot fit an aligned block into the hole that the same block left. It then takes
+    new memory, and would keep a step's scratch memory twice.
+    """
+    global _heap_end
+    if _heap_end and (end := _sbrk()(0)) > _heap_end:
+        ctypes.CDLL(None).malloc_trim(0)
+        _heap_end = end
+
+
+@functools.cache
+def _sbrk() -> Callable[[int], int]:
+    return ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_ssize_t)(("sbrk", ctypes.CDLL(None)))
 
 
 @functools.cache

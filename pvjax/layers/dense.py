@@ -4,7 +4,6 @@ from typing import Literal, NamedTuple
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
 from pvjax import ops
 from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm, lecun_uniform
@@ -117,5 +116,5 @@ class DenseStage(nn.Module):
                     new = RdnetBlock(growth, excite, self.expansion, self.layer_scale, name=name)(x)
                 else:
                     new = ClassicBlock(growth, self.expansion, name=name)(x, train)
-                x = jnp.concatenate([x, new], axis=-1)
+                x = ops.join_channels(x, new)
         return Cbam(max(4, x.shape[-1] // 16), name="cbam")(x) if self.cbam else x

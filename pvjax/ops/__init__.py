@@ -5,7 +5,7 @@ Maps are channels-last and kernels are (height, width, in, out), on every path.
 
 from pvjax.ops.convolution import conv
 from pvjax.ops.dispatch import fastest_dtype, for_one_core, on_one_cpu, platform, stock, traced_for
-from pvjax.ops.linear import attention, gelu, matmul, swish
+from pvjax.ops.linear import attention, gelu, join_channels, matmul, swish
 from pvjax.ops.norm import batch_norm, layer_norm
 from pvjax.ops.pool import max_pool, maximum
 from pvjax.ops.resizing import resize, resized_conv
@@ -19,6 +19,7 @@ __all__ = [
     "for_one_core",
     "gate",
     "gelu",
+    "join_channels",
     "layer_norm",
     "matmul",
     "max_pool",

@@ -39,12 +39,15 @@ def on_one_cpu() -> bool:
     return platform() == "cpu" and jax.device_count() == 1
 
 
-def for_one_core() -> dict[str, Any]:
+def for_one_core(folded: bool = False) -> dict[str, Any]:
     """Compiler options for a program of which each core runs its own copy.
 
     By default operations are ordered to run side by side, which keeps twice the memory in use.
+    With its weights `folded`, a program stays in the calling thread, unless its loops are split.
     """
-    return {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if on_one_cpu() else {}
+    ordered = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    whole = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if folded else {}
+    return ordered | whole if on_one_cpu() else {}
 
 
 def on_ampere() -> bool:
@@ -73,3 +76,15 @@ def unfused(function: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
     `lax.optimization_barrier` is gone by the time that JAX 0.10 fuses, but a call remains.
     """
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
+
+
+def moved(move: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """`unfused` for a function that only moves values, and likewise for its gradient."""
+    back = jax.linear_transpose(move, *map(jax.typeof, arrays))
+    parts = [lambda g, i=i: back(g)[i] for i in range(len(arrays))]
+    both = jax.custom_vjp(lambda *arrays: unfused(move, *arrays))
+    both.defvjp(
+        lambda *arrays: (unfused(move, *arrays), None),
+        lambda _, g: tuple(unfused(part, g) for part in parts),
+    )
+    return both(*arrays)

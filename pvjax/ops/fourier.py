@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import unfused
+from pvjax.ops.dispatch import moved
 from pvjax.ops.linear import with_each
 from pvjax.ops.windows import Pair
 
@@ -54,8 +54,8 @@ def fourier(x: jax.Array, kernel: jax.Array) -> jax.Array:
     mirrored = np.where(2 * np.arange(half) % periods[0], 2, 1).repeat(2)
     up = (down.T * mirrored / np.prod(periods)).astype(np.float32)
 
-    x = down @ unfused(jnp.transpose, x.reshape(n, -1)).reshape(height, -1)
+    x = down @ moved(jnp.transpose, x.reshape(n, -1)).reshape(height, -1)
     x = with_each(across, x.reshape(half, 2 * width, -1))
     y = _mixed(x.reshape(half * periods[1], 2, -1, n), kernel, periods)
     y = up @ with_each(across.T, y.reshape(half, 2 * periods[1], -1)).reshape(2 * half, -1)
-    return unfused(jnp.transpose, y.reshape(-1, n)).reshape(n, height, width, -1)
+    return moved(jnp.transpose, y.reshape(-1, n)).reshape(n, height, width, -1)

@@ -1,11 +1,13 @@
 """Matrix products, attention and the small operations around them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import by_platform, is_stock, on_ampere, on_one_cpu, unfused
+from pvjax.ops.dispatch import by_platform, is_stock, moved, on_ampere, on_one_cpu, unfused
 from pvjax.ops.sums import softmax
 
 
@@ -94,3 +96,10 @@ def _swish_backward(x: jax.Array, g: jax.Array) -> tuple[jax.Array]:
 
 
 _swish.defvjp(lambda x: (_swish(x), x), _swish_backward)
+
+
+def join_channels(*maps: jax.Array) -> jax.Array:
+    def join(*maps: jax.Array) -> jax.Array:
+        return jnp.concatenate(maps, axis=-1)
+
+    return by_platform(*maps, cpu=functools.partial(moved, join), native=join)

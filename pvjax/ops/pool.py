@@ -80,7 +80,7 @@ def _maximum_forward(x: jax.Array, axis: int | tuple[int, ...]) -> tuple[jax.Arr
 
 
 def _maximum_backward(axis: int | tuple[int, ...], saved: tuple, g: jax.Array) -> tuple:
-    """Ties share the gradient."""
+    """Ties share the gradient. A mask made without g would be made early, and stored."""
     g = jnp.expand_dims(g, axis)
     sent = unfused(lambda x, top, g: jnp.where(x == top, g, 0), *saved, g)
     return (sent * jnp.where(g == 0, 0, g / total(sent, axis=axis)),)

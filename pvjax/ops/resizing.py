@@ -8,7 +8,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import by_platform, is_stock, unfused
+from pvjax.ops.dispatch import by_platform, is_stock, moved
 from pvjax.ops.linear import matmul, with_each
 from pvjax.ops.windows import Pair
 
@@ -52,6 +52,6 @@ def _merged(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarra
     left, right = (jnp.asarray(rearrange(r, "p t s -> p (s t)"), x.dtype) for r in (down, across))
     taps = matmul(x, rearrange(kernel, "i j c o -> c (j i o)"))
     rows = with_each(right, rearrange(taps, "n h w (j m) -> (n h) (w j) m", j=3))
-    rows = unfused(lambda r: r.swapaxes(1, 2), rearrange(rows, "r x (i o) -> r x i o", i=3))
+    rows = moved(lambda r: r.swapaxes(1, 2), rearrange(rows, "r x (i o) -> r x i o", i=3))
     y = with_each(left, rearrange(rows, "(n h) i x o -> n (h i) (x o)", n=len(x)))
-    return rearrange(y, "n y (x o) -> n y x o", x=len(across))
+    return moved(lambda y: rearrange(y, "n y (x o) -> n y x o", x=len(across)), y)

@@ -6,6 +6,7 @@ same sum takes five to thirty times as long, so here it is kept apart from its n
 
 import functools
 import math
+from itertools import groupby
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,32 @@ from einops import rearrange
 
 from pvjax.ops.dispatch import by_platform, unfused
 
+Axes = tuple[int, ...]
+
 
 @functools.partial(jax.jit, static_argnames="axis")
-def total(*factors: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
-    """The sum of the factors' product, with its axes kept."""
+def total(*factors: jax.Array, axis: int | Axes) -> jax.Array:
+    """The sum of the product of factors of one shape, with its axes kept."""
 
-    def plain(first: jax.Array, *others: jax.Array) -> jax.Array:
-        return math.prod(others, start=first).sum(axis, keepdims=True)
+    axes = tuple(sorted(a % factors[0].ndim for a in (axis if isinstance(axis, tuple) else [axis])))
+    cpu = functools.partial(unfused, functools.partial(_merged_sum, axes))
+    return by_platform(*factors, cpu=cpu, native=functools.partial(_sum, axes))
 
-    return by_platform(*factors, cpu=functools.partial(unfused, plain), native=plain)
+
+def _sum(axes: Axes, first: jax.Array, *others: jax.Array) -> jax.Array:
+    return math.prod(others, start=first).sum(axes, keepdims=True)
+
+
+def _merged_sum(axes: Axes, *factors: jax.Array) -> jax.Array:
+    """Neighbouring axes of one kind become one. Without the second call, XLA would part them."""
+    shape = factors[0].shape
+    runs = [list(run) for _, run in groupby(range(len(shape)), axes.__contains__)]
+    merged = (
+        factor.reshape([math.prod(shape[a] for a in run) for run in runs]) for factor in factors
+    )
+    summed = tuple(i for i, run in enumerate(runs) if run[0] in axes)
+    sums = unfused(functools.partial(_sum, summed), *merged)
+    return sums.reshape([1 if a in axes else n for a, n in enumerate(shape)])
 
 
 def spatial_mean(x: jax.Array) -> jax.Array:
@@ -50,11 +68,7 @@ _scaled.defvjp(lambda x, gains: (x * gains, (x, gains)), _scaled_backward)
 
 def softmax(x: jax.Array) -> jax.Array:
     """Over the last axis."""
-    return by_platform(
-        x,
-        cpu=lambda x: _softmax(x.reshape(-1, x.shape[-1])).reshape(x.shape),
-        native=jax.nn.softmax,
-    )
+    return by_platform(x, cpu=_softmax, native=jax.nn.softmax)
 
 
 _softmax = jax.custom_vjp(lambda x: jax.nn.softmax(x))

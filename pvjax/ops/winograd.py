@@ -50,11 +50,6 @@ def _for_outputs(tile: int) -> np.ndarray:
     return _evaluation(tile, tile).T
 
 
-def _for_kernels(tile: Pair) -> np.ndarray:
-    """Over both axes at once."""
-    return np.kron(*(_evaluation(m, 3) for m in tile)).astype(np.float32)
-
-
 def _combined(matrix: np.ndarray, x: jax.Array, part: Callable, axis: int) -> jax.Array:
     """Σⱼ matrix[i, j]·part(x, j), with i as a new `axis`.
 
@@ -67,6 +62,11 @@ def _combined(matrix: np.ndarray, x: jax.Array, part: Callable, axis: int) -> ja
         return functools.reduce(operator.add, map(operator.mul, parts, columns))
 
     return unfused(total, x, matrix.astype(np.float32))
+
+
+def _on_both_axes(matrices: list[np.ndarray], x: jax.Array) -> jax.Array:
+    x = _combined(matrices[0], x, lambda x, i: x[i], 0)
+    return _combined(matrices[1], x, lambda x, j: x[:, j], 1)
 
 
 def _tiles(size: tuple[int, ...], tile: Pair, halo: int) -> Windows:
@@ -94,7 +94,7 @@ def _join(products: jax.Array, like: jax.Array, tile: Pair) -> jax.Array:
 
 
 def _convolved(inputs: jax.Array, kernel: jax.Array, like: jax.Array, tile: Pair) -> jax.Array:
-    kernels = _for_kernels(tile) @ kernel.reshape(9, -1)
+    kernels = _on_both_axes([_evaluation(m, 3) for m in tile], kernel.reshape(3, 3, -1))
     return _join(inputs @ kernels.reshape(-1, *kernel.shape[2:]), like, tile)
 
 
@@ -108,7 +108,8 @@ def _backward(tile: Pair, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Ar
     inputs = _at_points(g, tile, halo=1)
     dx = _convolved(inputs, kernel[::-1, ::-1].swapaxes(2, 3), x, tile)
     products = jnp.einsum("ptc,pto->pco", _at_points(x, tile, halo=0), inputs)
-    d_kernel = _for_kernels(tile).T[::-1] @ products.reshape(len(products), -1)
+    products = products.reshape(tile[0] + 2, tile[1] + 2, -1)
+    d_kernel = _on_both_axes([_evaluation(m, 3).T[::-1] for m in tile], products)
     return dx, d_kernel.reshape(kernel.shape)
 
 

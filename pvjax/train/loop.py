@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from etils import epath
 
-from pvjax import console
+from pvjax import console, runtime
 from pvjax.config import TrialConfig
 from pvjax.models.build import without_knobs
 from pvjax.remote import each
@@ -198,6 +198,7 @@ def _run_steps(
             rates = np.array([learning_rate(t.config.train, step, t.steps) for t in trials], "f")
             batch = partitioner.feed({i: next(stream) for i, stream in streams.items()})
             state = step_once(state, batch, rates[partitioner.slots])
+            runtime.drop_stranded_memory()
             step += 1
             on_step(step, steps)
 

@@ -85,10 +85,13 @@ class Network:
 
     def _compile(self, batch: np.ndarray) -> Callable:
         """With constant weights, XLA works out the norms' gains and Winograd's kernels once."""
-        network, options = (self.module, self.member.flips, self.variables), ops.for_one_core()
-        if len(batch) > 1 and sum(x.size for x in jax.tree.leaves(self.variables)) <= MOST_FOLDED:
-            return jax.jit(functools.partial(forward, *network)).lower(batch).compile(options)
-        return functools.partial(_jitted.lower(*network, batch).compile(options), self.variables)
+        network = (self.module, self.member.flips, self.variables)
+        small = sum(x.size for x in jax.tree.leaves(self.variables)) <= MOST_FOLDED
+        if len(batch) > 1 and small and ops.on_one_cpu():
+            lowered = jax.jit(functools.partial(forward, *network)).lower(batch)
+            return lowered.compile(ops.for_one_core(folded=True))
+        compiled = _jitted.lower(*network, batch).compile(ops.for_one_core())
+        return functools.partial(compiled, self.variables)
 
 
 _jitted = jax.jit(forward, static_argnums=(0, 1))
