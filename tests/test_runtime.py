@@ -1,3 +1,4 @@
+import platform
 import subprocess
 import sys
 
@@ -30,3 +31,21 @@ with signals.stop_on_signals():
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 """
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 143
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is tuned")
+def test_freed_memory_is_kept_unless_the_heap_has_grown():
+    script = """
+import pathlib, resource
+from pvjax import runtime
+
+def resident_after_a_step(size=2**27):
+    assert len(b"x" * size)
+    runtime.drop_stranded_memory()
+    return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+
+runtime.keep_freed_memory()
+first, *_, last = (resident_after_a_step() for _ in range(3))
+assert last - first > 2**26, (first, last)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

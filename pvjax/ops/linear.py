@@ -30,11 +30,16 @@ def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, preferred_element_type=wide).astype(a.dtype)
 
 
+@jax.jit
 def transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
     """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
     if a.shape[1] > b.shape[1]:
         return transposed_product(b, a).T
-    return unfused(lambda a, b: _product(a.T, b), a, b)
+
+    def product(a: jax.Array, b: jax.Array) -> jax.Array:
+        return _product(a.T, b)
+
+    return by_platform(a, b, cpu=functools.partial(unfused, product), native=product)
 
 
 _product.defvjp(

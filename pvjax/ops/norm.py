@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pvjax.ops.dispatch import is_stock
+from pvjax.ops.dispatch import is_stock, on_one_cpu
 from pvjax.ops.sums import Axes, total
 
 
@@ -33,11 +33,14 @@ def _backward(epsilon: float, axes: Axes, saved: tuple, cotangents: tuple) -> tu
     wide, dy = x.astype(jnp.float32), cotangents[0].astype(jnp.float32)
     batch, rows = tuple(range(x.ndim - 1)), float(math.prod(x.shape[:-1]))
     normed, d_bias = (wide - mean) * inverse, total(dy, axis=batch)
-    if axes == batch:  # Summed without x̂, which then needs no memory.
+    if axes == batch and on_one_cpu():  # Summed without x̂, which then needs no memory.
         d_scale = (total(dy, wide, axis=batch) - mean * d_bias) * inverse
+    else:
+        d_scale = total(dy, normed, axis=batch)
+    if axes == batch:
         dx = (dy - d_bias / rows - normed * (d_scale / rows)) * (scale * inverse)
     else:
-        d_scale, g = total(dy, normed, axis=batch), dy * scale
+        g = dy * scale
         dx = (g - _mean(g, axes=axes) - normed * _mean(g, normed, axes=axes)) * inverse
     return dx.astype(x.dtype), d_scale.reshape(-1), d_bias.reshape(-1)
 
@@ -52,20 +55,22 @@ _closed_form.defvjp(_forward, _backward)
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _normalise(
-    x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, axes: Axes
+    x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, by_batch: bool
 ) -> tuple:
-    form = _plain if is_stock() else _closed_form
-    y, *statistics = form(x, scale, bias, epsilon, axes)
-    return y, *(lax.stop_gradient(s.reshape(-1)) for s in statistics)
+    """On a CPU the map keeps its shape: a reshape would stop its neighbours from fusing with it."""
+    rows = x if on_one_cpu() and not is_stock() else x.reshape(-1, x.shape[-1])
+    axes = tuple(range(rows.ndim - 1)) if by_batch else (-1,)
+    y, *statistics = (_plain if is_stock() else _closed_form)(rows, scale, bias, epsilon, axes)
+    return y.reshape(x.shape), *(lax.stop_gradient(s.reshape(-1)) for s in statistics)
 
 
 def layer_norm(x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float) -> jax.Array:
     """scale·(x − μ)/√(σ² + ε) + bias, over the last axis."""
-    return _normalise(x, scale, bias, epsilon, (-1,))[0]
+    return _normalise(x, scale, bias, epsilon, False)[0]
 
 
 def batch_norm(
     x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The same over all axes but the last. Returns μ and σ² too, which carry no gradient."""
-    return _normalise(x, scale, bias, epsilon, tuple(range(x.ndim - 1)))
+    return _normalise(x, scale, bias, epsilon, True)

@@ -20,7 +20,6 @@ Axes = tuple[int, ...]
 @functools.partial(jax.jit, static_argnames="axis")
 def total(*factors: jax.Array, axis: int | Axes) -> jax.Array:
     """The sum of the product of factors of one shape, with its axes kept."""
-
     axes = tuple(sorted(a % factors[0].ndim for a in (axis if isinstance(axis, tuple) else [axis])))
     cpu = functools.partial(unfused, functools.partial(_merged_sum, axes))
     return by_platform(*factors, cpu=cpu, native=functools.partial(_sum, axes))

@@ -116,7 +116,9 @@ def _backward(tile: Pair, saved: tuple, g: jax.Array) -> tuple[jax.Array, jax.Ar
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def winograd(x: jax.Array, kernel: jax.Array, tile: Pair) -> jax.Array:
     """Y = Aᵀ[(G·k·Gᵀ) ⊙ (Bᵀ·x·B)]A for each tile: stride 1, one pixel of padding, float32."""
-    return _forward(x, kernel, tile)[0]
+    # Without gradients, kernels take a product: XLA can fold that, and not a loop of its own.
+    kernels = np.kron(*(_evaluation(m, 3) for m in tile)).astype("f") @ kernel.reshape(9, -1)
+    return _join(_at_points(x, tile, halo=1) @ kernels.reshape(-1, *kernel.shape[2:]), x, tile)
 
 
 winograd.defvjp(_forward, _backward)

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from pvjax import ops
+from pvjax.ops.sums import total
 
 # XLA's own faults show only in the code that users get.
 pytestmark = pytest.mark.optimised
@@ -75,6 +78,14 @@ def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
     check_conv(shape, window, features, (stride, stride), margins, groups)
 
 
+def test_winograd_without_gradients_matches_lax_and_folds_a_constant_kernel():
+    x, kernel, margins = normal(8, 20, 12, 32), normal(3, 3, 32, 64), ((1, 1), (1, 1))
+    program = jax.jit(lambda x: ops.conv(x, kernel, (1, 1), margins)).lower(x).compile()
+    wanted = stock_conv(x, kernel, (1, 1), margins)
+    np.testing.assert_allclose(program(x), wanted, atol=2e-5 * np.abs(wanted).max())
+    assert re.search(r"f32\[\d\d,32,64\]\S* constant", program.as_text())
+
+
 def pairs(low, high):
     return st.tuples(st.integers(low, high), st.integers(low, high))
 
@@ -117,7 +128,8 @@ def test_max_pool_matches_lax_with_ties(window, stride, margin):
 
 
 @pytest.mark.parametrize(("name", "axes"), [("layer_norm", -1), ("batch_norm", (0, 1, 2))])
-def test_norms_match_their_equation(name, axes):
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+def test_norms_match_their_equation(name, axes, platform):
     def reference(x, scale, bias):
         centred = x - x.mean(axes, keepdims=True)
         return scale * centred / jnp.sqrt(x.var(axes, keepdims=True) + 1e-5) + bias
@@ -125,7 +137,28 @@ def test_norms_match_their_equation(name, axes):
     def ours(*inputs):
         return jax.tree.leaves(getattr(ops, name)(*inputs, 1e-5))[0]
 
-    assert_same_function(ours, reference, 1 + normal(3, 5, 4, 6), normal(6), normal(6) ** 2)
+    with ops.traced_for(platform):
+        assert_same_function(ours, reference, 1 + normal(3, 5, 4, 6), normal(6), normal(6) ** 2)
+
+
+@given(st.lists(st.tuples(st.integers(1, 4), st.booleans()), min_size=1, max_size=4))
+def test_a_sum_over_any_axes_matches_numpy(sides):
+    a, b = normal(2, *(n for n, _ in sides))
+    axes = tuple(axis for axis, (_, summed) in enumerate(sides) if summed)
+    wanted = (a * b).sum(axes, keepdims=True)
+    np.testing.assert_allclose(total(a, b, axis=axes), wanted, atol=1e-5, strict=True)
+
+
+@pytest.mark.parametrize("gains", [(2, 1, 1, 6), (2, 5, 4, 1)])
+def test_scaling_matches_jax(gains):
+    assert_same_function(ops.scaled, jnp.multiply, normal(2, 5, 4, 6), normal(*gains))
+
+
+@pytest.mark.parametrize("features", [3, 9])
+def test_products_and_joins_match_jax(features):
+    x = normal(2, 5, 6)
+    assert_same_function(ops.matmul, jnp.matmul, x, normal(6, features))
+    assert_same_function(ops.join_channels, lambda *x: jnp.dstack(x), x, normal(2, 5, features))
 
 
 def test_attention_and_activations_match_jax():
@@ -153,8 +186,8 @@ def test_maximum_matches_jax_with_ties(axis):
 
 
 def test_batch_norm_takes_more_rows_than_an_int32_holds():
-    def total(x):
+    def loss(x):
         return ops.batch_norm(x, jnp.ones(1), jnp.zeros(1), 1e-5)[0].sum()
 
     x = jax.ShapeDtypeStruct((2**14, 512, 512, 1), "f")
-    assert jax.eval_shape(jax.grad(total), x).shape == x.shape
+    assert jax.eval_shape(jax.grad(loss), x).shape == x.shape
