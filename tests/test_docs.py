@@ -25,7 +25,7 @@ def test_the_manuals_experiment_plans(tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_experiment_names_exist(page):
     text = page.read_text()
-    assert set(re.findall(r"--exp ([a-z_]+)(?![\w./])", text)) <= set(shipped_names())
+    assert set(re.findall(r"--exp ([a-z_]+)(?![\w.])", text)) <= set(shipped_names())
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = (page.parent / file if file else page).read_text()
         headings = re.findall(r"^#+ (.*)", target.lower(), re.M)

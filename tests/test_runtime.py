@@ -39,8 +39,8 @@ def test_freed_memory_is_kept_unless_the_heap_has_grown():
 import pathlib, resource
 from pvjax import runtime
 
-def resident_after_a_step(size=2**27):
-    assert len(b"x" * size)
+def resident_after_a_step():
+    assert len(b"x" * 2**27)
     runtime.drop_stranded_memory()
     return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 

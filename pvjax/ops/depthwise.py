@@ -1,21 +1,16 @@
 """Depthwise convolution as shifted multiply-adds, which XLA fuses into one vectorised loop."""
 
 import functools
-import operator
-from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from pvjax.ops.dispatch import unfused
+from pvjax.ops.sums import added
 from pvjax.ops.windows import Windows
 
 MAX_UNROLLED = 28
-
-
-def _total(terms: Iterable[jax.Array]) -> jax.Array:
-    return functools.reduce(operator.add, terms)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -23,7 +18,7 @@ def depthwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
     """y[p, c] = Σₜ x[p + t, c]·kernel[t, c]."""
 
     def weigh(x: jax.Array, kernel: jax.Array) -> jax.Array:
-        return _total(tap * kernel[at] for at, tap in windows.taps(x))
+        return added(tap * kernel[at] for at, tap in windows.taps(x))
 
     return unfused(weigh, windows.pad(x), kernel)
 
@@ -32,7 +27,7 @@ def _input_gradient(g: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Ar
     back = windows.transposed()
 
     def spread(g: jax.Array, phases: jax.Array) -> jax.Array:
-        return _total(tap[:, :, None, :, None] * phases[at][:, None] for at, tap in back.taps(g))
+        return added(tap[:, :, None, :, None] * phases[at][:, None] for at, tap in back.taps(g))
 
     return windows.interleave(unfused(spread, back.pad(g), windows.phases(kernel)))
 
@@ -50,7 +45,7 @@ def _kernel_gradient(x: jax.Array, g: jax.Array, windows: Windows) -> jax.Array:
     def add_run(i: jax.Array, total: jax.Array) -> jax.Array:
         y, first = lax.div(i, columns // run), lax.rem(i, columns // run) * run
         starts = range(run) if run == columns else [first + j for j in range(run)]
-        return total + _total(
+        return total + added(
             cut(x, (0, y * sy, j * sx, 0), total.shape) * cut(g, (0, y, j, 0), (n, 1, 1, channels))
             for j in starts
         )

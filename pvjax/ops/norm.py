@@ -66,11 +66,11 @@ def _normalise(
 
 def layer_norm(x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float) -> jax.Array:
     """scale·(x − μ)/√(σ² + ε) + bias, over the last axis."""
-    return _normalise(x, scale, bias, epsilon, False)[0]
+    return _normalise(x, scale, bias, epsilon, by_batch=False)[0]
 
 
 def batch_norm(
     x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The same over all axes but the last. Returns μ and σ² too, which carry no gradient."""
-    return _normalise(x, scale, bias, epsilon, True)
+    return _normalise(x, scale, bias, epsilon, by_batch=True)

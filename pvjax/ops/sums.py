@@ -6,6 +6,8 @@ same sum takes five to thirty times as long, so here it is kept apart from its n
 
 import functools
 import math
+import operator
+from collections.abc import Iterable
 from itertools import groupby
 
 import jax
@@ -15,6 +17,11 @@ from einops import rearrange
 from pvjax.ops.dispatch import by_platform, unfused
 
 Axes = tuple[int, ...]
+
+
+def added(terms: Iterable[jax.Array]) -> jax.Array:
+    """As `sum`, with no zero to start from."""
+    return functools.reduce(operator.add, terms)
 
 
 @functools.partial(jax.jit, static_argnames="axis")

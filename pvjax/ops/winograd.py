@@ -4,7 +4,6 @@ A 4×4 tile of outputs takes 36 multiplications for each pair of channels, in pl
 """
 
 import functools
-import operator
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.dispatch import unfused
+from pvjax.ops.sums import added
 from pvjax.ops.windows import Pair, Windows
 
 # Interpolation points near ±1 keep the float32 error close to that of a direct sum.
@@ -59,7 +59,7 @@ def _combined(matrix: np.ndarray, x: jax.Array, part: Callable, axis: int) -> ja
     def total(x: jax.Array, matrix: jax.Array) -> jax.Array:
         parts = [jnp.expand_dims(part(x, j), axis) for j in range(matrix.shape[1])]
         columns = matrix.T.reshape(-1, len(matrix), *[1] * (parts[0].ndim - axis - 1))
-        return functools.reduce(operator.add, map(operator.mul, parts, columns))
+        return added(p * column for p, column in zip(parts, columns, strict=True))
 
     return unfused(total, x, matrix.astype(np.float32))
 
