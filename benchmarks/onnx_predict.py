@@ -15,7 +15,7 @@ import onnxruntime
 from pvjax.data.images import Preprocessing, decode, fit
 from pvjax.data.sources.listing import find_images
 
-BATCH = 8  # As pvjax takes them, which suits ONNX Runtime too.
+READ, RUN = 64, 8  # Images at a time, as pvjax takes them, which suits ONNX Runtime too.
 
 
 def main(model: str, folder: str, part: int, parts: int) -> None:
@@ -26,9 +26,11 @@ def main(model: str, folder: str, part: int, parts: int) -> None:
     facts = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
     shape, paths = Preprocessing(**facts["preprocessing"]), find_images([folder])[part::parts]
     rows = []
-    for start in range(0, len(paths), BATCH):
-        batch = paths[start : start + BATCH]
-        [chances] = session.run(None, {"images": np.stack([fit(decode(p), shape) for p in batch])})
+    for start in range(0, len(paths), READ):
+        batch = paths[start : start + READ]
+        images = np.stack([fit(decode(path), shape) for path in batch])
+        pieces = np.split(images, range(RUN, len(images), RUN))
+        chances = np.concatenate([session.run(None, {"images": piece})[0] for piece in pieces])
         labels = (facts["classes"][number] for number in chances.argmax(1))
         rows += [{"path": str(p), "label": label} for p, label in zip(batch, labels, strict=True)]
     print(json.dumps(rows))

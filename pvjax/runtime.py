@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import gc
 import logging
 import os
 import platform
@@ -19,6 +20,7 @@ from pvjax.files import cache_dir
 
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
 NEVER = -1
+QUICK_COMPILE = "xla_cpu_disable_new_fusion_emitters,xla_cpu_disable_loop_unrolling"
 
 _heap_end: int | None = None
 """Where the main heap ended at the last look, if freed memory is being kept."""
@@ -45,6 +47,7 @@ def configure() -> None:
     """
     # A CPU program then runs in the thread that calls it, so trials can train side by side.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+    _compile_quickly()
     # A CPU device holds a thread while it waits for the others, so a pool without spares can hang.
     if (devices := jax.config.values["jax_num_cpu_devices"]) > 1:
         os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2 * devices)))
@@ -53,8 +56,20 @@ def configure() -> None:
             (folder := cache.hold(cache_dir() / "compiled")).mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    gc.set_threshold(50_000)  # Imports and traces make millions of objects, and little garbage.
     keep_freed_memory()
     _hush_orbax()
+
+
+def _compile_quickly() -> None:
+    """XLA's older CPU code generator, without unrolling, takes half the time and the memory.
+
+    Only the environment can set these options, and an XLA that lacks one ignores it. A user's own
+    options, or a file of flags, are left alone.
+    """
+    flags, option = os.environ.get("XLA_FLAGS", "").strip(), "--xla_backend_extra_options"
+    if option not in flags and flags[:1] in "-":
+        os.environ["XLA_FLAGS"] = f"{flags} {option}={QUICK_COMPILE}".strip()
 
 
 @functools.cache

@@ -89,7 +89,7 @@ class Transition(nn.Module):
         if self.kind == "rdnet":
             return Conv(width, window, window, "SAME", name="conv")(LayerNorm(name="norm")(x))
         x = Pointwise(width, name="conv")(nn.relu(BatchNorm(name="norm")(x, train)))
-        return nn.avg_pool(x, window, window, "SAME", count_include_pad=False).astype(x.dtype)
+        return ops.avg_pool(x, self.stride)
 
 
 class DenseStage(nn.Module):

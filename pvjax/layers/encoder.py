@@ -46,7 +46,7 @@ class SelfAttention(nn.Module):
     def __call__(self, x: jax.Array, bias: jax.Array | None = None) -> jax.Array:
         qkv = Dense(3 * x.shape[-1], name="qkv")(x)
         q, k, v = (
-            rearrange(a, "n t (h d) -> n t h d", h=self.heads) for a in jnp.split(qkv, 3, -1)
+            rearrange(a, "n t (h d) -> n t h d", h=self.heads) for a in ops.split_channels(qkv, 3)
         )
         mixed = rearrange(ops.attention(q, k, v, bias), "n t h d -> n t (h d)")
         return Dense(x.shape[-1], name="out")(mixed)

@@ -73,7 +73,7 @@ def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | 
     if windows[1:] != ((3, 3), (1, 1), ((1, 1), (1, 1))) or x.dtype != jnp.float32:
         return None
     tiles = len(x) * math.prod(-(-n // 4) for n in windows.size)
-    if min(kernel.shape[2:]) < 32 or math.prod(kernel.shape[2:]) < 2048 or tiles < 48:
+    if min(kernel.shape[2:]) < 16 or math.prod(kernel.shape[2:]) < 512 or tiles < 48:
         return None
     return cheapest_tile(x.shape, kernel.shape[3])
 

@@ -41,17 +41,22 @@ def _kernel_gradient(x: jax.Array, g: jax.Array, windows: Windows) -> jax.Array:
     run = max(d for d in range(1, MAX_UNROLLED + 1) if columns % d == 0)
     x, (sy, sx) = windows.pad(x), windows.strides
     cut = functools.partial(lax.dynamic_slice, allow_negative_indices=False)
+    shape = (n, *windows.shape, channels)
 
-    def add_run(i: jax.Array, total: jax.Array) -> jax.Array:
-        y, first = lax.div(i, columns // run), lax.rem(i, columns // run) * run
+    def add_run(y: jax.Array, first: jax.Array, total: jax.Array) -> jax.Array:
         starts = range(run) if run == columns else [first + j for j in range(run)]
-        return total + added(
-            cut(x, (0, y * sy, j * sx, 0), total.shape) * cut(g, (0, y, j, 0), (n, 1, 1, channels))
+        return total.reshape(shape) + added(
+            cut(x, (0, y * sy, j * sx, 0), shape) * cut(g, (0, y, j, 0), (n, 1, 1, channels))
             for j in starts
         )
 
-    zeros = jnp.zeros((n, *windows.shape, channels), jnp.float32)
-    return lax.fori_loop(0, rows * columns // run, add_run, zeros).sum(0).astype(g.dtype)
+    def step(i: jax.Array, total: jax.Array) -> jax.Array:
+        """The sums are carried flat, or XLA would add to them in place (see `unfused`)."""
+        y, first = lax.div(i, columns // run), lax.rem(i, columns // run) * run
+        return unfused(add_run, y, first, total).reshape(n, -1)
+
+    total = lax.fori_loop(0, rows * columns // run, step, jnp.zeros(shape, "f").reshape(n, -1))
+    return total.sum(0).reshape(shape[1:]).astype(g.dtype)
 
 
 def _forward(x: jax.Array, kernel: jax.Array, windows: Windows) -> tuple[jax.Array, tuple]:

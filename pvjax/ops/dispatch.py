@@ -1,5 +1,6 @@
 """The choice between an operation's native form and its CPU rewrite."""
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -62,9 +63,14 @@ def fastest_dtype() -> str:
 
 
 def by_platform(*arrays: Any, cpu: Callable[..., Any], native: Callable[..., Any]) -> Any:
-    """Lowering makes the choice, so a program exported for an accelerator holds no rewrite."""
+    """Lowering makes the choice, so a program exported for an accelerator holds no rewrite.
+
+    Within `traced_for`, the choice is made, and the other form is not traced.
+    """
     if is_stock() or not on_one_cpu():
         return native(*arrays)
+    if _platform.value:
+        return cpu(*arrays)
     return lax.platform_dependent(*arrays, cpu=cpu, default=native)
 
 
@@ -74,8 +80,13 @@ def unfused(function: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
     XLA would fuse it with its neighbours. A fused reshape brings divisions into the inner loop,
     which ends vectorisation, and a fused producer is computed again for every tap that reads it.
     `lax.optimization_barrier` is gone by the time that JAX 0.10 fuses, but a call remains.
+    A call's result also gets memory of its own: a loop that overwrites its input stays scalar.
     """
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
+
+
+def unfused_on_cpu(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    return by_platform(*arrays, cpu=functools.partial(unfused, function), native=function)
 
 
 def moved(move: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import by_platform, is_stock, moved, on_ampere, on_one_cpu, unfused
+from pvjax.ops.dispatch import (
+    by_platform,
+    is_stock,
+    moved,
+    on_ampere,
+    on_one_cpu,
+    unfused,
+    unfused_on_cpu,
+)
 from pvjax.ops.sums import softmax
 
 
@@ -35,11 +43,7 @@ def transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
     """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
     if a.shape[1] > b.shape[1]:
         return transposed_product(b, a).T
-
-    def product(a: jax.Array, b: jax.Array) -> jax.Array:
-        return _product(a.T, b)
-
-    return by_platform(a, b, cpu=functools.partial(unfused, product), native=product)
+    return unfused_on_cpu(lambda a, b: _product(a.T, b), a, b)
 
 
 _product.defvjp(
@@ -81,7 +85,19 @@ def gelu(x: jax.Array) -> jax.Array:
     """x·Φ(x), exactly."""
     if is_stock():
         return jax.nn.gelu(x, approximate=False)
+    return by_platform(x, cpu=_gelu, native=_by_erf)
+
+
+def _by_erf(x: jax.Array) -> jax.Array:
     return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def _gelu_gradient(x: jax.Array, g: jax.Array) -> jax.Array:
+    return jax.vjp(_by_erf, x)[1](g)[0]
+
+
+_gelu = jax.custom_vjp(_by_erf)
+_gelu.defvjp(lambda x: (_by_erf(x), x), lambda x, g: (unfused(_gelu_gradient, x, g),))
 
 
 def swish(x: jax.Array) -> jax.Array:
@@ -108,3 +124,10 @@ def join_channels(*maps: jax.Array) -> jax.Array:
         return jnp.concatenate(maps, axis=-1)
 
     return by_platform(*maps, cpu=functools.partial(moved, join), native=join)
+
+
+def split_channels(x: jax.Array, parts: int) -> list[jax.Array]:
+    split = functools.partial(jnp.split, indices_or_sections=parts, axis=-1)
+    joined_back = jax.custom_vjp(lambda x: split(x))
+    joined_back.defvjp(lambda x: (split(x), None), lambda _, g: (join_channels(*g),))
+    return by_platform(x, cpu=joined_back, native=split)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pvjax.ops.dispatch import is_stock, on_one_cpu
+from pvjax.ops.dispatch import is_stock, on_one_cpu, unfused_on_cpu
 from pvjax.ops.sums import Axes, total
 
 
@@ -31,18 +31,25 @@ def _backward(epsilon: float, axes: Axes, saved: tuple, cotangents: tuple) -> tu
     """dx = (g − mean g − x̂·mean(g·x̂))/σ, where g = scale·dy."""
     x, mean, inverse, scale = saved
     wide, dy = x.astype(jnp.float32), cotangents[0].astype(jnp.float32)
-    batch, rows = tuple(range(x.ndim - 1)), float(math.prod(x.shape[:-1]))
+    batch = tuple(range(x.ndim - 1))
     normed, d_bias = (wide - mean) * inverse, total(dy, axis=batch)
     if axes == batch and on_one_cpu():  # Summed without x̂, which then needs no memory.
         d_scale = (total(dy, wide, axis=batch) - mean * d_bias) * inverse
     else:
         d_scale = total(dy, normed, axis=batch)
     if axes == batch:
-        dx = (dy - d_bias / rows - normed * (d_scale / rows)) * (scale * inverse)
+        dx = unfused_on_cpu(_across_batch, dy, wide, mean, inverse, scale, d_bias, d_scale)
     else:
         g = dy * scale
         dx = (g - _mean(g, axes=axes) - normed * _mean(g, normed, axes=axes)) * inverse
     return dx.astype(x.dtype), d_scale.reshape(-1), d_bias.reshape(-1)
+
+
+def _across_batch(*arrays: jax.Array) -> jax.Array:
+    """dx of BatchNorm, whose two means are the gradients of its parameters."""
+    dy, x, mean, inverse, scale, d_bias, d_scale = arrays
+    rows = float(math.prod(x.shape[:-1]))
+    return (dy - d_bias / rows - (x - mean) * inverse * (d_scale / rows)) * (scale * inverse)
 
 
 def _plain(x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, axes: Axes) -> tuple:

@@ -1,14 +1,36 @@
-"""Max pooling. The native gradient, select-and-scatter, is a scalar loop on a CPU."""
+"""Pooling. On a CPU, the native gradients are scalar loops."""
 
 import functools
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
+from pvjax.ops.depthwise import depthwise
 from pvjax.ops.dispatch import by_platform, is_stock, on_one_cpu, unfused
 from pvjax.ops.sums import total
 from pvjax.ops.windows import Margins, Pair, Windows
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def avg_pool(x: jax.Array, side: int) -> jax.Array:
+    """The means of squares that tile the map. One that juts out counts its own pixels alone."""
+    size, square = (x.shape[1], x.shape[2]), (side, side)
+    windows = Windows(
+        size, square, square, tuple(lax.padtype_to_pads(size, square, square, "SAME"))
+    )
+    down, across = (
+        np.pad(np.ones(n, "f"), margin).reshape(-1, side).sum(1)
+        for n, margin in zip(size, windows.margins, strict=True)
+    )
+    ones, counts = np.ones((*square, x.shape[3]), "f"), np.outer(down, across)[..., None]
+    return by_platform(
+        x,
+        cpu=lambda x: (depthwise(x.astype("f"), ones, windows) / counts).astype(x.dtype),
+        native=lambda x: nn.avg_pool(x, square, square, "SAME", False).astype(x.dtype),
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -77,5 +77,10 @@ def softmax(x: jax.Array) -> jax.Array:
     return by_platform(x, cpu=_softmax, native=jax.nn.softmax)
 
 
+def _softmax_forward(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    powers = jnp.exp(x - x.max(-1, keepdims=True))
+    return (unfused(jnp.multiply, powers, 1 / powers.sum(-1, keepdims=True)),) * 2
+
+
 _softmax = jax.custom_vjp(lambda x: jax.nn.softmax(x))
-_softmax.defvjp(lambda x: (jax.nn.softmax(x),) * 2, lambda y, g: (y * (g - total(g, y, axis=-1)),))
+_softmax.defvjp(_softmax_forward, lambda y, g: (y * (g - total(g, y, axis=-1)),))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from einops import rearrange
 from jax import lax
 
@@ -14,18 +13,6 @@ from pvjax.ops.dispatch import unfused
 
 Pair = tuple[int, int]
 Margins = tuple[tuple[int, int], ...]
-
-
-def runs(x: jax.Array, starts: jax.Array, pixels: int) -> jax.Array:
-    """Copy a run of `pixels` pixels from each start, counted through the whole batch."""
-    channels, starts = x.shape[3], starts.reshape(-1, 1)
-    run: tuple[int, ...]
-    if channels < 8:  # Too few to fill a vector: copy the run as one row.
-        x, starts, run = x.reshape(-1), starts * channels, (pixels * channels,)
-    else:
-        x, run = x.reshape(-1, channels), (pixels, channels)
-    axes = lax.GatherDimensionNumbers(tuple(range(1, 1 + len(run))), (), (0,))
-    return unfused(lambda x, at: lax.gather(x, at, axes, run, mode="promise_in_bounds"), x, starts)
 
 
 class Windows(NamedTuple):
@@ -55,18 +42,24 @@ class Windows(NamedTuple):
             stop = (len(x), i + (rows - 1) * sy + 1, j + (columns - 1) * sx + 1, x.shape[3])
             yield (i, j), lax.slice(x, (0, i, j, 0), stop, (1, sy, sx, 1))
 
-    def corners(self, images: int) -> tuple[jax.Array, int]:
-        """Each window's first pixel, as an index into the padded batch; and a row's length."""
+    def starts(self, images: int) -> jax.Array:
+        """The first pixel of each row of each window, as an index into the padded batch."""
         height, width = (n + sum(m) for n, m in zip(self.size, self.margins, strict=True))
-        n, y, x = jnp.ogrid[:images, : self.grid[0], : self.grid[1]]
-        first = (n * height + y * self.strides[0]) * width + x * self.strides[1]
-        return first.reshape(-1), width
+        n, y, x, row = jnp.ogrid[:images, : self.grid[0], : self.grid[1], : self.shape[0]]
+        return (n * height + y * self.strides[0] + row) * width + x * self.strides[1]
 
     def patches(self, x: jax.Array) -> jax.Array:
         """One row for each window (im2col). A window's row is contiguous, so it is one copy."""
-        corners, width = self.corners(len(x))
-        starts = corners[:, None] + width * np.arange(self.shape[0])
-        return runs(self.pad(x), starts, self.shape[1]).reshape(len(corners), -1)
+        images, (height, width), channels = len(x), self.shape, x.shape[3]
+        run: tuple[int, ...]
+        if channels < 8:  # Too few to fill a vector: copy the run as one row.
+            x, stride, run = self.pad(x).reshape(-1), channels, (width * channels,)
+        else:
+            x, stride, run = self.pad(x).reshape(-1, channels), 1, (width, channels)
+        starts = unfused(lambda: stride * self.starts(images)).reshape(-1, 1)
+        axes = lax.GatherDimensionNumbers(tuple(range(1, 1 + len(run))), (), (0,))
+        x = unfused(lambda x, at: lax.gather(x, at, axes, run, mode="promise_in_bounds"), x, starts)
+        return x.reshape(-1, height * width * channels)
 
     def transposed(self) -> "Windows":
         """The windows over the output that reach each stride-sized block of the input.

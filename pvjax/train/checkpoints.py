@@ -49,6 +49,8 @@ class Snapshot:
     latest: State
     best: Variables
     progress: Progress
+    validation: Any = None
+    """The predictions of `best`, if this process has made them. They are not stored."""
 
 
 class Checkpoints:

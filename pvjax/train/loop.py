@@ -144,7 +144,10 @@ def train(
     if first.last_step < first.steps:
         return [Outcome(snapshot.best, snapshot.progress, {}) for snapshot in snapshots]
     best = program.partitioner.place([snapshot.best for snapshot in snapshots])
-    val, test = (_predict(program, best, first, part) for part in ("val", "test"))
+    val = [snapshot.validation for snapshot in snapshots]
+    if any(predicted is None for predicted in val):
+        val = _predict(program, best, first, "val")
+    test = _predict(program, best, first, "test")
     return [
         Outcome(_whole(trial, snapshot.best), snapshot.progress, {"val": val[i], "test": test[i]})
         for i, (trial, snapshot) in enumerate(zip(trials, snapshots, strict=True))
@@ -252,7 +255,8 @@ def _validate(
         } | ({"val_loss": metrics["nll"]} if "nll" in metrics else {})
         sign = -1 if ranking in trial.task.losses else 1
         if all(sign * (metrics[ranking] - old[f"val_{ranking}"]) >= 0 for old in progress.history):
-            snapshot.best, progress.best_epoch = weights, int(row["epoch"])
+            snapshot.best, snapshot.validation = weights, predicted
+            progress.best_epoch = int(row["epoch"])
         progress.history.append(row)
         log_curves(trial.folder / "tensorboard", row)
     return state._replace(loss=partitioner.place([np.float32(0)] * len(trials)))

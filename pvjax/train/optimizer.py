@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax
 import optax
 
+from pvjax import ops
 from pvjax.config import TrainConfig
 from pvjax.train.kernels import Kernel
 from pvjax.train.mesh import shared_out
@@ -64,9 +65,11 @@ def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.Gradient
 
 
 def _orthogonalised(x: jax.Array, kernel: Kernel) -> jax.Array:
+    side = max(math.prod(x.shape[a] for a in of) for of in (kernel.inputs, kernel.outputs))
+    if ops.on_one_cpu():
+        return 0.2 * side**0.5 * ops.polar(x, kernel.inputs, kernel.outputs)
     axes = optax.contrib.MuonDimensionNumbers(kernel.inputs, kernel.outputs)
     muon = optax.contrib.scale_by_muon(
         beta=0, eps=1e-12, nesterov=False, weight_dimension_numbers=axes
     )
-    side = max(math.prod(x.shape[a] for a in of) for of in (kernel.inputs, kernel.outputs))
     return 0.2 * side**0.5 * cast(jax.Array, muon.update(x, muon.init(x))[0])

@@ -79,9 +79,10 @@ class Program:
         self.eval_size = recipe.train.rows
 
     def start_compiling(self) -> "Program":
-        """In the background, and side by side."""
+        """In the background. The step takes longest, so it is traced first, and alone."""
         pool = ThreadPoolExecutor(2, "compile")
-        self._step = pool.submit(lambda: self.lowered_step.compile())
+        lowered = pool.submit(lambda: self.lowered_step)
+        self._step = pool.submit(lambda: lowered.result().compile())
         self._init = pool.submit(self._compile_init)
         self._predict = pool.submit(self._compile_predict)
         pool.shutdown(wait=False)

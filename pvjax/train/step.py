@@ -13,6 +13,7 @@ import optax
 from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from pvjax import ops
 from pvjax.config import TrainConfig
 from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.network import Batch, Variables, apply
@@ -53,10 +54,11 @@ class Recipe:
 
     def init(self, key: jax.Array, image_shape: tuple[int, ...]) -> Variables:
         images = jax.ShapeDtypeStruct((1, *image_shape), np.float32)
-        if not self.trunk:
-            return dict(self.module.lazy_init(key, images))
-        with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
-            variables = self.module.lazy_init(key, images)
+        with ops.stock():  # Only the maps' shapes matter, and these forms are quick to trace.
+            if not self.trunk:
+                return dict(self.module.lazy_init(key, images))
+            with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
+                variables = self.module.lazy_init(key, images)
         return {**variables, "trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
 
     def trainable(self, variables: Variables) -> Params:

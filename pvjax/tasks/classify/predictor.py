@@ -33,6 +33,8 @@ from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
 SPLIT = {"fingerprint", *SPLIT_KEYS}
 OTHER = "other"
+PIXELS_AT_ONCE = 1 << 16
+"""Small images are read for several calls at once, which is quicker than taking turns."""
 Rule = Literal["paper", "fitted"]
 
 
@@ -103,7 +105,9 @@ class Classifier(Predictor):
         def work(batch: list[Input]) -> list[Prediction]:
             return self._predict(batch, rule, explain, features)
 
-        return in_batches(work, inputs, self.ensemble.batch_size)
+        size, shape = self.ensemble.batch_size, self.preprocessing
+        calls = max(1, PIXELS_AT_ONCE // (size * shape.height * shape.width))
+        return in_batches(work, inputs, calls * size)
 
     def evidence(self, picture: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
         """A decoded picture as the first member sees it, and its Grad-CAM heat for a class."""
