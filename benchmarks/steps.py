@@ -4,13 +4,13 @@ Every side gets the same weights and uint8 batch, float32 and SGD with momentum.
 each a process of its own, with the same allocator settings.
 """
 
-import contextlib
 import math
+import os
 import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from pvjax import ops, runtime
 from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
-from pvjax.tasks.classify.network import batch_size_for
+from pvjax.tasks.classify.network import batch_size_for, compiled
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.train.mesh import arrived
 from pvjax.train.program import variable_shapes
@@ -82,12 +82,14 @@ def piece_size(images: np.ndarray) -> int:
 
 def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
     def traced(function: Callable, *arguments: Any) -> Any:
-        with ops.stock() if stock else contextlib.nullcontext():
+        with ops.stock() if stock else ops.traced_for("cpu"):
             return function(*arguments)
 
     state, total = jax.device_put(recipe.start(variables, 0)), 0.0
+    weights = jax.device_put(variables)
     update = jax.jit(partial(traced, recipe.step), donate_argnums=0)
-    predict = jax.jit(partial(traced, recipe.predict), compiler_options=ops.for_one_core())
+    parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
+    predict = cache(lambda: compiled(partial(traced, recipe.predict), weights, parts[0]))
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
@@ -99,16 +101,16 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
 
     def infer() -> np.ndarray:
         """As `pvjax predict` does it: each core takes a few of the images at a time."""
-        parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
-        return np.concatenate(list(pool.map(lambda x: predict(state.variables, x), parts)))
+        return np.concatenate(list(pool.map(predict(), parts)))
 
     return step, infer
 
 
 def torch_side(
-    recipe: Recipe, variables: dict, batch: dict, compiled: bool, part: int, parts: int
+    recipe: Recipe, variables: dict, batch: dict, compiling: bool, part: int, parts: int
 ) -> Side:
     """One of `parts` processes. Several take their images as pvjax's threads do."""
+    os.environ["TORCHINDUCTOR_FREEZING"] = "1"  # Compiled inference folds and packs its weights.
     import torch
     from twins import twin
 
@@ -117,7 +119,7 @@ def torch_side(
     weights |= flatten_dict(variables.get("batch_stats", {}), sep="/")
     model = twin(recipe.module, batch["image"].shape[1:], weights)
     optimizer = torch.optim.SGD(model.parameters(), RATE, momentum=0.9, fused=True)
-    network = torch.compile(model) if compiled else model
+    network = torch.compile(model) if compiling else model
     images = torch.from_numpy(batch["image"]).permute(0, 3, 1, 2)
     labels = torch.from_numpy(batch["label"]).long()
 

@@ -41,7 +41,7 @@ def augment(x: Tensor, config: dict) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """As in pvjax: float32, with kernels of one shape together. PyTorch's own takes no 4-D ones."""
+    """As in pvjax: float32, and iterated on XXᵀ. PyTorch's own takes no 4-D kernels."""
 
     def __init__(self, params: list[Tensor], lr: float, weight_decay: float) -> None:
         shapes = dict.fromkeys(p.shape for p in params)
@@ -57,9 +57,12 @@ class Muon(torch.optim.Optimizer):
             x = gradients.add_(group["trace"], alpha=0.9)
             tall = x.shape[1] > x.shape[2]
             x = F.normalize(x.mT if tall else x, dim=(1, 2))
+            gram = x @ x.mT
+            product = identity = torch.eye(gram.shape[1])
             for _ in range(5):
-                gram = x @ x.mT
-                x = x.baddbmm(gram.baddbmm(gram, gram, beta=-4.7750, alpha=2.0315), x, beta=3.4445)
+                factor = gram.baddbmm(gram, gram, beta=-4.7750, alpha=2.0315) + 3.4445 * identity
+                gram, product = factor @ gram @ factor, factor @ product
+            x = product @ x
             updates = (x.mT if tall else x).reshape(-1, *params[0].shape).unbind()
             torch._foreach_mul_(params, 1 - rate * group["weight_decay"])
             torch._foreach_add_(params, updates, alpha=-rate * 0.2 * x.shape[2] ** 0.5)

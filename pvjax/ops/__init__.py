@@ -5,7 +5,7 @@ Maps are channels-last and kernels are (height, width, in, out), on every path.
 
 from pvjax.ops.convolution import conv
 from pvjax.ops.dispatch import fastest_dtype, for_one_core, on_one_cpu, platform, stock, traced_for
-from pvjax.ops.linear import attention, gelu, join_channels, matmul, split_channels, swish
+from pvjax.ops.linear import activate, attention, gelu, join_channels, matmul, split_channels, swish
 from pvjax.ops.norm import batch_norm, layer_norm
 from pvjax.ops.polar import polar
 from pvjax.ops.pool import avg_pool, max_pool, maximum
@@ -13,6 +13,7 @@ from pvjax.ops.resizing import resize, resized_conv
 from pvjax.ops.sums import gate, scaled, spatial_mean
 
 __all__ = [
+    "activate",
     "attention",
     "avg_pool",
     "batch_norm",

@@ -1,6 +1,7 @@
 """Matrix products, attention and the small operations around them."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -85,19 +86,19 @@ def gelu(x: jax.Array) -> jax.Array:
     """x·Φ(x), exactly."""
     if is_stock():
         return jax.nn.gelu(x, approximate=False)
-    return by_platform(x, cpu=_gelu, native=_by_erf)
+    return activate(lambda x: 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5)), x)
 
 
-def _by_erf(x: jax.Array) -> jax.Array:
-    return 0.5 * x * (1 + jax.lax.erf(x * 0.5**0.5))
+def activate(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """function(x), value by value. A CPU keeps x alone, and takes the gradient in one loop."""
+    return by_platform(x, cpu=functools.partial(_activated, function), native=function)
 
 
-def _gelu_gradient(x: jax.Array, g: jax.Array) -> jax.Array:
-    return jax.vjp(_by_erf, x)[1](g)[0]
-
-
-_gelu = jax.custom_vjp(_by_erf)
-_gelu.defvjp(lambda x: (_by_erf(x), x), lambda x, g: (unfused(_gelu_gradient, x, g),))
+_activated = jax.custom_vjp(lambda function, x: function(x), nondiff_argnums=(0,))
+_activated.defvjp(
+    lambda function, x: (function(x), x),
+    lambda function, x, g: (unfused(lambda x, g: jax.vjp(function, x)[1](g)[0], x, g),),
+)
 
 
 def swish(x: jax.Array) -> jax.Array:

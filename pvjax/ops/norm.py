@@ -41,7 +41,8 @@ def _backward(epsilon: float, axes: Axes, saved: tuple, cotangents: tuple) -> tu
         dx = unfused_on_cpu(_across_batch, dy, wide, mean, inverse, scale, d_bias, d_scale)
     else:
         g = dy * scale
-        dx = (g - _mean(g, axes=axes) - normed * _mean(g, normed, axes=axes)) * inverse
+        means = _mean(g, axes=axes), _mean(g, normed, axes=axes)
+        dx = unfused_on_cpu(lambda g, n, a, b, i: (g - a - n * b) * i, g, normed, *means, inverse)
     return dx.astype(x.dtype), d_scale.reshape(-1), d_bias.reshape(-1)
 
 

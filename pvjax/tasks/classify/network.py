@@ -1,6 +1,5 @@
 """A saved classifier's networks, run on images. Nothing here needs the training libraries."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable, Sequence
@@ -77,24 +76,32 @@ class Network:
         return np.concatenate([program(batch) for batch in batches])[: len(images)]
 
     def _program(self, batch: np.ndarray) -> Callable:
-        """For a lone image, the CPU rewrites would take longer to compile than they save."""
-        with _compiling, ops.stock() if len(batch) == 1 else contextlib.nullcontext():
+        with _compiling:
             if len(batch) not in self._programs:
-                self._programs[len(batch)] = self._compile(batch)
+                network = _network(self.module, self.member.flips)
+                self._programs[len(batch)] = compiled(network, self.variables, batch)
             return self._programs[len(batch)]
 
-    def _compile(self, batch: np.ndarray) -> Callable:
-        """With constant weights, XLA works out the norms' gains and Winograd's kernels once."""
-        network = (self.module, self.member.flips, self.variables)
-        small = sum(x.size for x in jax.tree.leaves(self.variables)) <= MOST_FOLDED
+
+@functools.cache
+def _network(module: nn.Module, flips: str) -> Callable:
+    """One function for all who share it, so that JAX compiles it once."""
+    return functools.partial(forward, module, flips)
+
+
+def compiled(network: Callable, variables: Variables, batch: np.ndarray) -> Callable:
+    """`network(variables, ·)` for batches like this one, each run by one core.
+
+    With constant weights, XLA works out the norms' gains and Winograd's kernels once. For a lone
+    image, that and the CPU rewrites would take longer to compile than they save.
+    """
+    small = sum(x.size for x in jax.tree.leaves(variables)) <= MOST_FOLDED
+    with ops.stock() if len(batch) == 1 else ops.traced_for(jax.default_backend()):
         if len(batch) > 1 and small and ops.on_one_cpu():
-            lowered = jax.jit(functools.partial(forward, *network)).lower(batch)
+            lowered = jax.jit(functools.partial(network, variables)).lower(batch)
             return lowered.compile(ops.for_one_core(folded=True))
-        compiled = _jitted.lower(*network, batch).compile(ops.for_one_core())
-        return functools.partial(compiled, self.variables)
-
-
-_jitted = jax.jit(forward, static_argnums=(0, 1))
+        program = jax.jit(network).lower(variables, batch).compile(ops.for_one_core())
+    return functools.partial(program, variables)
 
 
 class Ensemble:
