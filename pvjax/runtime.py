@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import gc
+import importlib.util
 import logging
 import os
 import platform
@@ -65,8 +66,10 @@ def _compile_quickly() -> None:
     """XLA's older CPU code generator, without unrolling, takes half the time and the memory.
 
     Only the environment can set these options, and an XLA that lacks one ignores it. A user's own
-    options, or a file of flags, are left alone.
+    options, a file of flags, and an accelerator's compiler are left alone.
     """
+    if any(map(importlib.util.find_spec, ("libtpu", "jax_plugins"))):
+        return
     flags, option = os.environ.get("XLA_FLAGS", "").strip(), "--xla_backend_extra_options"
     if option not in flags and flags[:1] in "-":
         os.environ["XLA_FLAGS"] = f"{flags} {option}={QUICK_COMPILE}".strip()

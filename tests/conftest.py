@@ -8,8 +8,9 @@ import pytest
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 jax.config.update("jax_platforms", "cpu")
-if jax.__version_info__ < (0, 11):  # The older emitters compile in half the time.
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+if jax.__version_info__ < (0, 11):  # As the commands compile, but a test can turn this one back.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 if "PVJAX_TEST_CACHE" not in os.environ:  # The workers inherit it, and so share compiled code.
     _cache = tempfile.TemporaryDirectory(prefix="pvjax-tests-")
     os.environ["PVJAX_TEST_CACHE"] = _cache.name

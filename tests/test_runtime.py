@@ -1,8 +1,12 @@
+import importlib.util
+import os
 import platform
 import subprocess
 import sys
 
 import pytest
+
+from pvjax import runtime
 
 
 @pytest.mark.optimised
@@ -18,6 +22,25 @@ for name in ("arctan", "tanh", "exp", "log1p", "sin"):
 """
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "plugin", "added"),
+    [
+        ("", None, True),
+        ("--xla_dump_to=x", None, True),
+        ("--xla_backend_extra_options=mine", None, False),
+        ("flags.txt", None, False),
+        ("", "libtpu", False),
+    ],
+)
+def test_compiler_flags_join_the_users_own(flags, plugin, added, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: name == plugin)
+    for _ in range(2):
+        runtime._compile_quickly()
+    ours = [f"--xla_backend_extra_options={runtime.QUICK_COMPILE}"]
+    assert os.environ["XLA_FLAGS"].split() == flags.split() + ours * added
 
 
 def test_a_signal_is_heard_while_the_main_thread_is_in_a_long_call():

@@ -1,5 +1,6 @@
 import re
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from pvjax.ops.sums import total
 
 # XLA's own faults show only in the code that users get.
 pytestmark = pytest.mark.optimised
-AS_SHIPPED = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+AS_A_LIBRARY = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
 
 
 def normal(*shape, seed=0):
@@ -29,10 +30,12 @@ def assert_same_function(ours, theirs, *inputs, tolerance=2e-5):
             value, pullback = jax.vjp(function, *inputs)
             return value, *pullback(cotangent)
 
-        return jax.jit(run, compiler_options=AS_SHIPPED)(*inputs)
+        return jax.jit(run).lower(*inputs)
 
-    for got, wanted in zip(with_gradients(ours), with_gradients(theirs), strict=True):
-        np.testing.assert_allclose(got, wanted, atol=tolerance * np.abs(wanted).max(), rtol=0)
+    lowered, reference = with_gradients(ours), with_gradients(theirs).compile()(*inputs)
+    for options in ({}, AS_A_LIBRARY):
+        for got, wanted in zip(lowered.compile(options)(*inputs), reference, strict=True):
+            np.testing.assert_allclose(got, wanted, atol=tolerance * np.abs(wanted).max(), rtol=0)
 
 
 def stock_conv(x, kernel, strides, margins, groups=1):
@@ -55,6 +58,7 @@ def check_conv(shape, window, features, strides, margins, groups=1):
     [
         pytest.param((8, 20, 12, 32), (3, 3), 64, 1, 1, id="winograd"),
         pytest.param((16, 14, 9, 64), (3, 3), 32, 1, 1, id="winograd-ragged"),
+        pytest.param((4, 20, 20, 32), (3, 3), 16, 1, 1, id="winograd-thin"),
         pytest.param((2, 9, 8, 6), (1, 1), 5, 1, 1, id="pointwise"),
         pytest.param((2, 9, 8, 6), (1, 1), 5, 2, 1, id="pointwise-strided"),
         pytest.param((2, 20, 12, 3), (7, 7), 8, 4, 1, id="stem"),
@@ -127,6 +131,14 @@ def test_max_pool_matches_lax_with_ties(window, stride, margin):
     )
 
 
+@pytest.mark.parametrize(("size", "side"), [((4, 6), 2), ((5, 3), 2), ((7, 4), 3), ((3, 2), 1)])
+def test_avg_pool_matches_flax_where_squares_jut_out(size, side):
+    def reference(x):
+        return nn.avg_pool(x, (side, side), (side, side), "SAME", count_include_pad=False)
+
+    assert_same_function(lambda x: ops.avg_pool(x, side), reference, normal(2, *size, 4))
+
+
 @pytest.mark.parametrize(("name", "axes"), [("layer_norm", -1), ("batch_norm", (0, 1, 2))])
 @pytest.mark.parametrize("platform", ["cpu", "tpu"])
 def test_norms_match_their_equation(name, axes, platform):
@@ -159,6 +171,14 @@ def test_products_and_joins_match_jax(features):
     x = normal(2, 5, 6)
     assert_same_function(ops.matmul, jnp.matmul, x, normal(6, features))
     assert_same_function(ops.join_channels, lambda *x: jnp.dstack(x), x, normal(2, 5, features))
+
+
+def test_split_channels_match_jax():
+    def mixed(split):
+        return lambda x: jnp.stack(split(x)[::-2])
+
+    ours, theirs = (lambda x: ops.split_channels(x, 3)), (lambda x: jnp.dsplit(x, 3))
+    assert_same_function(mixed(ours), mixed(theirs), normal(2, 5, 6))
 
 
 def test_attention_and_activations_match_jax():

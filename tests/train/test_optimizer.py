@@ -9,6 +9,7 @@ import pytest
 from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from pvjax import ops
 from pvjax.config import TrainConfig
 from pvjax.errors import InputError
 from pvjax.models.build import build
@@ -119,6 +120,23 @@ def test_muon_keeps_singular_vectors_and_evens_the_values():
     inner = u.T @ np.reshape(update, (-1, 24)) @ vt.T / (0.2 * 144**0.5)
     np.testing.assert_allclose(inner, np.diag(np.diag(inner)), atol=1e-3)
     assert 0.65 < np.diag(inner).min() <= np.diag(inner).max() < 1.25
+
+
+@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+@pytest.mark.parametrize("rank", [1, 5, 24])
+def test_muon_takes_matrices_of_any_layout_and_rank(rank, platform):
+    """A gradient's singular values span many powers of ten, and a batch bounds its rank."""
+    parts = draw(rank, left=(2, 24, rank), right=(2, rank, 90))
+    matrices = 1e-4 * parts["left"] * np.logspace(0, -5, rank, dtype="f") @ parts["right"]
+    wanted = np.stack([polar(matrix) for matrix in matrices.astype(float)])
+    gradients = {"wide": matrices, "tall": matrices.transpose(2, 0, 1), "idle": 0 * matrices}
+    wide, tall = Kernel((1,), (2,), 24), Kernel((0,), (2,), 24)
+    muon = direction(MUON, {"wide": wide, "tall": tall, "idle": wide})
+    with ops.traced_for(platform):
+        updates = jax.jit(muon.update)(gradients, muon.init(gradients), gradients)[0]
+    np.testing.assert_allclose(updates["wide"], wanted, atol=2e-3)
+    np.testing.assert_allclose(updates["tall"], wanted.transpose(2, 0, 1), atol=2e-3)
+    assert not updates["idle"].any()
 
 
 def test_each_kind_of_parameter_gets_its_own_update():
