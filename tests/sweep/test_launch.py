@@ -9,6 +9,7 @@ from safetensors.numpy import load, load_file
 
 from pvjax.cli import main
 from pvjax.sweep import lease
+from pvjax.tasks.classify.task import Classification
 from pvjax.train import buckets, checkpoints, loop
 
 
@@ -59,6 +60,14 @@ def test_a_sweep_learns_and_leaves_its_reports(finished):
         assert trial["validation"]["top1"] == best
     for name in ("results.csv", "results.md", "results.tex", "report.html"):
         assert (finished / name).stat().st_size
+
+
+def test_validation_is_of_the_best_epoch_and_not_the_last(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr(Classification, "losses", {"top1"})  # So the worst epoch ranks first.
+    assert launch(tiny, tmp_path) == 0
+    [trial] = trials(tmp_path)
+    scores = [row["val_top1"] for row in trial["history"]]
+    assert trial["validation"]["top1"] == min(scores) < scores[-1]
 
 
 def test_the_same_command_trains_nothing_again(tiny, copy, monkeypatch):
