@@ -53,7 +53,7 @@ def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -
     if tile:
         return winograd(x, kernel, tile)
     if groups == 1 and _suits_fourier(x, kernel, windows):
-        return fourier(x, kernel)
+        return fourier(x, kernel, windows.strides[0])
     kernel, windows = _without_idle_taps(kernel, windows)
     if groups == channels == features:
         return depthwise(x, kernel[:, :, 0], windows)
@@ -80,11 +80,12 @@ def _winograd_tile(x: jax.Array, kernel: jax.Array, windows: Windows) -> Pair | 
 
 def _suits_fourier(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
     """The maps' transforms grow with their sides, and the kernel's must serve many pixels."""
-    if windows[1:] != ((7, 7), (1, 1), ((3, 3), (3, 3))) or x.dtype != jnp.float32:
+    (height, width), stride = windows.grid, min(windows.strides[0], 2)
+    wanted = (stride * height, stride * width), (7, 7), (stride, stride), ((3, 3), (3, 3))
+    if windows != wanted or x.dtype != jnp.float32:
         return False
-    (n, height, width, channels), features = x.shape, kernel.shape[3]
-    transforms = (channels + features) * (height + 2 * width)
-    return n >= 16 and height * width >= 60 and 2 * transforms < 3 * kernel.size
+    transforms = (stride**2 * x.shape[3] + kernel.shape[3]) * (height + 2 * width)
+    return len(x) >= 16 and height * width >= 60 and 2 * stride**2 * transforms < 3 * kernel.size
 
 
 def _without_idle_taps(kernel: jax.Array, windows: Windows) -> tuple[jax.Array, Windows]:

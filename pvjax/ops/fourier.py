@@ -4,6 +4,8 @@ The transforms are matrix products, with real and imaginary parts side by side a
 A 7×7 kernel then takes about 2.5 multiplications for each pair of channels, in place of 49.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,20 +44,33 @@ def _mixed(x: jax.Array, kernel: jax.Array, periods: Pair) -> jax.Array:
     return jnp.stack([p[:, 0] - q[:, 1], p[:, 1] + q[:, 0]], axis=1)
 
 
-def fourier(x: jax.Array, kernel: jax.Array) -> jax.Array:
-    """y = F⁻¹(F(x)·conj F(kernel)): stride 1, an odd and centred kernel, float32.
+def _rearranged(x: jax.Array, pattern: str, **sizes: int) -> jax.Array:
+    return moved(functools.partial(rearrange, pattern=pattern, **sizes), x)
 
-    Each period is half a kernel longer than the map, so that only zeros wrap round.
+
+def fourier(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
+    """y = F⁻¹(F(x)·conj F(kernel)): an odd and centred kernel, float32.
+
+    The pixels of each stride-sized block become channels, which leaves a smaller kernel at stride
+    1. Each period is half a kernel longer than the map, so that only zeros wrap round.
     """
-    n, height, width, _ = x.shape
+    half_kernel, block = len(kernel) // 2, {"a": stride, "b": stride}
+    margin = -half_kernel % stride, -(half_kernel + 1) % stride
+    kernel = jnp.pad(kernel, (margin, margin, (0, 0), (0, 0)))
+    kernel = rearrange(kernel, "(i a) (j b) c o -> i j (a b c) o", **block)
+    # The batch moves in two steps: in one, each value that is read would miss the cache.
+    x = _rearranged(x, "n (y a) (x b) c -> y x (a b) n c", **block)
+    x = _rearranged(x, "y x p n c -> y x (p c) n")
+
+    height, width, _, n = x.shape
     periods = height + len(kernel) // 2, width + kernel.shape[1] // 2
     half = periods[0] // 2 + 1
     down, across = _transforms((height, width), periods)
     mirrored = np.where(2 * np.arange(half) % periods[0], 2, 1).repeat(2)
     up = (down.T * mirrored / np.prod(periods)).astype(np.float32)
 
-    x = down @ moved(jnp.transpose, x.reshape(n, -1)).reshape(height, -1)
-    x = with_each(across, x.reshape(half, 2 * width, -1))
+    x = with_each(across, (down @ x.reshape(height, -1)).reshape(half, 2 * width, -1))
     y = _mixed(x.reshape(half * periods[1], 2, -1, n), kernel, periods)
     y = up @ with_each(across.T, y.reshape(half, 2 * periods[1], -1)).reshape(2 * half, -1)
-    return moved(jnp.transpose, y.reshape(-1, n)).reshape(n, height, width, -1)
+    y = _rearranged(y.reshape(height, width, -1, n), "y x c n -> y x n c")
+    return _rearranged(y, "y x n c -> n y x c")

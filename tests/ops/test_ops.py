@@ -74,7 +74,8 @@ def check_conv(shape, window, features, strides, margins, groups=1):
         pytest.param((4, 24, 24, 16), (5, 5), 64, 1, 1, id="in-halves"),
         pytest.param((16, 10, 6, 4), (7, 7), 6, 1, 1, id="fourier"),
         pytest.param((17, 9, 7, 3), (7, 7), 2, 1, 1, id="fourier-even-periods"),
-        pytest.param((16, 40, 24, 16), (7, 7), 16, 2, 1, id="patches-in-pieces"),
+        pytest.param((16, 20, 14, 12), (7, 7), 10, 2, 1, id="fourier-strided"),
+        pytest.param((16, 39, 24, 16), (7, 7), 16, 2, 1, id="patches-in-pieces"),
     ],
 )
 def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
