@@ -63,7 +63,7 @@ def configure() -> None:
 
 
 def _compile_quickly() -> None:
-    """XLA's older CPU code generator, without unrolling, takes half the time and the memory.
+    """XLA's older CPU code generator, without unrolling, compiles in less time and memory.
 
     Only the environment can set these options, and an XLA that lacks one ignores it. A user's own
     options, a file of flags, and an accelerator's compiler are left alone.
