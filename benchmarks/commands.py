@@ -28,10 +28,10 @@ from pvjax.models.cost import cost
 from pvjax.sweep.experiment import load_experiment, parse_assignments
 from pvjax.sweep.plan import plan
 from pvjax.tasks.classify.task import Classification
+from pvjax.train.feature_cache.trunk import whole_shapes
 from pvjax.train.freeze import matches
 from pvjax.train.loop import Trial
 from pvjax.train.start import starting_variables
-from pvjax.train.trunk import whole_shapes
 
 HERE = Path(__file__).parent
 ARRANGEMENTS = {", a process a core": runtime.cores(), "": 1}

@@ -19,7 +19,7 @@ from PIL import Image
 from pvjax.data import images, polygons
 from pvjax.data.annotations import Annotation, upright_shapes
 from pvjax.data.formats import calibration, labels, legend, masks, ultralytics, yolo
-from pvjax.files import decode_text
+from pvjax.storage.files import decode_text
 
 Target = tuple[Callable[[bytes], object], list[bytes]]
 NUMBERS = np.indices((32, 64)).sum(0).astype(np.uint8) // 24
@@ -203,8 +203,8 @@ def lens() -> Target:
 
 def radiometric() -> Target:
     """FLIR's records, DJI's counts, the JPEG's segments, and EXIF and XMP."""
-    from pvjax.data.formats.tags import read_tags
-    from pvjax.data.thermal import read_thermal
+    from pvjax.thermal.frame import read_thermal
+    from pvjax.thermal.tags import read_tags
 
     camera = bytearray(0x320)
     struct.pack_into("<H30x6f4xf", camera, 0, 2, 0.9, 1, 263, 293, 293, 1, 0.5)
@@ -225,7 +225,7 @@ def radiometric() -> Target:
 
 
 def subtitles() -> Target:
-    from pvjax.data.formats.srt import read_track
+    from pvjax.thermal.srt import read_track
 
     cues = "[latitude: 1.5] [longitude: 2.5] [rel_alt: 30] [gb_pitch: -90]", "GPS(2.5,1.6,30M) H 9m"
     seed = "".join(f"{k}\n00:00:0{k},000 --> 00:00:09,000\n{x}\n\n" for k, x in enumerate(cues))

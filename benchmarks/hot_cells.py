@@ -19,9 +19,9 @@ from pvjax.data.annotations import boxes_of
 from pvjax.data.config import DataConfig
 from pvjax.data.images import fit_bands
 from pvjax.data.shapes import Annotated, open_annotated
-from pvjax.data.thermal import read_thermal
 from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.evaluation import open_scenes
+from pvjax.thermal.frame import read_thermal
 
 FAULT, PANEL = "error", "panel"
 TINY = 14

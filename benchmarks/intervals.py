@@ -16,9 +16,9 @@ from scipy.special import expit
 
 from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.report.statistics import with_statistics
-from pvjax.tasks.classify.metrics import class_tallies
+from pvjax.tasks.classify.metrics import class_sums
 from pvjax.tasks.detect.metrics import score_boxes
-from pvjax.tasks.tally import blocks_of, by_block, jackknife
+from pvjax.tasks.group_sums import blocks_of, by_block, jackknife
 
 PRIORS = [0.55, 0.25, 0.14, 0.06]
 FEATURES = 8
@@ -61,7 +61,7 @@ def sweep(design: Design, rng: np.random.Generator) -> tuple[Results, np.ndarray
     blocks, shape = blocks_of(groups), (design.groups, FEATURES)
     shared = rng.normal(size=shape)
     right = np.zeros((design.variants, design.seeds, len(groups)))
-    trials, tallies = [], {}
+    trials, metric_sums = [], {}
     for variant in range(design.variants):
         signal = design.signal * (1.25 if variant == design.variants - 1 else 1)
         x = (0.92 * shared + 0.35 * rng.normal(size=shape))[groups]
@@ -75,19 +75,25 @@ def sweep(design: Design, rng: np.random.Generator) -> tuple[Results, np.ndarray
                 centroids += 0.2 * np.exp(design.unstable * mix) * rng.normal(size=centroids.shape)
                 predicted = ((x[test, None] - centroids) ** 2).sum(-1).argmin(1)
                 right[variant, seed, test] = predicted == labels[test]
-                own = class_tallies(labels[test], predicted, len(PRIORS))
+                own = class_sums(labels[test], predicted, len(PRIORS))
                 folder = f"{variant}_{seed}_{fold}"
-                tallies[folder] = {k: by_block(own[k], blocks[test]) for k in ("top1", "macro_f1")}
+                metric_sums[folder] = {
+                    k: by_block(own[k], blocks[test]) for k in ("top1", "macro_f1")
+                }
                 trials.append(
                     TrialResult(
                         **{"name": str(variant), "seed": seed, "fold": fold, "dir": folder},
                         **UNUSED,
-                        metrics=dict.fromkeys(tallies[folder], 0.0),  # Only the tallies are read.
+                        metrics=dict.fromkeys(metric_sums[folder], 0.0),  # Only the sums are read.
                     )
                 )
     results = Results(experiment=design.name, dataset="synthetic", reference="0", trials=trials)
     tested = groups % 5 < design.folds
-    return with_statistics(results, lambda t: tallies[t.dir]), right[..., tested], groups[tested]
+    return (
+        with_statistics(results, lambda t: metric_sums[t.dir]),
+        right[..., tested],
+        groups[tested],
+    )
 
 
 def t_interval(right: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
@@ -150,10 +156,10 @@ def detector(rng: np.random.Generator, images: int = 60) -> Estimate:
         return score_boxes({k: x[rows] for k, x in found.items()}, truths, ("a", "b"), 0.5).metrics
 
     figures = {"map50": score(every := np.arange(images))["map50"]}
-    tallies = jackknife(figures, score, every)
+    metric_sums = jackknife(figures, score, every)
     trials = [TrialResult(name="a", seed=0, dir="a", metrics=figures, **UNUSED)]
     results = Results(experiment="boxes", dataset="synthetic", trials=trials)
-    return with_statistics(results, lambda trial: tallies).statistics.figures["a"]["map50"]
+    return with_statistics(results, lambda trial: metric_sums).statistics.figures["a"]["map50"]
 
 
 if __name__ == "__main__":

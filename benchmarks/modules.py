@@ -21,7 +21,6 @@ import pvjax
 from pvjax import runtime
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import prepare
-from pvjax.data.thermal import read_thermal
 from pvjax.field import geometry
 from pvjax.field.finders import Search, module_examiner
 from pvjax.field.inspection import inspect
@@ -29,6 +28,7 @@ from pvjax.field.modules import grid
 from pvjax.field.modules.outlines import Outliner
 from pvjax.field.modules.plant import Module
 from pvjax.tasks.evaluation import select
+from pvjax.thermal.frame import read_thermal
 
 FAULTY, CONTROLS, HEALTHY = 300, 100, "No-Anomaly"
 COVER = (0.9, 0.95)

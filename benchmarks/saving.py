@@ -23,7 +23,7 @@ def main() -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"
     with mock_bucket.served(0, options.latency, options.megabytes_per_second * 1e6, forgetful=True):
         from pvjax import runtime
-        from pvjax.remote import each, open_path
+        from pvjax.storage.remote import each, open_path
         from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot
         from pvjax.train.step import State
 

@@ -82,7 +82,7 @@ def succeeds(work: Callable[[], int], log: Path) -> bool:
 
 
 def upload_stripes() -> int:
-    from pvjax.remote import each, open_path
+    from pvjax.storage.remote import each, open_path
 
     rng, (y, x), files = np.random.default_rng(0), np.mgrid[:16, :16], {}
     for name, pattern in {"across": y % 4 < 2, "down": x % 4 < 2}.items():
@@ -194,7 +194,7 @@ def overlaps(steps: list[list]) -> int:
 def compare(root: Path) -> int:
     from safetensors.numpy import load
 
-    from pvjax.remote import open_path
+    from pvjax.storage.remote import open_path
 
     def outcomes(workdir: Any) -> dict[str, Any]:
         found = {}
@@ -230,7 +230,7 @@ def main() -> int:
     with mock_bucket.served(options.failing) as url:
         importlib.import_module("gcsfs")
         importlib.import_module("pvjax.sweep.sweep")
-        importlib.import_module("pvjax.sweep.lease").EXPIRY_SECONDS = options.expiry
+        importlib.import_module("pvjax.storage.lease").EXPIRY_SECONDS = options.expiry
         pvjax.register_model("soak_net", Net)
         quiet = (root, str(root / "quiet"), "0/1", False)
         if not all(succeeds(w, root / "log") for w in (upload_stripes, lambda: launch(*quiet))):

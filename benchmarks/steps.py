@@ -19,11 +19,11 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax import ops, runtime
-from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
 from pvjax.tasks.classify.network import batch_size_for, compiled
 from pvjax.tasks.classify.objective import ClassObjective
+from pvjax.tasks.config import TrainConfig
 from pvjax.train.mesh import arrived
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe

@@ -15,9 +15,9 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from pvjax import cache
 from pvjax.errors import InputError
-from pvjax.files import cache_dir
+from pvjax.storage import cache
+from pvjax.storage.files import cache_dir
 
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
 NEVER = -1

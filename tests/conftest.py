@@ -84,7 +84,7 @@ def bucket(monkeypatch):
     from etils import epath
     from fsspec.implementations.memory import MemoryFileSystem
 
-    from pvjax import retries
+    from pvjax.storage import retries
 
     def request(verb):
         def method(self, *args, **kwargs):

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import pvjax
-from pvjax import plugins
+from pvjax.config import plugins
 from pvjax.errors import InputError, TransientError, causes, unknown
-from pvjax.files import OUT_OF_ROOM
+from pvjax.storage.files import OUT_OF_ROOM
 
 COMMANDS = (
     "launch",
@@ -82,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.words = sys.argv[1:] if argv is None else list(argv)
         code = args.run(args)
         if argv is None or sys.argv[0].endswith("launch.py"):
-            from pvjax import cache
+            from pvjax.storage import cache
 
             cache.release()
         return code

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from pvjax.cli import output
 from pvjax.errors import InputError
-from pvjax.files import cache_dir
+from pvjax.storage.files import cache_dir
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pvjax import cache, console
+    from pvjax import console
+    from pvjax.storage import cache
 
     limit, removed = cache.limit(), []
     if args.action == "prune":

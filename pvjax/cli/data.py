@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pvjax.cli import output
 from pvjax.errors import InputError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from pvjax.cli import output
 from pvjax.errors import InputError
-from pvjax.files import is_remote
-from pvjax.slices import find_slice
+from pvjax.storage.files import is_remote
+from pvjax.sweep.dry_run.slices import find_slice
 
 if TYPE_CHECKING:
     from pvjax.sweep.experiment import Experiment
@@ -124,8 +124,9 @@ def _in_a_child(words: list[str], environment: dict[str, str]) -> int:
 @contextlib.contextmanager
 def _cache_in_bucket(workdir: str) -> Iterator[None]:
     """A machine that follows a preempted one finds the data prepared and the steps compiled."""
-    from pvjax import mirror, runtime
-    from pvjax.remote import BucketPath
+    from pvjax import runtime
+    from pvjax.storage import mirror
+    from pvjax.storage.remote import BucketPath
     from pvjax.sweep.workdir import Workdir
     from pvjax.train.mesh import is_writer
 

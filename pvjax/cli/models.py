@@ -2,8 +2,8 @@
 
 import argparse
 
-from pvjax import plugins
 from pvjax.cli import output
+from pvjax.config import plugins
 from pvjax.errors import InputError
 
 

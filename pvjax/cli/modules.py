@@ -31,13 +31,13 @@ def check_confidence(confidence: float | None) -> None:
 def run(args: argparse.Namespace) -> int:
     check_confidence(args.confidence)
     from pvjax import console, load, runtime
-    from pvjax.data.formats.stack import pages
     from pvjax.data.sources.listing import find_images
-    from pvjax.data.thermal import NO_DEGREES, read_thermal
     from pvjax.field.modules import drawing, records
     from pvjax.field.progress import track
     from pvjax.field.temperatures import said_of
+    from pvjax.pixels.stack import pages
     from pvjax.report.text import one_line
+    from pvjax.thermal.frame import NO_DEGREES, read_thermal
 
     settings, named = radiometry(args), set(args.paths)
     paths = [

@@ -27,7 +27,7 @@ def add_calibration(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from pvjax.field import geometry, pictures, registration
     from pvjax.field.frames import Cameras
-    from pvjax.files import write_atomic
+    from pvjax.storage.files import write_atomic
 
     cameras = Cameras.calibrated(args.calibration, args.visible_calibration)
     if args.out:

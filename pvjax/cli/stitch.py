@@ -50,11 +50,11 @@ def flight_cameras(args: argparse.Namespace) -> "Cameras":
 def run(args: argparse.Namespace) -> int:
     cameras = flight_cameras(args)
     from pvjax import console
-    from pvjax.data.thermal import NO_PALETTE
     from pvjax.field import pictures
     from pvjax.field.flight import register_flight, stitch
     from pvjax.field.frames import find_frames, problems
     from pvjax.report.text import one_line
+    from pvjax.thermal.frame import NO_PALETTE
 
     frames, spare = find_frames(args.paths)
     partners = [frame.visible for frame in frames if frame.visible]

@@ -9,7 +9,7 @@ from pvjax.cli import output
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
-    from pvjax.data.thermal import Radiometry
+    from pvjax.thermal.frame import Radiometry
 
 NUMBERS = {
     "emissivity": ("E", "of the surface, up to 1; glass has about 0.85"),
@@ -40,8 +40,8 @@ def add_radiometry(parser: argparse.ArgumentParser) -> None:
 def radiometry(args: argparse.Namespace) -> "Radiometry":
     from pydantic import ValidationError
 
-    from pvjax.data.thermal import Radiometry
-    from pvjax.schema import describe_value
+    from pvjax.config.schema import describe_value
+    from pvjax.thermal.frame import Radiometry
 
     try:
         return Radiometry(**{key: getattr(args, key) for key in Radiometry.model_fields})

@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pvjax import plugins
+    from pvjax.config import plugins
     from pvjax.models.table import entry, task_of
     from pvjax.sweep.experiment import SHIPPED, load_experiment
 

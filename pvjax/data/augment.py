@@ -9,8 +9,8 @@ from einops import rearrange
 from pydantic import Field
 
 from pvjax import ops
+from pvjax.config.schema import Section
 from pvjax.data.images import band_channels
-from pvjax.schema import Section
 
 TILE = 32
 MOST_SELECTED_SHIFT = 4

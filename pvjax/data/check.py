@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Labelled
 from pvjax.data.shapes import Annotated, open_annotated
 from pvjax.data.sources.annotated import has_shapes
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.sources.labelled import scan
-from pvjax.schema import parse
 
 SLACK = 0.25
 """By this share of a shape's side, two people's edges for it may differ."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pvjax.schema import Section
+from pvjax.config.schema import Section
 
 Side = Annotated[int, Field(ge=8, le=4096)]
 

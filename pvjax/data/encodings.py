@@ -5,9 +5,9 @@ import os
 import numpy as np
 from PIL import Image
 
-from pvjax.data.formats.pictures import read_pixels
 from pvjax.data.images import Encoding, Source, decode
 from pvjax.errors import InputError
+from pvjax.pixels.pictures import read_pixels
 
 COLDEST, KELVIN_PER_LEVEL = -20.0, 0.5
 SPOT = 1 / 7
@@ -18,7 +18,7 @@ def read_band(source: Source, encoding: Encoding | None, name: str | None = None
     """The picture, or else the temperatures in that encoding. Floats in memory are °C."""
     if encoding is None:
         return decode(source, name)
-    from pvjax.data.thermal import read_thermal
+    from pvjax.thermal.frame import read_thermal
 
     if isinstance(source, np.ndarray | Image.Image):
         values = np.ma.masked_invalid(np.atleast_3d(read_pixels(source, name)))

@@ -15,11 +15,11 @@ from PIL import Image
 from pvjax import runtime
 from pvjax.data.annotations import alike
 from pvjax.data.encodings import read_band
-from pvjax.data.formats.pictures import read_pixels
 from pvjax.data.images import Encoding, Source, decode
 from pvjax.data.sources.listing import find_images
 from pvjax.data.sources.pairs import match_pairs
 from pvjax.errors import InputError
+from pvjax.pixels.pictures import read_pixels
 
 MOST_THREADS = 4  # Each may hold a decoded photograph.
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from pvjax.data.annotations import OddShape, Shape
-from pvjax.data.raster import MAX_PIXELS
+from pvjax.pixels.raster import MAX_PIXELS
 
 ELLIPSE_CORNERS = 32
 MOST_COMPARED = 1000

@@ -18,7 +18,7 @@ from tensorflow_datasets.proto import tf_example_pb2
 
 from pvjax import console
 from pvjax.errors import InputError
-from pvjax.mirror import mirrored
+from pvjax.storage.mirror import mirrored
 
 SHARD_BYTES = 1 << 30  # Few shards, since each stays open while it is read.
 SHARD_IMAGES = 50_000

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import IO, Protocol, runtime_checkable
 
 from pvjax.errors import InputError, TransientError
-from pvjax.retries import retried
+from pvjax.storage.retries import retried
 
 
 class Store(Protocol):

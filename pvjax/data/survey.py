@@ -10,14 +10,15 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from pvjax import cache, console
+from pvjax import console
 from pvjax.data import duplicates
-from pvjax.data.formats.pictures import orientation
 from pvjax.data.images import decode
 from pvjax.data.index import Index
 from pvjax.errors import InputError
-from pvjax.files import cache_dir, write_atomic
-from pvjax.mirror import mirrored
+from pvjax.pixels.pictures import orientation
+from pvjax.storage import cache
+from pvjax.storage.files import cache_dir, write_atomic
+from pvjax.storage.mirror import mirrored
 
 VERSION = 4  # Raise it when the decoder, the duplicate search or the records change.
 

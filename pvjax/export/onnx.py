@@ -8,7 +8,7 @@ import numpy as np
 
 from pvjax import ops
 from pvjax.errors import InputError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 from pvjax.tasks.predictor import Portable, Predictor
 from pvjax.version import __version__
 

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from pvjax.data.formats import video
-from pvjax.data.formats.tags import Tags
 from pvjax.data.sources.pairs import THERMAL, VISIBLE, name_bands
-from pvjax.data.thermal import from_picture, is_radiometric, read_measurement
 from pvjax.errors import InputError
+from pvjax.pixels import video
+from pvjax.thermal.frame import from_picture, is_radiometric, read_measurement
+from pvjax.thermal.tags import Tags
 
 SOURCES = {
     THERMAL: re.compile(r"infrared|lwir|thermal|^ir$"),

@@ -7,12 +7,13 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from pvjax.data.formats import srt, stack, video
-from pvjax.data.formats.tags import Tags, read_tags
-from pvjax.data.thermal import Thermogram
 from pvjax.errors import InputError
 from pvjax.field import geometry
-from pvjax.files import decode_text
+from pvjax.pixels import stack, video
+from pvjax.storage.files import decode_text
+from pvjax.thermal import srt
+from pvjax.thermal.frame import Thermogram
+from pvjax.thermal.tags import Tags, read_tags
 
 STEP = 1 / 6
 """How far the ground moves between two frames that are taken, in short sides of the frame."""

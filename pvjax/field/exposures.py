@@ -9,12 +9,12 @@ from functools import cache
 import cv2
 import numpy as np
 
-from pvjax.data.formats.tags import Tags
 from pvjax.data.sources.pairs import THERMAL, VISIBLE, folder_key, match_pairs
-from pvjax.data.thermal import read_thermal
 from pvjax.errors import InputError
 from pvjax.field import gps
 from pvjax.field.bands import File
+from pvjax.thermal.frame import read_thermal
+from pvjax.thermal.tags import Tags
 
 LAG = 1.05
 """Seconds between the two bands of one exposure. Clocks are often read to the second."""

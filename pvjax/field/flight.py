@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from pvjax import console
-from pvjax.data.formats.tags import Tags, read_tags
-from pvjax.data.thermal import NO_DEGREES, Scale, Thermogram, common_scale
 from pvjax.errors import InputError
 from pvjax.field import geometry, gimbal, gps, matching, registration
 from pvjax.field.frames import Cameras, Frame
@@ -19,6 +17,8 @@ from pvjax.field.placement import place
 from pvjax.field.progress import track
 from pvjax.field.sharpness import BLURRED, relative_sharpness, sharpness
 from pvjax.field.temperatures import said_of
+from pvjax.thermal.frame import NO_DEGREES, Scale, Thermogram, common_scale
+from pvjax.thermal.tags import Tags, read_tags
 
 FORMAT_VERSION = 1
 MEGAPIXELS = 64.0

@@ -11,19 +11,19 @@ from typing import Literal
 import numpy as np
 
 from pvjax.data.encodings import encode
-from pvjax.data.formats import stack, video
-from pvjax.data.formats.pictures import read_pixels
-from pvjax.data.formats.tags import Tags, read_tags
 from pvjax.data.images import Encoding, decode
 from pvjax.data.sources.listing import find_images, natural_key, walk
 from pvjax.data.sources.pairs import THERMAL, VISIBLE
-from pvjax.data.thermal import Radiometry, Thermogram, from_picture, read_thermal
 from pvjax.errors import InputError
 from pvjax.field import clips, exposures, geometry, gps, registration
 from pvjax.field.bands import File, tell_bands
 from pvjax.field.lens import Lens, read_lens
 from pvjax.field.pictures import is_mosaic
 from pvjax.field.progress import track
+from pvjax.pixels import stack, video
+from pvjax.pixels.pictures import read_pixels
+from pvjax.thermal.frame import Radiometry, Thermogram, from_picture, read_thermal
+from pvjax.thermal.tags import Tags, read_tags
 
 FOREIGN = (".seq", ".csq", ".fff", ".tmc", ".tfc", ".irg", ".is2", ".dng", ".raw", ".wmv", ".mpg")
 """Recordings that pvjax cannot read, and so names."""

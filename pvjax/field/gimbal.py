@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pvjax.data.formats.tags import Tags
 from pvjax.field import geometry, gps
 from pvjax.field.matching import Features, link
+from pvjax.thermal.tags import Tags
 
 LEVEL, STEEPEST = 3.0, 60.0
 """Degrees off nadir: up to which a camera counts as level, and beyond which nothing is mended."""

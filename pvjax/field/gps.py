@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pvjax.data.formats.tags import Position as Position
-from pvjax.data.formats.tags import read_tags
 from pvjax.field import geometry
+from pvjax.thermal.tags import Position as Position
+from pvjax.thermal.tags import read_tags
 
 RECEIVER_ERROR = 3.0
 """Metres allowed for the error that all tags of a flight share, which no image can reveal."""

@@ -18,8 +18,8 @@ from pvjax.field.modules.plant import Module, Sample, findings_of, survey
 from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
 from pvjax.field.pictures import check_output, is_mosaic, write_mosaic
 from pvjax.field.progress import track
-from pvjax.files import write_atomic
 from pvjax.report.text import csv_text
+from pvjax.storage.files import write_atomic
 
 PAGE = "report.html"
 MODULE_TEXTS = ("modules.csv", "modules.geojson")

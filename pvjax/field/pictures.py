@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from pvjax.errors import InputError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 
 FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
 MOSAIC = "pvjax mosaic"

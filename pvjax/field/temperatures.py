@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image, TiffImagePlugin
 
-from pvjax.data.formats.stack import pages
-from pvjax.data.formats.tags import read_exif, read_tags
-from pvjax.data.thermal import CELSIUS_TIFF, Radiometry, read_measurement
 from pvjax.errors import InputError
 from pvjax.field.pictures import check_output, output_names
-from pvjax.files import write_atomic
+from pvjax.pixels.stack import pages
+from pvjax.storage.files import write_atomic
+from pvjax.thermal.frame import CELSIUS_TIFF, Radiometry, read_measurement
+from pvjax.thermal.tags import read_exif, read_tags
 
 Tag = ExifTags.Base
 KEPT = (Tag.Make, Tag.Model)

@@ -20,7 +20,7 @@ def _pair(value: Pair) -> tuple[int, int]:
     return (value, value) if isinstance(value, int) else value
 
 
-def _margins(
+def _padding(
     x: jax.Array, window: tuple[int, int], strides: tuple[int, int], padding: Padding
 ) -> tuple[tuple[int, int], ...]:
     """`centred` pads half a window on each side, as PyTorch models do; `SAME` is TensorFlow's."""
@@ -57,7 +57,7 @@ class Conv(nn.Module):
         window, strides = _pair(self.kernel), _pair(self.strides)
         shape = (*window, x.shape[-1] // self.groups, self.features)
         kernel = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
-        x = ops.conv(x, kernel, strides, _margins(x, window, strides, self.padding), self.groups)
+        x = ops.conv(x, kernel, strides, _padding(x, window, strides, self.padding), self.groups)
         if self.use_bias:
             x += self.param("bias", nn.initializers.zeros, (self.features,)).astype(x.dtype)
         return x
@@ -116,7 +116,7 @@ class ConvNorm(nn.Module):
 
 def max_pool(x: jax.Array, window: Pair, strides: Pair, padding: Padding = "VALID") -> jax.Array:
     window, strides = _pair(window), _pair(strides)
-    return ops.max_pool(x, window, strides, _margins(x, window, strides, padding))
+    return ops.max_pool(x, window, strides, _padding(x, window, strides, padding))
 
 
 def dropout(module: nn.Module, x: jax.Array, rate: float, train: bool) -> jax.Array:

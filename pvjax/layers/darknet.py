@@ -21,7 +21,7 @@ def mish(x: jax.Array) -> jax.Array:
     return x * (1 - 2 / (e * (e + 2) + 2))
 
 
-class Unit(nn.Module):
+class ConvBnAct(nn.Module):
     """A convolution, BatchNorm and an activation. An even kernel tiles the map without overlap."""
 
     features: int
@@ -46,7 +46,7 @@ class Chain(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         for i in range(self.units):
             features, kernel = (2 * self.features, 3) if i % 2 else (self.features, 1)
-            x = Unit(features, kernel, name=f"unit{i}")(x, train)
+            x = ConvBnAct(features, kernel, name=f"unit{i}")(x, train)
         return x
 
 
@@ -59,10 +59,10 @@ class DenseBlock(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         width = x.shape[-1]
         for i in range(self.layers):
-            new = Unit(width // 2, name=f"reduce{i}")(x, train)
-            new = Unit(max(16, width // 8), 3, name=f"grow{i}")(new, train)
+            new = ConvBnAct(width // 2, name=f"reduce{i}")(x, train)
+            new = ConvBnAct(max(16, width // 8), 3, name=f"grow{i}")(new, train)
             x = jnp.concatenate([x, new], -1)
-        return Unit(width, name="transition")(x, train)
+        return ConvBnAct(width, name="transition")(x, train)
 
 
 class CspStage(nn.Module):
@@ -77,7 +77,7 @@ class CspStage(nn.Module):
         def unit(
             name: str, x: jax.Array, features: int, kernel: int = 1, stride: int = 1
         ) -> jax.Array:
-            return Unit(features, kernel, stride, mish, name=name)(x, train)
+            return ConvBnAct(features, kernel, stride, mish, name=name)(x, train)
 
         x = unit("down", x, self.features, 3, 2)
         shortcut, x = unit("shortcut", x, self.part), unit("enter", x, self.part)
@@ -95,7 +95,7 @@ def pyramid_pool(x: jax.Array) -> jax.Array:
     return jnp.concatenate(maps[::-1], -1)
 
 
-def beside(coarse: jax.Array, fine: jax.Array) -> jax.Array:
+def upsample_concat(coarse: jax.Array, fine: jax.Array) -> jax.Array:
     """The coarse map with each pixel doubled, and the fine one."""
     doubled = repeat(coarse, "n h w c -> n (h 2) (w 2) c")
     return jnp.concatenate([doubled[:, : fine.shape[1], : fine.shape[2]], fine], -1)

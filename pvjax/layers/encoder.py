@@ -95,8 +95,8 @@ class TokenStatistics(nn.Module):
 
     def __call__(self, z: jax.Array, grid: tuple[int, int]) -> jax.Array:
         wide, (a, b) = z.astype(jnp.float32), self.window
-        margins = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
-        patches = jnp.pad(as_map(wide, grid), margins, "symmetric")
+        padding = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
+        patches = jnp.pad(as_map(wide, grid), padding, "symmetric")
         patches = rearrange(patches, "n (h a) (w b) c -> (a b) n h w c", a=a, b=b)
         normed, mean = jax.nn.standardize(patches), patches.mean(0)
         token = jnp.broadcast_to(wide[:, :1, None], mean.shape)

@@ -9,7 +9,7 @@ from einops import rearrange
 
 from pvjax import ops
 from pvjax.layers.basic import Dense
-from pvjax.layers.darknet import Unit
+from pvjax.layers.darknet import ConvBnAct
 
 FusionKind = Literal["mean", "concat", "adaptive", "differential"]
 
@@ -27,7 +27,7 @@ class Concat(nn.Module):
 
     @nn.compact
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        return Unit(first.shape[-1], name="mix")(jnp.concatenate([first, second], -1), train)
+        return ConvBnAct(first.shape[-1], name="mix")(jnp.concatenate([first, second], -1), train)
 
 
 class Adaptive(nn.Module):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from einops import reduce
 
 from pvjax.layers.basic import max_pool
-from pvjax.layers.darknet import beside
+from pvjax.layers.darknet import upsample_concat
 
 GAIN = 4.0
 
@@ -21,7 +21,7 @@ def with_top_hat(x: jax.Array, side: int) -> jax.Array:
     y = reduce(y, "n (h 2) (w 2) c -> n h w c", "mean")
     y = -_dilated(-_dilated(y, 3), 3)
     window = side // 2 | 1
-    return beside(jnp.tanh(GAIN * (y - _dilated(-_dilated(-y, window), window))), x)
+    return upsample_concat(jnp.tanh(GAIN * (y - _dilated(-_dilated(-y, window), window))), x)
 
 
 def _dilated(x: jax.Array, window: int) -> jax.Array:

@@ -11,10 +11,10 @@ import jax
 import numpy as np
 import pydantic
 
-from pvjax import plugins
+from pvjax.config import plugins
+from pvjax.config.schema import describe_value
 from pvjax.errors import InputError, unknown
 from pvjax.models.table import MODELS, entry, required_fields
-from pvjax.schema import describe_value
 
 
 def _fields(module: nn.Module) -> dict[str, pydantic.TypeAdapter]:
@@ -91,7 +91,7 @@ def knobs(module: nn.Module) -> dict[str, np.ndarray]:
     return {name: np.array(getattr(module, name), "f") for name in getattr(module, "knobs", ())}
 
 
-def without_knobs(module: nn.Module) -> nn.Module:
+def static_part(module: nn.Module) -> nn.Module:
     """The same for all modules that differ in their knobs alone, so they share compiled code."""
     return module.clone(**{name: getattr(type(module), name) for name in knobs(module)})
 

@@ -36,20 +36,20 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
     multiply-accumulate at each position of the layer's output. Nothing else counts: not the
     products of attention, norms or resizes, nor the savings of `pvjax.ops`.
     """
-    tally = _Tally(skip_repeats=_is_ours(module))
-    with ops.stock(), nn.intercept_methods(tally):
+    summed = _Counts(skip_repeats=_is_ours(module))
+    with ops.stock(), nn.intercept_methods(summed):
         images = jax.ShapeDtypeStruct((1, *image_shape), jnp.float32)
         variables = jax.eval_shape(lambda x: module.init(jax.random.key(0), x), images)
     if _is_ours(module):
-        return Cost(tally.params, tally.macs / 1e9)
-    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), tally.macs / 1e9)
+        return Cost(summed.params, summed.macs / 1e9)
+    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), summed.macs / 1e9)
 
 
 def _is_ours(module: nn.Module) -> bool:
     return type(module).__module__.startswith("pvjax.")
 
 
-class _Tally:
+class _Counts:
     """Adds up the layers as they are called. One that repeats an earlier one needs no trace."""
 
     def __init__(self, skip_repeats: bool) -> None:

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 
 from pvjax.layers.basic import max_pool
-from pvjax.layers.darknet import DenseBlock, Unit, beside
+from pvjax.layers.darknet import ConvBnAct, DenseBlock, upsample_concat
 from pvjax.layers.top_hat import with_top_hat
 from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
 
@@ -33,17 +33,17 @@ class TinyBackbone(nn.Module):
         if self.top_hat:
             x = with_top_hat(x, self.top_hat)
         if first:
-            x = Unit(self.widths[first], self.patch, self.patch, name="stem")(x, train)
-        x = Unit(self.widths[first], 3, name=f"level{first}" if first else "stem")(x, train)
+            x = ConvBnAct(self.widths[first], self.patch, self.patch, name="stem")(x, train)
+        x = ConvBnAct(self.widths[first], 3, name=f"level{first}" if first else "stem")(x, train)
         for level in range(first + 1, 6):
             if not self.strided:
                 x = max_pool(x, 2, 2, "SAME")
-            x = Unit(self.widths[level], 3, 1 + self.strided, name=f"level{level}")(x, train)
+            x = ConvBnAct(self.widths[level], 3, 1 + self.strided, name=f"level{level}")(x, train)
             maps.append(x)
         if not self.strided:
             x = max_pool(x, 2, 1, "SAME")
-        x = Unit(self.widths[6], 3, name="wide")(x, train)
-        x = Unit(self.widths[4], name="reduce")(x, train)
+        x = ConvBnAct(self.widths[6], 3, name="wide")(x, train)
+        x = ConvBnAct(self.widths[4], name="reduce")(x, train)
         if self.dense_layers:
             x = DenseBlock(self.dense_layers, name="dense")(x, train)
         return [*maps[-self.scales : -1], x]
@@ -78,10 +78,10 @@ class MFNet(nn.Module):
         design = (self.strided, self.dense * self.dense_layers, len(self.strides), self.top_hat)
         backbone = functools.partial(TinyBackbone, self.widths, self.patch, *design)
         *finer, x = fused_maps(backbone, self.fusion, images, train)
-        pyramid = [Unit(self.widths[5], 3, name="pyramid0")(x, train)]
+        pyramid = [ConvBnAct(self.widths[5], 3, name="pyramid0")(x, train)]
         for i, fine in enumerate(reversed(finer), 1):
-            x = Unit(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)
-            x = Unit(fine.shape[-1], 3, name=f"pyramid{i}")(beside(x, fine), train)
+            x = ConvBnAct(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)
+            x = ConvBnAct(fine.shape[-1], 3, name=f"pyramid{i}")(upsample_concat(x, fine), train)
             pyramid.append(x)
         return Heads(self.classes, self.strides, self.anchors, name="head")(pyramid[::-1])
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import flax.linen as nn
 
-from pvjax import plugins
+from pvjax.config import plugins
 from pvjax.errors import InputError, unknown
 from pvjax.models import (
     ctfnet,

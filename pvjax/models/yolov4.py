@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from pvjax.layers.darknet import Chain, CspStage, Unit, beside, mish, pyramid_pool
+from pvjax.layers.darknet import Chain, ConvBnAct, CspStage, mish, pyramid_pool, upsample_concat
 from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
 
 Widths = tuple[int, int, int, int, int, int]
@@ -25,7 +25,7 @@ class CspDarknet(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
         first, maps = self.patch.bit_length() - 1, []
         kernel = self.patch if first else 3
-        x = Unit(self.widths[first], kernel, self.patch, mish, name="stem")(x, train)
+        x = ConvBnAct(self.widths[first], kernel, self.patch, mish, name="stem")(x, train)
         for level in range(first + 1, 6):
             width = self.widths[level]
             part = width if level == 1 else width // 2
@@ -58,14 +58,14 @@ class YoloV4(nn.Module):
         x = pyramid_pool(around_pool(name="before_pool")(maps[2], train))
         maps[2] = around_pool(name="after_pool")(x, train)
         for i in (1, 0):
-            coarse = Unit(widths[i], name=f"upsample{i}")(maps[i + 1], train)
-            x = beside(coarse, Unit(widths[i], name=f"lateral{i}")(maps[i], train))
+            coarse = ConvBnAct(widths[i], name=f"upsample{i}")(maps[i + 1], train)
+            x = upsample_concat(coarse, ConvBnAct(widths[i], name=f"lateral{i}")(maps[i], train))
             maps[i] = Chain(widths[i], self.neck_units, name=f"top_down{i}")(x, train)
         for i in (1, 2):
-            fine = Unit(widths[i], 3, 2, name=f"downsample{i}")(maps[i - 1], train)
+            fine = ConvBnAct(widths[i], 3, 2, name=f"downsample{i}")(maps[i - 1], train)
             x = jnp.concatenate([fine, maps[i]], -1)
             maps[i] = Chain(widths[i], self.neck_units, name=f"bottom_up{i}")(x, train)
-        maps = [Unit(2 * widths[i], 3, name=f"output{i}")(maps[i], train) for i in range(3)]
+        maps = [ConvBnAct(2 * widths[i], 3, name=f"output{i}")(maps[i], train) for i in range(3)]
         return Heads(self.classes, self.strides, self.anchors, name="head")(maps)
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import einops
 import numpy as np
 
-from pvjax.tasks.tally import BLOCKS, BlockTally
+from pvjax.tasks.group_sums import BLOCKS, GroupSums
 
 RESAMPLES = 1000
 
@@ -38,21 +38,21 @@ class Resampled:
         )
 
 
-def resample(tallies: Mapping[Run, BlockTally]) -> Resampled:
+def resample(metric_sums: Mapping[Run, GroupSums]) -> Resampled:
     """The mean over seeds of the pooled figure. A missing run counts as its fold's mean."""
-    seeds = sorted({seed for seed, _ in tallies})
-    folds = sorted({fold for _, fold in tallies}, key=str)
-    columns = len(next(iter(tallies.values())).counted)
+    seeds = sorted({seed for seed, _ in metric_sums})
+    folds = sorted({fold for _, fold in metric_sums}, key=str)
+    columns = len(next(iter(metric_sums.values())).counted)
     sums = np.zeros((len(seeds), len(folds), 2, columns, 1 + RESAMPLES))
     counted = np.zeros((len(seeds), len(folds), columns), bool)
     sizes = np.zeros((len(folds), BLOCKS))
-    for (seed, fold), tally in tallies.items():
+    for (seed, fold), summed in metric_sums.items():
         s, f = seeds.index(seed), folds.index(fold)
-        rows = einops.rearrange([tally.amounts, tally.totals], "part block c -> (part c) block")
-        sums[s, f] = (rows @ _weights()[tally.blocks].astype(float)).reshape(2, columns, -1)
-        counted[s, f], sizes[f, tally.blocks] = tally.counted, tally.sizes
+        rows = einops.rearrange([summed.amounts, summed.totals], "part block c -> (part c) block")
+        sums[s, f] = (rows @ _weights()[summed.blocks].astype(float)).reshape(2, columns, -1)
+        counted[s, f], sizes[f, summed.blocks] = summed.counted, summed.sizes
 
-    done = np.array([[(seed, fold) in tallies for fold in folds] for seed in seeds])
+    done = np.array([[(seed, fold) in metric_sums for fold in folds] for seed in seeds])
     by_fold = _figure(sums, counted).sum(0) / done.sum(0)[:, None]
     for f, ran in enumerate(done.T):
         sums[~ran, f], counted[~ran, f] = sums[ran, f].mean(0), counted[ran, f].any(0)
@@ -61,10 +61,10 @@ def resample(tallies: Mapping[Run, BlockTally]) -> Resampled:
     return Resampled(by_seed.mean(0), by_seed[done.all(1)], by_fold, float(groups))
 
 
-def fixed(figure: float, images: int) -> BlockTally:
+def fixed(figure: float, images: int) -> GroupSums:
     """For a run of which only the figure is known. It pools by size, and no resample moves it."""
     size = np.array([images])
-    return BlockTally(
+    return GroupSums(
         figure * size[:, None], size[:, None], np.ones(1, bool), np.zeros(1, int), size
     )
 

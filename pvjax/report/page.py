@@ -17,7 +17,7 @@ from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import DEPLOYMENT
 from pvjax.report.templating import template
 from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
-from pvjax.tasks.figures import Gallery
+from pvjax.tasks.scores import Gallery
 
 LARGEST_MATRIX = 40
 """A confusion matrix of more classes cannot be read, and stays in results.json."""

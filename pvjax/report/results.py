@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from pvjax.tasks.figures import Table
+from pvjax.tasks.scores import Table
 
 FORMAT_VERSION = 1
 

@@ -11,13 +11,13 @@ from pvjax.report.figures import Metric
 from pvjax.report.intervals import ALPHA, ROUNDING, Noise, holm, moderated, share_interval
 from pvjax.report.results import Difference, Estimate, Results, Statistics, TrialResult
 from pvjax.report.variants import Variant, metrics_of, split_of, variants_of
-from pvjax.tasks.tally import BlockTally
+from pvjax.tasks.group_sums import GroupSums
 
-Tallies = Callable[[TrialResult], Mapping[str, BlockTally]]
-"""A finished trial's tallies, by metric. A trial of an earlier release has none."""
+SumsByMetric = Callable[[TrialResult], Mapping[str, GroupSums]]
+"""A finished trial's per-group sums, by metric. A trial of an earlier release has none."""
 
 
-def with_statistics(results: Results, tallies: Tallies = lambda trial: {}) -> Results:
+def with_statistics(results: Results, metric_sums: SumsByMetric = lambda trial: {}) -> Results:
     """The results themselves, if they have their statistics already."""
     if results.statistics:
         return results
@@ -25,26 +25,28 @@ def with_statistics(results: Results, tallies: Tallies = lambda trial: {}) -> Re
     metrics = metrics_of(variants)
     statistics = Statistics(figures={variant.name: {} for variant in variants})
     for metric in metrics:
-        for name, estimate in _figures(variants, metric, tallies).items():
+        for name, estimate in _figures(variants, metric, metric_sums).items():
             statistics.figures[name][metric.key] = estimate
     reference = next((variant for variant in variants if variant.name == results.reference), None)
     if reference and metrics:
         others = [variant for variant in variants if variant is not reference]
-        statistics.differences = _differences(others, reference, metrics[0], tallies)
+        statistics.differences = _differences(others, reference, metrics[0], metric_sums)
     return results.model_copy(update={"statistics": statistics})
 
 
-def _figures(variants: Sequence[Variant], metric: Metric, tallies: Tallies) -> dict[str, Estimate]:
+def _figures(
+    variants: Sequence[Variant], metric: Metric, metric_sums: SumsByMetric
+) -> dict[str, Estimate]:
     measured = {}
     for variant in variants:
         if runs := _runs(variant, metric):
-            known = _all_tallies(runs.values(), metric, tallies)
+            known = _all_metric_sums(runs.values(), metric, metric_sums)
             measured[variant.name] = _Measured.of(_resampled(runs, metric, known), known)
     return {name: found.figure(metric) for name, found in _moderated(measured).items()}
 
 
 def _differences(
-    variants: Sequence[Variant], reference: Variant, metric: Metric, tallies: Tallies
+    variants: Sequence[Variant], reference: Variant, metric: Metric, metric_sums: SumsByMetric
 ) -> list[Difference]:
     """On the runs that both have finished. Every planned comparison counts in Holm's correction."""
     partners, measured, differences = _runs(reference, metric), {}, {}
@@ -56,7 +58,7 @@ def _differences(
             verdict = "other split" if ours else "no pairs"
             differences[name] = Difference(name=name, pairs=0, verdict=verdict)
             continue
-        known = _all_tallies([*ours.values(), *theirs.values()], metric, tallies)
+        known = _all_metric_sums([*ours.values(), *theirs.values()], metric, metric_sums)
         paired = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
         measured[name] = _Measured.of(paired, known)
         differences[name] = Difference(name=name, pairs=len(ours), verdict="")
@@ -87,10 +89,12 @@ class _Measured:
     is_count: bool
 
     @classmethod
-    def of(cls, resampled: Resampled, known: Mapping[str, BlockTally]) -> "_Measured":
-        tallies = known.values()
-        share = all(np.all((t.amounts >= 0) & (t.amounts <= t.totals)) for t in tallies)
-        count = all(np.all((t.amounts % 1 == 0) & (t.totals == t.sizes[:, None])) for t in tallies)
+    def of(cls, resampled: Resampled, known: Mapping[str, GroupSums]) -> "_Measured":
+        metric_sums = known.values()
+        share = all(np.all((t.amounts >= 0) & (t.amounts <= t.totals)) for t in metric_sums)
+        count = all(
+            np.all((t.amounts % 1 == 0) & (t.totals == t.sizes[:, None])) for t in metric_sums
+        )
         facts = bool(known), bool(known) and share, bool(known) and share and count
         return cls(float(resampled.figure[0]), Noise.of(resampled), *facts)
 
@@ -138,19 +142,19 @@ def _runs(variant: Variant, metric: Metric) -> dict[Run, TrialResult]:
     return {(trial.seed, trial.fold): trial for trial in scored}
 
 
-def _all_tallies(
-    trials: Collection[TrialResult], metric: Metric, tallies: Tallies
-) -> dict[str, BlockTally]:
+def _all_metric_sums(
+    trials: Collection[TrialResult], metric: Metric, metric_sums: SumsByMetric
+) -> dict[str, GroupSums]:
     """By trial folder; or none, if any trial has none."""
-    known = {t.dir: tally for t in trials if (tally := tallies(t).get(metric.key))}
+    known = {t.dir: summed for t in trials if (summed := metric_sums(t).get(metric.key))}
     return known if len(known) == len(trials) else {}
 
 
 def _resampled(
-    runs: Mapping[Run, TrialResult], metric: Metric, known: Mapping[str, BlockTally]
+    runs: Mapping[Run, TrialResult], metric: Metric, known: Mapping[str, GroupSums]
 ) -> Resampled:
-    def tally(trial: TrialResult) -> BlockTally:
+    def summed(trial: TrialResult) -> GroupSums:
         images = trial.data.split_sizes.get("test") if trial.data else None
         return known.get(trial.dir) or fixed(trial.metrics[metric.key], images or 1)
 
-    return resample({run: tally(trial) for run, trial in runs.items()})
+    return resample({run: summed(trial) for run, trial in runs.items()})

@@ -4,13 +4,13 @@ import math
 
 from etils import epath
 
-from pvjax.files import write_atomic
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
 from pvjax.report.results import Results, TrialResult
 from pvjax.report.statistics import with_statistics
 from pvjax.report.text import csv_text, one_line
-from pvjax.tasks.figures import Gallery
+from pvjax.storage.files import write_atomic
+from pvjax.tasks.scores import Gallery
 
 FILES = ["results.json", "results.csv", "results.md", "results.tex", "report.html"]
 FILES += ["results-plot.pdf", "results-plot.svg"]

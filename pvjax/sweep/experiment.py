@@ -12,11 +12,11 @@ import numpy as np
 from etils import epath
 from pydantic import Field
 
+from pvjax.config.schema import Section, flatten, parse
 from pvjax.errors import InputError, unknown
-from pvjax.files import check_version, decode_text
-from pvjax.remote import open_path
 from pvjax.report.results import Published
-from pvjax.schema import Section, flatten, parse
+from pvjax.storage.files import check_version, decode_text
+from pvjax.storage.remote import open_path
 
 FORMAT_VERSION = 1
 SCALES = ("quick", "medium", "paper")

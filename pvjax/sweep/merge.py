@@ -9,8 +9,8 @@ from pvjax.report.results import Results
 from pvjax.report.variants import ranked, variants_of
 from pvjax.report.write import write_page, write_plot, write_tables
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.figures import Gallery
 from pvjax.tasks.registry import is_known, task_class
+from pvjax.tasks.scores import Gallery
 
 
 def merge(workdir: Workdir, page: bool = True) -> Results:

@@ -10,11 +10,11 @@ from typing import Any
 
 from pydantic import BaseModel, SerializeAsAny
 
-from pvjax import plugins
-from pvjax.config import TrialConfig
+from pvjax.config import plugins
+from pvjax.config.schema import flatten, keys
 from pvjax.errors import InputError, unknown
-from pvjax.schema import flatten, keys
 from pvjax.sweep.experiment import OWN_KEYS, SCALES, Experiment, Settings
+from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of, task_class
 
 MAX_TRIALS = 100_000

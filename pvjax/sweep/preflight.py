@@ -12,13 +12,13 @@ from flax.traverse_util import flatten_dict
 
 from pvjax import ops
 from pvjax.errors import InputError, unknown
-from pvjax.models.build import build, without_knobs
+from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost
 from pvjax.sweep.plan import Planned, sibling
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
+from pvjax.train.feature_cache.trunk import Trunk, find_trunk
 from pvjax.train.freeze import matches
-from pvjax.train.trunk import Trunk, find_trunk
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source
 
@@ -31,7 +31,7 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
     config = trial.config
     build(config.model.name, 2, config.model.options)
     classes, shape = inferred_shapes(task_class(config.task), config.data)
-    module = without_knobs(build(config.model.name, classes, config.model.options))
+    module = static_part(build(config.model.name, classes, config.model.options))
     cost_of(config.model.name, module, shape)
     for source in config.model.pretrained:
         check_source(source)
@@ -47,7 +47,7 @@ def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
 def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
     try:
         _check_call(name, module)
-        return cost(without_knobs(module), shape)
+        return cost(static_part(module), shape)
     except InputError:
         raise
     except Exception as error:

@@ -1,4 +1,4 @@
-"""What an ended trial leaves in its folder: the model, its predictions, tallies and result."""
+"""What an ended trial leaves in its folder: the model, its predictions, sums and result."""
 
 import functools
 import importlib.metadata
@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from pvjax import console, plugins, runtime
-from pvjax.files import write_atomic
+from pvjax import console, runtime
+from pvjax.config import plugins
 from pvjax.models.build import import_path, options_of
 from pvjax.report.results import DataSummary, TrialResult
+from pvjax.storage.files import write_atomic
+from pvjax.sweep.group_sums import metric_sums_of
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import cost_of
-from pvjax.sweep.tallies import tallies_of
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.leaks import record_of
 from pvjax.tasks.registry import BUILT_IN, task_class
@@ -90,7 +91,7 @@ def record_ensemble(workdir: Workdir, trial: Planned, members: list[TrialResult]
     )
 
 
-def record_missing_tallies(workdir: Workdir, trials: list[Planned]) -> None:
+def record_missing_metric_sums(workdir: Workdir, trials: list[Planned]) -> None:
     """For trials that ended without them, from their stored predictions. Nothing is trained."""
     configs = {(trial.name, trial.fold): trial.config for trial in trials}
     for result in filter(None, map(workdir.result, workdir.manifest().trials)):
@@ -98,7 +99,7 @@ def record_missing_tallies(workdir: Workdir, trials: list[Planned]) -> None:
             configs.get((result.name, result.fold)),
             workdir.path / result.dir / PREDICTIONS,
         )
-        if config is None or result.status != "done" or workdir.tallies(result) is not None:
+        if config is None or result.status != "done" or workdir.metric_sums(result) is not None:
             continue
         task = task_class(config.task)(config)
         try:
@@ -111,7 +112,7 @@ def record_missing_tallies(workdir: Workdir, trials: list[Planned]) -> None:
         except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
             console.warn(f"no interval over test images can be made from {path}: {error}")
             continue
-        workdir.store_tallies(result.dir, tallies_of(task, predictions, scores))
+        workdir.store_metric_sums(result.dir, metric_sums_of(task, predictions, scores))
 
 
 def _describe(task: Task) -> Description:
@@ -153,7 +154,7 @@ def _finish(
     model, more = task.finish(model, predictions, folder)
     model.save(folder / FILE_NAME)
     validation, test = (task.score(part, predictions[part]) for part in PARTS)
-    workdir.store_tallies(trial.dir, tallies_of(task, predictions["test"], test))
+    workdir.store_metric_sums(trial.dir, metric_sums_of(task, predictions["test"], test))
     fields |= more | test.document() | {"validation": validation.metrics}
     workdir.store(_result(trial, task, status="done", **fields))
 

@@ -1,6 +1,6 @@
 """A begun workdir keeps the configs that it stored, though a shipped recipe has changed since."""
 
-from pvjax.schema import flatten
+from pvjax.config.schema import flatten
 from pvjax.sweep.experiment import Experiment, Settings
 from pvjax.sweep.plan import expand
 from pvjax.sweep.workdir import Manifest, StoredTrial

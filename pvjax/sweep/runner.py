@@ -14,9 +14,9 @@ from rich.progress import Progress
 
 from pvjax import console
 from pvjax.errors import InputError, TransientError
-from pvjax.files import OUT_OF_ROOM
 from pvjax.report.terminal import print_results
-from pvjax.sweep.lease import Check, lease
+from pvjax.storage.files import OUT_OF_ROOM
+from pvjax.storage.lease import Check, lease
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, sibling
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from pvjax import ops, runtime
-from pvjax.config import TrialConfig
-from pvjax.models.build import build, without_knobs
+from pvjax.models.build import build, static_part
 from pvjax.sweep.plan import Planned
 from pvjax.sweep.preflight import estimate
+from pvjax.tasks.config import TrialConfig
 from pvjax.train.mesh import Devices, batch_splits
 
 SMALL_TRIAL_GB = 0.75
@@ -64,5 +64,5 @@ def schedule(chosen: list[Planned], plan: list[Planned], devices: Devices) -> Sc
 def _shared_settings(config: TrialConfig) -> tuple:
     """All but the seed, the rate and the model's knobs, which are inputs of the step."""
     free = {"seed": True, "train": {"learning_rate"}, "model": {"options"}, "data": {"fold"}}
-    module = without_knobs(build(config.model.name, 2, config.model.options))
+    module = static_part(build(config.model.name, 2, config.model.options))
     return module, config.model_dump_json(exclude=free)  # type: ignore[arg-type]

@@ -12,16 +12,17 @@ from typing import Any
 import jax
 
 from pvjax import console
+from pvjax.config.schema import parse
 from pvjax.errors import InputError
 from pvjax.report.results import Results
-from pvjax.schema import parse
-from pvjax.slices import Slice
-from pvjax.sweep import preflight, target
+from pvjax.sweep import preflight
+from pvjax.sweep.dry_run import target
+from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.halving import check_halving, halve
 from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Planned, plan, select
-from pvjax.sweep.record import record_missing_tallies
+from pvjax.sweep.record import record_missing_metric_sums
 from pvjax.sweep.resume import as_stored, given_keys
 from pvjax.sweep.runner import Runner
 from pvjax.sweep.workdir import Manifest, StoredTrial, Workdir, config_differences
@@ -55,7 +56,7 @@ class Launch:
     def report(self) -> Results:
         if not is_writer():
             return self.workdir.results(self.workdir.manifest())
-        record_missing_tallies(self.workdir, self.trials)
+        record_missing_metric_sums(self.workdir, self.trials)
         results = merge(self.workdir)
         console.say(f"Report: {self.workdir.path / 'report.html'}")
         return results

@@ -10,21 +10,21 @@ from etils import epath
 from pydantic import BaseModel
 
 from pvjax import console
-from pvjax.config import TrialConfig
+from pvjax.config.schema import flatten, parse
 from pvjax.errors import InputError
-from pvjax.files import check_version, is_remote, write_atomic
-from pvjax.remote import open_path
 from pvjax.report.results import Published, Results, TrialResult
 from pvjax.report.statistics import with_statistics
 from pvjax.report.write import FILES
-from pvjax.schema import flatten, parse
-from pvjax.sweep.lease import exclusively
+from pvjax.storage.files import check_version, is_remote, write_atomic
+from pvjax.storage.lease import exclusively
+from pvjax.storage.remote import open_path
 from pvjax.sweep.plan import Planned
+from pvjax.tasks.config import TrialConfig
+from pvjax.tasks.group_sums import GroupSums, pack, unpack
 from pvjax.tasks.registry import parse_config
-from pvjax.tasks.tally import BlockTally, pack, unpack
 
 MANIFEST_VERSION, RESULT_VERSION = 2, 1
-TALLIES = "tallies.npz"
+GROUP_SUMS = "tallies.npz"
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -67,7 +67,7 @@ class Workdir:
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = open_path(path).expanduser()
         self._done: dict[str, TrialResult] = {}
-        self._tallies: dict[str, dict[str, BlockTally]] = {}
+        self._metric_sums: dict[str, dict[str, GroupSums]] = {}
 
     def lock(self) -> Any:
         """Held while the files that all launches share are read and replaced."""
@@ -133,20 +133,20 @@ class Workdir:
         document = json.dumps({"format_version": RESULT_VERSION} | result.model_dump(), indent=1)
         write_atomic(self.path / result.dir / "result.json", document)
 
-    def tallies(self, result: TrialResult) -> dict[str, BlockTally] | None:
+    def metric_sums(self, result: TrialResult) -> dict[str, GroupSums] | None:
         """None for a trial that ended without them."""
-        path = self.path / result.dir / TALLIES
-        if (result.members or result.dir not in self._tallies) and path.exists():
+        path = self.path / result.dir / GROUP_SUMS
+        if (result.members or result.dir not in self._metric_sums) and path.exists():
             try:
-                self._tallies[result.dir] = unpack(path.read_bytes(), path)
+                self._metric_sums[result.dir] = unpack(path.read_bytes(), path)
             except InputError:
                 raise
             except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
                 console.warn(f"{path} is damaged. The next launch makes it again.")
-        return self._tallies.get(result.dir)
+        return self._metric_sums.get(result.dir)
 
-    def store_tallies(self, folder: str, tallies: dict[str, BlockTally]) -> None:
-        write_atomic(self.path / folder / TALLIES, pack(tallies))
+    def store_metric_sums(self, folder: str, metric_sums: dict[str, GroupSums]) -> None:
+        write_atomic(self.path / folder / GROUP_SUMS, pack(metric_sums))
 
     def results(self, manifest: Manifest) -> Results:
         """Every trial that has ended, in the order of the plan, and their statistics."""
@@ -154,8 +154,10 @@ class Workdir:
         order = list(dict.fromkeys(trial.name for trial in manifest.trials))
         ended.sort(key=lambda result: order.index(result.name))
         shared = manifest.model_dump(exclude={"format_version", "fingerprints", "given", "trials"})
-        tallies = {result.dir: self.tallies(result) or {} for result in ended}
-        return with_statistics(Results(**shared, trials=ended), lambda trial: tallies[trial.dir])
+        metric_sums = {result.dir: self.metric_sums(result) or {} for result in ended}
+        return with_statistics(
+            Results(**shared, trials=ended), lambda trial: metric_sums[trial.dir]
+        )
 
     def begun(self) -> Manifest | None:
         """A launch that was refused before any trial began leaves the folder free."""

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from pvjax import console
+from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Dataset
 from pvjax.data.shapes import Annotated, open_annotated
 from pvjax.data.sources.folders import PARTS, some
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError
-from pvjax.schema import parse
-from pvjax.tasks.figures import Scores
 from pvjax.tasks.leaks import learnt
 from pvjax.tasks.predictor import Evaluation, Result
+from pvjax.tasks.scores import Scores
 from pvjax.weights.model_file import Description
 
 

@@ -6,11 +6,11 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, get_args
 
-from pvjax import plugins
-from pvjax.config import ModelConfig, TrialConfig
+from pvjax.config import plugins
+from pvjax.config.schema import flatten, keys, parse, unflatten
 from pvjax.errors import InputError, unknown
 from pvjax.models.table import task_of
-from pvjax.schema import flatten, keys, parse, unflatten
+from pvjax.tasks.config import ModelConfig, TrialConfig
 
 if TYPE_CHECKING:
     from pvjax.tasks.predictor import Predictor

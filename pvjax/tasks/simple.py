@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from pvjax.config import TrialConfig
+from pvjax.config.schema import parse
 from pvjax.data import loader
 from pvjax.data.augment import AugmentConfig, augment
 from pvjax.data.config import DataConfig
@@ -22,11 +22,11 @@ from pvjax.data.sources import stores
 from pvjax.data.sources.labelled import locate
 from pvjax.data.sources.named import NAMED
 from pvjax.errors import InputError
-from pvjax.schema import parse
+from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import select
-from pvjax.tasks.figures import Scores
 from pvjax.tasks.network import Batch, apply
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
+from pvjax.tasks.scores import Scores
 from pvjax.tasks.task import Part, Shard, Task
 from pvjax.weights.model_file import SavedModel
 

@@ -9,17 +9,17 @@ from typing import Any, ClassVar, Literal, Protocol
 import jax
 from etils import epath
 
-from pvjax.config import TrialConfig
 from pvjax.data import loader
 from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.dataset import Dataset
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import Splits
 from pvjax.models.build import build
-from pvjax.tasks.figures import Gallery, Scores
+from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.leaks import refuse_leak
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.predictor import Predictor
+from pvjax.tasks.scores import Gallery, Scores
 from pvjax.weights.model_file import SavedModel, read_model
 
 Part = Literal["val", "test"]

@@ -15,10 +15,10 @@ from etils import epath
 
 from pvjax import console
 from pvjax.errors import InputError
-from pvjax.files import OUT_OF_ROOM, check_version
-from pvjax.remote import each
+from pvjax.storage import buckets
+from pvjax.storage.files import OUT_OF_ROOM, check_version
+from pvjax.storage.remote import each
 from pvjax.tasks.network import Variables
-from pvjax.train import buckets
 from pvjax.train.mesh import is_writer
 from pvjax.train.migrations import upgraded
 from pvjax.train.step import State

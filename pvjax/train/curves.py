@@ -8,7 +8,7 @@ from tensorboardX import SummaryWriter
 
 from pvjax import console
 from pvjax.errors import TransientError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 from pvjax.train.mesh import is_writer
 
 

@@ -13,20 +13,20 @@ import numpy as np
 from etils import epath
 
 from pvjax import console, runtime
-from pvjax.config import TrialConfig
-from pvjax.models.build import without_knobs
-from pvjax.remote import each
+from pvjax.models.build import static_part
+from pvjax.storage.remote import each
+from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.task import Part, Task
 from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot, resume
 from pvjax.train.curves import log_curves
+from pvjax.train.feature_cache.trunk import find_trunk
+from pvjax.train.feature_cache.views import Views
 from pvjax.train.mesh import Devices, Partitioner, in_order, is_writer, on_any_host
 from pvjax.train.optimizer import learning_rate
 from pvjax.train.program import Program, program_for
 from pvjax.train.start import starting_variables
 from pvjax.train.step import Recipe, State
-from pvjax.train.trunk import find_trunk
-from pvjax.train.views import Views
 
 DIVERGED_LOSS = 1e4
 STEPS_BETWEEN_HOST_VOTES = 10
@@ -50,7 +50,7 @@ class Trial:
     def recipe(self) -> Recipe:
         config = self.config
         train = config.train.model_copy(update={"learning_rate": 1.0})
-        module = without_knobs(self.task.module)
+        module = static_part(self.task.module)
         freeze, shape = config.model.freeze, self.task.preprocessing.shape
         trunk = find_trunk(module, freeze, shape) if train.views else None
         return Recipe(module, self.task.objective, train, freeze, config.run.remat, trunk)

@@ -8,7 +8,7 @@ import jax
 import optax
 
 from pvjax import ops
-from pvjax.config import TrainConfig
+from pvjax.tasks.config import TrainConfig
 from pvjax.train.kernels import Kernel
 from pvjax.train.mesh import shared_out
 

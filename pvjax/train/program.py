@@ -12,9 +12,9 @@ import numpy as np
 
 from pvjax import ops
 from pvjax.tasks.network import Batch, Variables
+from pvjax.train.feature_cache.views import predicted_views
 from pvjax.train.mesh import Partitioner
 from pvjax.train.step import Recipe, State
-from pvjax.train.views import predicted_views
 
 KEPT_PROGRAMS = 4
 DETERMINISTIC = "xla_gpu_deterministic_ops"

@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 
 from pvjax import console
-from pvjax.config import ModelConfig
 from pvjax.errors import InputError
 from pvjax.models.build import knobs
+from pvjax.tasks.config import ModelConfig
 from pvjax.tasks.network import Variables
 from pvjax.tasks.task import Task
 from pvjax.weights.model_file import read_model

@@ -14,14 +14,14 @@ from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax import ops
-from pvjax.config import TrainConfig
 from pvjax.layers.basic import BatchNorm
+from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.task import Objective
+from pvjax.train.feature_cache.trunk import Trunk
 from pvjax.train.freeze import matches
 from pvjax.train.kernels import Kernel, find_kernels
 from pvjax.train.optimizer import Params, direction
-from pvjax.train.trunk import Trunk
 
 
 class State(NamedTuple):

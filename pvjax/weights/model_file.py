@@ -15,14 +15,14 @@ from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 from pydantic import BaseModel, Field
 
+from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
 from pvjax.data.images import Preprocessing
 from pvjax.errors import InputError
-from pvjax.files import check_version, write_atomic
 from pvjax.models.build import build
 from pvjax.models.table import is_known
-from pvjax.remote import open_path
-from pvjax.schema import parse
+from pvjax.storage.files import check_version, write_atomic
+from pvjax.storage.remote import open_path
 
 FORMAT_VERSION = 2
 FILE_NAME = "model.safetensors"

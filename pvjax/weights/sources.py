@@ -10,11 +10,11 @@ from typing import NamedTuple
 import safetensors.numpy
 from etils import epath
 
-from pvjax import cache
 from pvjax.errors import InputError
-from pvjax.files import cache_dir, is_remote
-from pvjax.remote import open_path
-from pvjax.retries import retried
+from pvjax.storage import cache
+from pvjax.storage.files import cache_dir, is_remote
+from pvjax.storage.remote import open_path
+from pvjax.storage.retries import retried
 from pvjax.weights import card
 from pvjax.weights.torch_file import read_state_dict
 from pvjax.weights.transformers import Tensors, as_timm, is_transformers

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
-from pvjax.data.formats.srt import read_track
 from pvjax.field.clips import thin
 from pvjax.field.flight import stitch
 from pvjax.field.frames import Cameras, find_frames, problems
+from pvjax.thermal.srt import read_track
 
 
 @pytest.fixture(scope="module")

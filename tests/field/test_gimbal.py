@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from pvjax.data.formats.tags import Tags
 from pvjax.field import geometry, gimbal
 from pvjax.field.flight import stitch
 from pvjax.field.frames import Cameras, Frame
+from pvjax.thermal.tags import Tags
 
 FOCAL, HEIGHT = 500, 500
 """In pixels of the frame and of the ground: 40 m up."""

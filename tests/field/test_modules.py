@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 
 from pvjax.cli import main
 from pvjax.data.synthetic.plants import render
-from pvjax.data.thermal import Thermogram
 from pvjax.field.modules import grid, outlines
 from pvjax.field.modules.crops import Crop, combined, cut
 from pvjax.field.modules.examiner import Examiner, whole
 from pvjax.field.modules.severity import severity
+from pvjax.thermal.frame import Thermogram
 
 
 def fill(image, corners, value):

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from pvjax import ops
-from pvjax.config import TrainConfig
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import prepare
-from pvjax.models.build import build, knobs, options_of, without_knobs
+from pvjax.models.build import build, knobs, options_of, static_part
 from pvjax.models.cost import cost
 from pvjax.tasks.classify.objective import ClassObjective
+from pvjax.tasks.config import TrainConfig
 from pvjax.train.program import variable_shapes
 from pvjax.train.step import Recipe
 
@@ -50,7 +50,7 @@ def test_the_tuned_path_is_the_stock_function(options):
 
 def test_ratios_are_run_time_values_that_scale_the_guide():
     off, on = (build("ctfnet_tiny", 4, {"ratios": [ratio, 0, 0, 0]}) for ratio in (0, 1))
-    assert without_knobs(off) == without_knobs(on)
+    assert static_part(off) == static_part(on)
     variables = random_variables(off)
 
     @jax.jit

@@ -3,7 +3,7 @@ import pytest
 
 from pvjax.report.results import DataSummary, Results, TrialResult
 from pvjax.report.statistics import with_statistics
-from pvjax.tasks.tally import Tally, blocks_of, by_block
+from pvjax.tasks.group_sums import SampleSums, blocks_of, by_block
 
 
 def _trial(name, seed, top1, *, val=None, classes=("clean", "cracked"), split_seed=0, **fields):
@@ -63,7 +63,7 @@ def tallied():
     """
 
     def build(scores, *, groups=None, folds=1, metric="top1", without=(), **fields):
-        trials, tallies = [], {}
+        trials, metric_sums = [], {}
         for name, seeds in scores.items():
             for seed, values in enumerate(np.array(seeds, float)):
                 own = np.arange(len(values)) if groups is None else groups
@@ -72,11 +72,11 @@ def tallied():
                     figures = {metric: values[test].mean()}
                     trial = _trial(name, seed, 0, fold=fold if folds > 1 else None, **fields)
                     trial.metrics = trial.validation = figures
-                    tally = by_block(Tally.of_mean(values[test]), blocks_of(own)[test])
+                    summed = by_block(SampleSums.of_mean(values[test]), blocks_of(own)[test])
                     if (name, seed, fold) not in without:
                         trials.append(trial)
-                        tallies[trial.dir] = {metric: tally}
+                        metric_sums[trial.dir] = {metric: summed}
         results = Results(experiment="x", dataset="elpv", reference=trials[0].name, trials=trials)
-        return with_statistics(results, lambda trial: tallies[trial.dir])
+        return with_statistics(results, lambda trial: metric_sums[trial.dir])
 
     return build

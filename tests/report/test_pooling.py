@@ -1,4 +1,4 @@
-"""Tallies give the figures of the pooled predictions."""
+"""Per-group sums give the metrics of the pooled predictions."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ from sklearn.metrics import f1_score, jaccard_score, precision_score
 
 from pvjax.report.bootstrap import resample
 from pvjax.tasks.classify.metrics import score_logits
+from pvjax.tasks.group_sums import by_block, jackknife
 from pvjax.tasks.segment.metrics import score_masks
-from pvjax.tasks.tally import by_block, jackknife
 
 
 def pooled(score, metric, samples):
     folds = np.array_split(np.arange(samples), [samples // 5, samples // 2])
-    tallies = {(0, f): by_block(score(x).tallies[metric], x) for f, x in enumerate(folds)}
-    return resample(tallies).figure[0]
+    metric_sums = {(0, f): by_block(score(x).metric_sums[metric], x) for f, x in enumerate(folds)}
+    return resample(metric_sums).figure[0]
 
 
 def test_a_rare_class_counts_once_over_all_folds():
@@ -45,8 +45,8 @@ def test_the_jackknife_recovers_a_sum_and_the_error_of_a_root_mean_square():
     def figures(rows):
         return {"mean": errors[rows].mean(), "rmse": np.sqrt(np.mean(errors[rows] ** 2))}
 
-    tallies = jackknife(whole := figures(slice(None)), figures, blocks)
-    assert tallies["mean"].amounts[:, 0] == pytest.approx(np.bincount(blocks % 32, errors))
-    rmse = resample({(0, None): tallies["rmse"]}).figure
+    metric_sums = jackknife(whole := figures(slice(None)), figures, blocks)
+    assert metric_sums["mean"].amounts[:, 0] == pytest.approx(np.bincount(blocks % 32, errors))
+    rmse = resample({(0, None): metric_sums["rmse"]}).figure
     assert rmse[0] == pytest.approx(whole["rmse"])
     assert rmse[1:].std() == pytest.approx((2 * 2000) ** -0.5, rel=0.25)

@@ -18,7 +18,7 @@ from pvjax.report.page import page
 from pvjax.report.results import Published, Results
 from pvjax.report.terminal import print_results
 from pvjax.report.write import write_page, write_tables
-from pvjax.tasks.figures import Gallery, Picture
+from pvjax.tasks.scores import Gallery, Picture
 
 AWKWARD = "<i>[/bold] $x^$ 裂纹 :smile:"
 SCORES = {"plain": [0.70, 0.72, 0.74], "fused": [0.75, 0.73, 0.80]}
@@ -159,7 +159,7 @@ def test_latex_compiles(tmp_path, sweep):
     assert run.returncode == 0, run.stdout
 
 
-def test_stored_results_report_the_same_without_their_tallies(tmp_path, tallied):
+def test_stored_results_report_the_same_without_their_metric_sums(tmp_path, tallied):
     right = np.arange(200)
     scores = {"a": [right < 140] * 2, "b": [right < 142] * 2, "c": [right < 170] * 2}
     write_tables(tallied(scores), epath.Path(tmp_path))

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from safetensors.numpy import load
 
-from pvjax import retries
 from pvjax.cli import main
 from pvjax.data.sources import stores
 from pvjax.errors import InputError, TransientError
-from pvjax.remote import BucketPath
-from pvjax.sweep import lease, runner
+from pvjax.storage import lease, retries
+from pvjax.storage.remote import BucketPath
+from pvjax.sweep import runner
 from pvjax.train.checkpoints import Checkpoints, resume
 
 STACK = ["--seeds=2", "--set", "run.stack=2", "run.checkpoint_seconds=0", "train.epochs=1"]

@@ -8,9 +8,9 @@ from etils import epath
 from safetensors.numpy import load, load_file
 
 from pvjax.cli import main
-from pvjax.sweep import lease
+from pvjax.storage import buckets, lease
 from pvjax.tasks.classify.task import Classification
-from pvjax.train import buckets, checkpoints, loop
+from pvjax.train import checkpoints, loop
 
 
 def launch(experiment, workdir, *more):

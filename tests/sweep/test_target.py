@@ -10,9 +10,9 @@ import jax
 import pytest
 
 from pvjax.cli import main
-from pvjax.config import TrainConfig
 from pvjax.ops import traced_for
-from pvjax.slices import find_slice
+from pvjax.sweep.dry_run.slices import find_slice
+from pvjax.tasks.config import TrainConfig
 
 HAS_LIBTPU = bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
 

@@ -17,17 +17,17 @@ gc.disable()
 import jax
 import numpy as np
 
-from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.layers.dense import Group
 from pvjax.models.shufflenet import Units
 from pvjax.models.table import MODELS, task_of
+from pvjax.sweep.dry_run.rating import rate
 from pvjax.tasks.classify.objective import ClassObjective
+from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.segment.objective import MaskObjective
 from pvjax.train.mesh import Partitioner, shared_out
 from pvjax.train.program import Program, over_trials
-from pvjax.train.rating import rate
 from pvjax.train.step import Recipe
 
 

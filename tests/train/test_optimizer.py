@@ -10,9 +10,9 @@ from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax import ops
-from pvjax.config import TrainConfig
 from pvjax.errors import InputError
 from pvjax.models.build import build
+from pvjax.tasks.config import TrainConfig
 from pvjax.train import checkpoints
 from pvjax.train.kernels import Kernel, find_kernels
 from pvjax.train.optimizer import direction

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from pvjax.models.table import MODELS
+from pvjax.sweep.dry_run.rating import exchanged_bytes
 from pvjax.train.program import compiler_options
-from pvjax.train.rating import exchanged_bytes
 
 
 def test_eight_devices_repeat_no_work_and_gather_nothing():

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from pvjax import ops
-from pvjax.config import TrainConfig
 from pvjax.data.augment import AugmentConfig
 from pvjax.layers.basic import Dense
 from pvjax.models.build import build
 from pvjax.tasks.classify.objective import ClassObjective
+from pvjax.tasks.config import TrainConfig
 from pvjax.train.mesh import Partitioner
 from pvjax.train.optimizer import learning_rate
 from pvjax.train.program import variable_shapes

@@ -10,7 +10,7 @@ from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.tasks.network import apply
-from pvjax.train.trunk import find_trunk, whole_shapes
+from pvjax.train.feature_cache.trunk import find_trunk, whole_shapes
 
 SHAPE = (8, 8, 3)
 

@@ -11,8 +11,8 @@ import pvjax
 from pvjax.errors import InputError
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.tasks.task import clear_caches
+from pvjax.train.feature_cache.rows import RowFile
 from pvjax.train.loop import Stopped, Trial, train
-from pvjax.train.rows import RowFile
 
 
 def write_vit(path, seed=0):
@@ -29,8 +29,8 @@ def write_vit(path, seed=0):
 
 @pytest.fixture
 def settings(stripes, tmp_path, monkeypatch):
-    monkeypatch.setattr("pvjax.train.views.cache_dir", lambda: tmp_path)
-    monkeypatch.setattr("pvjax.train.views.cache.hold", lambda path: path)
+    monkeypatch.setattr("pvjax.train.feature_cache.views.cache_dir", lambda: tmp_path)
+    monkeypatch.setattr("pvjax.train.feature_cache.views.cache.hold", lambda path: path)
     write_vit(tmp_path / "vit.safetensors")
     return {
         "data": {"source": str(stripes)},

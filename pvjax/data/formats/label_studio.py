@@ -13,9 +13,9 @@ import numpy as np
 from pvjax.data import polygons
 from pvjax.data.annotations import Annotation, OddShape, Row, Shape, skipping
 from pvjax.data.formats import fields
-from pvjax.data.formats.pictures import read_pixels
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
+from pvjax.pixels.pictures import read_pixels
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 BOOKKEEPING = {
     *("id", "annotator", "annotation_id", "created_at", "updated_at", "lead_time", "agreement"),

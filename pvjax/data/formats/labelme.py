@@ -8,8 +8,8 @@ import numpy as np
 from pvjax.data import polygons
 from pvjax.data.annotations import Annotation, OddShape, Shape, corners, skipping
 from pvjax.data.formats import fields
-from pvjax.data.formats.pictures import read_pixels
 from pvjax.errors import InputError
+from pvjax.pixels.pictures import read_pixels
 
 ERASERS = ("_background_", "__ignore__")
 """LabelMe's converters paint these over earlier shapes, which is how its users cut holes."""

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pvjax.data.formats.legend import Colour
-from pvjax.data.formats.pictures import TIFF_HEADS, open_image, orientation, read_pixels
-from pvjax.data.raster import upright
 from pvjax.errors import InputError
+from pvjax.pixels.pictures import TIFF_HEADS, open_image, orientation, read_pixels
+from pvjax.pixels.raster import upright
 
 FAINTEST = 64
 """A mask with no value this high holds class numbers, and no shades of a soft edge."""

@@ -11,9 +11,9 @@ from xml.parsers import expat
 import yaml
 
 from pvjax import console
-from pvjax.codepages import rival_of_gbk
 from pvjax.errors import InputError
-from pvjax.files import decode_text
+from pvjax.storage.codepages import rival_of_gbk
+from pvjax.storage.files import decode_text
 
 DELIMITERS = ",;\t|"
 MAX_YAML = 1 << 20

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from pvjax.data.annotations import Annotation, Row, Shape, corners, skipping
 from pvjax.data.formats import fields
 from pvjax.data.formats.syntax import DELIMITERS, records
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 # Column names without case, spaces or punctuation; the earlier wins.
 PATH_COLUMNS = (

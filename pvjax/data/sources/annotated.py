@@ -11,7 +11,6 @@ from pvjax.data.annotations import Annotation
 from pvjax.data.formats.labels import SHAPE_SIGNS, read_annotations, shows_shapes
 from pvjax.data.formats.masks import MaskFile
 from pvjax.data.index import ONLY, Index, Sample
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.data.sources import pairs, stores
 from pvjax.data.sources.described import Listing, is_description, label_of, open_description
 from pvjax.data.sources.folders import PARTS, part_of, some
@@ -20,6 +19,7 @@ from pvjax.data.sources.listing import is_image, natural_key
 from pvjax.data.sources.mask_files import holds_masks, split_masks
 from pvjax.data.sources.matching import SceneFinder, folders, part_in
 from pvjax.errors import InputError
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 SAMPLED = 50
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from pvjax.data.formats.syntax import text_of
 from pvjax.data.formats.ultralytics import Description, Entry, read_description
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.data.sources import stores
 from pvjax.data.sources.folders import some
 from pvjax.data.sources.listing import walk
 from pvjax.errors import InputError
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 
 class Listing(NamedTuple):

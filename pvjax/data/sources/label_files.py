@@ -11,12 +11,12 @@ from pvjax.data.formats import legend, masks, yolo
 from pvjax.data.formats.labels import read_annotations, shows_shapes
 from pvjax.data.formats.syntax import text_of
 from pvjax.data.formats.ultralytics import Description, read_description
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.data.sources import stores
 from pvjax.data.sources.folders import part_of, some
 from pvjax.data.sources.listing import natural_key
 from pvjax.data.sources.matching import SceneFinder, base, stem
 from pvjax.errors import InputError
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 CLASS_LISTS = ("classes.txt", "obj.names", "_darknet.labels")
 HEAD = 1 << 20

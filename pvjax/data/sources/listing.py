@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from pvjax.data.raster import IMAGE_SUFFIXES
 from pvjax.errors import InputError
+from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 SIDECAR_SUFFIXES = re.compile(r"\.(json|csv|tsv|txt|xml|xmp|md|ini|db|toml|ya?ml)$", re.IGNORECASE)
 IMAGE_HEADS = re.compile(

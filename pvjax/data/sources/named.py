@@ -12,13 +12,14 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from pvjax import cache, console
+from pvjax import console
 from pvjax.data.annotations import Row
 from pvjax.data.sources import stores
 from pvjax.data.sources.listing import class_key, natural_key
 from pvjax.errors import InputError, TransientError
-from pvjax.files import cache_dir
-from pvjax.retries import retried
+from pvjax.storage import cache
+from pvjax.storage.files import cache_dir
+from pvjax.storage.retries import retried
 
 MAX_DOWNLOAD_BYTES = 1 << 30
 

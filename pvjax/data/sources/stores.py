@@ -9,11 +9,11 @@ from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any
 
-from pvjax.codepages import readings
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
 from pvjax.data.store import Store, read
 from pvjax.errors import InputError
-from pvjax.retries import may_pass, retried
+from pvjax.storage.codepages import readings
+from pvjax.storage.retries import may_pass, retried
 
 READ_AHEAD = 16
 MAX_FILE_BYTES = 2 << 30

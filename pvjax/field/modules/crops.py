@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from pvjax.data.thermal import Thermogram
 from pvjax.field import geometry
 from pvjax.field.modules import grid
+from pvjax.thermal.frame import Thermogram
 
 HEIGHT, WIDTH = 40, 24
 TRIM = (0.86, 0.93)

@@ -10,7 +10,7 @@ from pvjax.errors import InputError
 from pvjax.field import geometry
 from pvjax.field.modules.examiner import Verdict
 from pvjax.field.pictures import check_output, encode, output_names, software_of
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 
 DRAWN = "pvjax modules"
 """In a drawing's Software tag, so that it is never taken for a frame, and may be replaced."""

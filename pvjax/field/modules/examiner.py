@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from pvjax.data.thermal import Thermogram
 from pvjax.field import geometry
 from pvjax.field.modules import grid
 from pvjax.field.modules.crops import Crop, cut
 from pvjax.field.modules.severity import STANDARD_IRRADIANCE, WARM_MODULE, contrast, severity
+from pvjax.thermal.frame import Thermogram
 
 CONFIDENCE = 0.9
 """Half of a classifier's training crops are faulty, and far fewer of a plant's modules."""

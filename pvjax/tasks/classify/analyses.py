@@ -12,7 +12,7 @@ from pvjax.data.splits import Splits
 from pvjax.tasks.classify.calibration import PAPER_RULE, is_other, probabilities
 from pvjax.tasks.classify.metrics import calibration_error
 from pvjax.tasks.classify.network import Ensemble
-from pvjax.tasks.figures import Table
+from pvjax.tasks.scores import Table
 from pvjax.weights.model_file import Calibration, SavedModel
 
 OPEN_SET = "Unknown faults"

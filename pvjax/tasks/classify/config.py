@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from pvjax import config
-from pvjax.schema import Section
+from pvjax.config.schema import Section
+from pvjax.tasks import config
 
 
 class TrainConfig(config.TrainConfig):

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import log_softmax
 from sklearn import metrics
 
-from pvjax.tasks.figures import Scores
-from pvjax.tasks.tally import Tally
+from pvjax.tasks.group_sums import SampleSums
+from pvjax.tasks.scores import Scores
 
 CALIBRATION_BINS = 15
 
@@ -31,9 +31,9 @@ def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...
     )
     seen = confusion.sum(0) + confusion.sum(1) > 0
     precision, recall, f1 = (figure[seen].mean() for figure in by_class[:3])
-    tallies = class_tallies(labels, predicted, len(classes))
-    tallies["top3"] = Tally.of_mean(in_top3 := (ranked[:, :3] == labels[:, None]).any(1))
-    tallies["nll"] = Tally.of_mean(surprise := -log_p[np.arange(len(labels)), labels])
+    metric_sums = class_sums(labels, predicted, len(classes))
+    metric_sums["top3"] = SampleSums.of_mean(in_top3 := (ranked[:, :3] == labels[:, None]).any(1))
+    metric_sums["nll"] = SampleSums.of_mean(surprise := -log_p[np.arange(len(labels)), labels])
     figures = {
         "top1": np.mean(predicted == labels),
         "top3": in_top3.mean(),
@@ -50,16 +50,16 @@ def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...
         for name, *row in zip(classes, *by_class, strict=True)
     }
     plain = {key: float(value) for key, value in figures.items()}
-    return Scores(plain, per_class, confusion.tolist(), tallies=tallies)
+    return Scores(plain, per_class, confusion.tolist(), metric_sums=metric_sums)
 
 
-def class_tallies(labels: np.ndarray, predicted: np.ndarray, classes: int) -> dict[str, Tally]:
+def class_sums(labels: np.ndarray, predicted: np.ndarray, classes: int) -> dict[str, SampleSums]:
     """The figures that depend on the top class alone, image by image."""
     true, claimed = (np.arange(classes) == column[:, None] for column in (labels, predicted))
     hits, seen = true & claimed, (true | claimed).any(0)
     return {
-        "top1": Tally.of_mean(predicted == labels),
-        "macro_f1": Tally(2 * hits, true.astype(int) + claimed, seen),
-        "macro_precision": Tally(hits, claimed, seen),
-        "macro_recall": Tally(hits, true, seen),
+        "top1": SampleSums.of_mean(predicted == labels),
+        "macro_f1": SampleSums(2 * hits, true.astype(int) + claimed, seen),
+        "macro_precision": SampleSums(hits, claimed, seen),
+        "macro_recall": SampleSums(hits, true, seen),
     }

@@ -12,7 +12,7 @@ import numpy as np
 
 from pvjax import ops
 from pvjax.data.images import fit
-from pvjax.models.build import without_knobs
+from pvjax.models.build import static_part
 from pvjax.tasks.network import Variables, apply
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.weights.model_file import Member, SavedModel
@@ -54,7 +54,7 @@ class Network:
     """One member. It is compiled for two shapes alone: a lone image, and a full batch."""
 
     def __init__(self, member: Member, module: nn.Module, variables: Variables) -> None:
-        self.member, self.module = member, without_knobs(module)
+        self.member, self.module = member, static_part(module)
         self.variables = jax.device_put({k: v for k, v in variables.items() if k != "segmenter"})
         self.segmenter: MaskNetwork | None = None
         if member.segmenter:

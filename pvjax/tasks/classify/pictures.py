@@ -16,11 +16,11 @@ from PIL import Image
 from pydantic import BaseModel, TypeAdapter
 
 from pvjax.console import one_line
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 from pvjax.tasks import drawing
 from pvjax.tasks.classify.gradcam import grad_cam
 from pvjax.tasks.classify.network import Ensemble, Network
-from pvjax.tasks.figures import Gallery, Picture
+from pvjax.tasks.scores import Gallery, Picture
 from pvjax.weights.model_file import read_model
 
 if TYPE_CHECKING:

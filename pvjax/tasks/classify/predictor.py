@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pvjax.config.schema import parse
 from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
-from pvjax.schema import parse
 from pvjax.tasks.classify.calibration import PAPER_RULE, is_other, probabilities
 from pvjax.tasks.classify.crops import as_expected, takes_crops
 from pvjax.tasks.classify.gradcam import grad_cam

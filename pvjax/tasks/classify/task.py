@@ -17,8 +17,8 @@ from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.metrics import score_logits
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.classify.predictor import Classifier
-from pvjax.tasks.figures import Gallery, Scores
 from pvjax.tasks.network import Batch
+from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.tasks.task import Part, Shard, Task
 from pvjax.weights.model_file import SavedModel

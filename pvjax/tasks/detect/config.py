@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from pvjax.config import SceneConfig
-from pvjax.schema import Section
+from pvjax.config.schema import Section
+from pvjax.tasks.config import SceneConfig
 
 
 class TestConfig(Section):

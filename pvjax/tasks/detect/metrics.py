@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from faster_coco_eval import COCO, COCOeval_faster
 
-from pvjax.tasks.figures import Scores
-from pvjax.tasks.tally import Tally
+from pvjax.tasks.group_sums import SampleSums
+from pvjax.tasks.scores import Scores
 
 MATCHED_IOU = 0.5
 
@@ -28,13 +28,13 @@ def score_boxes(
     precisions = _coco_precisions(found, truths, len(classes))
     hits, claimed, support = _counts(found, truths, len(classes), confidence)
     seen = support.any(0)
-    tallies = {
-        "precision": Tally(hits, claimed, seen),
-        "recall": Tally(hits, support, seen),
-        "f1": Tally(2 * hits, claimed + support, seen),
+    metric_sums = {
+        "precision": SampleSums(hits, claimed, seen),
+        "recall": SampleSums(hits, support, seen),
+        "f1": SampleSums(2 * hits, claimed + support, seen),
     }
     columns = {"ap50": precisions[0].mean(0), "ap50_95": precisions.mean((0, 1))}
-    columns |= {key: tally.ratios for key, tally in tallies.items()}
+    columns |= {key: summed.ratios for key, summed in metric_sums.items()}
     means = {name: float(v[seen].sum() / max(seen.sum(), 1)) for name, v in columns.items()}
     metrics = {"map50": means.pop("ap50"), "map50_95": means.pop("ap50_95"), **means}
     per_class = {
@@ -43,7 +43,7 @@ def score_boxes(
         for c, name in enumerate(classes)
     }
     curves = {classes[c]: precisions[0, :, c].round(4).tolist() for c in np.flatnonzero(seen)}
-    return Scores(metrics, per_class, [], curves, tallies)
+    return Scores(metrics, per_class, [], curves, metric_sums)
 
 
 def _coco_precisions(

@@ -12,8 +12,8 @@ from pydantic import TypeAdapter
 
 from pvjax.console import one_line
 from pvjax.data.images import band_channels
-from pvjax.files import write_atomic
-from pvjax.tasks.figures import Gallery, Picture
+from pvjax.storage.files import write_atomic
+from pvjax.tasks.scores import Gallery, Picture
 
 if TYPE_CHECKING:
     from pvjax.data.shapes import Annotated

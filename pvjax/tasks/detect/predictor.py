@@ -13,7 +13,7 @@ from pvjax.data.annotations import boxes_of
 from pvjax.data.images import fit_bands
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of, read_scene, scenes_of
 from pvjax.errors import InputError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 from pvjax.tasks.detect.decoder import SUPPRESSED_IOU, scored
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.pictures import Box, named, side_by_side

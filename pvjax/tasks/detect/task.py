@@ -16,9 +16,9 @@ from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.detect.predictor import Detector
-from pvjax.tasks.figures import Gallery, Scores
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.scenes import SceneTask
+from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.task import Part
 from pvjax.weights.model_file import SavedModel
 

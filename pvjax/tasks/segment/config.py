@@ -1,6 +1,6 @@
 """Segmentation has no key of its own, only defaults."""
 
-from pvjax.config import SceneConfig
+from pvjax.tasks.config import SceneConfig
 
 
 class Config(SceneConfig):

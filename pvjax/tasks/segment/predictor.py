@@ -12,7 +12,7 @@ from PIL import Image
 
 from pvjax.data.inputs import Doubts, Images, Input, in_batches, inputs_of, read_scene, scenes_of
 from pvjax.errors import InputError
-from pvjax.files import write_atomic
+from pvjax.storage.files import write_atomic
 from pvjax.tasks.predictor import (
     Evaluation,
     Portable,

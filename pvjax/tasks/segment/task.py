@@ -3,9 +3,9 @@
 import numpy as np
 
 from pvjax.data.annotations import Shape
-from pvjax.tasks.figures import Scores
 from pvjax.tasks.network import Batch
 from pvjax.tasks.scenes import SceneTask
+from pvjax.tasks.scores import Scores
 from pvjax.tasks.segment.config import Config
 from pvjax.tasks.segment.data import mask_targets
 from pvjax.tasks.segment.metrics import score_masks

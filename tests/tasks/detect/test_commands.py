@@ -10,9 +10,9 @@ from PIL import Image
 
 import pvjax
 from pvjax.cli import main
-from pvjax.config import ModelConfig
 from pvjax.data.images import Preprocessing
 from pvjax.models.build import build
+from pvjax.tasks.config import ModelConfig
 from pvjax.tasks.detect.task import Detection
 from pvjax.train.start import starting_variables
 

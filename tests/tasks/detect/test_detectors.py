@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from pvjax.config import TrainConfig
 from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.models.cost import cost
+from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.registry import parse_config
 from pvjax.train.program import variable_shapes

@@ -1,0 +1,1 @@
+"""Checked settings, and the user's own code that they name."""

@@ -1,0 +1,1 @@
+"""Picture and video files as arrays."""

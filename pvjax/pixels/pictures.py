@@ -1,0 +1,164 @@
+"""The pixels in a picture file of any kind: upright, and in the type in which they are stored."""
+
+import contextlib
+import io
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from pvjax.errors import InputError
+from pvjax.pixels.raster import TOO_LARGE, check_size, upright
+
+FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000", "AVIF")
+TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+BITS_PER_SAMPLE, GDAL_NODATA = 258, 42113
+
+# Our own limit replaces Pillow's lower warning, and odd metadata is no fault of the picture.
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.")
+logging.getLogger("PIL.TiffImagePlugin").addHandler(logging.NullHandler())
+
+Source = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
+
+
+def read_pixels(source: Source, name: str | None = None, page: int = 0) -> np.ndarray:
+    """The upright pixels in the file's own type, of one page of a TIFF stack.
+
+    Where the file declares pixels missing, the array is a masked one.
+    """
+    with blaming(source, name):
+        return _values(source, page)
+
+
+def open_image(file: BinaryIO) -> Image.Image:
+    """Pillow's view of a file, with its tags and before any pixel is read."""
+    try:
+        return Image.open(file, formats=FORMATS)
+    except UnidentifiedImageError:
+        file.seek(4)
+        if file.read(4) != b"ftyp" or file.read(4) not in HEIF_BRANDS:
+            raise
+    from pi_heif.as_plugin import HeifImageFile  # Registering it would change the caller's Pillow.
+
+    file.seek(0)
+    return HeifImageFile(file)
+
+
+def orientation(raw: bytes) -> int:
+    """The EXIF orientation of an image file, from 1 (upright) to 8."""
+    try:
+        return _orientation(open_image(io.BytesIO(raw)))
+    except UnidentifiedImageError:
+        return 1
+
+
+@contextlib.contextmanager
+def blaming(source: Source, name: str | None) -> Iterator[None]:
+    """Whatever goes wrong becomes one message that starts with the image's name."""
+    is_path = isinstance(source, str | os.PathLike)
+    name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name} {error}") from None
+    except Image.DecompressionBombError:
+        raise InputError(f"{name} {TOO_LARGE}") from None
+    except MemoryError:
+        raise
+    except Exception as error:  # Codecs raise nearly every type on a damaged file.
+        raise InputError(f"{name} is truncated or damaged ({error}). Copy it again.") from error
+
+
+def _values(source: Source, page: int = 0) -> np.ndarray:
+    if isinstance(source, np.ndarray):
+        return source
+    if isinstance(source, Image.Image):
+        # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
+        unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
+        if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
+            return _read(unread)
+        return _pixels(source)
+    with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
+        return _read_tiff(file, page) if page else _read(file)
+
+
+def _open(path: str | os.PathLike[str]) -> BinaryIO:
+    if not os.path.isfile(os.fspath(path)):  # Opening a pipe would wait for ever.
+        fault = "is not a file" if os.path.exists(path) else "does not exist"
+        raise InputError(f"{fault}. Give the path of an image.")
+    try:
+        return open(path, "rb")
+    except OSError as error:
+        raise InputError(f"cannot be opened ({error.strerror}). Check its permissions.") from None
+
+
+def _read(file: BinaryIO) -> np.ndarray:
+    file.seek(0)
+    head = file.read(8)
+    if not head:
+        raise InputError("is empty. Copy it again.")
+    if head.startswith(TIFF_HEADS):
+        return _read_tiff(file)
+    try:
+        image = open_image(file)
+    except UnidentifiedImageError:
+        raise InputError(
+            "is not an image of a known kind. Save it as JPEG, PNG, TIFF, BMP or WebP."
+        ) from None
+    is_deep = ";16" in str(getattr(image, "tile", ""))
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and is_deep:
+        return _read_deep_png(file, image)
+    return _pixels(image)
+
+
+def _read_tiff(file: BinaryIO, page: int = 0) -> np.ndarray:
+    """Pillow knows the colour spaces of pictures, and tifffile the bands of measurements."""
+    with contextlib.suppress(UnidentifiedImageError):
+        image = open_image(file)
+        tags = getattr(image, "tag_v2", {})
+        is_plain = max(tags.get(BITS_PER_SAMPLE, (1,))) <= 8 and GDAL_NODATA not in tags
+        if is_plain or image.mode in ("1", "P", "PA", "CMYK", "LAB"):
+            image.seek(page)
+            return _pixels(image)
+    from pvjax.pixels import tiff
+
+    picture = tiff.read_picture(file, page)
+    picture = picture[..., 0] if picture.shape[2] == 1 else picture
+    return picture if picture.mask.any() else picture.data
+
+
+def _read_deep_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
+    """Pillow would keep the high byte of each channel alone."""
+    import cv2
+
+    check_size(*image.size)
+    file.seek(0)
+    pixels = cv2.imdecode(np.frombuffer(file.read(), np.uint8), cv2.IMREAD_UNCHANGED)
+    if pixels is None:
+        raise OSError("its pixels cannot be read")
+    return upright(pixels[..., [2, 1, 0, 3][: pixels.shape[2]]], _orientation(image))
+
+
+def _pixels(image: Image.Image) -> np.ndarray:
+    check_size(*image.size)
+    image.load()
+    turn = _orientation(image)
+    if not image.mode.startswith(("I", "F")) and image.mode not in ("L", "LA", "RGB", "RGBA"):
+        image = image.convert("RGBA" if image.mode in ("P", "PA") else "RGB")
+    pixels = upright(np.asarray(image), turn)
+    if image.mode.startswith("I") and "transparency" in image.info:  # GDAL's no-data in a PNG.
+        return np.ma.masked_equal(pixels, image.info["transparency"])
+    return pixels
+
+
+def _orientation(image: Image.Image) -> int:
+    try:
+        return int(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # Viewers show a picture with broken tags as it is stored.
+        return 1

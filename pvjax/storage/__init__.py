@@ -1,0 +1,1 @@
+"""Files that stay whole: safe writes, buckets, retries, leases and the cache."""

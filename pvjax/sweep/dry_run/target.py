@@ -1,0 +1,148 @@
+"""`--dry-run --target`: a sweep's steps on a TPU slice that this machine does not have."""
+
+import contextlib
+import hashlib
+import json
+import math
+import re
+from typing import Any, NamedTuple
+
+import jax
+from etils import epath
+from jax.experimental import topologies
+
+from pvjax import console, ops
+from pvjax.errors import InputError
+from pvjax.storage.files import cache_dir, write_atomic
+from pvjax.sweep.dry_run.rating import Rating, rate
+from pvjax.sweep.dry_run.slices import CHIPS, Slice
+from pvjax.sweep.plan import Planned
+from pvjax.sweep.preflight import chip_bytes, estimate
+from pvjax.sweep.schedule import Stack, schedule
+from pvjax.tasks.registry import task_class
+from pvjax.train.loop import Trial
+from pvjax.train.mesh import Devices, divide, in_order
+from pvjax.train.program import Program
+
+LINK_BYTES_PER_SECOND = 45e9
+"""One link between v4 or v5e chips, one way."""
+
+
+class _Outline(NamedTuple):
+    """As much of a device as a schedule needs."""
+
+    process_index: int
+    platform: str = "tpu"
+
+
+def dry_run(
+    chosen: list[Planned], plan: list[Planned], target: Slice, compiling: bool
+) -> list[dict[str, Any]]:
+    """A row for each trial. `compiling` loads libtpu: see `Slice.compiler_environment`."""
+    hosts = (chip // math.prod(target.host) for chip in range(target.chips))
+    devices = _devices(target) if compiling else tuple(map(_Outline, hosts))
+    parts, stacks = schedule(chosen, plan, devices)
+    hours, rated = [0.0] * len(parts), dict[tuple, Rating]()
+    costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
+    for stack in stacks:
+        config = stack[0].config
+        sharing, turns = divide(len(stack), config.train.rows, parts[0], config.run.shard_state)
+        with ops.traced_for("tpu"):
+            costs |= {t.name: estimate(t, plan) for t in stack if t.name not in costs}
+            memory = turns * chip_bytes(stack[0], plan, sharing)
+        figures = {
+            "trials_at_once": len(stack) * min(len(parts), len(stacks)),
+            "chips_per_trial": sharing,
+            "chip_memory_gb": memory / 1e9,
+            "fits": memory <= CHIPS[target.generation].memory_bytes,
+        }
+        if compiling:
+            figures |= _compiled_figures(stack, parts[0], target, rated)
+            hours[hours.index(min(hours))] += figures.get("estimated_hours", 0)
+        for t in stack:
+            rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | figures
+
+    if misfits := dict.fromkeys(str(row["name"]) for row in rows.values() if not row["fits"]):
+        console.warn(f"{', '.join(misfits)} would not fit a chip of {target.name}.")
+    if len(stacks) < len(parts):
+        idle = (len(parts) - len(stacks)) * len(parts[0])
+        console.warn(f"{idle} of the {target.chips} chips would stay idle. Take a smaller slice.")
+    if compiling and not misfits:
+        console.say(
+            f"A rough estimate for {target.name}: {max(hours):.2g} hours, or "
+            f"{max(hours) * target.chips:.2g} chip-hours, for the steps alone. "
+            "Compiling, validation and a slow loader come on top."
+        )
+    return [rows[trial.dir] for trial in chosen]
+
+
+def _devices(target: Slice) -> Devices:
+    try:
+        topology = topologies.get_topology_desc(
+            f"{target.generation}:{'x'.join(map(str, target.sides))}",
+            "tpu",
+            chip_config_name="megacore" if target.cores_per_chip == 2 else "default",
+            chips_per_host_bounds=target.host,
+        )
+    except RuntimeError as error:
+        raise InputError(
+            f"libtpu cannot describe {target.name} ({error}). One process at a time can load it, "
+            "and its version must suit JAX's: pip install 'jax[tpu]'."
+        ) from None
+    return in_order(topology.devices)
+
+
+def _compiled_figures(
+    stack: Stack, devices: Devices, target: Slice, rated: dict[tuple, Rating]
+) -> dict[str, Any]:
+    config, chip = stack[0].config, CHIPS[target.generation]
+    trial = Trial(config, task_class(config.task)(config), epath.Path())
+    trial.task.dataset.use_records = False
+    partitioner = trial.partitioner(len(stack), devices)
+    key = (
+        trial.recipe,
+        trial.task.preprocessing,
+        config.run,
+        partitioner.turns,
+        partitioner.groups,
+    )
+    if key not in rated:
+        console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
+        whole = trial.task.preprocessing.shape
+        try:
+            rated[key] = _rate(Program(trial.recipe, trial.example_batch(), whole, partitioner))
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            used = re.search(r"([\d.]+)G", str(error))
+            unknown = dict.fromkeys(("chip_gflops", "all_gather_mb"))
+            return unknown | {
+                "fits": False,
+                "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9,
+            }
+    rating = rated[key]
+    seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
+    seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
+    return {
+        "chip_memory_gb": rating.memory_bytes / 1e9,
+        "fits": rating.memory_bytes <= chip.memory_bytes,
+        "chip_gflops": rating.flops / 1e9,
+        "all_gather_mb": rating.gathered_bytes / 1e6,
+        "exchanged_mb": rating.exchanged_bytes / 1e6,
+        "estimated_step_ms": 1000 * seconds,
+        "estimated_hours": trial.steps * seconds / 3600,
+    }
+
+
+def _rate(program: Program) -> Rating:
+    """Kept beside the compiled programs, so that a launcher's check does not wait again."""
+    device = program.partitioner.mesh.devices.flat[0]
+    compiler = f"{device.device_kind} {device.client.platform_version}"
+    digest = hashlib.sha256((compiler + program.lowered_step.as_text()).encode()).hexdigest()
+    path = cache_dir() / "compiled" / f"rating-{digest}-cache"
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        return Rating(**json.loads(path.read_bytes()))
+    rating = rate(program)
+    with contextlib.suppress(OSError):
+        write_atomic(path, json.dumps(rating._asdict()))
+    return rating

@@ -1,0 +1,1 @@
+"""Radiometric files, palettes and camera tags."""

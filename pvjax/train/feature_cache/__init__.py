@@ -1,0 +1,1 @@
+"""A frozen trunk's outputs, computed once."""
