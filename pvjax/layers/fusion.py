@@ -1,17 +1,18 @@
 """Ways to join two maps of one shape into a third. Each is called as `(first, second, train)`."""
 
-from typing import Literal
+from typing import Annotated, Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from einops import rearrange
+from pydantic import AfterValidator
 
 from pvjax import ops
+from pvjax.config import plugins
+from pvjax.errors import InputError, unknown
 from pvjax.layers.basic import Dense
 from pvjax.layers.darknet import ConvBnAct
-
-FusionKind = Literal["mean", "concat", "adaptive", "differential"]
 
 LEAST_SUM = 1e-6
 REDUCTION = 16
@@ -38,9 +39,24 @@ class Adaptive(nn.Module):
     """
 
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        s1, s2 = (jnp.maximum(_activity(f), LEAST_SUM) for f in (first, second))
-        share = (s1 / (s1 + s2)).astype(first.dtype)[..., None]
-        return share * first + (1 - share) * second
+        s1, s2 = self.activity(first), self.activity(second)
+        weight = (s1 / (s1 + s2)).astype(first.dtype)[..., None]
+        return weight * first + (1 - weight) * second
+
+    @staticmethod
+    def activity(x: jax.Array) -> jax.Array:
+        return jnp.maximum(_window_sums(x), LEAST_SUM)
+
+
+class AdaptiveL1(Adaptive):
+    """The same with sᵢ = 1 + Σ|fᵢ|, for signed maps such as CTFNet's, whose plain sums cancel.
+
+    The 1 leaves a gradient for a map that starts at zero.
+    """
+
+    @staticmethod
+    def activity(x: jax.Array) -> jax.Array:
+        return 1 + _window_sums(abs(x))
 
 
 class Differential(nn.Module):
@@ -69,11 +85,53 @@ FUSIONS: dict[str, type[nn.Module]] = {
     "mean": Mean,
     "concat": Concat,
     "adaptive": Adaptive,
+    "adaptive_l1": AdaptiveL1,
     "differential": Differential,
 }
 
 
-def _activity(x: jax.Array) -> jax.Array:
+def _resolved(fusion: Any, without_module: str) -> Any:
+    """The class of a `module:Class`, so that one redefined in a notebook is compiled anew."""
+    if ":" not in str(fusion):
+        if fusion not in (valid := [without_module, *FUSIONS]):
+            raise unknown("model.options.fusion", fusion, [*valid, "module:Class"])
+        return fusion
+    found = plugins.imported(str(fusion))
+    if found is None:
+        raise InputError(
+            f"the fusion {fusion} is not known here, and a model file never imports code. Import "
+            "its module first; on the command line, give --import MODULE."
+        )
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise InputError(f"the fusion {fusion} is {found!r}. Name a subclass of flax.linen.Module.")
+    return found
+
+
+Fusion = str | type[nn.Module]
+FusionOrRatio = Annotated[Any, AfterValidator(lambda fusion: _resolved(fusion, "ratio"))]
+FusionOrStacked = Annotated[Any, AfterValidator(lambda fusion: _resolved(fusion, "stacked"))]
+
+
+def fuse(
+    fusion: Fusion, options: plugins.Options, maps: tuple[jax.Array, ...], train: bool, name: str
+) -> jax.Array:
+    """Two maps through a new layer of this kind, whose fields are `options`."""
+    kind, (first, second) = FUSIONS[fusion] if isinstance(fusion, str) else fusion, maps
+    fused = kind(**dict(options), name=name)(first, second, train)
+    if (shape := getattr(fused, "shape", None)) != first.shape:
+        raise InputError(
+            f"the fusion {plugins.path_of(kind)} returns the shape {shape} for maps of "
+            f"{first.shape}. Have it return one array of their shape."
+        )
+    return fused.astype(first.dtype)
+
+
+def check_fusion(fusion: Fusion, options: plugins.Options) -> None:
+    kind = FUSIONS.get(fusion, Mean) if isinstance(fusion, str) else fusion
+    plugins.check_options(kind, options, "model.options.fusion_options", ("name", "parent"))
+
+
+def _window_sums(x: jax.Array) -> jax.Array:
     sums = jnp.pad(x.sum(-1, jnp.float32), ((0, 0), (1, 1), (1, 1)))
     sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
     return sums[:, :, :-2] + sums[:, :, 1:-1] + sums[:, :, 2:]

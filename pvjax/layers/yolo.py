@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
+from pvjax.config.plugins import Options
 from pvjax.errors import InputError
 from pvjax.layers.basic import Conv
-from pvjax.layers.fusion import FUSIONS, FusionKind
+from pvjax.layers.fusion import Fusion, fuse
 
-Joining = FusionKind | Literal["stacked"]
 Anchors = tuple[tuple[float, float], ...]
 
 VISIBLE_CHANNELS = 3
@@ -36,7 +36,11 @@ class Candidates(NamedTuple):
 
 
 def fused_maps(
-    backbone: Callable[..., nn.Module], fusion: Joining, images: jax.Array, train: bool
+    backbone: Callable[..., nn.Module],
+    fusion: Fusion,
+    options: Options,
+    images: jax.Array,
+    train: bool,
 ) -> list[jax.Array]:
     """A pair goes through two backbones, fused at each scale. Anything else goes through one."""
     if fusion == "stacked" or images.shape[-1] <= VISIBLE_CHANNELS:
@@ -44,7 +48,7 @@ def fused_maps(
     visible = backbone(name="visible")(images[..., :VISIBLE_CHANNELS], train)
     thermal = backbone(name="thermal")(images[..., VISIBLE_CHANNELS:], train)
     return [
-        FUSIONS[fusion](name=f"fusion{i}")(*maps, train)
+        fuse(fusion, options, maps, train, f"fusion{i}")
         for i, maps in enumerate(zip(visible, thermal, strict=True))
     ]
 

@@ -14,6 +14,7 @@ import pydantic
 from pvjax.config import plugins
 from pvjax.config.schema import describe_value
 from pvjax.errors import InputError, unknown
+from pvjax.layers.fusion import check_fusion
 from pvjax.models.table import MODELS, entry, required_fields
 
 
@@ -51,7 +52,9 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
         try:
             # `--set` reads that word as None.
             none = value is None and isinstance(getattr(module, option), str) and name in MODELS
-            changes[option] = _hashable(fields[option].validate_python("none" if none else value))
+            changes[option] = plugins.hashable(
+                fields[option].validate_python("none" if none else value)
+            )
         except pydantic.ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "missing":
@@ -65,16 +68,28 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
     for field in required_fields(type(module)):
         if field in fields and field not in changes and getattr(module, field) is None:
             raise InputError(f"{name} has no default for {field}. Set model.options.{field}.")
-    frozen = {field: _hashable(getattr(module, field)) for field in fields}
-    return module.clone(classes=classes, **frozen | changes)
+    frozen = {field: plugins.hashable(getattr(module, field)) for field in fields}
+    module = module.clone(classes=classes, **frozen | changes)
+    if _fuses(module):
+        check_fusion(module.fusion, module.fusion_options)
+    return module
+
+
+def _fuses(module: nn.Module) -> bool:
+    """Whether it has the fusion hook, as CTFNet, the detectors and their subclasses do."""
+    field = module.__dataclass_fields__.get("fusion_options")
+    return field is not None and field.type is plugins.Options
 
 
 def options_of(module: nn.Module) -> dict[str, Any]:
     """Every field that is JSON data. Stored with weights, they outlast changes to named sizes."""
     options = {}
     for name, adapter in _fields(module).items():
-        if all(isinstance(x, str | int | float) for x in jax.tree.leaves(getattr(module, name))):
-            options[name] = adapter.dump_python(getattr(module, name), mode="json", warnings=False)
+        value = getattr(module, name)
+        if name == "fusion" and _fuses(module) and isinstance(value, type):
+            options[name] = plugins.path_of(value)
+        elif all(isinstance(x, str | int | float) for x in jax.tree.leaves(value)):
+            options[name] = adapter.dump_python(value, mode="json", warnings=False)
     return options
 
 
@@ -94,10 +109,3 @@ def knobs(module: nn.Module) -> dict[str, np.ndarray]:
 def static_part(module: nn.Module) -> nn.Module:
     """The same for all modules that differ in their knobs alone, so they share compiled code."""
     return module.clone(**{name: getattr(type(module), name) for name in knobs(module)})
-
-
-def _hashable(value: Any) -> Any:
-    """A module keys the caches of compiled code, so its lists become tuples."""
-    if type(value) in (list, tuple):
-        return tuple(map(_hashable, value))
-    return value

@@ -1,16 +1,17 @@
 """CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from pvjax import ops
+from pvjax.config.plugins import Options
 from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
-from pvjax.layers.fusion import Adaptive
+from pvjax.layers.fusion import FusionOrRatio, fuse
 
 
 class Guide(nn.Module):
@@ -58,7 +59,7 @@ class CTFNet(nn.Module):
     """At each of four scales: z = encoderᴸ(z), then x = stage(x) + ratio·guide(z).
 
     The ratios are variables of the `knobs` collection, so one compiled step serves them all.
-    With adaptive `fusion`, MF-Net's weights take their place: x = λ·stage(x) + (1 − λ)·guide(z).
+    Any other `fusion` takes their place: x = fusion(stage(x), guide(z)).
     `token_pool` and `pixel_pool` let a small CNN work beside a large, frozen ViT.
     """
 
@@ -67,7 +68,7 @@ class CTFNet(nn.Module):
     classes: int = 6
     ratios: tuple[float, float, float, float] = (1 / 8, 1 / 4, 1 / 2, 1.0)
     learn_ratios: bool = False
-    fusion: Literal["ratio", "adaptive"] = "ratio"
+    fusion: FusionOrRatio = "ratio"
     depth: int = 3
     width: int = 768
     heads: int = 12
@@ -83,6 +84,7 @@ class CTFNet(nn.Module):
     pixel_pool: int = 1
     token_pool: int = 1
     token_dropout: float = 0.7
+    fusion_options: Options = ()
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
@@ -106,7 +108,10 @@ class CTFNet(nn.Module):
                 )
             else:
                 guide = Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
-            x = x + ratio * guide if self.fusion == "ratio" else Adaptive()(x, guide, train)
+            if self.fusion == "ratio":
+                x = x + ratio * guide
+            else:
+                x = fuse(self.fusion, self.fusion_options, (x, guide), train, f"fusion{i + 1}")
             x = tap(self, f"map{i + 1}", x)
         return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
 

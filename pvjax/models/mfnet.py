@@ -6,10 +6,12 @@ from typing import Any, ClassVar, Literal
 import flax.linen as nn
 import jax
 
+from pvjax.config.plugins import Options
 from pvjax.layers.basic import max_pool
 from pvjax.layers.darknet import ConvBnAct, DenseBlock, upsample_concat
+from pvjax.layers.fusion import FusionOrStacked
 from pvjax.layers.top_hat import with_top_hat
-from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
+from pvjax.layers.yolo import Anchors, Candidates, Heads, fused_maps
 
 Widths = tuple[int, int, int, int, int, int, int]
 
@@ -62,12 +64,13 @@ class MFNet(nn.Module):
     strided: bool = True
     three_scales: bool = True
     dense: bool = True
-    fusion: Joining = "adaptive"
+    fusion: FusionOrStacked = "adaptive"
     widths: Widths = (16, 32, 64, 128, 256, 512, 1024)
     patch: Literal[1, 2, 4] = 1
     dense_layers: int = 4
     top_hat: int = 0
     anchors: Anchors = ()
+    fusion_options: Options = ()
 
     @property
     def strides(self) -> tuple[int, ...]:
@@ -77,7 +80,7 @@ class MFNet(nn.Module):
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
         design = (self.strided, self.dense * self.dense_layers, len(self.strides), self.top_hat)
         backbone = functools.partial(TinyBackbone, self.widths, self.patch, *design)
-        *finer, x = fused_maps(backbone, self.fusion, images, train)
+        *finer, x = fused_maps(backbone, self.fusion, self.fusion_options, images, train)
         pyramid = [ConvBnAct(self.widths[5], 3, name="pyramid0")(x, train)]
         for i, fine in enumerate(reversed(finer), 1):
             x = ConvBnAct(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)

@@ -7,8 +7,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from pvjax.config.plugins import Options
 from pvjax.layers.darknet import Chain, ConvBnAct, CspStage, mish, pyramid_pool, upsample_concat
-from pvjax.layers.yolo import Anchors, Candidates, Heads, Joining, fused_maps
+from pvjax.layers.fusion import FusionOrStacked
+from pvjax.layers.yolo import Anchors, Candidates, Heads, fused_maps
 
 Widths = tuple[int, int, int, int, int, int]
 Blocks = tuple[int, int, int, int, int]
@@ -41,17 +43,18 @@ class YoloV4(nn.Module):
     strides: ClassVar = (8, 16, 32)
 
     classes: int = 80
-    fusion: Joining = "stacked"
+    fusion: FusionOrStacked = "stacked"
     widths: Widths = (32, 64, 128, 256, 512, 1024)
     blocks: Blocks = (1, 2, 8, 8, 4)
     patch: Literal[1, 2, 4] = 1
     neck_units: Literal[1, 3, 5] = 5
     anchors: Anchors = ()
+    fusion_options: Options = ()
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
         backbone = functools.partial(CspDarknet, self.widths, self.blocks, self.patch)
-        maps = fused_maps(backbone, self.fusion, images, train)
+        maps = fused_maps(backbone, self.fusion, self.fusion_options, images, train)
         widths = [x.shape[-1] // 2 for x in maps]
 
         around_pool = functools.partial(Chain, widths[2], max(1, self.neck_units - 2))

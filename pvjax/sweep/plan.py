@@ -114,7 +114,7 @@ def _word(label: str, value: Any) -> str:
 
 
 def _config(settings: Settings, where: str) -> TrialConfig:
-    for key in ("model.name", "task"):
+    for key in plugins.KEYS:
         plugins.import_named(settings.get(key), key)
     schema = schema_of(task) if is_known(task := str(settings.get("task"))) else TrialConfig
     known = [key.split(".") for key in {**all_keys(), **keys(schema)}]

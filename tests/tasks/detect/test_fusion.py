@@ -54,10 +54,16 @@ def differential(r, t, p):
     return r * (1 + m) + t * (1 + m) + m_r * r + m_t * t
 
 
+def adaptive_l1(r, t, _):
+    s1, s2 = 1 + sums(abs(r)), 1 + sums(abs(t))
+    return (s1 * r + s2 * t) / (s1 + s2)
+
+
 EQUATIONS = {
     "mean": lambda r, t, _: 0.5 * r + 0.5 * t,
     "concat": concat,
     "adaptive": adaptive,
+    "adaptive_l1": adaptive_l1,
     "differential": differential,
 }
 
