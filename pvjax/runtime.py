@@ -1,30 +1,23 @@
 """Process-wide settings for JAX. The commands call `configure`, and the library never does."""
 
 import contextlib
-import ctypes
 import functools
 import gc
-import importlib.util
 import logging
 import os
 import platform
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from pvjax.errors import InputError
+from pvjax.ops.cpu import process
+from pvjax.ops.cpu.process import drop_stranded_memory as drop_stranded_memory
 from pvjax.storage import cache
 from pvjax.storage.files import cache_dir
-
-M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
-NEVER = -1
-QUICK_COMPILE = "xla_cpu_disable_new_fusion_emitters,xla_cpu_disable_loop_unrolling"
-
-_heap_end: int | None = None
-"""Where the main heap ended at the last look, if freed memory is being kept."""
 
 
 def cores() -> int:
@@ -42,37 +35,15 @@ def processor() -> str:
 
 
 def configure() -> None:
-    """Cache compiled programs on disk, unless the user already does, and tune the CPU back end.
-
-    `--xla_cpu_prefer_vector_width=512` is left off: with it, JAX 0.10 gets arctan wrong.
-    """
-    # A CPU program then runs in the thread that calls it, so trials can train side by side.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    _compile_quickly()
-    # A CPU device holds a thread while it waits for the others, so a pool without spares can hang.
-    if (devices := jax.config.values["jax_num_cpu_devices"]) > 1:
-        os.environ.setdefault("PJRT_NPROC", str(max(cores(), 2 * devices)))
+    """Cache compiled programs on disk, unless the user already does, and tune the CPU back end."""
+    process.tune(cores())
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError):
             (folder := cache.hold(cache_dir() / "compiled")).mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
     gc.set_threshold(50_000)  # Imports and traces make millions of objects, and little garbage.
-    keep_freed_memory()
     _hush_orbax()
-
-
-def _compile_quickly() -> None:
-    """XLA's older CPU code generator, without unrolling, compiles in less time and memory.
-
-    Only the environment can set these options, and an XLA that lacks one ignores it. A user's own
-    options, a file of flags, and an accelerator's compiler are left alone.
-    """
-    if any(map(importlib.util.find_spec, ("libtpu", "jax_plugins"))):
-        return
-    flags, option = os.environ.get("XLA_FLAGS", "").strip(), "--xla_backend_extra_options"
-    if option not in flags and flags[:1] in "-":
-        os.environ["XLA_FLAGS"] = f"{flags} {option}={QUICK_COMPILE}".strip()
 
 
 @functools.cache
@@ -118,48 +89,6 @@ def require_platform() -> None:
             f"JAX_PLATFORMS asks for {wanted}, which this machine does not offer ({reason}). "
             "Check the driver, and that pvjax has its `cuda` or `tpu` extra."
         )
-
-
-def keep_freed_memory() -> None:
-    """glibc would hand each step's scratch memory back, and fault it in again page by page.
-
-    Other threads than the main one can keep blocks of up to 64 MB only. One arena for all would
-    lift that limit, but compiling leaves it so fragmented that a small step takes twice as long.
-    """
-    global _heap_end
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((M_MMAP_MAX, 0), (M_TRIM_THRESHOLD, NEVER), (M_TOP_PAD, 2**26)):
-            ctypes.CDLL(None).mallopt(option, value)
-        _trim_after_compiling()
-        _heap_end = _sbrk()(0)
-
-
-def drop_stranded_memory() -> None:
-    """Call it between steps. If the heap has grown, its free pages go back to the system.
-
-    glibc often cannot fit an aligned block into the hole that the same block left. It then takes
-    new memory, and would keep a step's scratch memory twice.
-    """
-    global _heap_end
-    if _heap_end and (end := _sbrk()(0)) > _heap_end:
-        ctypes.CDLL(None).malloc_trim(0)
-        _heap_end = end
-
-
-@functools.cache
-def _sbrk() -> Callable[[int], int]:
-    return ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_ssize_t)(("sbrk", ctypes.CDLL(None)))
-
-
-@functools.cache
-def _trim_after_compiling() -> None:
-    """What the compiler's threads have freed is of no use to a step, and can be gigabytes."""
-
-    def listener(event: str, duration_secs: float, **kwargs: str | int) -> None:
-        if event.endswith("/backend_compile_duration") and duration_secs > 1:
-            ctypes.CDLL(None).malloc_trim(0)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
 
 
 def join_cluster(address: str) -> None:

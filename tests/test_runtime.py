@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from pvjax import runtime
+from pvjax.ops.cpu import process
 
 
 @pytest.mark.optimised
@@ -38,8 +38,8 @@ def test_compiler_flags_join_the_users_own(flags, plugin, added, monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", flags)
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: name == plugin)
     for _ in range(2):
-        runtime._compile_quickly()
-    ours = [f"--xla_backend_extra_options={runtime.QUICK_COMPILE}"]
+        process._compile_quickly()
+    ours = [f"--xla_backend_extra_options={process.QUICK_COMPILE}"]
     assert os.environ["XLA_FLAGS"].split() == flags.split() + ours * added
 
 
@@ -60,14 +60,14 @@ with signals.stop_on_signals():
 def test_freed_memory_is_kept_unless_the_heap_has_grown():
     script = """
 import pathlib, resource
-from pvjax import runtime
+from pvjax import ops
+from pvjax.ops.cpu import process
 
 def resident_after_a_step():
-    assert len(b"x" * 2**27)
-    runtime.drop_stranded_memory()
+    assert ops.as_step(lambda size: len(b"x" * size))(2**27)
     return int(pathlib.Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
 
-runtime.keep_freed_memory()
+process.keep_freed_memory()
 first, *_, last = (resident_after_a_step() for _ in range(3))
 assert last - first > 2**26, (first, last)
 """

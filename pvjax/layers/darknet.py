@@ -17,7 +17,7 @@ def leaky(x: jax.Array) -> jax.Array:
 
 def mish(x: jax.Array) -> jax.Array:
     """x·tanh(softplus x), with one exponential: tanh(log(1 + e)) = n/(n + 2) for n = e·(e + 2)."""
-    e = jnp.exp(jnp.minimum(x, 15))
+    e = jnp.exp(jnp.where(x > 15, 15, x))
     return x * (1 - 2 / (e * (e + 2) + 2))
 
 

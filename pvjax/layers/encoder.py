@@ -98,7 +98,11 @@ class TokenStatistics(nn.Module):
         padding = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
         patches = jnp.pad(as_map(wide, grid), padding, "symmetric")
         patches = rearrange(patches, "n (h a) (w b) c -> (a b) n h w c", a=a, b=b)
-        normed, mean = jax.nn.standardize(patches), patches.mean(0)
+        normed, mean = (
+            jax.nn.standardize(patches, variance=patches.var(-1, keepdims=True)),
+            patches.mean(0),
+        )
         token = jnp.broadcast_to(wide[:, :1, None], mean.shape)
         spread = jnp.sqrt(normed.var(0) + 1e-6)
-        return jnp.concatenate([token, mean, spread, normed.max(0), normed.min(0)], -1, z.dtype)
+        extremes = ops.maximum(normed, 0), -ops.maximum(-normed, 0)
+        return jnp.concatenate([token, mean, spread, *extremes], -1, z.dtype)

@@ -3,14 +3,23 @@
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from pvjax.ops.cpu import process
+
 _stock = jax.make_user_context(default_value=False)
-_platform = jax.make_user_context(default_value=None)
+_target = jax.make_user_context(default_value=None)
+
+AMPERE = "8.0"
+
+
+class Target(NamedTuple):
+    platform: str
+    compute_capability: str = AMPERE
 
 
 def stock() -> AbstractContextManager[None]:
@@ -22,13 +31,27 @@ def is_stock() -> bool:
     return _stock.value
 
 
-def traced_for(platform: str) -> AbstractContextManager[None]:
-    """Within this block, operations take their form for `platform`, whatever this machine has."""
-    return _platform(platform)
+def traced_for(where: Any) -> AbstractContextManager[None]:
+    """Within this block, operations take their form for `where`, whatever this machine has.
+
+    It is a device or a platform's name. A bare "gpu" is NVIDIA's Ampere or later.
+    """
+    return _target(_described(where))
+
+
+def _described(where: Any) -> Target:
+    name = getattr(where, "platform", where)
+    if name in ("gpu", "cuda"):
+        return Target("gpu", str(getattr(where, "compute_capability", AMPERE)))
+    return Target(name)
+
+
+def target() -> Target:
+    return _target.value or _described(jax.local_devices()[0])
 
 
 def platform() -> str:
-    return _platform.value or jax.default_backend()
+    return target().platform
 
 
 def on_one_cpu() -> bool:
@@ -51,15 +74,27 @@ def for_one_core(folded: bool = False) -> dict[str, Any]:
     return ordered | whole if on_one_cpu() else {}
 
 
-def on_ampere() -> bool:
-    """An NVIDIA GPU from Ampere on: older ones have neither bfloat16 nor fused attention."""
-    if platform() != "gpu" or "cuda" not in jax.devices()[0].client.platform_version:
-        return False
-    return float(jax.local_devices()[0].compute_capability) >= 8
-
-
 def fastest_dtype() -> str:
-    return "bfloat16" if platform() == "tpu" or on_ampere() else "float32"
+    """TPUs have bfloat16, and NVIDIA's GPUs from Ampere on. AMD's capabilities are no numbers."""
+    name, capability = target()
+    major = capability.partition(".")[0]
+    ampere = name == "gpu" and major.isdecimal() and int(major) >= 8
+    return "bfloat16" if name == "tpu" or ampere else "float32"
+
+
+def options_for_one_run() -> dict[str, Any]:
+    """Compiler options for a program that runs once, so that optimising it would not pay."""
+    return {"xla_backend_optimization_level": 0} if platform() == "cpu" else {}
+
+
+def chunk_size(most: int) -> int:
+    """The images that a large network takes at a time. One alone keeps a CPU busy."""
+    return 1 if platform() == "cpu" else most
+
+
+def as_step(compiled: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `compiled(state, *inputs)` for a training loop. Only a CPU needs anything done."""
+    return process.with_steady_memory(compiled) if platform() == "cpu" else compiled
 
 
 def by_platform(*arrays: Any, cpu: Callable[..., Any], native: Callable[..., Any]) -> Any:
@@ -69,7 +104,7 @@ def by_platform(*arrays: Any, cpu: Callable[..., Any], native: Callable[..., Any
     """
     if is_stock() or not on_one_cpu():
         return native(*arrays)
-    if _platform.value:
+    if _target.value:
         return cpu(*arrays)
     return lax.platform_dependent(*arrays, cpu=cpu, default=native)
 

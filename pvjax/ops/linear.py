@@ -12,7 +12,6 @@ from pvjax.ops.dispatch import (
     by_platform,
     is_stock,
     moved,
-    on_ampere,
     on_one_cpu,
     unfused,
     unfused_on_cpu,
@@ -69,17 +68,10 @@ def attention(q: jax.Array, k: jax.Array, v: jax.Array, bias: jax.Array | None =
     """softmax(QKᵀ/√d + bias)·V on (image, token, head, feature), with the softmax in float32."""
     if is_stock():
         return jax.nn.dot_product_attention(q, k, v, bias)
-    if bias is None and _suits_cudnn(q):
-        return jax.nn.dot_product_attention(q, k, v, implementation="cudnn")
     q, k, v = (rearrange(a, "n t h d -> n h t d") for a in (q, k, v))
     scores = (q * q.shape[-1] ** -0.5 @ k.swapaxes(2, 3)).astype(jnp.float32)
     weights = softmax(scores if bias is None else scores + bias).astype(v.dtype)
     return rearrange(weights @ v, "n h t d -> n t h d")
-
-
-def _suits_cudnn(q: jax.Array) -> bool:
-    """Its fused kernel never stores the scores. A TPU's compiler does its own fusing."""
-    return q.dtype == jnp.bfloat16 and q.shape[-1] % 8 == 0 and q.shape[-1] <= 128 and on_ampere()
 
 
 def gelu(x: jax.Array) -> jax.Array:

@@ -21,7 +21,7 @@ def _forward(
 ) -> tuple[tuple, tuple]:
     wide = x.astype(jnp.float32)
     mean = _mean(wide, axes=axes)
-    var = jnp.maximum(_mean(wide, wide, axes=axes) - jnp.square(mean), 0)
+    var = jax.nn.relu(_mean(wide, wide, axes=axes) - jnp.square(mean))
     inverse = lax.rsqrt(var + epsilon)
     y = ((wide - mean) * inverse * scale + bias).astype(x.dtype)
     return (y, mean, var), (x, mean, inverse, scale)

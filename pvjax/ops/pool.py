@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from pvjax.ops.depthwise import depthwise
-from pvjax.ops.dispatch import by_platform, is_stock, on_one_cpu, unfused
+from pvjax.ops.dispatch import by_platform, is_stock, platform, unfused
 from pvjax.ops.sums import total
 from pvjax.ops.windows import Margins, Pair, Windows
 
@@ -36,11 +36,20 @@ def avg_pool(x: jax.Array, side: int) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def max_pool(x: jax.Array, window: Pair, strides: Pair, margins: Margins) -> jax.Array:
     windows = Windows((x.shape[1], x.shape[2]), window, strides, margins)
+    if platform() == "gpu" and not is_stock():
+        return _by_comparisons(x, windows)
     return by_platform(
         x,
         cpu=lambda x: _by_taps(x, windows),
         native=lambda x: nn.max_pool(x, window, strides, margins),
     )
+
+
+def _by_comparisons(x: jax.Array, windows: Windows) -> jax.Array:
+    """The stock gradient is a scatter, which a deterministic GPU program turns into a sort."""
+    padded = jnp.pad(x, ((0, 0), *windows.margins, (0, 0)), constant_values=-jnp.inf)
+    taps = (tap for _, tap in windows.taps(padded))
+    return functools.reduce(lambda top, tap: jnp.where(tap > top, tap, top), taps)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
@@ -81,14 +90,24 @@ _by_taps.defvjp(_forward, _backward)
 
 
 def maximum(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
-    """`x.max(axis)`, with a gradient that a CPU gets right.
+    """`x.max(axis)`, with a gradient that is never lost.
 
-    The native gradient looks for x == max. XLA's CPU back end may compute x twice, in two fusions
-    that round differently, and then finds no such place.
+    JAX's own looks for x == max. XLA may compute x twice, in two fusions that round differently,
+    and then finds no such place: the gradient is NaN.
     """
-    if is_stock() and on_one_cpu():  # Grad-CAM takes stock forms, and still needs this one.
-        return _maximum(x, axis)
-    return by_platform(x, cpu=lambda x: _maximum(x, axis), native=lambda x: x.max(axis))
+    return by_platform(x, cpu=lambda x: _maximum(x, axis), native=lambda x: _by_index(x, axis))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _by_index(x: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    return x.max(axis)
+
+
+@_by_index.defjvp
+def _at_first_maximum(axis: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tuple:
+    top, last = _by_index(*primals, axis), range(-np.size(axis), 0)
+    x, dx = (jnp.moveaxis(a, axis, last).reshape(*top.shape, -1) for a in primals + tangents)
+    return top, jnp.where(jnp.arange(x.shape[-1]) == x.argmax(-1, keepdims=True), dx, 0).sum(-1)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))

@@ -124,7 +124,7 @@ def test_an_interrupt_saves_raises_and_leaves_the_process_as_it_was(
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-    monkeypatch.setattr(runtime, "keep_freed_memory", lambda: pytest.fail("set the allocator"))
+    monkeypatch.setattr(runtime, "configure", lambda: pytest.fail("changed the process"))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(runner, "train", interrupted)
         pvjax.run(STOCK, data=stripes, workdir=tmp_path)

@@ -1,0 +1,1 @@
+"""All that is special to a CPU: rewrites, compiler options and allocator settings."""

@@ -1,0 +1,82 @@
+"""The forms that operations take for an accelerator, run on a CPU."""
+
+from types import SimpleNamespace
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pvjax import ops
+from pvjax.layers.encoder import TokenStatistics
+
+
+def card(capability):
+    return SimpleNamespace(platform="gpu", compute_capability=capability)
+
+
+def lowered_for_cuda(function, *inputs):
+    with ops.traced_for("gpu"):
+        return jax.jit(function).trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize(
+    ("where", "dtype"),
+    [
+        ("cpu", "float32"),
+        ("tpu", "bfloat16"),
+        ("gpu", "bfloat16"),
+        (SimpleNamespace(platform="tpu"), "bfloat16"),
+        (card("7.5"), "float32"),
+        (card("8.9"), "bfloat16"),
+        (card("12.0"), "bfloat16"),
+        (card("gfx90a"), "float32"),
+    ],
+)
+def test_the_target_alone_decides_the_dtype(where, dtype, monkeypatch):
+    for name in ("devices", "local_devices", "default_backend"):
+        monkeypatch.delattr(jax, name)
+    with ops.traced_for(where):
+        assert ops.fastest_dtype() == dtype
+
+
+def test_attention_on_a_gpu_takes_an_odd_number_of_tokens():
+    gradient = jax.grad(lambda q: ops.attention(q, q, q).sum())
+    program = lowered_for_cuda(gradient, jax.ShapeDtypeStruct((2, 197, 12, 64), jnp.bfloat16))
+    assert "dot_general" in program
+    assert "cudnn" not in program
+
+
+@pytest.mark.parametrize(("side", "stride", "padding"), [(3, 2, 1), (2, 2, 0)])
+def test_max_pool_on_a_gpu_has_the_stock_gradient_and_no_scatter(side, stride, padding):
+    geometry = (side, side), (stride, stride), ((padding, padding),) * 2
+    x = np.random.default_rng(0).normal(size=(2, 9, 8, 4)).astype("f").round()
+    ours, stock = (
+        jax.jit(jax.value_and_grad(lambda x, pool=pool: jnp.exp(pool(x, *geometry)).sum()))
+        for pool in (ops.max_pool, nn.max_pool)
+    )
+    assert "scatter" in lowered_for_cuda(stock, x)
+    assert "scatter" not in lowered_for_cuda(ours, x)
+    with ops.traced_for("gpu"):
+        for got, wanted in zip(ours(x), stock(x), strict=True):
+            np.testing.assert_allclose(got, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("axis", [-1, 0, (1, 2)])
+def test_the_maximum_on_a_gpu_has_the_stock_gradient(axis):
+    x = np.random.default_rng(0).normal(size=(2, 5, 4, 3)).astype("f")
+    with ops.traced_for("gpu"):
+        got = jax.jit(jax.grad(lambda x: jnp.square(ops.maximum(x, axis)).sum()))(x)
+    np.testing.assert_array_equal(got, 2 * x * (x == x.max(axis, keepdims=True)))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_token_statistics_have_finite_gradients_without_optimisation(platform):
+    def total(z, gain):
+        return TokenStatistics((2, 2)).apply({}, z * gain + 1, (4, 4)).sum()
+
+    z = 3 * np.random.default_rng(0).normal(size=(2, 17, 32)).astype("f") + 1
+    with ops.traced_for(platform):
+        gradient = jax.jit(jax.grad(total), compiler_options={"xla_backend_optimization_level": 0})
+        assert np.isfinite(gradient(z, 1.3)).all()
