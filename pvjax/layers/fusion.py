@@ -45,7 +45,7 @@ class Adaptive(nn.Module):
 
     @staticmethod
     def activity(x: jax.Array) -> jax.Array:
-        return jnp.maximum(_window_sums(x), LEAST_SUM)
+        return LEAST_SUM + nn.relu(_window_sums(x) - LEAST_SUM)
 
 
 class AdaptiveL1(Adaptive):
