@@ -17,7 +17,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from safetensors.numpy import save, save_file
 
 from pvjax.errors import InputError
-from pvjax.weights.sources import check_source, read_source
+from pvjax.weights.sources import check_source, pin_revisions, read_source
 
 
 def write_pth(path, pickled):
@@ -90,7 +90,7 @@ def hub(monkeypatch, tmp_path):
     save_file({"w": np.ones(2, np.float32)}, tmp_path / "model.safetensors")
     asked = []
 
-    def snapshot_download(repository, *, allow_patterns, cache_dir, local_files_only):
+    def snapshot_download(repository, *, revision, allow_patterns, cache_dir, local_files_only):
         if local_files_only and repository not in asked:
             raise FileNotFoundError("not downloaded yet")
         if not local_files_only:
@@ -122,6 +122,25 @@ def test_a_failed_download_says_what_to_put_where_and_that_works(hub):
     save_file({"by_hand": np.ones(2, np.float32)}, folder / "model.safetensors")
     assert list(read_source("hf:owner/other").tensors) == ["by_hand"]
     assert hub == ["owner/other"]
+
+
+def test_a_second_machine_reads_the_commit_that_the_first_recorded(hub, monkeypatch, tmp_path):
+    branches = {"main": "1", "v2": "2"}
+
+    def snapshot_download(repository, *, revision, **_):
+        folder = tmp_path / "snapshots" / branches.get(revision, revision)
+        folder.mkdir(parents=True, exist_ok=True)
+        save_file({"w": np.array([int(folder.name)])}, folder / "model.safetensors")
+        return str(folder)
+
+    monkeypatch.setattr(sys.modules["huggingface_hub"], "snapshot_download", snapshot_download)
+    sources = ["hf:owner/net", "hf:owner/net@v2"]
+    recorded = pin_revisions([*sources, "own.safetensors"], {})
+    branches |= {"main": "3", "v2": "4"}
+    assert pin_revisions(sources, recorded) == {"hf:owner/net": "1", "hf:owner/net@v2": "2"}
+    assert [read_source(source).tensors["w"][0] for source in sources] == [1, 2]
+    pin_revisions([], {})
+    assert [read_source(source).tensors["w"][0] for source in sources] == [3, 4]
 
 
 def test_lite0_comes_from_timm_where_its_package_is_missing(hub, monkeypatch):
