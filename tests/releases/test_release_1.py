@@ -1,35 +1,19 @@
 """What release 1 stored still opens. See make_fixtures.py."""
 
 import importlib
-import json
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pvjax
-from pvjax.cli import main
 from pvjax.errors import InputError
 from pvjax.sweep import experiment
 
 
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).with_name("1.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return json.loads(Path("expected.json").read_text())
-
-
-@pytest.fixture
-def run(capsys):
-    def command(words, code=0):
-        assert main([*words.split(), "--format", "json"]) == code
-        out, err = capsys.readouterr()
-        return json.loads(out or "null"), " ".join(err.split())
-
-    return command
+def stored(unpack):
+    return unpack("1.tar.xz")
 
 
 @pytest.fixture
