@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Annotated, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from pydantic import Field
 
 from pvjax import ops
 from pvjax.config.schema import Section
+from pvjax.data.config import auto_or_within
 from pvjax.data.images import band_channels
 
 TILE = 32
@@ -30,7 +32,9 @@ class AugmentConfig(Section):
     noise: float = Field(0, ge=0, le=1, description="Gaussian, with σ up to this")
     saturation: float = Field(0, ge=0, le=1, description="stretch about grey by 1 ± this")
     hue: float = Field(0, ge=0, le=180, description="turn the colours by up to this many degrees")
-    window: int | None = Field(None, ge=32, description="train on square windows of this side")
+    window: Annotated[int | Literal["auto"] | None, auto_or_within(32)] = Field(
+        None, description="train on square windows of this side; auto suits it to the boxes"
+    )
     squeeze: float = Field(0, ge=0, lt=1, description="shorten the height by up to this share")
     paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
     erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")

@@ -1,8 +1,8 @@
 """Which images to use, at what size, and how to split and sample them."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from pvjax.config.schema import Section
 
@@ -12,12 +12,20 @@ SPLIT_KEYS = ("split", "split_seed", "val_fraction", "test_fraction", "folds", "
 """The keys that decide which images are held out."""
 
 
+def auto_or_within(least: int, most: int | None = None) -> BeforeValidator:
+    """Checks a number of pixels before the union does, whose errors would name its members."""
+    number: Any = TypeAdapter(Annotated[int, Field(ge=least, le=most)])
+    return BeforeValidator(lambda x: x if x in ("auto", None) else number.validate_python(x))
+
+
 class DataConfig(Section):
     source: str = Field("elpv", min_length=1, description="a name, folder, zip or TFDS set")
     labels: str | None = Field(None, min_length=1, description="a CSV, JSON or XML file of labels")
 
     size: tuple[Side, Side] | None = Field(None, description="the exact height and width")
-    max_side: int = Field(64, ge=16, le=4096, description="the longer side, if there is no size")
+    max_side: Annotated[int | Literal["auto"], auto_or_within(16, 4096)] = Field(
+        64, description="the longer side, if there is no size; auto suits it to the boxes"
+    )
     channels: Literal[1, 3] | None = Field(None, description="by default 1 if all images are grey")
     temperatures: Literal["absolute", "local"] | None = Field(
         None, description="read these from radiometric files, in place of the thermal picture"

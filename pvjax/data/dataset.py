@@ -208,8 +208,10 @@ def infer_image_shape(index: Index, config: DataConfig) -> tuple[int, int, int]:
     return _preprocessing(np.array(shapes or [[(256, 256, 3)]]), config).shape
 
 
-def default_size(height: float, width: float, max_side: int) -> tuple[int, int]:
+def default_size(height: float, width: float, max_side: int | str) -> tuple[int, int]:
     """A shape scaled down to fit `max_side`, in multiples of 8 and at least 16."""
+    if isinstance(max_side, str):
+        raise InputError("data.max_side = auto follows from boxes. For this task, give a number.")
     scale = min(1, max_side / max(height, width))
     height, width = (min(int(s * scale / 8 + 0.5), max_side // 8) * 8 for s in (height, width))
     return max(16, int(height)), max(16, int(width))

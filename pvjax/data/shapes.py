@@ -8,9 +8,10 @@ import numpy as np
 
 from pvjax.data.annotations import Shape, alike, boxes_of, upright_shapes
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, infer_image_shape, short_hash, warn_once
+from pvjax.data.dataset import Dataset, default_size, infer_image_shape, short_hash, warn_once
 from pvjax.data.index import Index
 from pvjax.data.polygons import rasterise
+from pvjax.data.sizing import sizes_by_class, suited_side
 from pvjax.data.sources.annotated import scan_scenes
 from pvjax.data.sources.folders import PARTS, some
 from pvjax.data.sources.listing import class_key, natural_key
@@ -26,6 +27,10 @@ class Annotated(Dataset):
 
     def __init__(self, index: Index, config: DataConfig) -> None:
         super().__init__(index, config)
+        if config.max_side == "auto" and self.samples:
+            height, width, _ = np.median(self.survey.shapes[:, -1], axis=0)
+            side = _suited_side(index, config, height, width)
+            self.config = config.model_copy(update={"max_side": side})
         size = self.preprocessing.shape[1::-1]
         self._drawn = [self._upright(row) for row in range(len(self))]
         self.skipped_shapes += [x for s in self.samples if s.target for x in s.target.skipped]
@@ -120,7 +125,25 @@ def infer_shapes(config: DataConfig, for_pixels: bool = False) -> tuple[int, tup
         bands = 1 if config.modality == "thermal" else 3 if config.modality == "visible" else 4
         return len(benchmark.CLASSES), (*(config.size or benchmark.SIZE), bands)
     labels = {class_key(x.label) for s in index.samples if s.target for x in s.target.shapes}
-    return max(1, sum(_is_wanted(x, config) for x in labels)), infer_image_shape(index, config)
+    classes = max(1, sum(_is_wanted(x, config) for x in labels))
+    if config.max_side != "auto" or config.size:
+        return classes, infer_image_shape(index, config)
+    height, width, channels = infer_image_shape(index, config.model_copy(update={"max_side": 4096}))
+    side = _suited_side(index, config, height, width)
+    return classes, (*default_size(height, width, side), channels)
+
+
+def _suited_side(index: Index, config: DataConfig, height: float, width: float) -> int:
+    """From the label files alone, as if all images had this size."""
+    extent = np.array([width, height]) / max(height, width)
+    shapes = (
+        Shape(class_key(shape.label), shape.points / frame * extent)
+        for target in (sample.target for sample in index.samples if sample.target)
+        for frame in [(1, 1) if target.fractions else target.size or (width, height)]
+        for shape in target.shapes
+        if len(shape.points) > 2 and _is_wanted(shape.label, config)
+    )
+    return suited_side(sizes_by_class(shapes))
 
 
 def _scan(config: DataConfig, for_pixels: bool) -> Index | None:

@@ -14,6 +14,7 @@ from pvjax.data import loader
 from pvjax.data.annotations import Shape, boxes_of
 from pvjax.data.augment import AugmentConfig
 from pvjax.data.shapes import Annotated
+from pvjax.data.sizing import sizes_by_class, suited_window
 
 Size = tuple[int, int]
 Targets = Callable[[list[Shape], Size], loader.Batch]
@@ -37,8 +38,7 @@ def train_batches(
     shard: tuple[int, int] = (0, 1),
 ) -> Generator[loader.Batch, None, None]:
     """Endless batches of one window from each scene, which depend on the seed and step alone."""
-    whole = dataset.preprocessing.height, dataset.preprocessing.width
-    size = min(whole[0], config.window or whole[0]), min(whole[1], config.window or whole[1])
+    size = window_size(dataset, indices, config)
     donors = [(int(index), shape) for index in indices for shape in dataset.shapes[index]]
 
     @functools.lru_cache(maxsize=2)
@@ -60,6 +60,14 @@ def train_batches(
         return {key: np.stack([row[key] for row in rows]) for key in rows[0]}
 
     return loader.endless(order, len(indices), batch, batch_size, start_step, shard)
+
+
+def window_size(dataset: Annotated, indices: np.ndarray, config: AugmentConfig) -> Size:
+    height, width, _ = dataset.preprocessing.shape
+    side = config.window or max(height, width)
+    if isinstance(side, str):
+        side = suited_window(sizes_by_class(s for i in indices for s in dataset.shapes[i]))
+    return min(height, side), min(width, side)
 
 
 def cut(

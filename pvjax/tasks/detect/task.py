@@ -8,10 +8,13 @@ import numpy as np
 from etils import epath
 
 from pvjax.data.annotations import Shape, boxes_of
+from pvjax.data.dataset import warn_once
+from pvjax.data.sizing import sizes_by_class, unlearnable
+from pvjax.data.windows import window_size
 from pvjax.layers.yolo import ANCHORS_PER_CELL
 from pvjax.tasks.detect import pictures
 from pvjax.tasks.detect.config import Config
-from pvjax.tasks.detect.data import box_targets, fit_anchors
+from pvjax.tasks.detect.data import box_targets, fit_anchors, out_of_reach
 from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
@@ -32,10 +35,15 @@ class Detection(SceneTask):
         self._confidence = config.test.confidence
         training = [self.dataset.shapes[index] for index in self.splits.train]
         self._slots = max(map(len, training)) + 1  # The last is for a pasted box.
+        shapes = [shape for scene in training for shape in scene]
         if not self.module.anchors:
-            boxes = boxes_of([shape for shapes in training for shape in shapes])
+            boxes = boxes_of(shapes)
             count = ANCHORS_PER_CELL * len(self.module.strides)
             self.module = self.module.clone(anchors=fit_anchors(boxes[:, 2:] - boxes[:, :2], count))
+        sizes = sizes_by_class(shapes)
+        window = window_size(self.dataset, self.splits.train, config.augment)
+        lost = [*unlearnable(sizes, window), *out_of_reach(sizes, self.module.anchors)]
+        warn_once(lost, config.data)
 
     @classmethod
     def predictor(cls, saved: SavedModel) -> Detector:
