@@ -10,14 +10,14 @@ from collections.abc import Callable
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.report.results import TrialResult
-from pvjax.sweep.plan import Planned
+from pvjax.sweep.plan import Trial
 from pvjax.sweep.workdir import Workdir
 from pvjax.train.mesh import on_any_host
 
 KEPT_ONE_IN = 3
 
 
-def check_halving(trials: list[Planned], shard: str | None) -> None:
+def check_halving(trials: list[Trial], shard: str | None) -> None:
     needed = (m.startswith("@") for t in trials for m in t.config.earlier_models.values())
     if shard or any(needed) or any(trial.members for trial in trials):
         raise InputError(
@@ -26,9 +26,7 @@ def check_halving(trials: list[Planned], shard: str | None) -> None:
         )
 
 
-def halve(
-    workdir: Workdir, trials: list[Planned], run: Callable[[list[Planned], float], None]
-) -> None:
+def halve(workdir: Workdir, trials: list[Trial], run: Callable[[list[Trial], float], None]) -> None:
     """`run` trains trials to a share of their epochs. The reference goes on whatever it scores."""
     names, reference = list(dict.fromkeys(t.name for t in trials)), workdir.manifest().reference
     for share in shares(len(names)):
@@ -53,7 +51,7 @@ def shares(variants: int) -> list[float]:
     return [KEPT_ONE_IN**-cut for cut in range(cuts, 0, -1)]
 
 
-def _score(trial: Planned, result: TrialResult | None, share: float) -> float:
+def _score(trial: Trial, result: TrialResult | None, share: float) -> float:
     """The best validation figure up to the cut, so that a resumed sweep decides as it did."""
     if result is None or not result.validation:
         return -math.inf

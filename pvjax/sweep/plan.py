@@ -1,5 +1,6 @@
 """An experiment, expanded into checked trials."""
 
+import functools
 import hashlib
 import itertools
 import json
@@ -8,7 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from pydantic import BaseModel, SerializeAsAny
+from pydantic import BaseModel, Field
 
 from pvjax.config import plugins
 from pvjax.config.schema import flatten, keys
@@ -20,20 +21,27 @@ from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of, ta
 MAX_TRIALS = 100_000
 
 
-class Planned(BaseModel):
-    """A trial to run. An ensemble names its members' folders, and has the first one's config."""
+class Trial(BaseModel):
+    """A variant on one seed and fold, or an ensemble, which has the config of its first member.
+
+    `settings` is the config as plain data, so that a report needs none of the user's classes.
+    """
 
     name: str
     dir: str
-    config: SerializeAsAny[TrialConfig]
+    settings: dict[str, Any] = Field(alias="config")
     members: list[str] = []
+
+    @functools.cached_property
+    def config(self) -> TrialConfig:
+        return parse_config(self.settings, "sweep.json")
 
     @property
     def fold(self) -> int | None:
         return self.config.data.fold if self.config.data.folds else None
 
 
-def plan(experiment: Experiment, overrides: Settings) -> list[Planned]:
+def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
     """Every trial, seed by seed, so that a whole table comes early; then the ensembles."""
     variants = expand(experiment)
     if len(variants) * experiment.seeds > MAX_TRIALS:
@@ -47,7 +55,7 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Planned]:
         for seed, fold in itertools.product(range(experiment.seeds), folds):
             data = config.data.model_copy(update={"fold": fold})
             repeat = config.model_copy(update={"seed": config.seed + seed, "data": data})
-            trials.append(Planned(name=name, dir=_folder(name, repeat), config=repeat))
+            trials.append(_trial(name, repeat))
     trials.sort(key=lambda trial: (trial.config.seed, trial.fold or 0))
     trials += _ensembles(experiment, trials)
 
@@ -59,7 +67,7 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Planned]:
     return trials
 
 
-def select(trials: list[Planned], only: Sequence[str], shard: str | None) -> list[Planned]:
+def select(trials: list[Trial], only: Sequence[str], shard: str | None) -> list[Trial]:
     """The trials named by variant or folder, and of those every N-th from the I-th on."""
     known = dict.fromkeys([trial.name for trial in trials] + [trial.dir for trial in trials])
     for name in only:
@@ -77,7 +85,7 @@ def select(trials: list[Planned], only: Sequence[str], shard: str | None) -> lis
     return single[int(match[1]) :: int(match[2])]
 
 
-def sibling(trials: list[Planned], trial: Planned, reference: str) -> Planned:
+def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:
     """The trial that `@variant` means: of the same fold, and of the same seed if there is one."""
     names = list(dict.fromkeys(t.name for t in trials if not t.members))
     earlier = names[: names.index(trial.name)]
@@ -135,17 +143,19 @@ def _config(settings: Settings, where: str) -> TrialConfig:
     return config
 
 
-def _folder(name: str, config: TrialConfig, seeded: bool = True) -> str:
+def _trial(name: str, config: TrialConfig, members: Sequence[str] = ()) -> Trial:
     safe = re.sub(r"[^\w=,+.-]", "_", name).lstrip(".-")[:60]
     if safe != name:
         safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
     fold = f"_fold{config.data.fold}" if config.data.folds else ""
-    if seeded:
-        return f"{safe}_seed{config.seed}{fold}"
-    return f"{safe}{fold}" if safe.endswith("ensemble") else f"{safe}_ensemble{fold}"
+    kind = "_ensemble" * (not safe.endswith("ensemble")) if members else f"_seed{config.seed}"
+    settings = config.model_dump(mode="json")
+    trial = Trial(name=name, dir=safe + kind + fold, config=settings, members=list(members))
+    trial.config = config
+    return trial
 
 
-def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
+def _ensembles(experiment: Experiment, trials: list[Trial]) -> list[Trial]:
     """For each fold, all the seeds of the listed variants."""
     ensembles, names = [], dict.fromkeys(trial.name for trial in trials)
     for name, variants in experiment.ensembles.items():
@@ -162,8 +172,7 @@ def _ensembles(experiment: Experiment, trials: list[Planned]) -> list[Planned]:
             splits = {member.config.data.model_dump_json(exclude=_FREE) for member in members}
             if len(splits) > 1 or not task_class(config.task).ensembles:
                 raise InputError(f"ensembles.{name} must list classifiers with one data split.")
-            folder, dirs = _folder(name, config, seeded=False), [member.dir for member in members]
-            ensembles.append(Planned(name=name, dir=folder, config=config, members=dirs))
+            ensembles.append(_trial(name, config, [member.dir for member in members]))
     return ensembles
 
 

@@ -14,7 +14,7 @@ from pvjax import ops
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost
-from pvjax.sweep.plan import Planned, sibling
+from pvjax.sweep.plan import Trial, sibling
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
@@ -26,7 +26,7 @@ Shape = tuple[int, int, int]
 OPTIMIZER_COPIES = {"sgd": 1, "muon": 1, "adamw": 2}
 
 
-def check(trial: Planned, trials: list[Planned]) -> tuple[nn.Module, Shape]:
+def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
     """Refuse what would fail later. Returns the network and the images that it will likely get."""
     config = trial.config
     build(config.model.name, 2, config.model.options)
@@ -68,7 +68,7 @@ def _check_call(name: str, module: nn.Module) -> None:
         ) from None
 
 
-def estimate(trial: Planned, trials: list[Planned]) -> dict[str, Any]:
+def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
     """A row of `--dry-run`. A training image costs a forward pass and two more for gradients."""
     module, shape = check(trial, trials)
     config, train = trial.config, trial.config.train
@@ -86,7 +86,7 @@ def estimate(trial: Planned, trials: list[Planned]) -> dict[str, Any]:
     }
 
 
-def chip_bytes(trial: Planned, trials: list[Planned], sharing: int) -> float:
+def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
     """Roughly what a trial needs on each of the devices that share its batch."""
     module, shape = check(trial, trials)
     train = trial.config.train

@@ -16,7 +16,7 @@ from pvjax.models.build import import_path, options_of
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.storage.files import write_atomic
 from pvjax.sweep.group_sums import metric_sums_of
-from pvjax.sweep.plan import Planned
+from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import cost_of
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.leaks import record_of
@@ -43,11 +43,11 @@ def environment() -> dict[str, str]:
     }
 
 
-def record_failure(workdir: Workdir, trial: Planned, task: Task, error: Exception) -> None:
+def record_failure(workdir: Workdir, trial: Trial, task: Task, error: Exception) -> None:
     workdir.store(_result(trial, task, status="failed", error=f"{type(error).__name__}: {error}"))
 
 
-def record_outcome(workdir: Workdir, trial: Planned, task: Task, outcome: Outcome) -> None:
+def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome) -> None:
     config, progress = trial.config, outcome.progress
     if progress.diverged:
         error = "The loss blew up. Lower train.learning_rate, or set train.clip_norm."
@@ -75,7 +75,7 @@ def record_outcome(workdir: Workdir, trial: Planned, task: Task, outcome: Outcom
     )
 
 
-def record_ensemble(workdir: Workdir, trial: Planned, members: list[TrialResult]) -> None:
+def record_ensemble(workdir: Workdir, trial: Trial, members: list[TrialResult]) -> None:
     """The mean of the members' logits, and one model file that holds them all."""
     folders = [workdir.path / member.dir for member in members]
     stored = [np.load(io.BytesIO((folder / PREDICTIONS).read_bytes())) for folder in folders]
@@ -91,7 +91,7 @@ def record_ensemble(workdir: Workdir, trial: Planned, members: list[TrialResult]
     )
 
 
-def record_missing_metric_sums(workdir: Workdir, trials: list[Planned]) -> None:
+def record_missing_metric_sums(workdir: Workdir, trials: list[Trial]) -> None:
     """For trials that ended without them, from their stored predictions. Nothing is trained."""
     configs = {(trial.name, trial.fold): trial.config for trial in trials}
     for result in filter(None, map(workdir.result, workdir.manifest().trials)):
@@ -137,7 +137,7 @@ def _describe(task: Task) -> Description:
 
 def _finish(
     workdir: Workdir,
-    trial: Planned,
+    trial: Trial,
     task: Task,
     model: SavedModel,
     predictions: dict[Part, Any],
@@ -159,7 +159,7 @@ def _finish(
     workdir.store(_result(trial, task, status="done", **fields))
 
 
-def _result(trial: Planned, task: Task, **fields: Any) -> TrialResult:
+def _result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
     config, data = trial.config, DataSummary(**task.summary())
     return TrialResult(
         name=trial.name,

@@ -2,8 +2,8 @@
 
 from pvjax.config.schema import flatten
 from pvjax.sweep.experiment import Experiment, Settings
-from pvjax.sweep.plan import expand
-from pvjax.sweep.workdir import Manifest, StoredTrial
+from pvjax.sweep.plan import Trial, expand
+from pvjax.sweep.workdir import Manifest
 
 ALWAYS_GIVEN = ("data.source", "data.labels", "run.")
 
@@ -20,7 +20,7 @@ def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> 
     What the user gives now, or gave then, stays as it is now: the workdir judges those changes.
     """
     given = given_keys(experiment, overrides) | set(stored.given)
-    changes, begun = expand(experiment), dict[str, list[StoredTrial]]()
+    changes, begun = expand(experiment), dict[str, list[Trial]]()
     for trial in (trial for trial in stored.trials if not trial.members):
         begun.setdefault(trial.name, []).append(trial)
 
@@ -39,7 +39,7 @@ def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> 
 
     names = {trial.dir: trial.name for trial in stored.trials}
     entries = {key: getattr(stored, key) for key in ("reference", "published", "description")}
-    entries["seeds"] = len({trial.config["seed"] for trial in next(iter(begun.values()))})
+    entries["seeds"] = len({trial.settings["seed"] for trial in next(iter(begun.values()))})
     entries["ensembles"] = {
         trial.name: list(dict.fromkeys(names[member] for member in trial.members))
         for trial in stored.trials
@@ -53,9 +53,9 @@ def _has_shipped_variants(experiment: Experiment) -> bool:
     return {"variants", "grid"} <= experiment.shipped
 
 
-def _settings(repeats: list[StoredTrial], one_fold: bool) -> Settings:
+def _settings(repeats: list[Trial], one_fold: bool) -> Settings:
     """What a variant's repeats have in common, from the first of their seeds."""
-    settings = flatten(min(repeats, key=lambda trial: trial.config["seed"]).config)
-    if not one_fold or len({trial.config["data"]["fold"] for trial in repeats}) > 1:
+    settings = flatten(min(repeats, key=lambda trial: trial.settings["seed"]).settings)
+    if not one_fold or len({trial.settings["data"]["fold"] for trial in repeats}) > 1:
         del settings["data.fold"]
     return settings

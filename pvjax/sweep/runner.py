@@ -18,18 +18,19 @@ from pvjax.report.terminal import print_results
 from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
 from pvjax.sweep.merge import merge
-from pvjax.sweep.plan import Planned, sibling
+from pvjax.sweep.plan import Trial, sibling
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
 from pvjax.sweep.schedule import Stack, schedule
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import task_class
-from pvjax.train.loop import Stopped, Trial, train
+from pvjax.train import loop
+from pvjax.train.loop import Stopped, train
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 
 
 class Runner:
     def __init__(
-        self, workdir: Workdir, plan: list[Planned], stop: threading.Event, share: float = 1
+        self, workdir: Workdir, plan: list[Trial], stop: threading.Event, share: float = 1
     ) -> None:
         """With a `share` under 1, trials pause after that share of their epochs."""
         self._workdir, self._plan, self._stop, self._share = workdir, plan, stop, share
@@ -39,7 +40,7 @@ class Runner:
         self._cause: Exception | None = None
         self._stack_of: dict[str, Stack] = {}
 
-    def run(self, chosen: list[Planned]) -> None:
+    def run(self, chosen: list[Trial]) -> None:
         [any_left] = on_any_host(not all(self._workdir.is_finished(t, self._share) for t in chosen))
         left = [trial for trial in chosen if any_left and not self._is_finished(trial)]
         if len(left) < len(chosen):
@@ -51,7 +52,7 @@ class Runner:
         if is_writer():
             self._join_ensembles()
 
-    def _run_all(self, chosen: list[Planned], trials: list[Planned]) -> None:
+    def _run_all(self, chosen: list[Trial], trials: list[Trial]) -> None:
         """A stack that another launch holds is passed over at first, and waited for at the end.
 
         Stacks are cut from all that is `chosen`, so that a resumed sweep finds the same ones.
@@ -113,7 +114,7 @@ class Runner:
                 self._train(free, devices, checks)
         return True
 
-    def _wait_for(self, trial: Planned, devices: Devices) -> None:
+    def _wait_for(self, trial: Trial, devices: Devices) -> None:
         stack = self._stack_of.get(trial.dir, [trial])
         if self._is_finished(trial) or self._attempt(stack, devices):
             return
@@ -155,24 +156,24 @@ class Runner:
         if is_writer():
             self._announce(stack)
 
-    def _open(self, trial: Planned) -> Trial:
+    def _open(self, trial: Trial) -> loop.Trial:
         paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
         config = trial.config.with_models_at(paths)
         with self._opening:
             task = task_class(config.task)(config)
-        return Trial(config, task, self._workdir.path / trial.dir, self._share)
+        return loop.Trial(config, task, self._workdir.path / trial.dir, self._share)
 
-    def _needs(self, trial: Planned) -> dict[str, Planned]:
+    def _needs(self, trial: Trial) -> dict[str, Trial]:
         names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
         return {name: sibling(self._plan, trial, name) for name in names}
 
-    def _lock_of(self, trial: Planned) -> epath.Path:
+    def _lock_of(self, trial: Trial) -> epath.Path:
         return self._workdir.path / ".locks" / trial.dir
 
-    def _is_finished(self, trial: Planned) -> bool:
+    def _is_finished(self, trial: Trial) -> bool:
         return on_any_host(is_writer() and self._workdir.is_finished(trial, self._share))[0]
 
-    def _announce(self, stack: list[Planned]) -> None:
+    def _announce(self, stack: list[Trial]) -> None:
         for result in filter(None, map(self._workdir.result, stack)):
             if result.status == "done":
                 name, value = next(iter(result.validation.items()))
@@ -193,7 +194,7 @@ class Runner:
                 done = [result for result in results if result and result.status == "done"]
                 stored = self._workdir.result(trial) if done else None
                 if len(done) == len(trial.members) > len(stored.members if stored else ()):
-                    record_ensemble(self._workdir, trial.planned(), done)
+                    record_ensemble(self._workdir, trial, done)
 
 
 def _ends_the_sweep(error: Exception) -> bool:

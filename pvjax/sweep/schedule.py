@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pvjax import ops, runtime
 from pvjax.models.build import build, static_part
-from pvjax.sweep.plan import Planned
+from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import estimate
 from pvjax.tasks.config import TrialConfig
 from pvjax.train.mesh import Devices, batch_splits
@@ -12,7 +12,7 @@ from pvjax.train.mesh import Devices, batch_splits
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
 
-Stack = list[Planned]
+Stack = list[Trial]
 
 
 class Schedule(NamedTuple):
@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
     stacks: list[Stack]
 
 
-def schedule(chosen: list[Planned], plan: list[Planned], devices: Devices) -> Schedule:
+def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedule:
     """A batch is split as far as it goes, and other trials take the devices that are left.
 
     A small model keeps neither a CPU's cores nor several chips busy, so there it is never split.

@@ -21,11 +21,11 @@ from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.halving import check_halving, halve
 from pvjax.sweep.merge import merge
-from pvjax.sweep.plan import Planned, plan, select
+from pvjax.sweep.plan import Trial, plan, select
 from pvjax.sweep.record import record_missing_metric_sums
 from pvjax.sweep.resume import as_stored, given_keys
 from pvjax.sweep.runner import Runner
-from pvjax.sweep.workdir import Manifest, StoredTrial, Workdir, config_differences
+from pvjax.sweep.workdir import Manifest, Workdir, config_differences
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import clear_caches
 from pvjax.train.mesh import is_writer, on_any_host
@@ -36,15 +36,15 @@ class Launch:
     """A checked plan in its workdir. `skipped` tells whether the data has unreadable files."""
 
     workdir: Workdir
-    trials: list[Planned]
-    chosen: list[Planned]
+    trials: list[Trial]
+    chosen: list[Trial]
     skipped: bool
     halving: bool
 
     def train(self, stop: threading.Event, profile: bool = False) -> None:
         """Until the chosen trials have ended. Once `stop` is set, it saves and raises `Stopped`."""
 
-        def run(trials: list[Planned], share: float) -> None:
+        def run(trials: list[Trial], share: float) -> None:
             Runner(self.workdir, self.trials, stop, share).run(trials)
 
         with _trace(self.workdir) if profile else contextlib.nullcontext():
@@ -115,7 +115,7 @@ class Sweep:
             scale=self.scale,
             fingerprints={name: task.dataset.fingerprint for name, task in tasks.items()},
             given=sorted(given_keys(self.experiment, self.overrides)),
-            trials=[StoredTrial(**trial.model_dump(mode="json")) for trial in trials],
+            trials=trials,
             **experiment.model_dump(
                 include={"description", "reference", "deployment_score", "published"}
             ),
@@ -133,13 +133,13 @@ class Sweep:
         skipped = any(task.dataset.skipped for task in tasks.values())
         return Launch(workdir, trials, chosen, skipped, halving)
 
-    def _plan(self) -> list[Planned]:
+    def _plan(self) -> list[Trial]:
         clear_caches()
         for key in self.overrides.keys() & self.experiment.grid.keys():
             console.warn(f"--set {key} overrides the grid, whose trials now all share that value.")
         return plan(self.experiment, self.overrides)
 
-    def _resumed(self, path: str | None) -> tuple[Experiment, list[Planned]]:
+    def _resumed(self, path: str | None) -> tuple[Experiment, list[Trial]]:
         """The experiment and its trials, as they were if the workdir began under another recipe."""
         experiment, trials = self.experiment, self._plan()
         # The default workdir's name needs a look at the data, which a mistake should not wait for.
@@ -164,24 +164,24 @@ class Sweep:
         )
         return earlier, resumed
 
-    def _workdir(self, path: str | None, trials: list[Planned]) -> Workdir:
+    def _workdir(self, path: str | None, trials: list[Trial]) -> Workdir:
         if path:
             return Workdir(path)
         words = [self.experiment.name, _dataset_name(trials).replace(" ", "")]
         return Workdir(str(Path("runs", "-".join(words + [self.scale] * (self.scale != "quick")))))
 
 
-def _variants(trials: list[Planned]) -> dict[str, Planned]:
+def _variants(trials: list[Trial]) -> dict[str, Trial]:
     """One trial of each."""
     return {trial.name: trial for trial in trials if not trial.members}
 
 
-def _dataset_name(trials: list[Planned]) -> str:
+def _dataset_name(trials: list[Trial]) -> str:
     configs = (trial.config for trial in _variants(trials).values())
     return " + ".join(dict.fromkeys(task_class(c.task).prepared(c.data)[0].name for c in configs))
 
 
-def _keep_out_of_the_data(workdir: Workdir, trials: Iterable[Planned]) -> None:
+def _keep_out_of_the_data(workdir: Workdir, trials: Iterable[Trial]) -> None:
     for source in {trial.config.data.source for trial in trials}:
         folder = Path(source).expanduser()
         if folder.is_dir() and Path(str(workdir.path)).resolve().is_relative_to(folder.resolve()):

@@ -18,26 +18,13 @@ from pvjax.report.write import FILES
 from pvjax.storage.files import check_version, is_remote, write_atomic
 from pvjax.storage.lease import exclusively
 from pvjax.storage.remote import open_path
-from pvjax.sweep.plan import Planned
+from pvjax.sweep.plan import Trial
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.group_sums import GroupSums, pack, unpack
-from pvjax.tasks.registry import parse_config
 
 MANIFEST_VERSION, RESULT_VERSION = 2, 1
 GROUP_SUMS = "tallies.npz"
 Model = TypeVar("Model", bound=BaseModel)
-
-
-class StoredTrial(BaseModel):
-    """A `Planned` trial as plain data, so that a report needs none of the user's classes."""
-
-    name: str
-    dir: str
-    config: dict[str, Any]
-    members: list[str] = []
-
-    def planned(self) -> Planned:
-        return Planned(**dict(self) | {"config": parse_config(self.config, "sweep.json")})
 
 
 class Manifest(BaseModel):
@@ -56,7 +43,7 @@ class Manifest(BaseModel):
     published: Published | None
     fingerprints: dict[str, str]
     given: list[str] = []
-    trials: list[StoredTrial]
+    trials: list[Trial]
 
 
 class Workdir:
@@ -105,9 +92,11 @@ class Workdir:
                     if len(old.members) >= len(trials.get(old.dir, old).members):
                         trials[old.dir] = old
             manifest = wanted.model_copy(update={"trials": list(trials.values())})
-            write_atomic(self.path / "sweep.json", manifest.model_dump_json(indent=1))
+            write_atomic(
+                self.path / "sweep.json", manifest.model_dump_json(indent=1, by_alias=True)
+            )
 
-    def result(self, trial: Planned | StoredTrial) -> TrialResult | None:
+    def result(self, trial: Trial) -> TrialResult | None:
         path = self.path / trial.dir / "result.json"
         if trial.dir in self._done or not path.exists():
             return self._done.get(trial.dir)
@@ -120,7 +109,7 @@ class Workdir:
             self._done[trial.dir] = result
         return result
 
-    def is_finished(self, trial: Planned, share: float = 1) -> bool:
+    def is_finished(self, trial: Trial, share: float = 1) -> bool:
         """Up to this share of its epochs. A failed trial is tried again, and a diverged one not."""
         result = self.result(trial)
         if result and result.status == "stopped":
@@ -205,4 +194,4 @@ def _differences(stored: Manifest, wanted: Manifest) -> list[str]:
 
 def _configs(manifest: Manifest) -> dict[str, TrialConfig]:
     variants = {trial.name: trial for trial in manifest.trials if not trial.members}
-    return {name: trial.planned().config for name, trial in variants.items()}
+    return {name: trial.config for name, trial in variants.items()}

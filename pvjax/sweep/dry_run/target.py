@@ -16,11 +16,11 @@ from pvjax.errors import InputError
 from pvjax.storage.files import cache_dir, write_atomic
 from pvjax.sweep.dry_run.rating import Rating, rate
 from pvjax.sweep.dry_run.slices import CHIPS, Slice
-from pvjax.sweep.plan import Planned
+from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import chip_bytes, estimate
 from pvjax.sweep.schedule import Stack, schedule
 from pvjax.tasks.registry import task_class
-from pvjax.train.loop import Trial
+from pvjax.train import loop
 from pvjax.train.mesh import Devices, divide, in_order
 from pvjax.train.program import Program
 
@@ -36,7 +36,7 @@ class _Outline(NamedTuple):
 
 
 def dry_run(
-    chosen: list[Planned], plan: list[Planned], target: Slice, compiling: bool
+    chosen: list[Trial], plan: list[Trial], target: Slice, compiling: bool
 ) -> list[dict[str, Any]]:
     """A row for each trial. `compiling` loads libtpu: see `Slice.compiler_environment`."""
     hosts = (chip // math.prod(target.host) for chip in range(target.chips))
@@ -96,7 +96,7 @@ def _compiled_figures(
     stack: Stack, devices: Devices, target: Slice, rated: dict[tuple, Rating]
 ) -> dict[str, Any]:
     config, chip = stack[0].config, CHIPS[target.generation]
-    trial = Trial(config, task_class(config.task)(config), epath.Path())
+    trial = loop.Trial(config, task_class(config.task)(config), epath.Path())
     trial.task.dataset.use_records = False
     partitioner = trial.partitioner(len(stack), devices)
     key = (
