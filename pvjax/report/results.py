@@ -13,6 +13,8 @@ class TrialResult(BaseModel):
     """One variant, trained with one seed on one fold; or an ensemble of such trials."""
 
     name: str
+    variant: str | None = None
+    """In a tuned sweep, the name without the tuned settings."""
     seed: int
     fold: int | None = None
     status: Literal["done", "diverged", "failed", "stopped", "pending"]
@@ -96,6 +98,12 @@ class Results(BaseModel):
     description: str = ""
     scale: Literal["quick", "medium", "paper"] = "quick"
     reference: str | None = None
+    labels: dict[str, str] = {}
+    """What tables and plots call a variant, by its name."""
+    axes: list[str] = []
+    """The keys of the grid and of the sampled space."""
+    tune: list[str] = []
+    """The keys of which each variant gets its best values, by validation."""
     deployment_score: bool = False
     published: Published | None = None
     statistics: Statistics | None = None

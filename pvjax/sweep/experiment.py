@@ -41,6 +41,7 @@ class Experiment(Section):
     description: str = ""
     seeds: int = Field(1, ge=1, le=10_000)
     reference: str | None = None
+    labels: dict[str, str] = {}
     deployment_score: bool = False
     published: Published | None = None
     settings: Settings = {}

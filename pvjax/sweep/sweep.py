@@ -117,8 +117,9 @@ class Sweep:
             given=sorted(given_keys(self.experiment, self.overrides)),
             trials=trials,
             **experiment.model_dump(
-                include={"description", "reference", "deployment_score", "published"}
+                include={"description", "reference", "labels", "deployment_score", "published"}
             ),
+            axes=list(self.experiment.grid),
         )
         workdir.admit(manifest)
         for name in _variants(chosen):

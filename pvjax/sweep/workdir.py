@@ -39,6 +39,9 @@ class Manifest(BaseModel):
     description: str
     scale: str
     reference: str | None
+    labels: dict[str, str] = {}
+    axes: list[str] = []
+    tune: list[str] = []
     deployment_score: bool
     published: Published | None
     fingerprints: dict[str, str]
