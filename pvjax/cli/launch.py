@@ -44,10 +44,10 @@ def add_sweep_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--dry-run", action="store_true", help="list the trials and their cost")
     parser.add_argument(
-        "--target", metavar="SLICE", help="with --dry-run: compile for a TPU slice, such as v5e-8"
+        "--target", metavar="MACHINE", help="with --dry-run: compile for, say, a100-8 or v5e-8"
     )
     parser.add_argument(
-        "--no-compile", action="store_true", help="with --target: only estimate, without libtpu"
+        "--no-compile", action="store_true", help="with --target: only estimate, with no compiler"
     )
     parser.add_argument("--in-child", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--profile", action="store_true", help="write a JAX trace to the workdir")
@@ -109,7 +109,7 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
 
 
 def _in_a_child(words: list[str], environment: dict[str, str]) -> int:
-    """libtpu reads its settings once, as it loads, and then keeps the process to itself."""
+    """A compiler's plugin reads its settings once, as it loads, and cannot be unloaded."""
     program = "import sys; from pvjax.cli import main; sys.exit(main())"
     child = subprocess.run(
         [sys.executable, "-c", program, *words, "--in-child"],

@@ -1,6 +1,5 @@
-"""Plans for TPU slices. Only slow tests load libtpu: in a child, and without a network."""
+"""Plans for TPUs and GPUs. Only slow tests load a compiler: in a child, and without a network."""
 
-import importlib.util
 import json
 import os
 import subprocess
@@ -14,7 +13,7 @@ from pvjax.ops import traced_for
 from pvjax.sweep.dry_run.slices import find_slice
 from pvjax.tasks.config import TrainConfig
 
-HAS_LIBTPU = bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
+HAS_LIBTPU, HAS_CUDA = (find_slice(name).has_compiler() for name in ("v5e-1", "l4-1"))
 
 
 @pytest.mark.parametrize(
@@ -26,6 +25,9 @@ HAS_LIBTPU = bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec
         ("v5litepod-8", 2, 4, {(4, 1)}),
         ("v4-8", 3, 4, {(4, 1)}),
         ("v6e-16", 2, 8, {(8, 2)}),
+        ("a100-8", 32, 1, {(1, 8)}),
+        ("L4-1", 32, 2, {(1, 1)}),
+        ("h100-3", 32, 3, {(3, 1)}),
     ],
 )
 def test_any_batch_and_any_number_of_trials_find_a_place(
@@ -54,6 +56,11 @@ def test_a_step_that_is_too_large_does_not_fit(tiny, capsys):
             ["--dry-run", "--target=v5e-8"],
             "pip install 'jax[tpu]'",
             marks=pytest.mark.skipif(HAS_LIBTPU, reason="libtpu is installed"),
+        ),
+        pytest.param(
+            ["--dry-run", "--target=a100-8"],
+            "pip install 'jax[cuda12]'",
+            marks=pytest.mark.skipif(HAS_CUDA, reason="the CUDA plugin is installed"),
         ),
     ],
 )

@@ -16,25 +16,25 @@ _CYCLES = re.compile(r'"estimated_cycles":"(\d+)"')
 
 
 class Rating(NamedTuple):
-    """One device's share of one step. Only a TPU's compiler estimates `cycles`."""
+    """One device's part of one step. A GPU's compiler estimates neither `flops` nor `cycles`."""
 
     memory_bytes: int
-    flops: float
+    flops: float | None
     cycles: int
     gathered_bytes: int
     exchanged_bytes: int
 
 
 def rate(program: Program) -> Rating:
-    """The compiler counts a loop's body once, so the loops over trials and parts are put back."""
+    """The compiler counts a loop's body once, so we multiply by the trials and microbatches."""
     compiled: Any = program.lowered_step.compile()
     text, memory = compiled.as_text(), compiled.memory_analysis()
     turns = program.partitioner.turns * program.recipe.train.accumulate
     kept = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
-    exchanged = exchanged_bytes(text)
+    exchanged, costs = exchanged_bytes(text), compiled.cost_analysis()
     return Rating(
         memory_bytes=kept + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes,
-        flops=turns * compiled.cost_analysis()["flops"],
+        flops=turns * costs["flops"] if costs else None,
         cycles=turns * sum(map(int, _CYCLES.findall(text))),
         gathered_bytes=turns * exchanged["all-gather"],
         exchanged_bytes=turns * exchanged.total(),

@@ -1,9 +1,10 @@
-"""`--dry-run --target`: a sweep's steps on a TPU slice that this machine does not have."""
+"""`--dry-run --target`: a sweep's steps on a TPU slice or GPUs that this machine does not have."""
 
 import contextlib
 import hashlib
 import json
 import math
+import os
 import re
 from typing import Any, NamedTuple
 
@@ -26,48 +27,49 @@ from pvjax.train.program import Program
 
 LINK_BYTES_PER_SECOND = 45e9
 """One link between v4 or v5e chips, one way."""
+_COMPILED = ("chip_gflops", "all_gather_mb", "exchanged_mb", "estimated_step_ms", "estimated_hours")
 
 
 class _Outline(NamedTuple):
-    """As much of a device as a schedule needs."""
+    """As much of a device as a schedule and an estimate need."""
 
     process_index: int
-    platform: str = "tpu"
+    platform: str
+    compute_capability: str | None = None
 
 
 def dry_run(
     chosen: list[Trial], plan: list[Trial], target: Slice, compiling: bool
 ) -> list[dict[str, Any]]:
-    """A row for each trial. `compiling` loads libtpu: see `Slice.compiler_environment`."""
-    hosts = (chip // math.prod(target.host) for chip in range(target.chips))
-    devices = _devices(target) if compiling else tuple(map(_Outline, hosts))
+    """A row for each trial. `compiling` loads a plugin: see `Slice.compiler_environment`."""
+    devices = _devices(target) if compiling else _outlines(target)
     parts, stacks = schedule(chosen, plan, devices)
     hours, rated = [0.0] * len(parts), dict[tuple, Rating]()
     costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for stack in stacks:
         config = stack[0].config
         sharing, turns = divide(len(stack), config.train.rows, parts[0], config.run.shard_state)
-        with ops.traced_for("tpu"):
+        with ops.traced_for(devices[0]):
             costs |= {t.name: estimate(t, plan) for t in stack if t.name not in costs}
             memory = turns * chip_bytes(stack[0], plan, sharing)
-        figures = {
-            "trials_at_once": len(stack) * min(len(parts), len(stacks)),
-            "chips_per_trial": sharing,
-            "chip_memory_gb": memory / 1e9,
-            "fits": memory <= CHIPS[target.generation].memory_bytes,
-        }
-        if compiling:
-            figures |= _compiled_figures(stack, parts[0], target, rated)
-            hours[hours.index(min(hours))] += figures.get("estimated_hours", 0)
+            columns = {
+                "trials_at_once": len(stack) * min(len(parts), len(stacks)),
+                "chips_per_trial": sharing,
+                "chip_memory_gb": memory / 1e9,
+                "fits": memory <= target.memory_bytes,
+            }
+            if compiling:
+                columns |= dict.fromkeys(_COMPILED) | _compiled(stack, parts[0], target, rated)
+                hours[hours.index(min(hours))] += columns["estimated_hours"] or 0
         for t in stack:
-            rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | figures
+            rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | columns
 
     if misfits := dict.fromkeys(str(row["name"]) for row in rows.values() if not row["fits"]):
         console.warn(f"{', '.join(misfits)} would not fit a chip of {target.name}.")
     if len(stacks) < len(parts):
         idle = (len(parts) - len(stacks)) * len(parts[0])
-        console.warn(f"{idle} of the {target.chips} chips would stay idle. Take a smaller slice.")
-    if compiling and not misfits:
+        console.warn(f"{idle} of the {target.chips} chips would stay idle. Ask for fewer.")
+    if any(hours) and not misfits:
         console.say(
             f"A rough estimate for {target.name}: {max(hours):.2g} hours, or "
             f"{max(hours) * target.chips:.2g} chip-hours, for the steps alone. "
@@ -76,26 +78,39 @@ def dry_run(
     return [rows[trial.dir] for trial in chosen]
 
 
+def _outlines(target: Slice) -> Devices:
+    kind = ("gpu", target.gpu.compute_capability) if target.gpu else ("tpu",)
+    return tuple(_Outline(chip // math.prod(target.host), *kind) for chip in range(target.chips))
+
+
 def _devices(target: Slice) -> Devices:
     try:
-        topology = topologies.get_topology_desc(
-            f"{target.generation}:{'x'.join(map(str, target.sides))}",
-            "tpu",
-            chip_config_name="megacore" if target.cores_per_chip == 2 else "default",
-            chips_per_host_bounds=target.host,
-        )
+        if target.gpu:
+            topology = topologies.get_topology_desc(
+                platform="cuda",
+                target_config=target.gpu.target_config(target.generation),
+                topology=f"1x1x{target.chips}",
+            )
+        else:
+            topology = topologies.get_topology_desc(
+                f"{target.generation}:{'x'.join(map(str, target.sides))}",
+                "tpu",
+                chip_config_name="megacore" if target.cores_per_chip == 2 else "default",
+                chips_per_host_bounds=target.host,
+            )
     except RuntimeError as error:
+        busy = "" if target.gpu else "One process at a time can load libtpu. "
         raise InputError(
-            f"libtpu cannot describe {target.name} ({error}). One process at a time can load it, "
-            "and its version must suit JAX's: pip install 'jax[tpu]'."
+            f"the compiler cannot describe {target.name} ({error}). {busy}Its version must suit "
+            f"JAX's: pip install 'jax[{'cuda12' if target.gpu else 'tpu'}]'."
         ) from None
     return in_order(topology.devices)
 
 
-def _compiled_figures(
+def _compiled(
     stack: Stack, devices: Devices, target: Slice, rated: dict[tuple, Rating]
 ) -> dict[str, Any]:
-    config, chip = stack[0].config, CHIPS[target.generation]
+    config = stack[0].config
     trial = loop.Trial(config, task_class(config.task)(config), epath.Path())
     trial.task.dataset.use_records = False
     partitioner = trial.partitioner(len(stack), devices)
@@ -112,32 +127,44 @@ def _compiled_figures(
         try:
             rated[key] = _rate(Program(trial.recipe, trial.example_batch(), whole, partitioner))
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            used = re.search(r"([\d.]+)G", str(error))
-            unknown = dict.fromkeys(("chip_gflops", "all_gather_mb"))
-            return unknown | {
-                "fits": False,
-                "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9,
-            }
+            return _refusal(error)
     rating = rated[key]
-    seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
-    seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
-    return {
+    columns = {
         "chip_memory_gb": rating.memory_bytes / 1e9,
-        "fits": rating.memory_bytes <= chip.memory_bytes,
-        "chip_gflops": rating.flops / 1e9,
+        "fits": rating.memory_bytes <= target.memory_bytes,
         "all_gather_mb": rating.gathered_bytes / 1e6,
         "exchanged_mb": rating.exchanged_bytes / 1e6,
+    }
+    if target.gpu or rating.flops is None:
+        return columns
+    chip = CHIPS[target.generation]
+    seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
+    seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
+    return columns | {
+        "chip_gflops": rating.flops / 1e9,
         "estimated_step_ms": 1000 * seconds,
         "estimated_hours": trial.steps * seconds / 3600,
     }
 
 
+def _refusal(error: Exception) -> dict[str, Any]:
+    """The columns of a step that the compiler finds too large. Any other error is raised."""
+    if missing := re.search("ptxas|libdevice", str(error)):
+        raise InputError(
+            f"the CUDA compiler cannot use {missing[0]} ({str(error).splitlines()[0]}). "
+            "Install it with `pip install 'jax[cuda12]'`, or estimate with --no-compile."
+        ) from error
+    if "RESOURCE_EXHAUSTED" not in str(error):
+        raise error
+    used = re.search(r"([\d.]+)G", str(error))
+    return {"fits": False, "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9}
+
+
 def _rate(program: Program) -> Rating:
     """Kept beside the compiled programs, so that a launcher's check does not wait again."""
     device = program.partitioner.mesh.devices.flat[0]
-    compiler = f"{device.device_kind} {device.client.platform_version}"
+    compiler = f"{device.device_kind} {device.client.platform_version} {jax.__version__}"
+    compiler += os.environ.get("XLA_FLAGS", "")
     digest = hashlib.sha256((compiler + program.lowered_step.as_text()).encode()).hexdigest()
     path = cache_dir() / "compiled" / f"rating-{digest}-cache"
     with contextlib.suppress(OSError, ValueError, TypeError):
