@@ -16,6 +16,11 @@ IMAGENET: tuple[Rgb, Rgb] = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 CENTRED: tuple[Rgb, Rgb] = (0.5, 0.5, 0.5), (0.5, 0.5, 0.5)
 
 
+def lineage(model: object) -> set[str]:
+    """The names of its class and of those that it inherits from, whose weights it takes too."""
+    return {kind.__name__ for kind in type(model).__mro__}
+
+
 class Layout(NamedTuple):
     """A family's files are known by the key `mark`, and load into the classes named in `models`."""
 
@@ -84,7 +89,7 @@ def _vit(model: Any) -> Rules:
         r"blocks.(\d+).mlp.fc1": "block{0}/mlp/expand",
         r"blocks.(\d+).mlp.fc2": "block{0}/mlp/project",
     }
-    if type(model).__name__ != "ViT":  # The others have heads of their own.
+    if "ViT" not in lineage(model):  # The others have heads of their own.
         return rules
     return rules | {"norm": "head_norm", "head": "head"}
 

@@ -12,7 +12,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax.errors import InputError
 from pvjax.weights.adapt import adapt
 from pvjax.weights.card import Rgb
-from pvjax.weights.layouts import CENTRED, Layout, detect, our_path
+from pvjax.weights.layouts import CENTRED, Layout, detect, lineage, our_path
 from pvjax.weights.sources import Weights, check_source, read_source
 
 __all__ = ["LoadReport", "check_source", "load_matching", "load_pretrained"]
@@ -135,7 +135,7 @@ def _layout(module: nn.Module, weights: Weights, source: str) -> Layout:
             "Give the weights of a ResNet, ViT or DINOv2 from timm or Transformers, or those of "
             "an EfficientNet or RDNet from timm."
         )
-    if model not in layout.models:
+    if lineage(module).isdisjoint(layout.models):
         raise InputError(
             f"{source} holds {layout.family} weights, and the model is a {model}. "
             f"Choose a model of the family {' or '.join(layout.models)}, or other weights."
@@ -187,7 +187,7 @@ def _check_complete(
 
     Heads and gates may differ. CTFNet's ViT may have any depth, as the paper varies it.
     """
-    if type(module).__name__ in ("CTFNet", "Probe"):
+    if lineage(module) & {"CTFNet", "Probe"}:
         if layout.family == "RDNet":
             fresh = [path for path in fresh if path.startswith(("stem", "stage"))]
         else:

@@ -188,3 +188,12 @@ def test_layer_scales_are_never_dropped_in_silence(save):
     tensors = vit_tensors() | random({"blocks.0.ls1.gamma": (8,), "blocks.0.ls2.gamma": (8,)})
     with pytest.raises(InputError, match=r"DINOv2.*set model\.options\.scaled=true"):
         load_pretrained(entry("ctfnet_tiny").module, {}, save(tensors))
+
+
+def test_a_subclass_takes_its_parents_weights(blank, save):
+    class Mine(ViT):
+        pass
+
+    mine = Mine(classes=3, patch=4, width=8, depth=1, heads=1, expansion=1)
+    _, report = load_pretrained(mine, blank(mine), save(vit_tensors()))
+    assert (report.fresh, report.unused) == ((), ())
