@@ -1,12 +1,15 @@
 """A user's own fusion, loss and augmentation, and the errors in them."""
 
 import sys
+from pathlib import Path
 
 import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
+import pvjax
+from pvjax.cli import main
 from pvjax.config import plugins
 from pvjax.errors import InputError
 from pvjax.models.build import build, options_of
@@ -77,3 +80,51 @@ def test_a_wrong_fusion_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         shapes(build("ctfnet_tiny", 2, options))
     assert "this" not in sys.modules
+
+
+class Typo(nn.Module):
+    classes: int
+    only_in_training: bool = False
+
+    @nn.compact
+    def __call__(self, x, train=False):
+        if train or not self.only_in_training:
+            x = x.meen()
+        return nn.Dense(self.classes)(x.mean((1, 2)))
+
+
+def line_of(text):
+    lines = Path(__file__).read_text().split("\n")
+    return f"{__file__}:{1 + next(i for i, line in enumerate(lines) if line.strip() == text)}"
+
+
+@pytest.mark.parametrize("debug", [[], ["--debug"]])
+def test_an_error_names_its_line_and_debug_adds_the_traceback(stripes, capsys, debug):
+    model = ["--model", plugins.path_of(Typo), "--data", str(stripes), "--dry-run"]
+    assert main(["train", *model, *debug]) == 2
+    said = capsys.readouterr().err
+    assert "meen" in said and f", at {line_of('x = x.meen()')}" in said
+    assert ("Traceback" in said) == bool(debug)
+
+
+def test_a_failed_trial_keeps_its_traceback(stripes, tmp_path):
+    settings = {"model.name": plugins.path_of(Typo), "model.options.only_in_training": True}
+    [trial] = pvjax.run(settings, data=stripes, workdir=tmp_path).trials
+    assert trial.status == "failed" and line_of("x = x.meen()") in trial.error
+    assert "x = x.meen()" in (tmp_path / trial.dir / "traceback.txt").read_text()
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("\nclass Net(:\n", r"SyntaxError.*broken.py:2\). Fix that line"),
+        ("\n\nimport absent_module\n", r"absent_module.*broken.py:3\). Fix that line"),
+        (None, r"No module named 'broken'\). Install it"),
+    ],
+)
+def test_a_module_that_cannot_be_imported(tmp_path, monkeypatch, source, message):
+    if source:
+        (tmp_path / "broken.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=message):
+        pvjax.run({"model.name": "broken:Net"})

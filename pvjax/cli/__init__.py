@@ -3,11 +3,13 @@
 import argparse
 import importlib
 import io
+import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import pvjax
 from pvjax.config import plugins
@@ -33,19 +35,21 @@ COMMANDS = (
 TAKE_OWN_CLASSES = ("launch", "train", "predict", "evaluate", "export", "report", "inspect")
 
 
+_INVALID_CHOICE = re.compile(r"argument (\S+): invalid choice: '(.*)' \(choose from (.*)\)")
+_LOG = logging.getLogger("pvjax")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if match := _INVALID_CHOICE.fullmatch(message):
+            raise unknown(match[1].lower(), match[2], match[3].replace("'", "").split(", "))
         raise InputError(f"{message}. See `{self.prog} --help`.")
-
-    def _check_value(self, action: argparse.Action, value: Any) -> None:
-        if action.choices is not None and value not in action.choices:
-            raise unknown(next(iter(action.option_strings), "command"), value, action.choices)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """0: done. 1: some trials or files failed. 2: bad usage or input.
 
-    75: a fault that may pass. 143: preempted. After these two, the same command goes on.
+    75: a transient error. 143: preempted. After these two, the same command goes on.
     """
     parser = _Parser(prog="pvjax", description=pvjax.__doc__)
     parser.add_argument("--version", action="version", version=f"pvjax {pvjax.__version__}")
@@ -57,16 +61,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         command.set_defaults(run=module.run, parser=command)
         module.configure(command)
+        command.add_argument("--debug", action="store_true", help="show the traceback of an error")
         if name in TAKE_OWN_CLASSES:
             command.add_argument(
                 "--import",
                 dest="imports",
                 action="append",
                 metavar="MODULE",
-                help="a module that defines or registers your own model or task",
+                help="a module that defines or registers your own model, fusion or task",
             )
 
-    if argv is None or sys.argv[0].endswith("launch.py"):
+    tracebacks = logging.StreamHandler()
+    if owns_process := argv is None or sys.argv[0].endswith("launch.py"):
         signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # Until there is something to save.
         sys.path.append(os.getcwd())  # For the user's own classes, as under `python -m`.
         if isinstance(sys.stdout, io.TextIOWrapper):
@@ -74,37 +80,48 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args, rest = parser.parse_known_args(argv)
         if rest and rest[0].startswith("-"):
-            raise unknown("option", rest[0], args.parser._option_string_actions)
+            raise unknown("option", rest[0], re.findall(r"--[\w-]+", args.parser.format_usage()))
         if rest:
             args.parser.error(f"unexpected argument {rest[0]!r}")
+        if args.debug:
+            _LOG.setLevel(logging.DEBUG)
+            _LOG.addHandler(tracebacks)
         for name in getattr(args, "imports", None) or ():
             plugins.import_module(name, "--import")
         args.words = sys.argv[1:] if argv is None else list(argv)
         code = args.run(args)
-        if argv is None or sys.argv[0].endswith("launch.py"):
+        if owns_process:
             from pvjax.storage import cache
 
             cache.release()
         return code
-    except InputError as error:
-        passing = any(isinstance(cause, TransientError) for cause in causes(error))
-        return _fail(str(error), 75 if passing else 2)
-    except TransientError as error:
-        return _fail(f"{error}. What was saved is kept: run this again.", 75)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except OSError as error:
-        if error.errno in OUT_OF_ROOM:
-            remedy = "What was saved is kept. Free some disk space, and run this again."
-            return _fail(f"cannot write {error.filename}: {error.strerror}. {remedy}", 1)
-        if error.filename is None:
+    except Exception as error:
+        if (explained := _explain(error)) is None:
             raise
-        return _fail(f"{error.filename}: {error.strerror}. Check the path and its permissions.", 2)
+        _LOG.debug("The command failed.", exc_info=error)
+        print(f"pvjax: error: {explained[0]}", file=sys.stderr)
+        return explained[1]
+    finally:
+        _LOG.removeHandler(tracebacks)
+        _LOG.setLevel(logging.NOTSET)
 
 
-def _fail(message: str, code: int) -> int:
-    print(f"pvjax: error: {message}", file=sys.stderr)
-    return code
+def _explain(error: Exception) -> tuple[str, int] | None:
+    """The message and the exit code, unless the error is a bug of ours."""
+    if isinstance(error, InputError):
+        return str(error), 75 if any(isinstance(c, TransientError) for c in causes(error)) else 2
+    if isinstance(error, TransientError):
+        return f"{error}. What was saved is kept: run this again.", 75
+    if isinstance(error, OSError) and error.errno in OUT_OF_ROOM:
+        remedy = "What was saved is kept. Free some disk space, and run this again."
+        return f"cannot write {error.filename}: {error.strerror}. {remedy}", 1
+    if isinstance(error, OSError) and error.filename is not None and not plugins.location(error):
+        return f"{error.filename}: {error.strerror}. Check the path and its permissions.", 2
+    if plugins.location(error):
+        return f"{plugins.describe(error)}. Fix that line; --debug shows the traceback.", 2
+    return None

@@ -4,6 +4,7 @@ import functools
 import importlib
 import inspect
 import json
+import linecache
 import sys
 import sysconfig
 import traceback
@@ -25,7 +26,7 @@ KEYS = (
 )
 """The settings that may name a user's code."""
 
-_LIBRARIES = (Path(__file__).parents[1], *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+_PVJAX, _STANDARD_LIBRARY = Path(__file__).parents[1], sysconfig.get_path("stdlib")
 
 _modules: dict[str, str | None] = {}
 """The file of each module that the user named."""
@@ -135,16 +136,20 @@ def check_options(
 def location(error: BaseException) -> str | None:
     """The innermost line of the user's code on the way to this error, as `file:line`."""
     for cause in causes(error):
-        lines = [(f.filename, f.lineno) for f in traceback.extract_tb(cause.__traceback__)]
-        if isinstance(cause, SyntaxError) and cause.filename:
-            lines.append((cause.filename, cause.lineno))
-        for file, line in reversed(lines):
-            library = file.startswith(("<frozen", "<string")) or any(
-                map(Path(file).is_relative_to, _LIBRARIES)
-            )
-            if file in _modules.values() or not library:
-                return f"{file}:{line}"
+        if isinstance(cause, SyntaxError) and cause.filename and _is_users(cause.filename):
+            return f"{cause.filename}:{cause.lineno}"
+        for frame in reversed(traceback.extract_tb(cause.__traceback__)):
+            if _is_users(frame.filename):
+                return f"{frame.filename}:{frame.lineno}"
     return None
+
+
+def _is_users(file: str) -> bool:
+    """A module that the user named, or any source that is neither ours nor installed."""
+    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    known = installed or any(map(Path(file).is_relative_to, (_PVJAX, _STANDARD_LIBRARY)))
+    generated = file.startswith(("<frozen", "<string")) or not linecache.getlines(file)
+    return file in _modules.values() or not (known or generated)
 
 
 def describe(error: BaseException) -> str:

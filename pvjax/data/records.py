@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow_datasets as tfds
 from filelock import FileLock
-from tensorflow_datasets.core.dataset_builder import ShardBasedBuilder
 from tensorflow_datasets.core.utils import gcs_utils
 from tensorflow_datasets.proto import tf_example_pb2
 
@@ -33,7 +32,7 @@ class Contents(NamedTuple):
     example: Callable[[int], tuple[np.ndarray, int]]
 
 
-class PvjaxImages(ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
+class PvjaxImages(tfds.core.ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Written shard by shard: that keeps the order, and avoids the shuffler and its memory."""
 
     VERSION = tfds.core.Version("1.0.0")

@@ -11,6 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 
 from pvjax import ops
+from pvjax.config import plugins
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost
@@ -51,11 +52,11 @@ def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
     except InputError:
         raise
     except Exception as error:
-        reason = str(error).strip().partition("\n")[0]
+        remedy = "Fix that line, or change" if plugins.location(error) else "Change"
         raise InputError(
             f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options "
-            f"({reason}). Change model.options or data.size."
-        ) from None
+            f"({plugins.describe(error)}). {remedy} model.options or data.size."
+        ) from error
 
 
 def _check_call(name: str, module: nn.Module) -> None:
@@ -64,7 +65,7 @@ def _check_call(name: str, module: nn.Module) -> None:
         inspect.signature(module.__call__).bind(None)
     except TypeError:
         raise InputError(
-            f"{name} must be callable as (images, train=False). Mend its __call__."
+            f"{name} must be callable as (images, train=False). Fix its __call__."
         ) from None
 
 

@@ -3,7 +3,9 @@
 import functools
 import importlib.metadata
 import io
+import logging
 import platform
+import traceback
 import zipfile
 from typing import Any
 
@@ -27,6 +29,7 @@ from pvjax.version import __version__
 from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel, joined, read_model
 
 PREDICTIONS = "predictions.npz"
+TRACEBACK = "traceback.txt"
 PARTS: tuple[Part, Part] = ("val", "test")
 
 
@@ -44,7 +47,11 @@ def environment() -> dict[str, str]:
 
 
 def record_failure(workdir: Workdir, trial: Trial, task: Task, error: Exception) -> None:
-    workdir.store(_result(trial, task, status="failed", error=f"{type(error).__name__}: {error}"))
+    logging.getLogger("pvjax").debug("%s failed.", trial.dir, exc_info=error)
+    path = workdir.path / trial.dir / TRACEBACK
+    write_atomic(path, "".join(traceback.format_exception(error)))
+    reason = f"{plugins.describe(error)} (see {TRACEBACK} in the trial's folder)"
+    workdir.store(_result(trial, task, status="failed", error=reason))
 
 
 def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome) -> None:
@@ -150,6 +157,7 @@ def _finish(
         for path, leaf in jax.tree.leaves_with_path(predictions)
     }
     np.savez(buffer, **arrays)
+    (folder / TRACEBACK).unlink(missing_ok=True)
     write_atomic(folder / PREDICTIONS, buffer.getvalue())
     model, more = task.finish(model, predictions, folder)
     model.save(folder / FILE_NAME)

@@ -99,6 +99,7 @@ def test_a_mistake_is_named(tmp_path, text, message):
     [
         ("--exp fusion_ration", "Did you mean 'fusion_ratio'"),
         ("--exp fusion_ratio --sedes 2", "Did you mean '--seeds'"),
+        ("--exp fusion_ratio --scale papr", "unknown --scale 'papr'. Did you mean 'paper'"),
         ("--exp fusion_ratio --seeds 0", "--seeds"),
         ("--exp fusion_ratio --only risin", "Did you mean 'rising'"),
         ("--exp fusion_ratio --shard 2/2", "from 0 to N"),
