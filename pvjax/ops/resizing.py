@@ -8,14 +8,28 @@ import numpy as np
 from einops import rearrange
 
 from pvjax.ops.convolution import conv
-from pvjax.ops.dispatch import by_platform, is_stock, moved
+from pvjax.ops.dispatch import by_platform, is_stock, moved, platform
 from pvjax.ops.linear import matmul, with_each
 from pvjax.ops.windows import Pair
 
 
 def resize(x: jax.Array, size: Pair) -> jax.Array:
     """Bilinear, between pixel centres, without antialiasing."""
-    return jax.image.resize(x, (len(x), *size, x.shape[3]), "bilinear", antialias=False)
+    if is_stock() or platform() != "gpu":
+        return jax.image.resize(x, (len(x), *size, x.shape[3]), "bilinear", antialias=False)
+    down, across = (r[:, 1] for r in map(_shifted_resizes, x.shape[1:3], size))
+    rows = rearrange(_times_each(across, x), "n h x c -> n h (x c)")
+    return rearrange(_times_each(down, rows), "n y (x c) -> n y x c", x=size[1])
+
+
+def _times_each(matrix: np.ndarray, stack: jax.Array) -> jax.Array:
+    """matrix·X for each X of the stack, as one batched product.
+
+    An einsum would transpose the stack. XLA's GPU compiler fuses that into a Triton product, and
+    for many sizes then finds no tiling.
+    """
+    shape = (*stack.shape[:-2], *matrix.shape)
+    return jnp.broadcast_to(jnp.asarray(matrix, stack.dtype), shape) @ stack
 
 
 def _shifted_resizes(source: int, target: int) -> np.ndarray:
@@ -42,9 +56,11 @@ def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
 
 def _by_image(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:
     """The batch axis stays whole and first, so devices that share a batch exchange nothing."""
-    taps = jnp.einsum("nhwc,ijco->nihjwo", x, kernel)
-    rows = jnp.einsum("xjw,nihjwo->nihxo", jnp.asarray(across, x.dtype), taps)
-    return jnp.einsum("yih,nihxo->nyxo", jnp.asarray(down, x.dtype), rows)
+    left, right = (rearrange(r, "p t s -> p (s t)") for r in (down, across))
+    taps = x @ rearrange(kernel, "i j c o -> c (j i o)")
+    rows = _times_each(right, rearrange(taps, "n h w (j m) -> n h (w j) m", j=3))
+    y = _times_each(left, rearrange(rows, "n h x (i o) -> n (h i) (x o)", i=3))
+    return rearrange(y, "n y (x o) -> n y x o", x=len(across))
 
 
 def _merged(x: jax.Array, kernel: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:

@@ -80,3 +80,12 @@ def test_token_statistics_have_finite_gradients_without_optimisation(platform):
     with ops.traced_for(platform):
         gradient = jax.jit(jax.grad(total), compiler_options={"xla_backend_optimization_level": 0})
         assert np.isfinite(gradient(z, 1.3)).all()
+
+
+@pytest.mark.parametrize("size", [(10, 7), (3, 2), (5, 6)])
+def test_resizing_on_a_gpu_matches_jax(size):
+    x = np.random.default_rng(0).normal(size=(2, 5, 4, 3)).astype("f")
+    with ops.traced_for("gpu"):
+        got = jax.jit(lambda x: ops.resize(x, size))(x)
+    wanted = jax.image.resize(x, (2, *size, 3), "bilinear", antialias=False)
+    np.testing.assert_allclose(got, wanted, atol=1e-5)
