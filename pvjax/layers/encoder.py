@@ -45,9 +45,7 @@ class SelfAttention(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, bias: jax.Array | None = None) -> jax.Array:
         qkv = Dense(3 * x.shape[-1], name="qkv")(x)
-        q, k, v = (
-            rearrange(a, "n t (h d) -> n t h d", h=self.heads) for a in ops.split_channels(qkv, 3)
-        )
+        q, k, v = rearrange(qkv, "n t (three h d) -> three n t h d", three=3, h=self.heads)
         mixed = rearrange(ops.attention(q, k, v, bias), "n t h d -> n t (h d)")
         return Dense(x.shape[-1], name="out")(mixed)
 
