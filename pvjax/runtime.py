@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import logging
+import math
 import os
 import platform
 import sys
@@ -41,7 +42,8 @@ def configure() -> None:
         with contextlib.suppress(OSError):
             (folder := cache.hold(cache_dir() / "compiled")).mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+            worth_storing = 0.3 if os.access(folder, os.W_OK) else math.inf
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", worth_storing)
     gc.set_threshold(50_000)  # Imports and traces make millions of objects, and little garbage.
     _hush_orbax()
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow_datasets as tfds
-from filelock import FileLock
 from tensorflow_datasets.core.utils import gcs_utils
 from tensorflow_datasets.proto import tf_example_pb2
 
 from pvjax import console
 from pvjax.errors import InputError
+from pvjax.storage import cache
 from pvjax.storage.mirror import mirrored
 
 SHARD_BYTES = 1 << 30  # Few shards, since each stays open while it is read.
@@ -64,17 +64,32 @@ class Records:
     """The records in a folder, which are written first unless they are there and whole."""
 
     def __init__(self, folder: Path, contents: Contents) -> None:
-        self._shape = contents.shape
-        with FileLock(f"{folder}.lock"), mirrored(folder):
+        self._folder, self._shape = folder, contents.shape
+        with cache.making(folder), mirrored(folder):
             if not _is_whole(folder):
                 _write(folder, contents)
-        self._source = PvjaxImages(folder, contents).as_data_source(
-            "images", deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES
-        )
+        with self._naming_damage():
+            self._source = PvjaxImages(folder, contents).as_data_source(
+                "images", deserialize_method=tfds.decode.DeserializeMethod.RAW_BYTES
+            )
+
+    @contextlib.contextmanager
+    def _naming_damage(self) -> Iterator[None]:
+        """Damage that leaves a file's size as it was shows only when the file is read."""
+        try:
+            yield
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:  # ArrayRecord, protobuf and TFDS share no class of error.
+            raise InputError(
+                f"{self._folder} cannot be read ({error}). Delete that folder: it is made again."
+            ) from error
 
     def read(self, indices: Sequence[int]) -> np.ndarray:
         images = np.empty((len(indices), *self._shape), np.uint8)
-        for image, record in zip(images, self._source.__getitems__(indices), strict=True):
+        with self._naming_damage():
+            records = self._source.__getitems__(indices)
+        for image, record in zip(images, records, strict=True):
             raw = fields(record)["image"].bytes_list.value[0]
             image[...] = np.frombuffer(raw, np.uint8).reshape(self._shape)
         return images

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from pvjax import console
 from pvjax.data import duplicates
@@ -39,21 +38,14 @@ class Survey:
 
 def cached(name: str) -> Path:
     """The place of an entry in the cache, where it is safe while this process runs."""
-    root = cache_dir() / "data" / f"v{VERSION}"
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"the cache {root} cannot be made ({error.strerror}). Set PVJAX_CACHE to a folder."
-        ) from None
-    return cache.hold(root / name)
+    return cache.hold(cache_dir() / "data" / f"v{VERSION}" / name)
 
 
 def survey(index: Index) -> Survey:
     """Cached until a file changes. Of several processes, one looks and the others wait."""
     stamp = index.stamp()
     path = cached(f"{stamp}-{len(index)}{'s' * index.sequential}.npz")
-    with FileLock(path.with_suffix(".lock")), mirrored(path):
+    with cache.making(path), mirrored(path):
         try:
             with path.open("rb") as stored, np.load(stored) as saved:
                 found = Survey(**saved)

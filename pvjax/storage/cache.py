@@ -5,6 +5,7 @@ the process, however that ends, so no list outlives its owner.
 """
 
 import contextlib
+import errno
 import math
 import os
 import re
@@ -12,24 +13,29 @@ import shutil
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from pvjax.errors import InputError
-from pvjax.storage.files import cache_dir
+from pvjax.storage.files import cache_dir, write_atomic
 
 LIMIT_VARIABLE, DEFAULT_LIMIT = "PVJAX_CACHE_LIMIT", "20GB"
 KINDS = {
-    "data": r"v\d+/([0-9a-f]{16}|(scenes|painted|arrays)-[0-9a-f]+)[^/]*",
-    "tokens": r"[^/]+",
-    "compiled": r"[^/]+-(cache|atime)",
+    "data": r"v\d+/([0-9a-f]{32}-\d+s?|[0-9a-f]{16}(-\w+)*-\d+x\d+x\d|(scenes|painted)-[0-9a-f]{16}"
+    r"|arrays-\d+)(\.npz|\.lock)?",
+    "tokens": r"[0-9a-f]{16}-[0-9a-f]{16}",
+    "compiled": r"(jit_.+|rating)-[0-9a-f]{64}-(cache|atime)",
     "hub": r"models--[^/]+",
-    "downloads": r"infrared_solar_modules\.\w+",
+    "downloads": r"infrared_solar_modules\.(zip|lock|partial)",
 }
 """The entries in each folder. Nothing else is ever removed: `PVJAX_CACHE` may be any folder."""
+OUR_DOWNLOAD = ".pvjax"
+"""Other programs name the hub's folders alike, so one counts only if it holds this file."""
+RANDOM_NAME = "[0-9a-f]" * 32
 COMPANION = re.compile(r"(\.(lock|npz|zip|partial)|-(cache|atime))$")
 MINUTE, HOUR = 60, 3600
 
@@ -85,6 +91,43 @@ def hold(path: Path) -> Path:
     return path
 
 
+@contextlib.contextmanager
+def making(path: Path, timeout: float = -1) -> Iterator[None]:
+    """Around code that makes `path` unless it is whole, for one process at a time.
+
+    A cache that cannot be written needs no lock, and fails only if something is missing from it.
+    """
+    lock = FileLock(path.with_suffix(".lock"), timeout)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with lock if os.access(path.parent, os.W_OK) else contextlib.nullcontext():
+            yield
+    except OSError as error:
+        refused = error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
+        if not (refused and Path(error.filename or "").is_relative_to(cache_dir())):
+            raise
+        raise InputError(
+            f"{path} cannot be written to the cache ({error.strerror}). Set PVJAX_CACHE to a "
+            "folder that you can write to."
+        ) from None
+
+
+def make_folder(folder: Path, write: Callable[[], None]) -> Path:
+    """An entry's one folder, which is written again unless its files have their checksum."""
+
+    def checksum() -> bytes:
+        files = sorted(path for path in folder.rglob("*") if path.is_file())
+        return str([zlib.crc32(file.read_bytes()) for file in files]).encode()
+
+    with making(folder.parent):
+        stored = folder.with_name("checksums.txt")
+        if not stored.exists() or stored.read_bytes() != checksum():
+            shutil.rmtree(folder, ignore_errors=True)
+            write()
+            write_atomic(stored, checksum())
+    return folder
+
+
 def release() -> None:
     """End this process's holds, and keep the cache within its limit."""
     root = cache_dir()
@@ -128,7 +171,7 @@ def prune(size: float) -> list[Entry]:
                         path.rename(root / ".trash" / uuid.uuid4().hex)
                 excess -= entry.size
                 removed.append(entry)
-    _remove(*(root / ".trash").glob("[0-9a-f]" * 32))
+    _remove(*(root / ".trash").glob(RANDOM_NAME))
     return removed
 
 
@@ -164,7 +207,7 @@ def _holder(root: Path) -> _Holder:
 
 def _mark_held(root: Path, found: list[Entry]) -> None:
     held: set[str] = set()
-    for listing in (root / ".users").glob("*.txt"):
+    for listing in (root / ".users").glob(f"{RANDOM_NAME}.txt"):
         try:
             with FileLock(listing.with_suffix(".lock"), timeout=0):
                 pass
@@ -189,8 +232,8 @@ def _trim(root: Path, unless_within: float) -> None:
 def _paths(root: Path) -> Iterator[Path]:
     for kind, pattern in KINDS.items():
         for path in (root / kind).glob("*/*" if kind == "data" else "*"):
-            is_ours = re.fullmatch(pattern, path.relative_to(root / kind).as_posix())
-            if is_ours and not path.name.startswith("."):  # Those are files on their way in.
+            named = re.fullmatch(pattern, path.relative_to(root / kind).as_posix())
+            if named and (kind != "hub" or (path / OUR_DOWNLOAD).exists()):
                 yield path
 
 

@@ -13,7 +13,7 @@ from etils import epath
 
 from pvjax.errors import InputError
 from pvjax.storage import cache
-from pvjax.storage.files import cache_dir, is_remote
+from pvjax.storage.files import cache_dir, is_remote, write_atomic
 from pvjax.storage.remote import open_path
 from pvjax.storage.retries import retried
 from pvjax.weights import card
@@ -68,10 +68,10 @@ def read_source(source: str) -> Weights:
         if from_transformers := is_transformers(tensors):
             tensors = as_timm(tensors)
     except Exception as error:  # A damaged pickle can raise nearly anything.
-        raise InputError(
-            f"cannot read weights from {source}: {error}. Give a complete .safetensors file, "
-            "or a .pth file written by torch.save(model.state_dict(), ...)."
-        ) from error
+        remedy = "Give a complete .safetensors file, or a .pth file of torch.save(state_dict)"
+        if path.parent.parent.name == "snapshots" and source.startswith(("hf:", LITE0)):
+            remedy = f"Delete {path.parents[2]}, and it is downloaded again"
+        raise InputError(f"cannot read weights from {source}: {error}. {remedy}.") from error
     about = _LITE0_CARD if source == LITE0 else card.read_card(path.parent)
     return Weights(tensors, about, from_transformers)
 
@@ -145,11 +145,15 @@ def _from_hub(name: str, commit: str | None) -> epath.Path:
 def _snapshot(repository: str, revision: str, local_files_only: bool) -> epath.Path:
     from huggingface_hub import snapshot_download
 
+    hub = cache.hold(cache_dir() / "hub")
+    entry = hub / f"models--{repository.replace('/', '--')}"
+    if not local_files_only and not entry.exists():
+        write_atomic(entry / cache.OUR_DOWNLOAD, b"")
     folder = snapshot_download(
         repository,
         revision=revision,
         allow_patterns=[FILE_NAME, *card.FILES],
-        cache_dir=cache.hold(cache_dir() / "hub"),
+        cache_dir=hub,
         local_files_only=local_files_only,
     )
     if not (path := epath.Path(folder, FILE_NAME)).exists():

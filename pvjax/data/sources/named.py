@@ -6,11 +6,10 @@ import http.client
 import importlib.util
 import re
 import urllib.request
+import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-
-from filelock import FileLock
 
 from pvjax import console
 from pvjax.data.annotations import Row
@@ -105,12 +104,11 @@ def locate(name: str) -> Path:
     if known.url is None:
         raise InputError(f"the set {name} has no address for a direct download. {remedy}")
     target = cache.hold(cache_dir() / "downloads" / f"{name}.zip")
-    if not target.exists():
-        target.parent.mkdir(parents=True, exist_ok=True)
+    if not zipfile.is_zipfile(target):  # A copy that was cut short has no directory at its end.
         partial = target.with_suffix(".partial")
-        with FileLock(target.with_suffix(".lock")):
+        with cache.making(target):
             try:
-                if not target.exists():
+                if not zipfile.is_zipfile(target):
                     retried(functools.partial(_download, known.url, partial), "it")
                     if content_digest(partial) != known.sha256:
                         raise InputError("its content is not the published set")

@@ -1,14 +1,13 @@
 """Rendered thermal frames with masks of their modules, for a segmenter that is given no data."""
 
 import os
-import shutil
 
 import numpy as np
-from filelock import FileLock
 from PIL import Image
 
 from pvjax.data.survey import cached
 from pvjax.data.synthetic.backgrounds import rendered
+from pvjax.storage import cache
 
 NAME = "synthetic_arrays"
 VERSION = 1  # Raise it when the pictures change.
@@ -21,12 +20,12 @@ def resolve(source: str) -> str:
     if source != NAME or os.path.exists(source):
         return source
     folder, rng = cached(f"arrays-{VERSION}") / NAME, np.random.default_rng(0)
-    with FileLock(f"{folder.parent}.lock"):
-        if len(list(folder.glob("*/*.png"))) != 2 * FRAMES:
-            shutil.rmtree(folder, ignore_errors=True)
-            for number in range(FRAMES):
-                _, thermal, modules = rendered(SIZE, rng)
-                for name, pixels in (("thermal", thermal[..., 0]), ("masks", modules)):
-                    (folder / name).mkdir(parents=True, exist_ok=True)
-                    Image.fromarray(pixels).save(folder / name / f"{number}.png", compress_level=1)
-    return str(folder)
+
+    def write() -> None:
+        for number in range(FRAMES):
+            _, thermal, modules = rendered(SIZE, rng)
+            for name, pixels in (("thermal", thermal[..., 0]), ("masks", modules)):
+                (folder / name).mkdir(parents=True, exist_ok=True)
+                Image.fromarray(pixels).save(folder / name / f"{number}.png", compress_level=1)
+
+    return str(cache.make_folder(folder, write))

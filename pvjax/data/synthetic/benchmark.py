@@ -2,12 +2,10 @@
 
 import hashlib
 import os
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 from PIL import Image
 
 from pvjax import console
@@ -19,6 +17,7 @@ from pvjax.data.splits import apportion
 from pvjax.data.synthetic.backgrounds import Background, rendered, tiles
 from pvjax.data.synthetic.defects import CLASSES, paint_scene
 from pvjax.errors import InputError
+from pvjax.storage import cache
 
 NAME = "synthetic_pairs"
 VERSION = 1  # Raise it when the pictures change.
@@ -40,11 +39,7 @@ def cached(flight: Index | None, config: DataConfig) -> Path:
     frames = flight.stamp() if flight else ""
     key = hashlib.sha256(ascii((VERSION, frames, size, pairs)).encode()).hexdigest()[:16]
     folder = survey.cached(f"painted-{key}") / (f"synthetic_on_{flight.name}" if flight else NAME)
-    with FileLock(f"{folder.parent}.lock"):
-        if sum(len(files) for _, _, files in os.walk(folder)) != 3 * pairs + 1:
-            shutil.rmtree(folder, ignore_errors=True)
-            write(folder, flight, pairs, size, seed=0)
-    return folder
+    return cache.make_folder(folder, lambda: write(folder, flight, pairs, size, seed=0))
 
 
 def write(folder: Path, flight: Index | None, pairs: int, size: tuple[int, int], seed: int) -> None:

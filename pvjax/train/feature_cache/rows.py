@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from pvjax import console
+from pvjax.storage import cache
 
 
 class RowFile:
@@ -18,9 +19,10 @@ class RowFile:
         self.path = path
         self._record = np.dtype([("values", "<f2", (size,)), ("crc32", "<u4")])
         self._whole = np.zeros(count, bool)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("ab") as file:
-            file.truncate(count * self._record.itemsize)
+        length = count * self._record.itemsize
+        if not path.exists() or path.stat().st_size != length:
+            with cache.making(path), path.open("ab") as file:
+                file.truncate(length)
         self._records = np.memmap(path, self._record, "r", shape=count)
 
     def __getitem__(self, indices: np.ndarray | int) -> np.ndarray:
@@ -38,7 +40,7 @@ class RowFile:
             if stop.is_set():
                 return False
             try:
-                with FileLock(self.path.with_suffix(".lock"), timeout=1):
+                with cache.making(self.path, timeout=1):
                     self._write(self._missing(indices), compute, chunk, stop)
             except Timeout:  # Another process is filling it, perhaps with these very rows.
                 continue
