@@ -36,6 +36,12 @@ def fit_anchors(sizes: np.ndarray, count: int) -> Anchors:
     return tuple((float(w), float(h)) for w, h in centres[centres.prod(1).argsort()])
 
 
+def balanced(sizes: Sizes) -> np.ndarray:
+    """As many boxes of each class, by repeats: a rare class counts in mAP as a common one does."""
+    most = max(map(len, sizes.values()))
+    return np.concatenate([np.resize(found, (most, 2)) for found in sizes.values()])
+
+
 def out_of_reach(sizes: Sizes, anchors: Anchors) -> Iterator[str]:
     """A sentence for each class of which most boxes are too large for any anchor to match."""
     for label, found in sizes.items():

@@ -14,7 +14,7 @@ from pvjax.data.windows import window_size
 from pvjax.layers.yolo import ANCHORS_PER_CELL
 from pvjax.tasks.detect import pictures
 from pvjax.tasks.detect.config import Config
-from pvjax.tasks.detect.data import box_targets, fit_anchors, out_of_reach
+from pvjax.tasks.detect.data import balanced, box_targets, fit_anchors, out_of_reach
 from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
@@ -36,11 +36,13 @@ class Detection(SceneTask):
         training = [self.dataset.shapes[index] for index in self.splits.train]
         self._slots = max(map(len, training)) + 1  # The last is for a pasted box.
         shapes = [shape for scene in training for shape in scene]
+        sizes, boxes = sizes_by_class(shapes), boxes_of(shapes)
         if not self.module.anchors:
-            boxes = boxes_of(shapes)
+            # Checkpoints hold no anchors, so a config of an earlier release must fit the same ones.
+            is_auto = config.data.max_side == "auto"
+            sample = balanced(sizes) if is_auto else boxes[:, 2:] - boxes[:, :2]
             count = ANCHORS_PER_CELL * len(self.module.strides)
-            self.module = self.module.clone(anchors=fit_anchors(boxes[:, 2:] - boxes[:, :2], count))
-        sizes = sizes_by_class(shapes)
+            self.module = self.module.clone(anchors=fit_anchors(sample, count))
         window = window_size(self.dataset, self.splits.train, config.augment)
         lost = [*unlearnable(sizes, window), *out_of_reach(sizes, self.module.anchors)]
         warn_once(lost, config.data)
