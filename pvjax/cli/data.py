@@ -13,6 +13,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     check = actions.add_parser("check", help="count classes, copies and unreadable files")
     check.add_argument("source", metavar="SPEC", help="a name, folder, zip, YAML or TFDS set")
     check.add_argument("--labels", metavar="FILE", help="a CSV, JSON or XML file of labels")
+    check.add_argument(
+        "--bands", nargs=2, default=(), metavar=("VISIBLE", "THERMAL"), help="as data.bands"
+    )
     check.add_argument("--out", type=Path, metavar="DIR", help="draw the labels in DIR/index.html")
     output.add_format(check)
     paint = actions.add_parser("paint", help="write pairs with synthetic defects, and YOLO labels")
@@ -32,7 +35,7 @@ def _check(args: argparse.Namespace) -> int:
     from pvjax.data.check import findings, open_source
 
     page = args.out and _page_in(args.out.expanduser(), args.source)
-    found = findings(dataset := open_source(args.source, args.labels))
+    found = findings(dataset := open_source(args.source, args.labels, args.bands))
     if page:
         from pvjax.report.check_page import check_page
 

@@ -1,7 +1,7 @@
 """What is wrong with a source, found before any training."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +23,10 @@ def check(source: str, labels: str | None = None) -> dict[str, Any]:
     return findings(open_source(source, labels))
 
 
-def open_source(source: str, labels: str | None = None) -> Annotated | Labelled:
-    config = parse(DataConfig, {"source": source, "labels": labels}, "data check")
+def open_source(
+    source: str, labels: str | None = None, bands: Sequence[str] = ()
+) -> Annotated | Labelled:
+    config = parse(DataConfig, {"source": source, "labels": labels, "bands": bands}, "data check")
     if has_shapes(source, labels):
         return open_annotated(config)
     return Labelled(scan(source, labels), config)

@@ -34,6 +34,9 @@ class DataConfig(Section):
     modality: Literal["both", "visible", "thermal"] | None = Field(
         None, description="the bands of a pair to read; by default all that there are"
     )
+    bands: tuple[str, ...] = Field(
+        (), description="the folders or suffixes of the visible and the thermal images"
+    )
     paint: int = Field(0, ge=0, description="synthetic pairs to paint, if the source has no labels")
     classes: tuple[str, ...] = Field((), description="the shapes to learn; by default all")
     segmenter: str | None = Field(None, min_length=1, description="a model that masks each image")
@@ -52,6 +55,9 @@ class DataConfig(Section):
 
     @model_validator(mode="after")
     def _parts_fit_together(self) -> Self:
+        words = {word.casefold() for word in self.bands if word and "/" not in word}
+        if self.bands and not len(self.bands) == len(words) == 2:
+            raise ValueError('data.bands needs two different names, visible first: ["eo", "mwir"]')
         if 0 < self.paint < 20:
             raise ValueError("data.paint is too few pairs to split: make it at least 20")
         if self.temperatures and (self.modality == "visible" or self.paint):

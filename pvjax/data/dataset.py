@@ -259,7 +259,7 @@ def _modality(samples: list[Sample], config: DataConfig) -> str | None:
         return config.modality or found
     raise InputError(
         f'data.modality = "{config.modality}", and {config.source} has no pairs. Put the images in '
-        "folders named visible and thermal, or leave the key out."
+        "folders named visible and thermal, name theirs in data.bands, or leave the key out."
     )
 
 

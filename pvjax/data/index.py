@@ -39,6 +39,7 @@ class Index:
 
     `skipped` names the images that lack a partner, and `problems` all else that is left out.
     `sequential` samples are frames of a flight or a rig, whose neighbours look alike by nature.
+    `numbered` has the line of each class in a numbered `classes.txt`, such as `0 person`.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Index:
     problems: list[str] = field(default_factory=list)
     sequential: bool = False
     skipped_shapes: list[str] = field(default_factory=list)
+    numbered: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.samples)

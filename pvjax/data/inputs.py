@@ -17,7 +17,7 @@ from pvjax.data.annotations import alike
 from pvjax.data.encodings import read_band
 from pvjax.data.images import Encoding, Source, decode
 from pvjax.data.sources.listing import find_images
-from pvjax.data.sources.pairs import match_pairs
+from pvjax.data.sources.pairs import Marks, match_pairs
 from pvjax.errors import InputError
 from pvjax.pixels.pictures import read_pixels
 
@@ -103,11 +103,11 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 
 def scenes_of(
-    inputs: list[Input], bands: int, modality: str | None
+    inputs: list[Input], bands: int, modality: str | None, words: Sequence[str]
 ) -> list[tuple[Sequence[Input], Doubts]]:
-    """The inputs that belong together, each with any doubt about that."""
+    """The inputs that belong together, each with any doubt about that. `words` name bands."""
     by_name = {Path(image.path).as_posix(): image for image in inputs if image.path}
-    found = match_pairs(by_name)
+    found = match_pairs(by_name, marks=Marks(words))
     if bands == 1:
         pairs, lone = {
             "visible": (found.pairs, found.lone_thermal),

@@ -59,7 +59,10 @@ class Annotated(Dataset):
     def fingerprint(self) -> str:
         """Stored workdirs and models know their data by it, so the formula must not change."""
         digests = [bands[:, :16].tobytes().hex() for bands in self.survey.digests]
-        labels = [[(s.label, s.points.round(6).tolist()) for s in row] for row in self._drawn]
+        labels = [
+            [(self.index.numbered.get(s.label, s.label), s.points.round(6).tolist()) for s in row]
+            for row in self._drawn
+        ]
         return short_hash(digests, self.paths, self.parts.tolist(), labels)
 
     def boxes(self, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +153,7 @@ def _scan(config: DataConfig, for_pixels: bool) -> Index | None:
     """None for the benchmark on rendered arrays, which has no files until it is painted."""
     if benchmark.is_rendered(config.source):
         return None
-    return scan_scenes(arrays.resolve(config.source), config.labels, for_pixels)
+    return scan_scenes(arrays.resolve(config.source), config.labels, for_pixels, config.bands)
 
 
 def _is_absent(source: str) -> bool:

@@ -80,6 +80,9 @@ def select(dataset: Dataset, model: Description, part: str | None) -> Selection:
 def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
     """The model's number for each of the data's classes that it knows by name."""
     labels = {class_key(name): label for label, name in enumerate(model.classes)}
+    for name, line in dataset.index.numbered.items():  # Earlier releases kept a class's number.
+        if class_key(line) in labels:
+            labels[class_key(name)] = labels[class_key(line)]
     foreign = [name for name in dataset.classes if class_key(name) not in labels]
     if len(foreign) == len(dataset.classes):
         raise InputError(
@@ -102,6 +105,7 @@ def open_scenes(
         "labels": labels,
         "size": (shape.height, shape.width),
         "temperatures": shape.temperatures,
+        "bands": model.data.get("bands", ()),
         "paint": model.data.get("paint", 0),
         "modality": "both" if guess == "both" else model.data.get("modality"),
     }

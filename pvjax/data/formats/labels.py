@@ -5,16 +5,17 @@ import sys
 from collections.abc import Iterable
 
 from pvjax.data.annotations import Annotation, Row
-from pvjax.data.formats import coco, cvat, label_studio, labelme, table, voc
+from pvjax.data.formats import coco, cvat, label_studio, labelme, pixel_text, table, voc
 from pvjax.data.formats.metadata import metadata_rows
 from pvjax.data.formats.syntax import parse_json, parse_xml, text_of
 from pvjax.errors import InputError
 
 LABEL_STUDIO_SHAPES = rb'"(original_width|(rectangle|polygon|brush|ellipse)labels)"'
+YOLO_LINE = rb'(?m)^\W{0,9}\d+([ \t,;"]+-?[\d.]+(e-\d+)?){4}'
 SHAPE_SIGNS = {
     ".json": rb'(?s)\A[^[{]*\{.*"(shapes|bbox|file_name)"|' + LABEL_STUDIO_SHAPES,
-    ".xml": rb"<(\w+:)?annotation[\s>]|<(box|polygon|mask|ellipse|polyline|points)\s",
-    ".txt": rb"(?m)^\W{0,9}\d+([ \t,;\"]+-?[\d.]+(e-\d+)?){4}",
+    ".xml": rb"<(\w+:)?[aA]nnotation[\s>]|<(box|polygon|mask|ellipse|polyline|points)\s",
+    ".txt": b"|".join([YOLO_LINE, pixel_text.BBGT, pixel_text.VEDAI]),
     ".csv": rb"(?i)\bx[_ ]?m(in|ax)\b.{0,99}\bx[_ ]?m(in|ax)\b|" + LABEL_STUDIO_SHAPES,
 }
 CLASS_SIGNS = rb'(?i)\bannotation.?id\b|"(annotations|completions)"\s*:\s*\[\s*[{\]]|<tag\s'
@@ -37,8 +38,9 @@ def read_annotations(raw: bytes, name: str) -> list[Annotation]:
     text = text_of(raw, name)
     if (syntax := _syntax(text, name)) == "xml":
         root = parse_xml(text, name)
-        reader = {"annotation": voc.read_voc, "annotations": cvat.read_cvat}.get(root.tag)
-        return reader(root, name) if reader else []
+        if root.tag.lower() == "annotation":
+            return voc.read_voc(root, name)
+        return cvat.read_cvat(root, name) if root.tag == "annotations" else []
     if syntax == "json":
         document = parse_json(text, name)
     elif table.has_boxes(found := table.read_table(text, name)):

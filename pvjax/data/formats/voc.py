@@ -35,6 +35,9 @@ def _outline(thing: Element, where: str) -> np.ndarray:
         x, y, width, height, angle = numbers("robndbox", "cx cy w h angle")
         box = fields.box(x - width / 2, y - height / 2, width, height, where)
         return polygons.rotated(box, math.degrees(angle))
+    if thing.find("bndbox/w") is not None and thing.find("bndbox/xmax") is None:  # KAIST
+        x, y, width, height = numbers("bndbox", "x y w h")
+        return fields.box(x, y, width, height, where)
     extras = {
         x.findtext("name"): x.findtext("value") for x in thing.findall("attributes/attribute")
     }

@@ -58,6 +58,15 @@ def read_class_list(raw: bytes, name: str) -> list[str]:
     return [fields.label(line, f"{name}, line {number}") for number, line in enumerate(lines, 1)]
 
 
+def numbered_classes(lines: list[str]) -> dict[str, str]:
+    """The line of each class, in order, if all are like `0 person` and count from 0."""
+    matches = filter(None, (re.fullmatch(r"(\d{1,9})[ :.,)]+(\w.*)", line) for line in lines))
+    rows = sorted((int(match[1]), match[2], match[0]) for match in matches)
+    found = {name: line for _, name, line in rows}
+    counts_up = [row[0] for row in rows] == list(range(len(lines)))
+    return found if counts_up and len(found) == len(lines) else {}
+
+
 def _geometry(
     values: list[float], keypoints: int, is_tracked: bool, where: str
 ) -> tuple[list[float], str]:

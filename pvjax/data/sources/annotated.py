@@ -3,7 +3,8 @@
 import functools
 import os
 import posixpath
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
 
@@ -17,11 +18,12 @@ from pvjax.data.sources.folders import PARTS, part_of, some
 from pvjax.data.sources.label_files import HEAD, LabelFiles
 from pvjax.data.sources.listing import is_image, natural_key
 from pvjax.data.sources.mask_files import holds_masks, split_masks
-from pvjax.data.sources.matching import SceneFinder, folders, part_in
+from pvjax.data.sources.matching import SceneFinder, folders, part_in, stem
 from pvjax.errors import InputError
 from pvjax.pixels.raster import IMAGE_SUFFIXES
 
 SAMPLED = 50
+FEWEST_NAMESAKES = 3
 
 
 def has_shapes(source: str, labels: str | None) -> bool:
@@ -44,26 +46,31 @@ def has_shapes(source: str, labels: str | None) -> bool:
     )
 
 
-def scan_scenes(source: str, labels: str | None = None, for_pixels: bool = False) -> Index:
+def scan_scenes(
+    source: str, labels: str | None = None, for_pixels: bool = False, bands: Sequence[str] = ()
+) -> Index:
     """A folder, a zip or an Ultralytics YAML. `labels` is a label file to use instead of theirs.
 
     Label files come before mask images, unless they hold only boxes and pixels are wanted.
+    `bands` are the source's own words for the visible and the thermal band.
     """
     location = os.path.expanduser(source)
     listing = open_description(location) if is_description(location) else None
     store = listing.store if listing else stores.open_store(location)
     head = functools.partial(stores.head, store)
     pictures, masks = split_masks([name for name in store.names if is_image(name, head)])
-    names = store.names
+    names, marks = store.names, pairs.Marks(bands)
     if listing and listing.parts:
-        pictures, masks, names = _narrowed(listing, pictures, masks)
-    scenes, skipped = find_scenes(pictures)
+        pictures, masks, names = _narrowed(listing, pictures, masks, marks)
+    scenes, skipped = find_scenes(pictures, marks)
     if not scenes:
         reason = f" {skipped[0]}" if skipped else " Give a folder or zip of images and labels."
         reason = " It has only masks. Put their images beside them." if masks else reason
         raise InputError(f"{source} holds no {'pairs' if skipped else 'images'}.{reason}")
     index = Index(stores.name_of(store), store, scenes, skipped=skipped, sequential=True)
-    finder = SceneFinder(scenes)
+    if len(scenes[0].files) == 1:
+        index.problems += _unknown_bands(pictures, marks, bands)
+    finder = SceneFinder(scenes, marks)
     files = LabelFiles(store, names, finder, listing and listing.description)
     if described := files.description():
         index.classes = tuple(described.names)
@@ -74,12 +81,14 @@ def scan_scenes(source: str, labels: str | None = None, for_pixels: bool = False
     else:
         annotations = _own_annotations(files, masks, for_pixels, index.problems)
     _label(index, annotations, finder)
+    index.numbered = files.numbered
+    index.classes = index.classes or tuple(files.numbered)
     return index
 
 
-def find_scenes(images: list[str]) -> tuple[list[Sample], list[str]]:
+def find_scenes(images: list[str], marks: pairs.Marks) -> tuple[list[Sample], list[str]]:
     """Pairs if both bands are there, else single images; and a message for each one left over."""
-    found = pairs.match_pairs(images)
+    found = pairs.match_pairs(images, marks=marks)
     lone = {pairs.THERMAL: found.lone_thermal, pairs.VISIBLE: found.lone_visible}
     if len(found.unmarked) > len(images) / 2:  # The few marks of a band are there by chance.
         return [Sample({ONLY: name}) for name in sorted(images, key=natural_key)], []
@@ -98,12 +107,30 @@ def find_scenes(images: list[str]) -> tuple[list[Sample], list[str]]:
     )
 
 
+def _unknown_bands(images: list[str], marks: pairs.Marks, bands: Sequence[str]) -> Iterator[str]:
+    """A warning if single images may be pairs: most names of a folder recur in another."""
+    if bands:
+        yield f"data.bands: no two images differ only in {bands[0]!r} and {bands[1]!r}."
+    places = defaultdict(list)
+    for name in images:
+        places[part_in(folders(name, marks)), stem(name)].append(posixpath.dirname(name))
+    sizes = Counter(map(posixpath.dirname, images))
+    for parallel, count in Counter(tuple(sorted({*x})) for x in places.values()).most_common():
+        if parallel[1:] and count >= max(FEWEST_NAMESAKES, min(sizes[x] for x in parallel) / 2):
+            yield (
+                f"the folders {some([x or '.' for x in parallel])} hold the same names, and are "
+                "read as separate images. If they are pairs, name the visible and the thermal "
+                "folder in data.bands."
+            )
+            return
+
+
 def _narrowed(
-    listing: Listing, pictures: list[str], masks: list[MaskFile]
+    listing: Listing, pictures: list[str], masks: list[MaskFile], marks: pairs.Marks
 ) -> tuple[list[str], list[MaskFile], list[str]]:
     """The listed images, their partners, and the other files but those of another set."""
     chosen, store = set(listing.parts), listing.store
-    for pair in pairs.match_pairs(pictures).pairs.items():
+    for pair in pairs.match_pairs(pictures, marks=marks).pairs.items():
         chosen.update(pair if not chosen.isdisjoint(pair) else ())
     kept = [name for name in pictures if name in chosen]
 
@@ -121,7 +148,7 @@ def _narrowed(
             if (name.lower().endswith(".txt") and posixpath.dirname(name).casefold() in places)
             or (name.rpartition("/")[2] == "classes.txt" and name.count("/") == 0)
         ]
-    everyone = SceneFinder(Sample({ONLY: name}) for name in pictures)
+    everyone = SceneFinder((Sample({ONLY: name}) for name in pictures), marks)
     found = ((mask, everyone.find(mask.image, mask.name)) for mask in masks)
     return kept, [mask for mask, match in found if match and match.file in chosen], names
 
@@ -131,7 +158,8 @@ def _set_parts(
 ) -> None:
     """A YAML that the user named comes first, then the folders' names, then any lists."""
     for scene in scenes:
-        scene.group, scene.part = "/".join(folders(scene.name)), part_in(folders(scene.name))
+        above = folders(scene.name, finder.marks)
+        scene.group, scene.part = "/".join(above), part_in(above)
         listed = (
             [x for f in scene.files.values() for x in listing.parts.get(f, ())] if listing else []
         )

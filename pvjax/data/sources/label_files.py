@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import PurePosixPath
 
 from pvjax.data.annotations import Annotation
-from pvjax.data.formats import legend, masks, yolo
+from pvjax.data.formats import legend, masks, pixel_text, yolo
 from pvjax.data.formats.labels import read_annotations, shows_shapes
 from pvjax.data.formats.syntax import text_of
 from pvjax.data.formats.ultralytics import Description, read_description
@@ -41,7 +41,8 @@ class LabelFiles:
             if b"names" in (raw := self._read(name).replace(b"\0", b"")) or b"kpt_shape" in raw:
                 self._yamls.setdefault(posixpath.dirname(name), []).append(name)
         self._description_in = functools.cache(self._described)
-        self._classes_in = functools.cache(lambda n: yolo.read_class_list(self._read(n), n))
+        self._classes_in = functools.cache(self._class_list)
+        self.numbered: dict[str, str] = {}
         self._legend_in = functools.cache(lambda n: legend.read_legend(self._read(n), n))
 
     def description(self, near: str | None = None) -> Description | None:
@@ -56,7 +57,10 @@ class LabelFiles:
             is_table = ending == "csv" and shows_shapes(self._read(name, HEAD), name)
             if ending in ("json", "xml") or is_table:
                 yield from read_annotations(self._read(name), name)
-            elif ending == "txt" and self._is_yolo(name):
+            elif ending == "txt" and self._is_label_text(name):
+                if pixel_text.is_pixel_text(raw := self._read(name)):
+                    yield pixel_text.read_pixel_text(raw, name)
+                    continue
                 described = self.description(name)
                 classes, keypoints = (
                     (described.names, described.keypoints) if described else ([], 0)
@@ -64,7 +68,7 @@ class LabelFiles:
                 folder = next((f for f in [*_above(name), *self._lists] if f in self._lists), None)
                 if not classes and folder is not None:
                     classes = self._classes_in(self._lists[folder])
-                yield yolo.read_yolo(self._read(name), name, classes, keypoints)
+                yield yolo.read_yolo(raw, name, classes, keypoints)
 
     def masks(self, files: Sequence[masks.MaskFile]) -> list[Annotation]:
         legends: dict[str, str] = {}
@@ -88,7 +92,8 @@ class LabelFiles:
 
     def listed_parts(self, images: Sequence[str]) -> Iterator[tuple[str, int]]:
         """The images that `data.yaml` or a list such as `val.txt` puts in a part."""
-        lists = {n: part_of(stem(n)) for n in self._names if base(n).endswith(".txt")}
+        texts = (name for name in self._names if base(name).endswith(".txt"))
+        lists = {name: part_of(stem(name).removeprefix("align_")) for name in texts}  # FLIR's
         for _, part, path in described.entries if (described := self.description()) else ():
             path = path.strip("./")
             lists |= {n: part for n in lists if f"/{n}".endswith(f"/{path}")}
@@ -112,7 +117,12 @@ class LabelFiles:
             )
         return found[0] if found else None
 
-    def _is_yolo(self, name: str) -> bool:
+    def _class_list(self, name: str) -> list[str]:
+        lines = yolo.read_class_list(self._read(name), name)
+        self.numbered |= (numbered := yolo.numbered_classes(lines))
+        return list(numbered or lines)
+
+    def _is_label_text(self, name: str) -> bool:
         if self._finder.namesakes(name):
             return True
         in_labels = "labels" in name.casefold().split("/")[:-1] and base(name) not in legend.FILES

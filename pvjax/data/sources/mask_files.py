@@ -41,6 +41,8 @@ def split_masks(images: Sequence[str]) -> tuple[list[str], list[MaskFile]]:
     images = [name for name in images if not BY_PRODUCT.search(name)]
     if any("semantic_rgb/" in name for name in images):
         images = [name for name in images if not KITTI_BY_PRODUCT.search(name)]
+    if any("JPEGImages/" in name for name in images):  # FLIR's copies with the boxes drawn in.
+        images = [name for name in images if "AnnotatedImages/" not in name]
     kinds: dict[int | None, list[str]] = defaultdict(list)
     for name in images:
         kinds[next((k for k, x in enumerate(PATTERNS) if x.search(name)), None)].append(name)

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from pvjax.data.index import Sample
-from pvjax.data.sources import pairs
 from pvjax.data.sources.folders import part_of, some
 from pvjax.data.sources.listing import UPLOAD_PREFIX, uploaded_name
+from pvjax.data.sources.pairs import KNOWN, Marks
 from pvjax.errors import InputError
 
 PLUMBING = re.compile(r"(jpeg)?images?|imgs?|labels?|annotations?|")
@@ -24,26 +24,27 @@ class Match(NamedTuple):
 
 
 class SceneFinder:
-    def __init__(self, scenes: Iterable[Sample]) -> None:
+    def __init__(self, scenes: Iterable[Sample], marks: Marks) -> None:
+        self.marks = marks
         self._by_stem: dict[str, list[tuple[Sample, str]]] = defaultdict(list)
         self._by_upload: dict[str, list[tuple[Sample, str]]] = defaultdict(list)
         for scene in scenes:
             for file in scene.files.values():
-                self._by_stem[stem(file)].append((scene, file))
-                self._by_upload[uploaded_name(stem(file))].append((scene, file))
+                self._by_stem[stem(file, marks)].append((scene, file))
+                self._by_upload[uploaded_name(stem(file, marks))].append((scene, file))
 
     def namesakes(self, path: str) -> list[tuple[Sample, str]]:
-        if (name := stem(path)) in self._by_stem or not UPLOAD_PREFIX.match(name):
+        if (name := stem(path, self.marks)) in self._by_stem or not UPLOAD_PREFIX.match(name):
             return self._by_stem.get(name, [])
         return self._by_upload.get(uploaded_name(UPLOAD_PREFIX.sub("", name)), [])
 
     def find(self, path: str, named_in: str) -> Match | None:
         """The image of that name whose folders are most like the path's."""
-        own, words, ranked = folders(path), set(_words(path)), []
+        own, words, ranked = folders(path, self.marks), set(_words(path)), []
         for scene, file in self.namesakes(path):
-            parts = {part_in(own), part_in(folders(file))} - {-1}
-            if len(parts) < 2:
-                nearness = -len(set(own) ^ set(folders(file)))
+            theirs = folders(file, self.marks)
+            if len({part_in(own), part_in(theirs)} - {-1}) < 2:
+                nearness = -len(set(own) ^ set(theirs))
                 rank = (nearness, len(words & set(_words(file))), file == scene.name)
                 ranked.append((rank, scene, file))
         if not ranked:
@@ -52,7 +53,7 @@ class SceneFinder:
         if rivals := [f for r, s, f in ranked if r == rank and s is not scene]:
             raise InputError(
                 f"{named_in} could describe {some([file, *rivals])}. Put it beside its image, or "
-                "give the images different names."
+                "give the images different names. If they are a pair, name its bands in data.bands."
             )
         return Match(scene, file, rank[0])
 
@@ -61,13 +62,13 @@ def base(path: str) -> str:
     return posixpath.basename(path).casefold()
 
 
-def stem(path: str) -> str:
-    return pairs.SUFFIX.sub("", posixpath.splitext(base(path).strip())[0])
+def stem(path: str, marks: Marks = KNOWN) -> str:
+    return marks.unmarked(posixpath.splitext(base(path).strip())[0])
 
 
-def folders(path: str) -> list[str]:
+def folders(path: str, marks: Marks) -> list[str]:
     """The folders that tell scenes apart: not those for a band, or for images or labels."""
-    names = (pairs.BAND_WORD.sub("", f).strip("_-. ") for f in path.casefold().split("/")[:-1])
+    names = (folder.strip("_-. ") for folder in marks.folders(path))
     return [name for name in names if not PLUMBING.fullmatch(name)]
 
 

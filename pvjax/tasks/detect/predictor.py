@@ -96,7 +96,8 @@ class Detector(Predictor):
         keep_size: bool = False,
     ) -> Iterator[Detections]:
         one = functools.partial(self._one, explain, self._least(confidence), keep_size)
-        scenes = scenes_of(list(inputs), self.bands, self.modality)
+        words = self.saved.description.data.get("bands", ())
+        scenes = scenes_of(list(inputs), self.bands, self.modality, words)
         return in_batches(lambda batch: [one(*batch[0])], scenes, 1)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:

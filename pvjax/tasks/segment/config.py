@@ -5,3 +5,4 @@ from pvjax.tasks.config import SceneConfig
 
 class Config(SceneConfig):
     defaults = {"data.source": "synthetic_arrays", "data.max_side": 320}
+    reads = (*SceneConfig.reads, "data.bands")

@@ -101,7 +101,8 @@ class Segmenter(Predictor):
         self, inputs: Iterable[Input], explain: Path | None, folder: Path | None
     ) -> Iterator[Segments]:
         one = functools.partial(self._one, explain, folder)
-        scenes = scenes_of(list(inputs), self.bands, self.modality)
+        words = self.saved.description.data.get("bands", ())
+        scenes = scenes_of(list(inputs), self.bands, self.modality, words)
         return in_batches(lambda batch: [one(*batch[0])], scenes, 1)
 
     def _one(
