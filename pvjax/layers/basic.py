@@ -1,5 +1,8 @@
 """Linear maps, normalisation and pooling, with the parameters of their stock Flax namesakes."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Literal
 
 import flax.linen as nn
@@ -14,6 +17,8 @@ Padding = Literal["centred", "SAME", "VALID"]
 
 he_uniform = nn.initializers.variance_scaling(2.0, "fan_in", "uniform")
 lecun_uniform = nn.initializers.lecun_uniform()
+
+_listener: ContextVar[Callable[[jax.Array], None]] = ContextVar("listener", default=lambda _: None)
 
 
 def _pair(value: Pair) -> tuple[int, int]:
@@ -139,4 +144,15 @@ def tap(module: nn.Module, name: str, x: jax.Array) -> jax.Array:
         x += module.get_variable("nudges", name)
     if not module.is_initializing():
         module.sow("intermediates", name, x)
+    _listener.get()(x)
     return x
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[jax.Array], None]) -> Iterator[None]:
+    """Within this block, each tapped map goes to `listener` as it is computed."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)

@@ -36,7 +36,7 @@ class Candidates(NamedTuple):
 
 
 def fused_maps(
-    backbone: Callable[..., nn.Module],
+    backbone: Callable[..., Callable[[jax.Array, bool], list[jax.Array]]],
     fusion: Fusion,
     options: Options,
     images: jax.Array,

@@ -46,7 +46,8 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
 
 
 def _is_ours(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("pvjax.")
+    """A borrowed backbone must see each of its layers called, to stop at its head."""
+    return type(module).__module__.startswith("pvjax.") and not getattr(module, "backbone", None)
 
 
 class _Counts:

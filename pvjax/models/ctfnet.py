@@ -88,7 +88,9 @@ class CTFNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
-        ratios = self.variable("knobs", "ratios", jnp.array, self.ratios, jnp.float32).value
+        ratios = jnp.array(self.ratios, jnp.float32)
+        if not self.path:  # As a part of another network, it keeps them constant.
+            ratios = self.variable("knobs", "ratios", lambda: ratios).value
         if self.learn_ratios:
             ratios = ratios + self.param("ratio_offsets", nn.initializers.zeros, (4,))
 

@@ -1,17 +1,20 @@
 """YOLOv3-tiny (Redmon and Farhadi), and MF-Net (Yan et al.): two of its backbones, improved."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
 
 from pvjax.config.plugins import Options
+from pvjax.errors import InputError
 from pvjax.layers.basic import max_pool
 from pvjax.layers.darknet import ConvBnAct, DenseBlock, upsample_concat
 from pvjax.layers.fusion import FusionOrStacked
 from pvjax.layers.top_hat import with_top_hat
 from pvjax.layers.yolo import Anchors, Candidates, Heads, fused_maps
+from pvjax.models.backbones import Backbone, LastStride, borrowed
 
 Widths = tuple[int, int, int, int, int, int, int]
 
@@ -56,6 +59,7 @@ class MFNet(nn.Module):
 
     `strided`, `three_scales` and `dense` are the paper's three changes to YOLOv3-tiny.
     `top_hat` is not the paper's: it adds that filter, of this side, to the input.
+    `backbone` names a classifier to take the place of YOLOv3-tiny's, up to its `last_stride`.
     """
 
     task: ClassVar = "detect"
@@ -71,6 +75,8 @@ class MFNet(nn.Module):
     top_hat: int = 0
     anchors: Anchors = ()
     fusion_options: Options = ()
+    backbone: Backbone = None
+    last_stride: LastStride = None
 
     @property
     def strides(self) -> tuple[int, ...]:
@@ -78,15 +84,24 @@ class MFNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
-        design = (self.strided, self.dense * self.dense_layers, len(self.strides), self.top_hat)
-        backbone = functools.partial(TinyBackbone, self.widths, self.patch, *design)
-        *finer, x = fused_maps(backbone, self.fusion, self.fusion_options, images, train)
+        *finer, x = fused_maps(self._branch(), self.fusion, self.fusion_options, images, train)
         pyramid = [ConvBnAct(self.widths[5], 3, name="pyramid0")(x, train)]
         for i, fine in enumerate(reversed(finer), 1):
             x = ConvBnAct(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)
             x = ConvBnAct(fine.shape[-1], 3, name=f"pyramid{i}")(upsample_concat(x, fine), train)
             pyramid.append(x)
         return Heads(self.classes, self.strides, self.anchors, name="head")(pyramid[::-1])
+
+    @nn.nowrap
+    def _branch(self) -> Callable:
+        scales, dense_layers = len(self.strides), self.dense * self.dense_layers
+        if not self.backbone:
+            design = (self.strided, dense_layers, scales, self.top_hat)
+            return functools.partial(TinyBackbone, self.widths, self.patch, *design)
+        if self.top_hat:
+            raise InputError("model.options.top_hat is for MF-Net's own backbone. Leave it out.")
+        widths = (*self.widths[6 - scales : 5], self.widths[4])
+        return borrowed(self.backbone, self.last_stride, self.strides, widths, dense_layers)
 
 
 _PLAIN: dict[str, Any] = {

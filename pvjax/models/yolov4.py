@@ -11,6 +11,7 @@ from pvjax.config.plugins import Options
 from pvjax.layers.darknet import Chain, ConvBnAct, CspStage, mish, pyramid_pool, upsample_concat
 from pvjax.layers.fusion import FusionOrStacked
 from pvjax.layers.yolo import Anchors, Candidates, Heads, fused_maps
+from pvjax.models.backbones import Backbone, LastStride, borrowed
 
 Widths = tuple[int, int, int, int, int, int]
 Blocks = tuple[int, int, int, int, int]
@@ -37,7 +38,10 @@ class CspDarknet(nn.Module):
 
 
 class YoloV4(nn.Module):
-    """Fused maps, SPP on the coarsest, a path to the finest and back (PAN), and three heads."""
+    """Fused maps, SPP on the coarsest, a path to the finest and back (PAN), and three heads.
+
+    `backbone` names a classifier to take the place of CSPDarknet, up to its `last_stride`.
+    """
 
     task: ClassVar = "detect"
     strides: ClassVar = (8, 16, 32)
@@ -50,11 +54,17 @@ class YoloV4(nn.Module):
     neck_units: Literal[1, 3, 5] = 5
     anchors: Anchors = ()
     fusion_options: Options = ()
+    backbone: Backbone = None
+    last_stride: LastStride = None
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
-        backbone = functools.partial(CspDarknet, self.widths, self.blocks, self.patch)
-        maps = fused_maps(backbone, self.fusion, self.fusion_options, images, train)
+        branch = (
+            borrowed(self.backbone, self.last_stride, self.strides, self.widths[3:])
+            if self.backbone
+            else functools.partial(CspDarknet, self.widths, self.blocks, self.patch)
+        )
+        maps = fused_maps(branch, self.fusion, self.fusion_options, images, train)
         widths = [x.shape[-1] // 2 for x in maps]
 
         around_pool = functools.partial(Chain, widths[2], max(1, self.neck_units - 2))
