@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
+from pvjax.config.plugins import Options
 from pvjax.config.schema import Section
 
 Side = Annotated[int, Field(ge=8, le=4096)]
@@ -49,6 +50,7 @@ class DataConfig(Section):
     fold: int = Field(0, ge=0, description="the fold that is the test split")
     hold_out: tuple[str, ...] = Field((), description="classes left out of training")
     max_train: int | None = Field(None, ge=2, description="a stratified cap on the training part")
+    subsets: Options = Field((), description="patterns of paths, by name, to be scored apart too")
 
     balance: float = Field(0, ge=0, le=1, description="sample classes as count ** (1 - balance)")
     fill_to: int = Field(0, ge=0, le=1_000_000, description="repeat rare classes up to this many")
@@ -58,6 +60,8 @@ class DataConfig(Section):
         words = {word.casefold() for word in self.bands if word and "/" not in word}
         if self.bands and not len(self.bands) == len(words) == 2:
             raise ValueError('data.bands needs two different names, visible first: ["eo", "mwir"]')
+        if not all(name.isidentifier() and isinstance(x, str) for name, x in self.subsets):
+            raise ValueError('data.subsets needs a word and a pattern: data.subsets.day = "*D.jpg"')
         if 0 < self.paint < 20:
             raise ValueError("data.paint is too few pairs to split: make it at least 20")
         if self.temperatures and (self.modality == "visible" or self.paint):

@@ -1,6 +1,7 @@
 """An index made ready for training: checked, searched for copies, resized once and cached."""
 
 import contextlib
+import fnmatch
 import functools
 import hashlib
 import math
@@ -65,6 +66,7 @@ class Dataset:
         self.skipped_shapes = list(index.skipped_shapes)
         self.problems = list(index.problems)
         self.modality = _modality(index.samples, config)
+        self.subsets = {name: self._matching(name, pattern) for name, pattern in config.subsets}
         self._memory: np.ndarray | None = None
         self._lock = threading.Lock()
 
@@ -129,6 +131,15 @@ class Dataset:
         key += f"-{self.config.temperatures}" if self.config.temperatures else ""
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
         return Records(cached(f"{key}-{'x'.join(map(str, shape))}"), contents)
+
+    def _matching(self, name: str, pattern: str) -> np.ndarray:
+        found = np.array([fnmatch.fnmatchcase(path, pattern) for path in self.paths], bool)
+        if self.paths and not found.any():
+            raise InputError(
+                f"data.subsets.{name} = {pattern!r} matches no image. Give a pattern for whole "
+                f"paths, such as {self.paths[0]!r}."
+            )
+        return found
 
     def _fitted(self, index: int) -> np.ndarray:
         bands = [self.masker.cut_out(x) if self.masker else x for x in self.original(index)]

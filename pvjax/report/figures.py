@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pvjax.report.results import Estimate
+from pvjax.tasks.scores import SUBSET
 
 MISSING = "–"
 _LABELS = {
@@ -69,7 +70,10 @@ def headed(title: str, metrics: Sequence[Metric]) -> tuple[str, list[str]]:
 
 
 def label(metric: str) -> str:
-    return _LABELS.get(metric, metric.replace("_", " ").capitalize())
+    metric, _, subset = metric.partition(SUBSET)
+    return _LABELS.get(metric, metric.replace("_", " ").capitalize()) + f" ({subset})" * bool(
+        subset
+    )
 
 
 def percent(fraction: float | None) -> str:

@@ -89,6 +89,8 @@ class Statistics(BaseModel):
 
     figures: dict[str, dict[str, Estimate]]
     differences: list[Difference] = []
+    subset_differences: dict[str, list[Difference]] = {}
+    """The same on each subset of the test images, by a key such as `map50@night`."""
 
 
 class Results(BaseModel):

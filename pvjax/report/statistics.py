@@ -12,6 +12,7 @@ from pvjax.report.intervals import ALPHA, ROUNDING, Noise, holm, moderated, shar
 from pvjax.report.results import Difference, Estimate, Results, Statistics, TrialResult
 from pvjax.report.variants import Variant, metrics_of, split_of, variants_of
 from pvjax.tasks.group_sums import GroupSums
+from pvjax.tasks.scores import SUBSET
 
 SumsByMetric = Callable[[TrialResult], Mapping[str, GroupSums]]
 """A finished trial's per-group sums, by metric. A trial of an earlier release has none."""
@@ -31,6 +32,11 @@ def with_statistics(results: Results, metric_sums: SumsByMetric = lambda trial: 
     if reference and metrics:
         others = [variant for variant in variants if variant is not reference]
         statistics.differences = _differences(others, reference, metrics[0], metric_sums)
+        statistics.subset_differences = {
+            metric.key: _differences(others, reference, metric, metric_sums)
+            for metric in metrics
+            if SUBSET in metric.key
+        }
     return results.model_copy(update={"statistics": statistics})
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pvjax.report.deployment import FEASIBLE_TOP1, deployments
 from pvjax.report.figures import MISSING, Metric, amount, counted, headed, parameters, percent
 from pvjax.report.intervals import mean, wilson
-from pvjax.report.results import Results
+from pvjax.report.results import Difference, Results
 from pvjax.report.section import Section
 from pvjax.report.variants import (
     Variant,
@@ -17,6 +17,7 @@ from pvjax.report.variants import (
     metrics_of,
     split_of,
 )
+from pvjax.tasks.scores import SUBSET
 
 DEPLOYMENT = "Deployment score"
 _MAIN = ["top1", "top3", "macro_f1"]
@@ -144,9 +145,15 @@ def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
 
 
 def _differences(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
-    if not (found := results.statistics and results.statistics.differences):
-        return
-    lead, rows = lead_metric(variants), []
+    if (statistics := results.statistics) and statistics.differences:
+        title = f"Difference from {results.reference}"
+        yield _changes(title, lead_metric(variants), statistics.differences)
+        for key, found in statistics.subset_differences.items():
+            yield _changes(f"{title}: {key.partition(SUBSET)[2]}", metric_of(variants, key), found)
+
+
+def _changes(title: str, lead: Metric, found: list[Difference]) -> Section:
+    rows = []
     for difference in found:
         p, undecided = difference.p_value, difference.verdict == "within noise"
         rows.append(
@@ -171,7 +178,7 @@ def _differences(results: Results, variants: Sequence[Variant]) -> Iterator[Sect
     notes += [why for end, why in _CAVEATS.items() if any(d.verdict.endswith(end) for d in found)]
     header = ["Variant", "Pairs", f"{lead.label} change", "p", "Verdict", "Detectable"]
     unit = "lower is better" if lead.is_loss else "points"
-    yield Section(f"Difference from {results.reference} ({unit})", header, rows, notes)
+    return Section(f"{title} ({unit})", header, rows, notes)
 
 
 def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pvjax.report.figures import Metric
 from pvjax.report.intervals import ROUNDING, mean
 from pvjax.report.results import Estimate, Results, TrialResult
+from pvjax.tasks.scores import SUBSET
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def keys_of(mappings: Iterable[Iterable[str]]) -> list[str]:
 
 def metric_of(variants: Sequence[Variant], key: str) -> Metric:
     """NLL is a loss also in results that were stored without `losses`."""
-    return Metric(key, key == "nll" or any(key in trial.losses for trial in finished(variants)))
+    kind = key.partition(SUBSET)[0]
+    return Metric(key, kind == "nll" or any(kind in trial.losses for trial in finished(variants)))
 
 
 def metrics_of(variants: Sequence[Variant]) -> list[Metric]:

@@ -17,7 +17,7 @@ from pvjax.config import plugins
 from pvjax.models.build import import_path, options_of
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.storage.files import write_atomic
-from pvjax.sweep.group_sums import metric_sums_of
+from pvjax.sweep.group_sums import metric_sums_of, scored_by_subset
 from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import cost_of
 from pvjax.sweep.workdir import Workdir
@@ -161,8 +161,9 @@ def _finish(
     write_atomic(folder / PREDICTIONS, buffer.getvalue())
     model, more = task.finish(model, predictions, folder)
     model.save(folder / FILE_NAME)
-    validation, test = (task.score(part, predictions[part]) for part in PARTS)
-    workdir.store_metric_sums(trial.dir, metric_sums_of(task, predictions["test"], test))
+    validation = task.score("val", predictions["val"])
+    test, metric_sums = scored_by_subset(task, predictions["test"])
+    workdir.store_metric_sums(trial.dir, metric_sums)
     fields |= more | test.document() | {"validation": validation.metrics}
     workdir.store(_result(trial, task, status="done", **fields))
 

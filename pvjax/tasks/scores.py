@@ -6,6 +6,8 @@ from pvjax.tasks.group_sums import SampleSums
 
 Table = dict[str, dict[str, float | None]]
 """Figures by row, then by column. None stands for a figure that is not defined."""
+SUBSET = "@"
+"""Joins a metric's name to that of the subset of the test images on which it was scored."""
 
 
 class Scores(NamedTuple):
