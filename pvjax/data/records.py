@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow_datasets as tfds
-from tensorflow_datasets.core.utils import gcs_utils
 from tensorflow_datasets.proto import tf_example_pb2
 
 from pvjax import console
@@ -22,14 +21,17 @@ from pvjax.storage.mirror import mirrored
 SHARD_BYTES = 1 << 30  # Few shards, since each stays open while it is read.
 SHARD_IMAGES = 50_000
 
-gcs_utils._is_gcs_disabled = True  # Some builds ask a public bucket about every set's name.
-
 
 class Contents(NamedTuple):
     shape: tuple[int, int, int]
     classes: int
     size: int
     example: Callable[[int], tuple[np.ndarray, int]]
+
+
+class _LocalInfo(tfds.core.DatasetInfo):
+    def initialize_from_bucket(self) -> None:
+        """Some builds of TFDS would ask a public bucket about every set's name."""
 
 
 class PvjaxImages(tfds.core.ShardBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
@@ -45,7 +47,7 @@ class PvjaxImages(tfds.core.ShardBasedBuilder, skip_registration=True):  # type:
         image = tfds.features.Tensor(shape=self._contents.shape, dtype=np.uint8, encoding="bytes")
         label = tfds.features.ClassLabel(num_classes=self._contents.classes)
         features = tfds.features.FeaturesDict({"image": image, "label": label})
-        return tfds.core.DatasetInfo(builder=self, features=features, disable_shuffling=True)
+        return _LocalInfo(builder=self, features=features, disable_shuffling=True)
 
     def _shard_iterators_per_split(self, dl_manager: object) -> dict[str, list[Any]]:
         size = min(SHARD_IMAGES, SHARD_BYTES // math.prod(self._contents.shape))
