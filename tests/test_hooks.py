@@ -13,6 +13,8 @@ from pvjax.cli import main
 from pvjax.config import plugins
 from pvjax.errors import InputError
 from pvjax.models.build import build, options_of
+from pvjax.sweep.experiment import load_experiment
+from pvjax.sweep.plan import plan
 from pvjax.train.feature_cache.trunk import find_trunk
 
 
@@ -128,3 +130,9 @@ def test_a_module_that_cannot_be_imported(tmp_path, monkeypatch, source, message
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(InputError, match=message):
         pvjax.run({"model.name": "broken:Net"})
+
+
+def test_python_may_give_a_hook_itself_in_place_of_its_name():
+    grid = {"grid": {"model": {"options.fusion": ["mean", Gate]}}, "model.options.depth": 1}
+    fusions = [t.config.model.options["fusion"] for t in plan(load_experiment(grid, "quick"), {})]
+    assert fusions == ["mean", GATE["fusion"]]

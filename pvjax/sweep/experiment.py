@@ -12,6 +12,7 @@ import numpy as np
 from etils import epath
 from pydantic import Field
 
+from pvjax.config import plugins
 from pvjax.config.schema import Section, flatten, parse
 from pvjax.errors import InputError, unknown
 from pvjax.report.results import Published
@@ -81,13 +82,15 @@ def plain_settings(tree: Mapping[str, Any]) -> Settings:
     return flatten(_plain(tree))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, key: str = "") -> Any:
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {name: _plain(item, f"{key}.{name}") for name, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):
-        return [_plain(item) for item in value]
+        return [_plain(item, key) for item in value]
     if isinstance(value, np.generic):
         return value.item()
+    if key.endswith((*plugins.KEYS, "run.callbacks")) and hasattr(value, "__qualname__"):
+        return plugins.path_of(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
