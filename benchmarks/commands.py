@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from etils import epath
 from flax.traverse_util import flatten_dict
 from PIL import Image
 
@@ -28,10 +27,7 @@ from pvjax.models.cost import cost
 from pvjax.sweep.experiment import load_experiment, parse_assignments
 from pvjax.sweep.plan import plan
 from pvjax.tasks.classify.task import Classification
-from pvjax.train.feature_cache.trunk import whole_shapes
 from pvjax.train.freeze import matches
-from pvjax.train.loop import Trial
-from pvjax.train.start import starting_variables
 
 HERE = Path(__file__).parent
 ARRANGEMENTS = {", a process a core": runtime.cores(), "": 1}
@@ -96,15 +92,15 @@ def for_the_script(scale: str, changes: list[str], file: Path) -> None:
     overrides, experiment = parse_assignments(changes), load_experiment("fusion_ratio", scale)
     seeds = {"seeds": overrides.pop("seeds", experiment.seeds)}
     configs = [trial.config for trial in plan(experiment.model_copy(update=seeds), overrides)]
-    trials = [Trial(config, Classification(config), epath.Path()) for config in configs]
-    task, model = trials[0].task, configs[0].model
+    trials = [Classification(config) for config in configs]
+    task, model = trials[0], configs[0].model
     shape = task.preprocessing.shape
     spec = {"classes": len(task.classes), "params": cost(task.module, shape)[0]}
-    start = starting_variables(whole_shapes(task.module, shape), model, task)
+    start = task.starting_variables(task.model.shapes())
     weights = flatten_dict(start["params"], sep="/")
 
-    def described(trial: Trial) -> dict[str, Any]:
-        parts = {p: getattr(trial.task.splits, p).tolist() for p in ("train", "val", "test")}
+    def described(trial: Classification) -> dict[str, Any]:
+        parts = {p: getattr(trial.splits, p).tolist() for p in ("train", "val", "test")}
         extra = {"parts": parts, "steps_per_epoch": trial.steps_per_epoch}
         return trial.config.model_dump(mode="json") | extra
 

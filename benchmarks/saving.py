@@ -24,7 +24,8 @@ def main() -> None:
     with mock_bucket.served(0, options.latency, options.megabytes_per_second * 1e6, forgetful=True):
         from pvjax import runtime
         from pvjax.storage.remote import each, open_path
-        from pvjax.train.checkpoints import Checkpoints, Progress, Snapshot
+        from pvjax.train.checkpoints import Checkpoints, Snapshot
+        from pvjax.train.progress import Progress
         from pvjax.train.step import State
 
         runtime.configure()

@@ -10,6 +10,7 @@ is forked from a process that has done its imports, and a lease lasts seconds in
 import argparse
 import collections
 import contextlib
+import dataclasses
 import gc
 import importlib
 import io
@@ -98,25 +99,25 @@ def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
     """A watched launch notes each step: its own id, the time, and the stack."""
     from pvjax.cli import main
     from pvjax.sweep import runner
-    from pvjax.train import loop
+    from pvjax.train.checkpoints import Saver
 
-    def train(trials: Any, stop: Any, on_step: Any, devices: Any, real: Any = runner.train) -> Any:
+    def train(stack: Any, control: Any, devices: Any, real: Any = runner.train) -> Any:
         turn = f"{os.getpid()}-{time.time()}"
 
         def noted(step: int, steps: int) -> None:
             moment = time.time()
-            on_step(step, steps)
+            control.on_step(step, steps)
             with (root / "steps").open("a") as file:
-                print(json.dumps([moment, turn, [t.folder.name for t in trials]]), file=file)
+                print(json.dumps([moment, turn, [folder.name for folder in stack]]), file=file)
             if not (root / "calm").exists():
                 time.sleep(STEP_SECONDS)
 
-        return real(trials, stop, noted, devices)
+        return real(stack, dataclasses.replace(control, on_step=noted), devices)
 
     if watched:
-        runner.train, save = train, loop._save
+        runner.train = train
         # Once the kills are over, saving after each step would only cost time.
-        loop._save = lambda *arguments: save(*arguments) + 60 * (root / "calm").exists()
+        Saver.is_due = lambda _: not (root / "calm").exists()
     signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # As the command does.
     os.environ["PVJAX_CACHE"] = str(root / f"cache{os.getpid()}")
     words = ["launch", f"--exp={root}/soak.toml", f"--workdir={workdir}", f"--shard={shard}"]

@@ -24,9 +24,8 @@ from pvjax.models.build import build, knobs
 from pvjax.tasks.classify.network import batch_size_for, compiled
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
-from pvjax.train.mesh import arrived
-from pvjax.train.program import variable_shapes
-from pvjax.train.step import Recipe
+from pvjax.tasks.network import Model
+from pvjax.train.step import Step
 
 CLASSES, RATE, TURN_SECONDS = 6, 1e-4, 0.5
 
@@ -49,12 +48,12 @@ Side = tuple[Callable[[], float], Callable[[], np.ndarray]]
 """A step, which returns its loss, and a pass of inference, which returns the logits."""
 
 
-def inputs(name: str) -> tuple[Recipe, dict, dict]:
+def inputs(name: str) -> tuple[Step, dict, dict]:
     """Random weights at a scale that keeps every layer's part in the logits."""
     shape, size, options = CASES[name]
     train = TrainConfig(batch_size=size, optimizer="sgd", weight_decay=0)
     objective = ClassObjective(augmentation=AugmentConfig(mirror=False))
-    recipe, rng = Recipe(build(name, CLASSES, options), objective, train), np.random.default_rng(0)
+    model, rng = Model(build(name, CLASSES, options), shape), np.random.default_rng(0)
 
     def draw(path: tuple[str, ...], leaf: Any) -> np.ndarray:
         noise = rng.standard_normal(leaf.shape, np.float32)
@@ -64,7 +63,7 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
         near_one = path[-1] in ("scale", "var", "gamma") or path[-2:] == ("norm", "bias")
         return 0.1 * noise + near_one
 
-    shapes = flatten_dict(variable_shapes(recipe, shape))
+    shapes = flatten_dict(model.shapes())
     variables = unflatten_dict({path: draw(path, leaf) for path, leaf in shapes.items()})
     variables["pixels"] = {"mean": np.float32([0.5]), "std": np.float32([0.25])}
     batch = {
@@ -72,7 +71,7 @@ def inputs(name: str) -> tuple[Recipe, dict, dict]:
         "label": rng.integers(0, CLASSES, size, np.int32),
         "weight": np.ones(size, np.float32),
     }
-    return recipe, variables | {"knobs": knobs(recipe.module)}, batch
+    return Step(model, objective, train), variables | {"knobs": knobs(model.module)}, batch
 
 
 def piece_size(images: np.ndarray) -> int:
@@ -80,24 +79,22 @@ def piece_size(images: np.ndarray) -> int:
     return min(count // math.gcd(runtime.cores(), count), batch_size_for(height * width))
 
 
-def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
+def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
     def traced(function: Callable, *arguments: Any) -> Any:
         with ops.stock() if stock else ops.traced_for("cpu"):
             return function(*arguments)
 
-    state, total = jax.device_put(recipe.start(variables, 0)), 0.0
+    state = jax.device_put(pure.start(variables))
     weights = jax.device_put(variables)
-    update = jax.jit(partial(traced, recipe.step), donate_argnums=0)
+    update = ops.as_step(jax.jit(partial(traced, pure), donate_argnums=0))
     parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
-    predict = cache(lambda: compiled(partial(traced, recipe.predict), weights, parts[0]))
+    predict = cache(lambda: compiled(partial(traced, pure.predict), weights, parts[0]))
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
-        nonlocal state, total
-        state, before = update(state, arrived(batch), RATE), total
-        total = float(state.loss)
-        runtime.drop_stranded_memory()
-        return total - before
+        nonlocal state
+        state, logged = update(state, jax.device_put(batch), {"learning_rate": RATE})
+        return float(logged["loss"])
 
     def infer() -> np.ndarray:
         """As `pvjax predict` does it: each core takes a few of the images at a time."""
@@ -107,7 +104,7 @@ def jax_side(recipe: Recipe, variables: dict, batch: dict, stock: bool) -> Side:
 
 
 def torch_side(
-    recipe: Recipe, variables: dict, batch: dict, compiling: bool, part: int, parts: int
+    pure: Step, variables: dict, batch: dict, compiling: bool, part: int, parts: int
 ) -> Side:
     """One of `parts` processes. Several take their images as pvjax's threads do."""
     os.environ["TORCHINDUCTOR_FREEZING"] = "1"  # Compiled inference folds and packs its weights.
@@ -117,7 +114,7 @@ def torch_side(
     torch.set_num_threads(runtime.cores() // parts)
     weights = flatten_dict(variables["params"], sep="/")
     weights |= flatten_dict(variables.get("batch_stats", {}), sep="/")
-    model = twin(recipe.module, batch["image"].shape[1:], weights)
+    model = twin(pure.model.module, batch["image"].shape[1:], weights)
     optimizer = torch.optim.SGD(model.parameters(), RATE, momentum=0.9, fused=True)
     network = torch.compile(model) if compiling else model
     images = torch.from_numpy(batch["image"]).permute(0, 3, 1, 2)

@@ -7,7 +7,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 
-from pvjax.train.loop import Stopped
+from pvjax.train.trainer import Stopped
 
 GRACE_SECONDS = 25
 SIGNALS = (signal.SIGTERM, signal.SIGINT)

@@ -27,50 +27,32 @@ def epoch_size(splits: Splits, config: DataConfig) -> int:
     return int(_filled_counts(splits, config).sum())
 
 
-def train_batches(
-    dataset: Images,
-    splits: Splits,
-    config: DataConfig,
-    *,
-    batch_size: int,
-    seed: int,
-    start_step: int = 0,
-    shard: tuple[int, int] = (0, 1),
-) -> Generator[Batch, None, None]:
-    """Endless batches of images with their labels."""
+def train_indices(
+    splits: Splits, config: DataConfig, batch_size: int, seed: int, shard: tuple[int, int] = (0, 1)
+) -> Callable[[int], np.ndarray]:
+    """The images of any step, cut from epochs laid end to end.
 
-    def labelled(index: np.ndarray, _: int) -> Batch:
-        return {"image": dataset.images(index), "label": splits.labels[index], "index": index}
-
-    order = _epoch_orders(splits, config, seed)
-    return endless(order, epoch_size(splits, config), labelled, batch_size, start_step, shard)
-
-
-def endless(
-    order: Callable[[int], np.ndarray],
-    size: int,
-    load: Callable[[np.ndarray, int], Batch],
-    batch_size: int,
-    start_step: int,
-    shard: tuple[int, int],
-) -> Generator[Batch, None, None]:
-    """Batches cut from epochs laid end to end. `load` gets indices, and the first one's position.
-
-    The batch of a step depends on the seed and the step alone, so a run resumes exactly, on any
-    number of hosts. Shard (i, n) is the i-th of n contiguous slices of that batch.
+    They depend on the seed and the step alone, so a run resumes exactly, on any number of hosts.
+    Shard (i, n) is the i-th of n contiguous slices of the batch.
     """
-    rows = _rows(batch_size, shard)
+    order, size = _epoch_orders(splits, config, seed), epoch_size(splits, config)
+    return in_epochs(order, size, batch_size, shard)
 
-    def batch(step: int) -> Batch:
-        position = step * batch_size + rows.start
-        first, offset = divmod(position, size)
+
+def in_epochs(
+    order: Callable[[int], np.ndarray], size: int, batch_size: int, shard: tuple[int, int]
+) -> Callable[[int], np.ndarray]:
+    rows = rows_of(batch_size, shard)
+
+    def indices(step: int) -> np.ndarray:
+        first, offset = divmod(step * batch_size + rows.start, size)
         pieces, wanted = list[np.ndarray](), len(rows)
         while wanted:
             pieces.append(order(first + len(pieces))[offset : offset + wanted])
             offset, wanted = 0, wanted - len(pieces[-1])
-        return load(np.concatenate(pieces).astype(np.int32), position)
+        return np.concatenate(pieces).astype(np.int32)
 
-    return _prefetched(batch, range(start_step, ENDLESS))
+    return indices
 
 
 def eval_batches(
@@ -81,7 +63,7 @@ def eval_batches(
     shard: tuple[int, int] = (0, 1),
 ) -> Generator[Batch, None, None]:
     """The images in order. Zeros fill the last batch, so that one compiled shape serves all."""
-    rows = _rows(batch_size, shard)
+    rows = rows_of(batch_size, shard)
 
     def batch(start: int) -> Batch:
         images = dataset.images(indices[start + rows.start : start + rows.stop])
@@ -89,10 +71,10 @@ def eval_batches(
             images = np.pad(images, [(0, missing), (0, 0), (0, 0), (0, 0)])
         return {"image": images}
 
-    return _prefetched(batch, range(0, len(indices), batch_size))
+    return prefetched(batch, range(0, len(indices), batch_size))
 
 
-def _rows(batch_size: int, shard: tuple[int, int]) -> range:
+def rows_of(batch_size: int, shard: tuple[int, int]) -> range:
     index, count = shard
     if batch_size < 1 or not 0 <= index < count or batch_size % count:
         raise InputError(
@@ -127,7 +109,7 @@ def threads() -> int:
     return 1 if ops.platform() == "cpu" else min(runtime.cores(), MOST_THREADS)
 
 
-def _prefetched(batch: Callable[[int], Batch], keys: range) -> Generator[Batch, None, None]:
+def prefetched(batch: Callable[[int], Batch], keys: range) -> Generator[Batch, None, None]:
     if not keys:
         return
     batches = grain.MapDataset.range(keys.start, keys.stop, keys.step).map(batch)

@@ -55,11 +55,17 @@ def train_batches(
             erase(image, shapes, rng)
         return {"image": image} | targets(shapes, size)
 
-    def batch(chosen: np.ndarray, first: int) -> loader.Batch:
-        rows = [window(index, first + row) for row, index in enumerate(chosen.tolist())]
-        return {key: np.stack([row[key] for row in rows]) for key in rows[0]}
+    chosen = loader.in_epochs(order, len(indices), batch_size, shard)
 
-    return loader.endless(order, len(indices), batch, batch_size, start_step, shard)
+    def batch(step: int) -> loader.Batch:
+        first = step * batch_size + loader.rows_of(batch_size, shard).start
+        return stacked([window(i, first + row) for row, i in enumerate(chosen(step).tolist())])
+
+    return loader.prefetched(batch, range(start_step, loader.ENDLESS))
+
+
+def stacked(rows: list[loader.Batch]) -> loader.Batch:
+    return {key: np.stack([row[key] for row in rows]) for key in rows[0]}
 
 
 def window_size(dataset: Annotated, indices: np.ndarray, config: AugmentConfig) -> Size:

@@ -30,6 +30,8 @@ class TrialResult(BaseModel):
     confusion: list[list[int]] = []
     curves: dict[str, list[float]] = {}
     history: list[dict[str, float]] = []
+    log: list[dict[str, float]] = []
+    """The loss, gradient norm and learning rate of some single steps."""
     best_epoch: int | None = None
     images_per_second: float | None = None
     frames_per_second: float | None = None

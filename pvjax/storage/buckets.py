@@ -5,6 +5,7 @@ A disk renames a folder in one move. A bucket cannot, so a marker is written las
 
 import contextlib
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -42,6 +43,17 @@ def reading(folder: epath.Path) -> Iterator[epath.Path]:
     with tempfile.TemporaryDirectory() as scratch:
         download_folder(folder, local := Path(scratch, folder.name))
         yield epath.Path(local)
+
+
+def set_aside(folder: epath.Path) -> None:
+    """Out of the way under another name, with all its files."""
+    aside = folder.with_name(f"{folder.name}-damaged-{time.time_ns()}")
+    if not isinstance(folder, BucketPath):
+        folder.rename(aside)
+        return
+    with reading(folder) as local, writing(aside) as copy:
+        Path(local).rename(copy) if local.exists() else copy.mkdir()
+    retire(folder)
 
 
 def retire(folder: epath.Path) -> None:

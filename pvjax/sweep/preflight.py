@@ -20,6 +20,7 @@ from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
 from pvjax.train.freeze import matches
+from pvjax.train.optimizer import check_optimizer
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source
 
@@ -34,6 +35,9 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
     classes, shape = inferred_shapes(task_class(config.task), config.data)
     module = static_part(build(config.model.name, classes, config.model.options))
     cost_of(config.model.name, module, shape)
+    check_optimizer(config.train)
+    for name in config.run.callbacks:
+        plugins.check_options(plugins.function(name, "run.callbacks"), (), "run.callbacks", (), 3)
     for source in config.model.pretrained:
         check_source(source)
     for model in config.earlier_models.values():
@@ -92,7 +96,7 @@ def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
     module, shape = check(trial, trials)
     train = trial.config.train
     # Weights, their gradients, and the best so far; then the optimizer's and the average.
-    copies = 3 + OPTIMIZER_COPIES[train.optimizer] + bool(train.ema)
+    copies = 3 + OPTIMIZER_COPIES.get(train.optimizer, 2) + bool(train.ema)
     trunk = find_trunk(module, trial.config.model.freeze, shape) if train.views else None
     params, activations = (_size(module, shape, of, trunk) for of in ("params", "intermediates"))
     state = 4 * copies * params / (sharing if trial.config.run.shard_state else 1)

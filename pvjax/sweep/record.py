@@ -24,12 +24,14 @@ from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.leaks import record_of
 from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import Part, Task
-from pvjax.train.loop import Outcome
+from pvjax.train.trainer import Outcome
 from pvjax.version import __version__
 from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel, joined, read_model
 
 PREDICTIONS = "predictions.npz"
 TRACEBACK = "traceback.txt"
+LOGGED_ROWS = 50
+"""Of the steps' log, in a result. TensorBoard's files hold all."""
 PARTS: tuple[Part, Part] = ("val", "test")
 
 
@@ -76,6 +78,7 @@ def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome)
         SavedModel(_describe(task), [outcome.variables]),
         outcome.predictions,
         history=progress.history,
+        log=progress.log[:: -(-len(progress.log) // LOGGED_ROWS) or 1],
         best_epoch=progress.best_epoch,
         images_per_second=images / progress.step_seconds,
         train_seconds=progress.train_seconds,

@@ -5,49 +5,64 @@ import itertools
 import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 from etils import epath
-from rich.progress import Progress
 
 from pvjax import console
+from pvjax.config import plugins
 from pvjax.errors import InputError, TransientError
 from pvjax.report.terminal import print_results
 from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
 from pvjax.sweep.merge import merge
+from pvjax.sweep.meter import Meter
 from pvjax.sweep.plan import Trial, sibling
 from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
 from pvjax.sweep.schedule import Stack, schedule
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import task_class
-from pvjax.train import loop
-from pvjax.train.loop import Stopped, train
+from pvjax.tasks.task import Task
+from pvjax.train.checkpoints import Checkpoints
+from pvjax.train.feature_cache.task import train_cached
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
+from pvjax.train.progress import Metrics
+from pvjax.train.trainer import Control, Stopped, train
+
+Callback = Callable[[Trial, int, Metrics], object]
 
 
 class Runner:
     def __init__(
-        self, workdir: Workdir, plan: list[Trial], stop: threading.Event, share: float = 1
+        self,
+        workdir: Workdir,
+        plan: list[Trial],
+        stop: threading.Event,
+        callbacks: Sequence[Callback] = (),
+        fraction: float = 1,
     ) -> None:
-        """With a `share` under 1, trials pause after that share of their epochs."""
-        self._workdir, self._plan, self._stop, self._share = workdir, plan, stop, share
-        self._bars: Progress = console.progress()
-        self._opening = threading.Lock()
+        """With a `fraction` under 1, trials pause after that fraction of their epochs."""
+        self._workdir, self._plan, self._stop, self._fraction = workdir, plan, stop, fraction
+        self._callbacks, self._calling, self._opening = (
+            callbacks,
+            threading.Lock(),
+            threading.Lock(),
+        )
         self._next_merge = 0.0
         self._cause: Exception | None = None
         self._stack_of: dict[str, Stack] = {}
 
     def run(self, chosen: list[Trial]) -> None:
-        [any_left] = on_any_host(not all(self._workdir.is_finished(t, self._share) for t in chosen))
+        ended = (self._workdir.is_finished(trial, self._fraction) for trial in chosen)
+        [any_left] = on_any_host(not all(ended))
         left = [trial for trial in chosen if any_left and not self._is_finished(trial)]
         if len(left) < len(chosen):
             console.say(f"{len(chosen) - len(left)} of {len(chosen)} trials have already ended.")
         if left:
-            with self._bars:
-                self._overall = self._bars.add_task("all trials", total=len(left))
+            self._meter = Meter(len(chosen) - len(left), len(chosen))
+            with self._meter.bars:
                 self._run_all(chosen, left)
         if is_writer():
             self._join_ensembles()
@@ -77,7 +92,7 @@ class Runner:
                 idle.put(devices)
 
         first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
-        early_table = len(first_seed) < len(trials) and self._share == 1
+        early_table = len(first_seed) < len(trials) and self._fraction == 1
         with ThreadPoolExecutor(workers, "trial") as pool:
             # A lone worker is the main thread, the only one that keeps large blocks of memory.
             each: Callable = pool.map if workers > 1 else map
@@ -123,45 +138,47 @@ class Runner:
             time.sleep(1)
 
     def _train(self, stack: Stack, devices: Devices, lease_checks: list[Check]) -> None:
-        trials = [self._open(trial) for trial in stack]
-        bar = self._bars.add_task(", ".join(trial.dir for trial in stack), total=None)
-        shown = 0.0
+        trials = {self._workdir.path / trial.dir: trial for trial in stack}
+        tasks = {folder: self._open(trial) for folder, trial in trials.items()}
 
         def on_step(step: int, steps: int) -> None:
-            nonlocal shown
             for check in lease_checks:
                 check()
-            self._bars.update(bar, completed=step, total=steps)
-            self._bars.advance(self._overall, (step / steps - shown) * len(stack))
-            shown = step / steps
+            show(step, steps)
 
+        def on_metrics(folder: epath.Path, step: int, metrics: Metrics) -> None:
+            named = (
+                plugins.function(f, "run.callbacks") for f in trials[folder].config.run.callbacks
+            )
+            with self._calling:  # Trials train in threads, and a logger need not allow for that.
+                for callback in (*self._callbacks, *named) if is_writer() else ():
+                    callback(trials[folder], step, dict(metrics))
+
+        control = Control(self._stop, on_step, on_metrics, self._fraction)
         try:
-            for trial in trials:
-                trial.task.refuse_leaks()
-            outcomes = train(trials, self._stop, on_step, devices)
-            if is_writer():
-                for planned, trial, outcome in zip(stack, trials, outcomes, strict=True):
-                    for check in lease_checks:
-                        check()
-                    record_outcome(self._workdir, planned, trial.task, outcome)
-                    if outcome.predictions:
-                        trial.drop_earlier_checkpoints()
+            for task in tasks.values():
+                task.refuse_leaks()
+            with self._meter.stack([trial.dir for trial in stack]) as show:
+                trainer = train_cached if stack[0].config.train.views else train
+                outcomes = trainer(tasks, control, devices)
+            for folder, outcome in outcomes.items() if is_writer() else ():
+                for check in lease_checks:
+                    check()
+                record_outcome(self._workdir, trials[folder], tasks[folder], outcome)
+                if outcome.predictions:
+                    Checkpoints.of(folder, tasks[folder]).keep_only_the_last()
         except Exception as error:
             if _ends_the_sweep(error):
                 raise
-            for planned, trial in zip(stack, trials, strict=True):
-                record_failure(self._workdir, planned, trial.task, error)
-        finally:
-            self._bars.remove_task(bar)
+            for folder, trial in trials.items():
+                record_failure(self._workdir, trial, tasks[folder], error)
         if is_writer():
             self._announce(stack)
 
-    def _open(self, trial: Trial) -> loop.Trial:
+    def _open(self, trial: Trial) -> Task:
         paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
-        config = trial.config.with_models_at(paths)
         with self._opening:
-            task = task_class(config.task)(config)
-        return loop.Trial(config, task, self._workdir.path / trial.dir, self._share)
+            return task_class(trial.config.task)(trial.config.with_models_at(paths))
 
     def _needs(self, trial: Trial) -> dict[str, Trial]:
         names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
@@ -171,17 +188,19 @@ class Runner:
         return self._workdir.path / ".locks" / trial.dir
 
     def _is_finished(self, trial: Trial) -> bool:
-        return on_any_host(is_writer() and self._workdir.is_finished(trial, self._share))[0]
+        return on_any_host(is_writer() and self._workdir.is_finished(trial, self._fraction))[0]
 
     def _announce(self, stack: list[Trial]) -> None:
         for result in filter(None, map(self._workdir.result, stack)):
             if result.status == "done":
                 name, value = next(iter(result.validation.items()))
                 took = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
-                figure = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
-                console.say(f"{result.dir}: validation {name} {figure} ({took})")
-            elif result.status != "stopped":
-                console.warn(f"{result.dir} {result.status}. {result.error}")
+                shown = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
+                self._meter.say(f"{result.dir}: validation {name} {shown} ({took})")
+            elif result.status == "stopped":
+                self._meter.say(f"{result.dir} has paused")
+            else:
+                self._meter.say(f"warning: {result.dir} {result.status}. {result.error}")
         if (began := time.monotonic()) >= self._next_merge:  # At most a tenth of the time.
             merge(self._workdir, page=False)
             self._next_merge = began + 10 * (time.monotonic() - began)

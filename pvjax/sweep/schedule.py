@@ -8,6 +8,7 @@ from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import estimate
 from pvjax.tasks.config import TrialConfig
 from pvjax.train.mesh import Devices, batch_splits
+from pvjax.train.step import RUNTIME_KEYS
 
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
@@ -29,7 +30,7 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
     """
     variants = {trial.name: trial for trial in chosen}
     run, platform = chosen[0].config.run, devices[0].platform
-    with ops.traced_for(platform):
+    with ops.traced_for(devices[0]):
         small = {
             name: len(chosen) > 1 and estimate(trial, plan)["memory_gb"] < SMALL_TRIAL_GB
             for name, trial in variants.items()
@@ -53,7 +54,9 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
     for trial in chosen:
         alone = small[trial.name] and platform != "cpu"
         height = run.stack or max(1, len(parts[0]) // (1 if alone else sharing[trial.name]))
-        key = (keys[trial.name], trial.fold)
+        # `@variant` is another model for each seed, and a stack is validated on one set of inputs.
+        own = any(model.startswith("@") for model in trial.config.earlier_models.values())
+        key = (keys[trial.name], trial.fold, own and trial.config.seed)
         if key not in filling or len(filling[key]) == height:
             filling[key] = []
             stacks.append(filling[key])
@@ -62,7 +65,7 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
 
 
 def _shared_settings(config: TrialConfig) -> tuple:
-    """All but the seed, the rate and the model's knobs, which are inputs of the step."""
-    free = {"seed": True, "train": {"learning_rate"}, "model": {"options"}, "data": {"fold"}}
+    """All but the seed and the runtime hyperparameters, which are inputs of the step."""
+    free = {"seed": True, "train": {*RUNTIME_KEYS}, "model": {"options"}, "data": {"fold"}}
     module = static_part(build(config.model.name, 2, config.model.options))
     return module, config.model_dump_json(exclude=free)  # type: ignore[arg-type]

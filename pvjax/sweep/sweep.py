@@ -24,7 +24,7 @@ from pvjax.sweep.merge import merge
 from pvjax.sweep.plan import Trial, plan, select
 from pvjax.sweep.record import record_missing_metric_sums
 from pvjax.sweep.resume import as_stored, given_keys
-from pvjax.sweep.runner import Runner
+from pvjax.sweep.runner import Callback, Runner
 from pvjax.sweep.workdir import Manifest, Workdir, config_differences
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import clear_caches
@@ -41,11 +41,13 @@ class Launch:
     skipped: bool
     halving: bool
 
-    def train(self, stop: threading.Event, profile: bool = False) -> None:
+    def train(
+        self, stop: threading.Event, profile: bool = False, callbacks: Sequence[Callback] = ()
+    ) -> None:
         """Until the chosen trials have ended. Once `stop` is set, it saves and raises `Stopped`."""
 
-        def run(trials: list[Trial], share: float) -> None:
-            Runner(self.workdir, self.trials, stop, share).run(trials)
+        def run(trials: list[Trial], fraction: float) -> None:
+            Runner(self.workdir, self.trials, stop, callbacks, fraction).run(trials)
 
         with _trace(self.workdir) if profile else contextlib.nullcontext():
             if self.halving:

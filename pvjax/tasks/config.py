@@ -8,10 +8,13 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from pvjax import ops
+from pvjax.config import plugins
 from pvjax.config.schema import Section
 from pvjax.data.augment import AugmentConfig
 from pvjax.data.config import DataConfig
+from pvjax.errors import unknown
 
+OPTIMIZERS = ("sgd", "adamw", "muon")
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
 
@@ -26,11 +29,13 @@ class ModelConfig(Section):
 class TrainConfig(Section):
     epochs: int = Field(10, ge=1)
     batch_size: int = Field(32, ge=1, description="images in one update, over all devices")
-    accumulate: int = Field(1, ge=1, description="take each batch in this many parts")
-    optimizer: Literal["sgd", "adamw", "muon"] = "adamw"
+    accumulate: int = Field(1, ge=1, description="take each batch in this many microbatches")
+    optimizer: str = Field("adamw", description="sgd, adamw, muon, or a factory as optax:lion")
+    optimizer_options: plugins.Options = Field((), description="keyword arguments of that factory")
     learning_rate: float = Field(2e-3, gt=0)
     schedule: Literal["constant", "cosine", "linear"] = "cosine"
-    warmup: float = Field(0.1, ge=0, lt=1, description="the share of steps with a rising rate")
+    warmup: float = Field(0.1, ge=0, lt=1, description="the fraction of steps that warm up")
+    layer_decay: float = Field(1, gt=0, le=1, description="a layer's learning rate over the next's")
     momentum: float = Field(0.9, ge=0, lt=1, description="also Adam's β₁")
     weight_decay: float = Field(0.01, ge=0, description="on kernels alone")
     muon_channels: int = Field(16, ge=2, description="kernels with fewer take Adam, not Muon")
@@ -41,17 +46,25 @@ class TrainConfig(Section):
         "float32", description="of the activations; auto is bfloat16 on accelerators"
     )
     eval_every: int = Field(1, ge=1, description="epochs between validations")
+    monitor: str | None = Field(None, description="the validation metric that picks the weights")
+    patience: int | None = Field(None, ge=1, description="validations without a gain, to stop")
     views: int = Field(0, ge=0, le=256, description="cache the frozen trunk for this many views")
 
-    def epochs_until(self, share: float) -> int:
-        """The first validation at or after this share of the epochs."""
-        validations = math.ceil(round(share * self.epochs / self.eval_every, 6))
+    def epochs_until(self, fraction: float) -> int:
+        """The first validation at or after this fraction of the epochs."""
+        validations = math.ceil(round(fraction * self.epochs / self.eval_every, 6))
         return min(self.epochs, validations * self.eval_every)
 
     @model_validator(mode="after")
-    def _parts_are_equal(self) -> "TrainConfig":
+    def _is_consistent(self) -> "TrainConfig":
         if self.batch_size % self.accumulate:
             raise ValueError("train.batch_size must be a multiple of train.accumulate")
+        if ":" not in self.optimizer and self.optimizer not in OPTIMIZERS:
+            raise unknown("train.optimizer", self.optimizer, [*OPTIMIZERS, "optax:lion"])
+        if self.optimizer_options and self.optimizer in OPTIMIZERS:
+            raise ValueError(
+                f'train.optimizer_options are for a factory, such as "optax:{self.optimizer}"'
+            )
         return self
 
     @property
@@ -68,6 +81,9 @@ class RunConfig(Section):
     """How a trial uses the hardware. These may change between launches in one workdir."""
 
     checkpoint_seconds: float = Field(15, ge=0, description="the least time between checkpoints")
+    log_every: int = Field(10, ge=1, description="steps between rows of loss and gradient norm")
+    callbacks: Names = Field((), description="module:function, called as (trial, step, metrics)")
+    deterministic: bool = Field(False, description="bit-identical results on a GPU, but slower")
     shard_state: bool = Field(False, description="split parameters and optimizer over devices")
     remat: bool = Field(False, description="compute activations again instead of keeping them")
     stack: int | None = Field(None, ge=1, description="trials in one compiled step")
@@ -111,6 +127,7 @@ class SceneConfig(TrialConfig):
 
     reads: ClassVar[tuple[str, ...]] = (
         *("data.modality", "data.classes", "augment.window", "augment.erase", "augment.squeeze"),
+        "train.views",
     )
 
     @model_validator(mode="after")

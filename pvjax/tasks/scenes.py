@@ -4,6 +4,7 @@ import abc
 from collections.abc import Generator
 from typing import Any
 
+import numpy as np
 from etils import epath
 
 from pvjax.data import shapes, windows
@@ -42,6 +43,25 @@ class SceneTask(Task):
             start_step=start_step,
             shard=shard,
         )
+
+    @property
+    def view_settings(self) -> str:  # type: ignore[override]
+        return self.config.augment.model_dump_json()
+
+    def view(self, indices: np.ndarray, view: int) -> np.ndarray:
+        return np.stack([self._moved(index, view)[0] for index in indices.tolist()])
+
+    def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        moved = map(self._moved, indices.tolist(), views.tolist())
+        return windows.stacked([self.targets(shapes, x.shape[:2]) for x, shapes in moved])
+
+    def _moved(self, index: int, view: int) -> tuple[np.ndarray, list[Shape]]:
+        """A view is of the whole scene, where training without a cache takes a window."""
+        image, shapes = self.dataset.image(index), self.dataset.shapes[index]
+        if not view:
+            return image, shapes
+        rng = np.random.default_rng([view, index])
+        return windows.cut(image, shapes, image.shape[:2], self.config.augment, rng)
 
     def finish(
         self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path

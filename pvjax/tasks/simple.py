@@ -3,7 +3,7 @@
 import abc
 import contextlib
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from pvjax.config.schema import parse
-from pvjax.data import loader
 from pvjax.data.augment import AugmentConfig, augment
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Dataset, infer_image_shape
@@ -27,7 +26,7 @@ from pvjax.tasks.evaluation import select
 from pvjax.tasks.network import Batch, apply
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
 from pvjax.tasks.scores import Scores
-from pvjax.tasks.task import Part, Shard, Task
+from pvjax.tasks.task import Part, Task
 from pvjax.weights.model_file import SavedModel
 
 BATCH_SIZE = 16
@@ -75,20 +74,8 @@ class SimpleTask(Task):
     def predictor(cls, saved: SavedModel) -> Predictor:
         return _Predictor(saved, cls)
 
-    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
-        batches = loader.train_batches(
-            self.dataset,
-            self.splits,
-            self.config.data,
-            batch_size=self.config.train.batch_size,
-            seed=self.config.seed,
-            start_step=start_step,
-            shard=shard,
-        )
-        with contextlib.closing(batches):
-            for batch in batches:
-                index = batch["index"]
-                yield {"image": batch["image"], "target": self._targets[index], "index": index}
+    def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        return {"target": self._targets[indices]}
 
     def score(self, part: Part, predictions: np.ndarray) -> Scores:
         return self._scores(predictions, self._targets[getattr(self.splits, part)])

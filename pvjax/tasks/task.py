@@ -3,28 +3,34 @@
 import abc
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Generator
 from typing import Any, ClassVar, Literal, Protocol
 
 import jax
+import numpy as np
 from etils import epath
 
+from pvjax import console
 from pvjax.data import loader
 from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.dataset import Dataset
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import Splits
-from pvjax.models.build import build
+from pvjax.errors import InputError
+from pvjax.models.build import build, knobs, static_part
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.leaks import refuse_leak
-from pvjax.tasks.network import Batch, Variables
+from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.predictor import Predictor
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.weights.model_file import SavedModel, read_model
+from pvjax.weights.pretrained import load_matching, load_pretrained
 
 Part = Literal["val", "test"]
 Shard = tuple[int, int]
 
+PIXELS_SAMPLED = 4_000_000
 _SPLITTING = {*SPLIT_KEYS, "max_train"}
 _SAMPLING = {"balance", "fill_to"}
 
@@ -53,6 +59,8 @@ class Task(abc.ABC):
     """The metrics that are plain numbers and better when lower. All others are fractions."""
     ensembles: ClassVar = False
     """Whether the mean of several trials' predictions is a prediction."""
+    view_settings = ""
+    """Those that decide what `view` draws."""
 
     objective: Objective
 
@@ -77,7 +85,8 @@ class Task(abc.ABC):
     def predictor(cls, saved: SavedModel) -> Predictor: ...
 
     @abc.abstractmethod
-    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]: ...
+    def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        """What the loss reads for these images, each as its `view` shows it."""
 
     @abc.abstractmethod
     def score(self, part: Part, predictions: Any) -> Scores: ...
@@ -86,6 +95,36 @@ class Task(abc.ABC):
     def prepared(cls, config: DataConfig) -> tuple[Dataset, Splits]:
         """The trials of a sweep share their images, whatever their splits."""
         return _split(cls, config)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return Model(static_part(self.module), self.preprocessing.shape)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return max(1, round(self.epoch_size / self.config.train.batch_size))
+
+    def steps(self, fraction: float = 1) -> int:
+        return self.config.train.epochs_until(fraction) * self.steps_per_epoch
+
+    def indices(self, shard: Shard) -> Callable[[int], np.ndarray]:
+        """The training images of any step."""
+        config = self.config
+        size, seed = config.train.batch_size, config.seed
+        return loader.train_indices(self.splits, config.data, size, seed, shard)
+
+    def view(self, indices: np.ndarray, view: int) -> np.ndarray:
+        """The images under one fixed draw of what the host augments. View 0 is as they are."""
+        return self.dataset.images(indices)
+
+    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
+        indices = self.indices(shard)
+
+        def batch(step: int) -> Batch:
+            chosen = indices(step)
+            return {"image": self.dataset.images(chosen)} | self.labels(chosen, 0 * chosen)
+
+        return loader.prefetched(batch, range(start_step, loader.ENDLESS))
 
     def refuse_leaks(self) -> None:
         """Check each trained model that the trial reads. `@variant` waits until it is a path."""
@@ -120,6 +159,25 @@ class Task(abc.ABC):
             "skipped_shapes": self.dataset.skipped_shapes,
         }
 
+    def starting_variables(self, fresh: Variables) -> Variables:
+        """`fresh` with the trial's knobs, earlier weights, and the normalisation they expect."""
+        config, size, pixels = self.config.model, self.preprocessing.shape[:2], None
+        variables = fresh | ({"knobs": knobs(self.module)} if "knobs" in fresh else {})
+        for source in config.pretrained:
+            variables, report = load_pretrained(self.module, variables, source, size)
+            console.say(report.summary())
+            pixels = {"mean": report.mean, "std": report.std}
+        if config.start_from:
+            earlier = self.adapt(_earlier_variables(config.start_from, self.classes), variables)
+            variables, report = load_matching(variables, earlier)
+            console.say(report.summary())
+            pixels = earlier.get("pixels")
+        pixels, channels = pixels or _pixel_statistics(self), self.preprocessing.channels
+        return variables | {"pixels": {k: _by_channel(v, channels) for k, v in pixels.items()}}
+
+    def check_resumed(self, variables: Variables, folder: epath.Path) -> None:  # noqa: B027
+        """Refuse a checkpoint's variables if they began from something else."""
+
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
         """An earlier model's variables, rearranged as a start for `fresh` ones."""
         return earlier
@@ -134,6 +192,31 @@ class Task(abc.ABC):
     def gallery(folder: epath.Path) -> Gallery | None:
         """The report's pictures of an ended trial. They need no data."""
         return None
+
+
+def _earlier_variables(name: str, classes: tuple[str, ...]) -> Variables:
+    saved = read_model(name)
+    if len(saved.variables) > 1:
+        raise InputError(f"model.start_from: {name} is an ensemble. Name a member.")
+    earlier = saved.variables[0]
+    if saved.description.classes == classes:
+        return earlier
+    kept = {k: v for k, v in earlier["params"].items() if not k.startswith("head")}
+    return earlier | {"params": kept}
+
+
+def _by_channel(values: object, channels: int) -> np.ndarray:
+    array = np.asarray(values, np.float32)
+    return array if len(array) == channels else np.full(channels, array.mean(), np.float32)
+
+
+def _pixel_statistics(task: Task) -> dict[str, Any]:
+    with contextlib.closing(task.train_batches(0, (0, 1))) as batches:
+        first = next(batches)["image"]
+        more = min(15, PIXELS_SAMPLED // first.size)
+        images = np.concatenate([first, *(b["image"] for b in itertools.islice(batches, more))])
+    pixels = images.reshape(-1, images.shape[-1]) / 255
+    return {"mean": pixels.mean(0), "std": np.maximum(pixels.std(0), 0.01)}
 
 
 @functools.cache

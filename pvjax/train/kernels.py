@@ -4,6 +4,7 @@ A name says nothing in a user's model, and a shape little: a position table is a
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -41,19 +42,41 @@ class _Origin(NamedTuple):
     """The kernels that reach it with no other between."""
 
 
-def find_kernels(
+def trace(
     loss: Callable[[dict[str, Any], Any], jax.Array], params: dict[str, Any], inputs: Any
-) -> dict[str, Kernel]:
-    """The kernels of `loss(params, inputs)` by path. Nothing is computed."""
+) -> core.Jaxpr:
     with ops.stock():
-        traced = jax.make_jaxpr(loss)(params, inputs)
+        return jax.make_jaxpr(loss)(params, inputs).jaxpr
+
+
+def layer_depths(
+    traced: core.Jaxpr, params: dict[str, Any], kernels: Mapping[str, Kernel]
+) -> dict[str, int]:
+    """For each parameter, the layers that run after its own: 0 for the head, as in timm.
+
+    A layer is a numbered block, such as `block3`, or else a child of the network. One without a
+    kernel, such as the last norm, counts with the next.
+    """
+
+    def layer(path: str) -> str:
+        return (re.match(r"[^\d]*\d[^/]*", path) or [path.partition("/")[0]])[0]
+
+    paths = {id(var): path for var, path in zip(traced.invars, sorted(params), strict=False)}
+    used = (paths[id(x)] for equation in traced.eqns for x in equation.invars if id(x) in paths)
+    order, weighty = list(dict.fromkeys(map(layer, (*used, *params)))), set(map(layer, kernels))
+    after = {name: len(weighty.intersection(order[i:])) for i, name in enumerate(order)}
+    return {path: max(0, after[layer(path)] - 1) for path in params}
+
+
+def find_kernels(traced: core.Jaxpr, params: dict[str, Any]) -> dict[str, Kernel]:
+    """The kernels of a traced `loss(params, inputs)`, by path."""
     origins = [
         _Origin(weights={path: tuple(range(value.ndim))} if value.ndim > 1 else {})
         for path, value in sorted(params.items())
     ]
-    origins += [_Origin(features=True)] * len(jax.tree.leaves(inputs))
+    origins += [_Origin(features=True)] * (len(traced.invars) - len(params))
     walk = _Walk({path: value.shape for path, value in params.items()})
-    (end,) = walk.through(traced.jaxpr, origins)
+    (end,) = walk.through(traced, origins)
     return {path: kernel._replace(head=path in end.latest) for path, kernel in walk.kernels.items()}
 
 

@@ -24,14 +24,14 @@ def in_order(devices: Sequence[Any]) -> Devices:
     return tuple(sorted(devices, key=lambda device: (device.process_index, device.id)))
 
 
-def batch_splits(rows: int, devices: Devices) -> list[int]:
+def batch_splits(microbatch: int, devices: Devices) -> list[int]:
     """The numbers of devices that can share a batch: part of a host, or whole hosts."""
     local = sum(device.process_index == devices[0].process_index for device in devices)
-    common = math.gcd(rows, len(devices))
+    common = math.gcd(microbatch, len(devices))
     return [n for n in range(1, common + 1) if common % n == 0 and not (local % n and n % local)]
 
 
-def divide(trials: int, rows: int, devices: Devices, shard_state: bool) -> tuple[int, int]:
+def divide(trials: int, microbatch: int, devices: Devices, shard_state: bool) -> tuple[int, int]:
     """The quickest way: how many devices share a batch, and how many trials they take in turn."""
 
     def turns(sharing: int) -> int:
@@ -40,7 +40,7 @@ def divide(trials: int, rows: int, devices: Devices, shard_state: bool) -> tuple
     def duration(sharing: int) -> float:
         return turns(sharing) / sharing * (COST_OF_SHARING if sharing > 1 else 1)
 
-    splits = batch_splits(rows, devices)
+    splits = batch_splits(microbatch, devices)
     sharing = max(splits) if shard_state else min(splits, key=duration)
     return sharing, turns(sharing)
 
@@ -49,15 +49,17 @@ class Partitioner:
     """A mesh of groups by data. A group has its own trials, and its devices share each batch.
 
     A group with several trials takes them in `turns`. Where the trials do not fill the groups,
-    copies of the last one do, so that a program always spans all of its devices.
+    repeats of the last one do, so that a program always spans all of its devices.
     """
 
-    def __init__(self, trials: int, rows: int, devices: Devices, shard_state: bool = False) -> None:
-        self.data_devices, self.turns = divide(trials, rows, devices, shard_state)
+    def __init__(
+        self, trials: int, microbatch: int, devices: Devices, shard_state: bool = False
+    ) -> None:
+        self.data_devices, self.turns = divide(trials, microbatch, devices, shard_state)
         self.groups = len(devices) // self.data_devices
         self.trials, self.shard_state = trials, shard_state
         self.slots = [min(slot, trials - 1) for slot in range(self.groups * self.turns)]
-        self.platform: str = devices[0].platform
+        self.device = devices[0]
         self.mesh = Mesh(np.reshape(np.array(devices), (self.groups, -1)), ("trial", "data"))
         self.replicated = NamedSharding(self.mesh, P())
         self.per_trial = NamedSharding(self.mesh, P("trial"))
@@ -89,12 +91,15 @@ class Partitioner:
 
         return jax.tree.map(put, *trees)
 
+    def per_slot(self, scalars: Sequence[Mapping[str, float]]) -> dict[str, np.ndarray]:
+        return {name: np.array([scalars[i][name] for i in self.slots], "f") for name in scalars[0]}
+
     def feed(self, batches: Mapping[int, Any]) -> Any:
         """Stack this host's shard of a batch for each of the trials in `local_slots`."""
         ours = (batches[trial] for trial in self.local_slots)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ours)
         if self.mesh.size == 1:
-            return arrived(stacked, self.per_image)
+            return jax.device_put(stacked, self.per_image)
         return jax.make_array_from_process_local_data(self.per_image, stacked)
 
     def fetch(self, tree: Any) -> list[Any]:
@@ -132,16 +137,6 @@ def shared_out(
         return jax.lax.psum(jax.lax.switch(device[0], branches, arrays), "data")
 
     return on_each(jnp.arange(len(shares)), arrays)
-
-
-def arrived(batch: Any, sharding: NamedSharding | None = None) -> Any:
-    """Put a batch on the device. On a CPU, wait for the copy.
-
-    A step that had to wait for its batch would be run by a pool's thread, which cannot keep a
-    large block of scratch memory (see `runtime.keep_freed_memory`).
-    """
-    batch = jax.device_put(batch, sharding)
-    return jax.block_until_ready(batch) if jax.default_backend() == "cpu" else batch
 
 
 def _identity(tree: Any) -> Any:

@@ -1,18 +1,21 @@
-"""Update directions and rates. The rate is an input of the step, so it never forces a compile."""
+"""Optimizers and learning rates. Gradients and parameters are flat dicts, by path."""
 
+import inspect
 import math
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from pvjax import ops
-from pvjax.tasks.config import TrainConfig
+from pvjax.config import plugins
+from pvjax.tasks.config import OPTIMIZERS, TrainConfig
 from pvjax.train.kernels import Kernel
 from pvjax.train.mesh import shared_out
 
-Params = dict[str, jax.Array]
+Params = Any
 
 
 def learning_rate(config: TrainConfig, step: int, steps: int) -> float:
@@ -25,29 +28,79 @@ def learning_rate(config: TrainConfig, step: int, steps: int) -> float:
     return config.learning_rate * shapes[config.schedule]
 
 
-def direction(config: TrainConfig, kernels: Mapping[str, Kernel]) -> optax.GradientTransformation:
-    """Takes gradients by path to d, for θ ← θ − rate·d. Its state does not depend on `kernels`.
+def optimizer(
+    config: TrainConfig, kernels: Mapping[str, Kernel]
+) -> optax.GradientTransformationExtraArgs:
+    """Its state does not depend on `kernels`, and the learning rate and the decay may be traced.
 
     Only kernels decay. The decay joins SGD's gradient, and is decoupled from the others', as in
     PyTorch. Muon suits the matrices between hidden layers; heads and thin kernels keep Adam.
     """
-    clip = optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity()
-    decay = optax.add_decayed_weights(
-        config.weight_decay, lambda params: {path: path in kernels for path in params}
-    )
-    if config.optimizer == "sgd":
-        return optax.chain(clip, decay, optax.trace(config.momentum))
-    if config.optimizer == "adamw":
-        return optax.chain(clip, optax.scale_by_adam(config.momentum), decay)
+
+    def decay(factor: float) -> optax.GradientTransformation:
+        return optax.add_decayed_weights(factor, lambda params: {p: p in kernels for p in params})
+
+    rate, factor, beta = config.learning_rate, config.weight_decay, config.momentum
     hidden = {p: k for p, k in kernels.items() if not k.head and k.channels >= config.muon_channels}
-    return optax.chain(clip, _adam_with_muon(config.momentum, hidden), decay)
+    if config.optimizer == "sgd":
+        links = [decay(factor), optax.trace(beta), optax.scale(-rate)]
+    elif config.optimizer == "adamw":
+        links = [optax.scale_by_adam(beta), decay(factor), optax.scale(-rate)]
+    elif config.optimizer == "muon":
+        links = [_adam_with_muon(beta, hidden), decay(factor), optax.scale(-rate)]
+    else:
+        ours = "weight_decay" not in dict(config.optimizer_options)
+        links = [_from_factory(config), decay(-rate * factor * ours)]
+    clip = optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity()
+    return optax.chain(clip, *links)
+
+
+def check_optimizer(config: TrainConfig) -> None:
+    if config.optimizer not in OPTIMIZERS:
+        factory = plugins.function(config.optimizer, "train.optimizer")
+        options, given = config.optimizer_options, ("learning_rate",)
+        plugins.check_options(factory, options, "train.optimizer_options", given)
+
+
+def starting_state(config: TrainConfig, params: Params) -> optax.OptState:
+    """On the host. Our own optimizers start from zeros, which need nothing compiled."""
+    init = optimizer(config, {}).init
+    if config.optimizer not in OPTIMIZERS:
+        return jax.device_get(jax.jit(init)(params))
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(init, params))
+
+
+def _from_factory(config: TrainConfig) -> optax.GradientTransformation:
+    """Its own decay is off unless the options set it. Random keys are stored as their bits."""
+    factory, options = plugins.function(config.optimizer, "train.optimizer"), {}
+    if "weight_decay" in inspect.signature(factory).parameters:
+        options["weight_decay"] = 0.0
+    made = factory(learning_rate=config.learning_rate, **options | dict(config.optimizer_options))
+    inner = optax.with_extra_args_support(made)
+
+    def is_key(leaf: Any) -> bool:
+        return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
+
+    def stored(state: Any) -> Any:
+        return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, state)
+
+    def update(gradients: Params, state: Any, params: Params = None, **more: Any) -> tuple:
+        state = jax.tree.map(
+            lambda x, like: jax.random.wrap_key_data(x) if is_key(like) else x,
+            state,
+            jax.eval_shape(inner.init, params),
+        )
+        updates, state = inner.update(gradients, state, params, **more)
+        return updates, stored(state)
+
+    return optax.GradientTransformationExtraArgs(lambda params: stored(inner.init(params)), update)
 
 
 def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.GradientTransformation:
     """Adam, but a hidden kernel moves by Muon (Jordan et al.): UVᵀ, where UΣVᵀ = β·m + (1 − β)·g.
 
     Both read the one momentum m. UVᵀ is scaled to an RMS of 0.2, like Adam's updates, so that both
-    take the same rate.
+    take the same learning rate.
     """
     adam = optax.scale_by_adam(beta)
 
@@ -66,10 +119,4 @@ def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.Gradient
 
 def _orthogonalised(x: jax.Array, kernel: Kernel) -> jax.Array:
     side = max(math.prod(x.shape[a] for a in of) for of in (kernel.inputs, kernel.outputs))
-    if ops.on_one_cpu():
-        return 0.2 * side**0.5 * ops.polar(x, kernel.inputs, kernel.outputs)
-    axes = optax.contrib.MuonDimensionNumbers(kernel.inputs, kernel.outputs)
-    muon = optax.contrib.scale_by_muon(
-        beta=0, eps=1e-12, nesterov=False, weight_dimension_numbers=axes
-    )
-    return 0.2 * side**0.5 * cast(jax.Array, muon.update(x, muon.init(x))[0])
+    return 0.2 * side**0.5 * ops.orthogonalise(x, kernel.inputs, kernel.outputs)

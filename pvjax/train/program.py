@@ -1,9 +1,9 @@
-"""A recipe compiled for a stack of trials on the device mesh, once for all who need it."""
+"""A step compiled for a stack of trials on the device mesh, once for all who need it."""
 
+import contextlib
 import functools
-import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,12 +12,11 @@ import numpy as np
 
 from pvjax import ops
 from pvjax.tasks.network import Batch, Variables
-from pvjax.train.feature_cache.views import predicted_views
-from pvjax.train.mesh import Partitioner
-from pvjax.train.step import Recipe, State
+from pvjax.tasks.task import Task
+from pvjax.train.mesh import Devices, Partitioner
+from pvjax.train.step import RUNTIME_KEYS, State, Step
 
 KEPT_PROGRAMS = 4
-DETERMINISTIC = "xla_gpu_deterministic_ops"
 
 _programs: dict[tuple, "Program"] = {}
 _lock = threading.Lock()
@@ -30,7 +29,7 @@ def over_trials(function: Callable, partitioner: Partitioner) -> Callable:
     """
 
     def in_turn(*args: Any) -> Any:
-        with ops.traced_for(partitioner.platform):
+        with ops.traced_for(partitioner.device):
             if partitioner.turns > 1:
                 return jax.lax.map(lambda trial: function(*trial), args)
             result = function(*jax.tree.map(lambda x: x[0], args))
@@ -52,108 +51,109 @@ def over_trials(function: Callable, partitioner: Partitioner) -> Callable:
     )
 
 
-def compiler_options(platform: str) -> dict[str, Any]:
-    """A GPU's sums are ordered by chance, unless it is told otherwise. The user's word wins."""
-    ours_to_say = platform == "gpu" and DETERMINISTIC not in os.environ.get("XLA_FLAGS", "")
-    return {DETERMINISTIC: True} if ours_to_say else {}
-
-
-def variable_shapes(recipe: Recipe, image_shape: tuple[int, ...]) -> Variables:
-    channels = jax.ShapeDtypeStruct(image_shape[-1:], np.float32)
-    variables = jax.eval_shape(lambda: recipe.init(jax.random.key(0), image_shape))
-    return variables | {"pixels": {"mean": channels, "std": channels}}
-
-
 class Program:
-    """The three functions of a run."""
+    """The compiled functions of a stack: `init`, `step` and `predict`."""
 
     def __init__(
-        self, recipe: Recipe, batch: Batch, whole: tuple[int, ...], partitioner: Partitioner
+        self, step: Step, batch: Batch, partitioner: Partitioner, deterministic: bool = False
     ) -> None:
-        self.recipe, self.partitioner = recipe, partitioner
-        self._batch = batch
-        self._image_shape = whole  # A training batch may hold smaller windows.
-        self._slots = len(partitioner.slots)
-        self._options = compiler_options(partitioner.platform)
-        self.blank = recipe.start(variable_shapes(recipe, self._image_shape), 0)
-        self.eval_size = recipe.train.rows
+        """`batch` gives the shapes. A GPU orders its sums by chance unless `deterministic`."""
+        self.pure, self.partitioner = step, partitioner
+        self._batch = jax.tree.map(lambda x: self._batched(x, step.train.batch_size), batch)
+        ordered = deterministic and partitioner.device.platform == "gpu"
+        self.options = {"xla_gpu_deterministic_ops": True} if ordered else {}
 
-    def start_compiling(self) -> "Program":
-        """In the background. The step takes longest, so it is traced first, and alone."""
+    @classmethod
+    def of(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
+        """For these trials on these devices, which need not exist. Nothing is traced yet."""
+        first, run = tasks[0], tasks[0].config.run
+        partitioner = Partitioner(len(tasks), first.config.train.rows, devices, run.shard_state)
+        return cls(Step.of(first), first.example_batch(), partitioner, run.deterministic)
+
+    @classmethod
+    def running(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
+        """An equal program that is at hand, or a new one that compiles in the background."""
+        new = cls.of(tasks, devices)
+        with _lock:
+            program = _programs[new.key] = _programs.pop(new.key, None) or new._start_compiling()
+            if len(_programs) > KEPT_PROGRAMS:
+                del _programs[next(iter(_programs))]
+            return program
+
+    @property
+    def key(self) -> tuple:
+        """All that decides the compiled code."""
+        layout = self.partitioner.trials, self.partitioner.mesh, self.partitioner.shard_state
+        return self.pure, *sorted(self._batch.items()), *layout, *self.options
+
+    def init(self, seed: int) -> Variables:
+        return jax.device_get(self._init.result()(np.int32(seed)))
+
+    def step(self, state: State, batch: Batch, runtime: dict[str, np.ndarray]) -> tuple[State, Any]:
+        """The state is donated: its buffers become the next state's."""
+        return self._step.result()(state, batch, runtime)
+
+    def predict(self, variables: Variables, images: jax.Array) -> Any:
+        return self._predict.result()(variables, images)
+
+    def batches(self, tasks: Sequence[Task], step: int) -> Generator[Batch, None, None]:
+        """From this step on, on the devices. A host loads only what its own devices need."""
+        shard = self.partitioner.shard
+        with contextlib.ExitStack() as stack:
+            streams = {
+                i: stack.enter_context(contextlib.closing(tasks[i].train_batches(step, shard)))
+                for i in set(self.partitioner.local_slots)
+            }
+            while True:
+                yield self.partitioner.feed({i: next(stream) for i, stream in streams.items()})
+
+    @functools.cached_property
+    def lowered_step(self) -> jax.stages.Lowered:
+        state, partitioner = self._stacked(self.pure.blank), self.partitioner
+        scalar = jax.ShapeDtypeStruct((len(partitioner.slots),), np.float32)
+        runtime = dict.fromkeys(RUNTIME_KEYS, scalar.update(sharding=partitioner.replicated))
+        step = jax.jit(
+            over_trials(self.pure, partitioner),
+            out_shardings=(jax.tree.map(lambda x: x.sharding, state), partitioner.per_trial),
+            donate_argnums=0,
+            compiler_options=self.options,
+        )
+        return step.lower(state, self._batch, runtime)
+
+    def _start_compiling(self) -> "Program":
+        """The step takes longest, so it is traced first."""
         pool = ThreadPoolExecutor(2, "compile")
         lowered = pool.submit(lambda: self.lowered_step)
-        self._step = pool.submit(lambda: lowered.result().compile())
+        self._step = pool.submit(lambda: ops.as_step(lowered.result().compile()))
         self._init = pool.submit(self._compile_init)
         self._predict = pool.submit(self._compile_predict)
         pool.shutdown(wait=False)
         return self
 
-    def init(self, seed: int) -> Variables:
-        return jax.device_get(self._init.result()(np.int32(seed)))
+    def _compile_init(self) -> Callable:
+        def init(seed: jax.Array) -> Variables:
+            return self.pure.model.init(jax.random.key(seed))
 
-    @property
-    def step(self) -> Callable[[State, Batch, np.ndarray], State]:
-        """The state is donated: its buffers become the next state's."""
-        return self._step.result()
+        hasty = ops.options_for_one_run()
+        return jax.jit(init, compiler_options=hasty).lower(np.int32(0)).compile()
 
-    @property
-    def predict(self) -> Callable[[Variables, Any], Any]:
-        return self._predict.result()
+    def _compile_predict(self) -> Callable:
+        predict = jax.jit(
+            over_trials(self.pure.predict, self.partitioner),
+            out_shardings=self.partitioner.replicated,
+            compiler_options=self.options,
+        )
+        images = self._batched(self.pure.model.example(), self.pure.train.rows)
+        return predict.lower(self._stacked(self.pure.blank.variables), images).compile()
 
     def _stacked(self, tree: Any) -> Any:
         def stack(leaf: Any) -> jax.ShapeDtypeStruct:
-            shape = jax.ShapeDtypeStruct((self._slots, *leaf.shape), leaf.dtype)
+            shape = jax.ShapeDtypeStruct((len(self.partitioner.slots), *leaf.shape), leaf.dtype)
             return shape.update(sharding=self.partitioner.of_state(shape))
 
         return jax.tree.map(stack, tree)
 
-    def _rows(self, leaf: np.ndarray, rows: int) -> jax.ShapeDtypeStruct:
-        shape = (self._slots, rows, *leaf.shape[1:])
+    def _batched(self, leaf: Any, size: int) -> jax.ShapeDtypeStruct:
+        shape = (len(self.partitioner.slots), size, *leaf.shape[1:])
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
         return jax.ShapeDtypeStruct(shape, dtype, sharding=self.partitioner.per_image)
-
-    def _compile_init(self) -> Callable:
-        def init(seed: jax.Array) -> Variables:
-            return self.recipe.init(jax.random.key(seed), self._image_shape)
-
-        # It runs once for each trial, so optimising it would cost more than it saves.
-        hasty = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-        return jax.jit(init, compiler_options=hasty).lower(np.int32(0)).compile()
-
-    @functools.cached_property
-    def lowered_step(self) -> jax.stages.Lowered:
-        state, replicated = self._stacked(self.blank), self.partitioner.replicated
-        batch = jax.tree.map(lambda x: self._rows(x, self.recipe.train.batch_size), self._batch)
-        rates = jax.ShapeDtypeStruct((self._slots,), np.float32, sharding=replicated)
-        step = jax.jit(
-            over_trials(self.recipe.step, self.partitioner),
-            out_shardings=jax.tree.map(lambda leaf: leaf.sharding, state),
-            donate_argnums=0,
-            compiler_options=self._options,
-        )
-        return step.lower(state, batch, rates)
-
-    def _compile_predict(self) -> Callable:
-        image = np.zeros((1, *self._image_shape), np.uint8)
-        if trunk := self.recipe.trunk:
-            image = np.zeros((1, predicted_views(self.recipe.objective), 1, trunk.row_size), "f2")
-        images = self._rows(image, self.eval_size)
-        predict = jax.jit(
-            over_trials(self.recipe.predict, self.partitioner),
-            out_shardings=self.partitioner.replicated,
-            compiler_options=self._options,
-        )
-        return predict.lower(self._stacked(self.blank.variables), images).compile()
-
-
-def program_for(
-    recipe: Recipe, batch: Batch, whole: tuple[int, ...], partitioner: Partitioner
-) -> Program:
-    shapes = tuple((name, leaf.shape[1:]) for name, leaf in sorted(batch.items()))
-    key = (recipe, shapes, whole, partitioner.trials, partitioner.mesh, partitioner.shard_state)
-    with _lock:
-        program = _programs.pop(key, None)
-        _programs[key] = program or Program(recipe, batch, whole, partitioner).start_compiling()
-        if len(_programs) > KEPT_PROGRAMS:
-            del _programs[next(iter(_programs))]
-        return _programs[key]

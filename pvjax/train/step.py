@@ -1,9 +1,10 @@
 """The training step and the prediction step, as pure functions of one trial."""
 
 import contextlib
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
 import jax
@@ -13,15 +14,17 @@ import optax
 from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from pvjax import ops
 from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.config import TrainConfig
-from pvjax.tasks.network import Batch, Variables, apply
-from pvjax.tasks.task import Objective
-from pvjax.train.feature_cache.trunk import Trunk
+from pvjax.tasks.network import Batch, Model, Variables
+from pvjax.tasks.task import Objective, Task
 from pvjax.train.freeze import matches
-from pvjax.train.kernels import Kernel, find_kernels
-from pvjax.train.optimizer import Params, direction
+from pvjax.train.kernels import find_kernels, layer_depths, trace
+from pvjax.train.optimizer import Params, learning_rate, optimizer, starting_state
+
+RUNTIME_KEYS = ("learning_rate", "weight_decay")
+"""Inputs of the compiled step, like the seed and CTFNet's ratios: they never force a compile."""
+HOST_KEYS = ("epochs", "schedule", "warmup", "eval_every", "patience", "monitor")
 
 
 class State(NamedTuple):
@@ -38,102 +41,107 @@ class State(NamedTuple):
         return self.variables | self.averaged
 
 
+def hyperparameters(task: Task, step: int) -> dict[str, float]:
+    train = task.config.train
+    rate = learning_rate(train, step, task.steps())
+    return {"learning_rate": rate, "weight_decay": train.weight_decay}
+
+
 @dataclass(frozen=True)
-class Recipe:
-    """What is fixed when a step is compiled. Seeds, rates and knobs are not part of it.
+class Step:
+    """All that is fixed at compile time. Trials with equal steps share compiled code."""
 
-    With a `trunk`, its cached outputs stand for the images, and the variables lack its layers.
-    """
-
-    module: nn.Module
+    model: Model
     objective: Objective
     train: TrainConfig
     freeze: tuple[str, ...] = ()
     remat: bool = False
-    trunk: Trunk | None = None
 
-    def init(self, key: jax.Array, image_shape: tuple[int, ...]) -> Variables:
-        images = jax.ShapeDtypeStruct((1, *image_shape), np.float32)
-        with ops.stock():  # Only the maps' shapes matter, and these forms are quick to trace.
-            if not self.trunk:
-                return dict(self.module.lazy_init(key, images))
-            with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
-                variables = self.module.lazy_init(key, images)
-        return {**variables, "trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
+    @classmethod
+    def of(cls, task: Task) -> Self:
+        config = task.config
+        unread = {key: getattr(TrainConfig(), key) for key in RUNTIME_KEYS + HOST_KEYS}
+        train = config.train.model_copy(update=unread)
+        return cls(task.model, task.objective, train, config.model.freeze, config.run.remat)
 
-    def trainable(self, variables: Variables) -> Params:
-        params = flatten_dict(variables["params"], sep="/")
-        return {path: value for path, value in params.items() if not matches(path, self.freeze)}
-
-    def start(self, variables: Variables, seed: int) -> State:
-        """The state before the first step, on the host. Every optimizer here starts from zeros."""
-        moments = jax.eval_shape(direction(self.train, {}).init, self.trainable(variables))
-        learned = [name for name in ("params", "batch_stats") if name in variables]
-        return State(
-            step=np.int32(0),
-            seed=np.int32(seed),
-            loss=np.float32(0),
-            variables=variables,
-            averaged={name: variables[name] for name in learned if self.train.ema},
-            optimizer=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), moments),
-        )
-
-    def step(self, state: State, batch: Batch, rate: jax.Array) -> State:
+    def __call__(
+        self, state: State, batch: Batch, runtime: Mapping[str, Any]
+    ) -> tuple[State, dict[str, jax.Array]]:
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         augment_key, dropout_key = jax.random.split(key)
-        if not self.trunk:
-            batch = self.objective.augment(augment_key, batch | {"image": batch["image"] / 255})
-        params = self.trainable(state.variables)
-        loss, variables, gradients = self._accumulate(params, state.variables, batch, dropout_key)
-        descent = direction(self.train, self._kernels(state.variables, batch, dropout_key))
-        updates, optimizer = descent.update(gradients, state.optimizer, params)
-        variables = _with(variables, jax.tree.map(lambda p, d: p - rate * d, params, updates))
+        batch = self.objective.augment(augment_key, batch | {"image": _scaled(batch["image"])})
+
+        params = self._trainable(state.variables)
+        loss, variables, gradients = self._gradients(params, state.variables, batch, dropout_key)
+
+        # Frozen layers are traced too, or the last one that trains would pass for the head.
+        every = flatten_dict(state.variables["params"], sep="/")
+        traced = trace(lambda p, b: self._loss(p, state.variables, b, dropout_key)[0], every, batch)
+        kernels = find_kernels(traced, every)
+        updates, moments = optimizer(self.train.model_copy(update=runtime), kernels).update(
+            gradients,
+            state.optimizer,
+            params,
+            value=loss,  # Optimizers with a line search take these three.
+            grad=gradients,
+            value_fn=lambda p: self._loss(p, state.variables, batch, dropout_key)[0],
+        )
+        if self.train.layer_decay < 1:
+            depths = layer_depths(traced, every, kernels)
+            updates = {p: x * self.train.layer_decay ** depths[p] for p, x in updates.items()}
+        variables = _with(variables, optax.apply_updates(params, updates))
+
         decay = jnp.minimum(self.train.ema, (1 + state.step) / (10 + state.step))
         averaged = {
             name: optax.incremental_update(variables[name], old, 1 - decay)
             for name, old in state.averaged.items()
         }
-        return State(state.step + 1, state.seed, state.loss + loss, variables, averaged, optimizer)
+        norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in gradients.values()))
+        state = State(state.step + 1, state.seed, state.loss + loss, variables, averaged, moments)
+        return state, {"loss": loss, "gradient_norm": norm}
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
         def network(images: jax.Array) -> Any:
-            return _widened(self._apply(variables, images))
+            return _widened(self.model.apply(variables, images, self.train.activation_dtype))
 
-        if not self.trunk:
-            return self.objective.predict(network, images / 255)
-        rows = rearrange(images, "n view 1 row -> (n view) row")  # The objective's own views.
-        unread = jnp.zeros((len(images), *self.trunk.image_shape))
-        return self.objective.predict(lambda _: network(rows), unread)
+        return self.objective.predict(network, _scaled(images))
 
-    def _apply(self, variables: Variables, images: jax.Array, **options: Any) -> Any:
-        if not self.trunk:
-            return apply(self.module, variables, images, self.train.activation_dtype, **options)
-        with self.trunk.replay(images, self.train.activation_dtype) as pixels:
-            return apply(self.module, variables, pixels, self.train.activation_dtype, **options)
+    def start(self, variables: Variables, seed: int = 0, rate: float | None = None) -> State:
+        """The state before the first step, on the host."""
+        learned = [name for name in ("params", "batch_stats") if name in variables]
+        averaged = {name: variables[name] for name in learned if self.train.ema}
+        train = self.train.model_copy(update={"learning_rate": rate} if rate else {})
+        moments = starting_state(train, self._trainable(variables))
+        return State(np.int32(0), np.int32(seed), np.float32(0), variables, averaged, moments)
 
-    def _kernels(self, variables: Variables, batch: Batch, key: jax.Array) -> dict[str, Kernel]:
-        """Frozen ones count too, or the last layer that trains would pass for the head."""
+    @property
+    @functools.lru_cache(maxsize=8)  # noqa: B019 - by equality, and bounded.
+    def blank(self) -> State:
+        """The shapes of the state."""
+        return jax.eval_shape(self.start, self.model.shapes())
+
+    def _trainable(self, variables: Variables) -> Params:
         params = flatten_dict(variables["params"], sep="/")
-        return find_kernels(lambda p, b: self._loss(p, variables, b, key)[0], params, batch)
+        return {path: value for path, value in params.items() if not matches(path, self.freeze)}
 
-    def _accumulate(
+    def _gradients(
         self, params: Params, variables: Variables, batch: Batch, key: jax.Array
     ) -> tuple[jax.Array, Variables, Params]:
-        """The mean loss and gradient over the batch, taken in `accumulate` parts."""
-        gradient, parts = jax.value_and_grad(self._loss, has_aux=True), self.train.accumulate
-        if parts == 1:
+        """The mean loss and gradient over the batch, taken in `accumulate` microbatches."""
+        gradient, count = jax.value_and_grad(self._loss, has_aux=True), self.train.accumulate
+        if count == 1:
             (loss, statistics), gradients = gradient(params, variables, batch, key)
             return loss, variables | statistics, gradients
 
-        def add(carry: tuple, part: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
+        def add(carry: tuple, microbatch: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
             variables, total = carry
-            (loss, statistics), gradients = gradient(params, variables, *part)
-            total = jax.tree.map(lambda t, g: t + g / parts, total, gradients)
+            (loss, statistics), gradients = gradient(params, variables, *microbatch)
+            total = jax.tree.map(lambda t, g: t + g / count, total, gradients)
             return (variables | statistics, total), loss
 
-        split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=parts), batch)
+        split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=count), batch)
         (variables, gradients), losses = jax.lax.scan(
-            add, (variables, optax.tree.zeros_like(params)), (split, jax.random.split(key, parts))
+            add, (variables, optax.tree.zeros_like(params)), (split, jax.random.split(key, count))
         )
         return losses.mean(), variables, gradients
 
@@ -145,9 +153,10 @@ class Recipe:
                 stack.enter_context(nn.intercept_methods(self._keep_frozen_statistics))
             if self.remat:
                 stack.enter_context(nn.intercept_methods(_rematerialiser()))
-            outputs, statistics = self._apply(
+            outputs, statistics = self.model.apply(
                 _with(variables, params),
                 batch["image"],
+                self.train.activation_dtype,
                 train=True,
                 rngs={"dropout": key},
                 mutable=["batch_stats"],
@@ -188,3 +197,8 @@ def _with(variables: Variables, params: Params) -> Variables:
 
 def _widened(outputs: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(jnp.float32), outputs)
+
+
+def _scaled(images: jax.Array) -> jax.Array:
+    """Pixels travel as bytes, and are computed on in [0, 1]."""
+    return images / 255 if images.dtype == np.uint8 else images

@@ -1,5 +1,3 @@
-import contextlib
-import itertools
 import threading
 from types import SimpleNamespace
 
@@ -9,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pvjax.data.config import DataConfig
-from pvjax.data.loader import epoch_size, eval_batches, train_batches
+from pvjax.data.loader import epoch_size, eval_batches, prefetched, train_indices
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 
@@ -19,22 +17,9 @@ LABELS = np.repeat(np.int32([0, 1]), [41, 9])
 SPLITS = Splits(np.arange(5, 45), np.arange(5), np.arange(45, 50), np.arange(0), ("a", "b"), LABELS)
 
 
-def take(count, config=None, **options):
-    options = {"batch_size": 8, "seed": 0} | options
-    batches = train_batches(DATASET, SPLITS, config or DataConfig(), **options)
-    with contextlib.closing(batches):
-        return list(itertools.islice(batches, count))
-
-
-def indices(count, config=None, **options):
-    return np.stack([batch["index"] for batch in take(count, config, **options)])
-
-
-def test_images_labels_and_indices_agree():
-    for batch in take(3):
-        np.testing.assert_array_equal(batch["image"].ravel(), batch["index"] + 1)
-        np.testing.assert_array_equal(batch["label"], batch["index"] > 40)
-        assert batch["label"].dtype == batch["index"].dtype == np.int32
+def indices(count, config=None, batch_size=8, seed=0, start_step=0, shard=(0, 1)):
+    of_step = train_indices(SPLITS, config or DataConfig(), batch_size, seed, shard)
+    return np.stack([of_step(start_step + step) for step in range(count)])
 
 
 @pytest.mark.parametrize("batch_size", [6, 100])
@@ -79,13 +64,12 @@ def test_evaluation_keeps_the_order_and_pads_with_zeros():
 
 def test_a_batch_must_divide_among_hosts():
     with pytest.raises(InputError, match="multiple of 3"):
-        take(1, shard=(0, 3))
+        indices(1, shard=(0, 3))
 
 
 def test_batches_are_read_in_a_thread_that_closing_ends():
     readers = set()
-    dataset = SimpleNamespace(images=lambda _: readers.add(threading.current_thread()))
-    batches = train_batches(dataset, SPLITS, DataConfig(), batch_size=8, seed=0)
+    batches = prefetched(lambda _: readers.add(threading.current_thread()), range(100))
     next(batches)
     batches.close()
     (reader,) = readers

@@ -9,8 +9,8 @@ from pvjax.models.build import build, knobs, options_of, static_part
 from pvjax.models.cost import cost
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
-from pvjax.train.program import variable_shapes
-from pvjax.train.step import Recipe
+from pvjax.tasks.network import Model
+from pvjax.train.step import Step
 
 HASTY = {"xla_backend_optimization_level": 0}
 IMAGES = np.random.default_rng(0).normal(size=(2, 40, 24, 1)).astype("f")
@@ -80,7 +80,7 @@ def test_stored_options_rebuild_every_model():
 def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes):
     options = {"width": 8, "patch": 4, "stem": 8, "stem_stride": 2, "stages": [[[8, 1]]] * 4}
     module, data = build("ctfnet_tiny", 3, options), prepare(DataConfig(source=str(stripes)))
-    recipe = Recipe(module, ClassObjective(), TrainConfig(weight_decay=0))
+    pure = Step(Model(module, (16, 16, 1)), ClassObjective(), TrainConfig(weight_decay=0))
     rng = np.random.default_rng(0)
     unseen, *batches = np.arange(0, 90, 3), *rng.choice(np.flatnonzero(np.arange(90) % 3), (60, 16))
 
@@ -89,16 +89,16 @@ def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes):
         return np.float32(random if leaf.ndim > 1 else np.full(leaf.shape, path[-1].key != "bias"))
 
     with ops.stock():  # Compiles in a fraction of the time.
-        fresh = jax.tree.map_with_path(initial, variable_shapes(recipe, (16, 16, 1)))
+        fresh = jax.tree.map_with_path(initial, pure.model.shapes())
         fresh["pixels"] = {"mean": np.float32([0.4]), "std": np.float32([0.25])}
-        step, trained = jax.jit(recipe.step, compiler_options=HASTY), {}
+        step, trained = jax.jit(pure, compiler_options=HASTY), {}
         for ratio, steps in ((0, 2), (1, 60)):
-            state = recipe.start(fresh | {"knobs": {"ratios": np.float32([ratio] * 4)}}, 0)
+            state = pure.start(fresh | {"knobs": {"ratios": np.float32([ratio] * 4)}}, 0)
             for i in batches[:steps]:
                 batch = {"image": data.images(i), "label": data.labels[i], "weight": np.ones(16)}
-                state = step(state, batch, 5e-3)
+                state, _ = step(state, batch, {"learning_rate": 5e-3})
             trained[ratio] = state.variables
-        logits = jax.jit(recipe.predict, compiler_options=HASTY)(trained[1], data.images(unseen))
+        logits = jax.jit(pure.predict, compiler_options=HASTY)(trained[1], data.images(unseen))
     assert np.mean(logits.argmax(1) == data.labels[unseen]) > 0.85
     control, guided = (trained[ratio]["params"]["block3"]["norm2"]["bias"] for ratio in (0, 1))
     assert not control.any() and guided.all()

@@ -64,8 +64,11 @@ def test_a_launch_that_has_lost_its_lease_stops_and_stores_nothing(tiny, bucket,
 
 
 class Kept(Checkpoints):
-    def __init__(self, steps, damaged=()):
-        self.kept, self.damaged = steps, damaged
+    def __init__(self, steps, damaged=(), stacked=True):
+        self.kept, self.damaged, self.stacked = steps, damaged, stacked
+
+    def saved_alike(self, step):
+        return self.stacked
 
     def steps(self):
         return list(self.kept)
@@ -84,8 +87,9 @@ class Kept(Checkpoints):
         ([Kept([10]), Kept([])], [], []),
         ([Kept([30, 20]), Kept([30, 20], damaged=[30])], [20, 20], [20]),
         ([Kept([30, 20]), Kept([])], None, [30, 20]),
+        ([Kept([10], stacked=False), Kept([])], None, [10]),
     ],
-    ids=["cut short", "first save cut short", "damaged", "a new seed"],
+    ids=["cut short", "first save cut short", "damaged", "a new seed", "trained alone"],
 )
 def test_a_stack_resumes_at_the_newest_step_that_all_have(stack, resumed, left):
     assert resume(stack, None) == resumed

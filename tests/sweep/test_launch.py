@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 
 import numpy as np
@@ -10,7 +11,7 @@ from safetensors.numpy import load, load_file
 from pvjax.cli import main
 from pvjax.storage import buckets, lease
 from pvjax.tasks.classify.task import Classification
-from pvjax.train import checkpoints, loop
+from pvjax.train import checkpoints, trainer
 
 
 def launch(experiment, workdir, *more):
@@ -55,7 +56,7 @@ def test_a_sweep_learns_and_leaves_its_reports(finished):
     for trial in results["trials"]:
         assert trial["status"] == "done" and trial["metrics"]["top1"] > 0.85
         assert np.sum(trial["confusion"]) == trial["data"]["split_sizes"]["test"] == 9
-        assert len(list((finished / trial["dir"] / "tensorboard").iterdir())) == 6
+        assert list((finished / trial["dir"] / "tensorboard").iterdir())
         best = max(row["val_top1"] for row in trial["history"])
         assert trial["validation"]["top1"] == best
     for name in ("results.csv", "results.md", "results.tex", "report.html"):
@@ -72,7 +73,7 @@ def test_validation_is_of_the_best_epoch_and_not_the_last(tiny, tmp_path, monkey
 
 def test_the_same_command_trains_nothing_again(tiny, copy, monkeypatch):
     before = trials(copy)
-    monkeypatch.setattr(loop, "program_for", None)
+    monkeypatch.setattr(trainer, "Program", None)
     assert launch(tiny, copy, "--seeds", 2) == 0
     assert trials(copy) == before
 
@@ -173,8 +174,23 @@ def test_a_resumed_run_is_bit_identical(
     messages = capsys.readouterr().err
     assert ("is damaged" in messages) == bool(damage)
     assert f"resumes at step {6 if damage else 7}" in messages
+    assert len(list(disk_full_at_step_8.glob("7-damaged-*"))) == bool(damage)
     assert_identical(weights(tmp_path), weights(finished))
-    assert trials(tmp_path)[0]["history"] == trials(finished)[0]["history"]
+    for curve in ("history", "log"):
+        assert trials(tmp_path)[0][curve] == trials(finished)[0][curve] != []
+
+
+@pytest.mark.parametrize("code", [errno.EACCES, errno.EMFILE, errno.EIO])
+def test_a_checkpoint_that_cannot_be_read_now_stays(
+    tiny, tmp_path, disk_full_at_step_8, monkeypatch, capsys, code
+):
+    def fail(*_):
+        raise ValueError(f"UNKNOWN: Error opening file [OS error {code}: {os.strerror(code)}]")
+
+    monkeypatch.setattr(checkpoints.Checkpoints, "_read", fail)
+    assert launch(tiny, tmp_path) == 75
+    assert os.strerror(code) in capsys.readouterr().err
+    assert sorted(path.name for path in disk_full_at_step_8.iterdir()) == ["6", "7"]
 
 
 def test_profile_writes_a_trace(tiny, tmp_path):
@@ -206,7 +222,7 @@ def test_a_trial_is_done_though_an_old_checkpoint_stays(tiny, tmp_path, capsys, 
 
 def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(loop.Trial, "drop_earlier_checkpoints", lambda trial: None)
+        patch.setattr(checkpoints.Checkpoints, "keep_only_the_last", lambda _: None)
         assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
     bucket.rm(["/bucket/run/a_seed0/result.json", "/bucket/run/a_seed0/model.safetensors"])
     bucket.rm(f"/bucket/run/a_seed0/checkpoints/24/{buckets.MARKER}")

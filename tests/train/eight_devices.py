@@ -25,10 +25,11 @@ from pvjax.sweep.dry_run.rating import rate
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.detect.objective import BoxObjective
+from pvjax.tasks.network import Model
 from pvjax.tasks.segment.objective import MaskObjective
 from pvjax.train.mesh import Partitioner, shared_out
 from pvjax.train.program import Program, over_trials
-from pvjax.train.step import Recipe
+from pvjax.train.step import Step
 
 
 def last_stage(name):
@@ -76,9 +77,9 @@ def program(name, trials=1, devices=8, **train):
         objective = ClassObjective(augmentation=AugmentConfig(mirror=name == "thermalnet"))
         batch |= {"label": np.zeros(1, "i"), "weight": np.zeros(1, "f")}
     config = TrainConfig(**{"batch_size": 64, "optimizer": "sgd"} | train)
-    recipe = Recipe(MODELS[name].module.clone(classes=3, **FAMILIES[name]), objective, config)
+    model = Model(MODELS[name].module.clone(classes=3, **FAMILIES[name]), shape)
     partitioner = Partitioner(trials, config.batch_size, tuple(jax.devices()[:devices]))
-    return Program(recipe, batch, shape, partitioner)
+    return Program(Step(model, objective, config), batch, partitioner)
 
 
 def measure(program, alone):

@@ -14,15 +14,21 @@ from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.tasks.config import TrainConfig
 from pvjax.train import checkpoints
-from pvjax.train.kernels import Kernel, find_kernels
-from pvjax.train.optimizer import direction
+from pvjax.train.kernels import Kernel, find_kernels, layer_depths, trace
+from pvjax.train.optimizer import optimizer
+from pvjax.train.progress import Progress
 from pvjax.train.step import State
 
 NORMAL = nn.initializers.normal()
 MUON = TrainConfig(optimizer="muon", weight_decay=0)
 
 
-def kernels_of(module, shape=(8, 8, 3)):
+def direction(config, kernels):
+    """What is subtracted from the parameters at a learning rate of 1."""
+    return optimizer(config.model_copy(update={"learning_rate": -1}), kernels)
+
+
+def traced(module, shape=(8, 8, 3)):
     images, key = np.zeros((2, *shape), "f"), jax.random.key(0)
     variables = jax.eval_shape(module.init, key, images)
     variables = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), variables)
@@ -32,7 +38,27 @@ def kernels_of(module, shape=(8, 8, 3)):
         outputs = module.apply(variables | {"params": unflatten_dict(params, sep="/")}, images)
         return sum(output.sum() for output in jax.tree.leaves(outputs))
 
-    return find_kernels(loss, params, images), params
+    return trace(loss, params, images), params
+
+
+def kernels_of(*arguments):
+    jaxpr, params = traced(*arguments)
+    return find_kernels(jaxpr, params), params
+
+
+def test_layer_decay_counts_blocks_back_from_the_head():
+    jaxpr, params = traced(build("vit_b16", 3, {"depth": 3, "width": 8, "heads": 1}), (32, 32, 3))
+    depths = layer_depths(jaxpr, params, find_kernels(jaxpr, params))
+    assert {(path.partition("/")[0], depth) for path, depth in depths.items()} == {
+        *(
+            ("embedding", 4),
+            ("block0", 3),
+            ("block1", 2),
+            ("block2", 1),
+            ("head_norm", 0),
+            ("head", 0),
+        )
+    }
 
 
 class StockTransformer(nn.Module):
@@ -167,7 +193,7 @@ def test_a_muon_checkpoint_of_format_1_resumes_with_its_momentum(tmp_path, monke
     store = checkpoints.Checkpoints(epath.Path(tmp_path), {"config": {"train": {"momentum": 0.8}}})
     with monkeypatch.context() as patch:
         patch.setattr(checkpoints, "FORMAT_VERSION", 1)
-        store.save(checkpoints.Snapshot(state, state.variables, checkpoints.Progress()))
+        store.save(checkpoints.Snapshot(state, state.variables, Progress()))
 
     kernels = {"a/kernel": Kernel((0,), (1,), 16), "side/kernel": Kernel((0,), (1,), 16, head=True)}
     new = direction(MUON.model_copy(update={"momentum": 0.8}), kernels)

@@ -4,12 +4,15 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import pytest
 
 from pvjax.models.table import MODELS
 from pvjax.sweep.dry_run.rating import exchanged_bytes
-from pvjax.train.program import compiler_options
+from pvjax.tasks.config import TrainConfig
+from pvjax.train.program import Program
 
 
 def test_eight_devices_repeat_no_work_and_gather_nothing():
@@ -36,13 +39,11 @@ def test_collectives_are_counted_by_what_they_return():
 
 
 @pytest.mark.parametrize(
-    ("platform", "flags", "asked"),
-    [("gpu", "", True), ("gpu", "--xla_gpu_deterministic_ops=false", False), ("tpu", "", False)],
+    ("platform", "deterministic", "asked"),
+    [("gpu", True, True), ("gpu", False, False), ("tpu", True, False)],
 )
-def test_a_gpu_is_asked_for_repeatable_sums(monkeypatch, platform, flags, asked):
-    import jax
-
-    monkeypatch.setenv("XLA_FLAGS", flags)
-    options = compiler_options(platform)
+def test_a_gpu_is_asked_for_repeatable_sums_only_on_request(platform, deterministic, asked):
+    partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform))
+    options = Program(SimpleNamespace(train=TrainConfig()), {}, partitioner, deterministic).options
     assert bool(options) == asked
     assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name it does not know.

@@ -14,10 +14,10 @@ from pvjax.layers.basic import Dense
 from pvjax.models.build import build
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
+from pvjax.tasks.network import Model
 from pvjax.train.mesh import Partitioner
 from pvjax.train.optimizer import learning_rate
-from pvjax.train.program import variable_shapes
-from pvjax.train.step import Recipe
+from pvjax.train.step import Step
 
 
 class Linear(nn.Module):
@@ -28,10 +28,10 @@ class Linear(nn.Module):
 
 def setting(module, shape, n=8, smoothing=0.0, remat=False, **train):
     objective = ClassObjective(smoothing=smoothing, augmentation=AugmentConfig(mirror=False))
-    recipe = Recipe(module, objective, TrainConfig(batch_size=n, **train), remat=remat)
+    pure = Step(Model(module, shape), objective, TrainConfig(batch_size=n, **train), remat=remat)
     rng = np.random.default_rng(0)
     variables = jax.tree.map(
-        lambda leaf: rng.normal(0, 0.1, leaf.shape).astype("f"), variable_shapes(recipe, shape)
+        lambda leaf: rng.normal(0, 0.1, leaf.shape).astype("f"), pure.model.shapes()
     )
     variables["pixels"] = {"mean": np.zeros(shape[2], "f"), "std": np.ones(shape[2], "f")}
     batch = {
@@ -39,22 +39,24 @@ def setting(module, shape, n=8, smoothing=0.0, remat=False, **train):
         "label": rng.integers(0, 3, n),
         "weight": rng.uniform(0.5, 2, n).astype("f"),
     }
-    return recipe, recipe.start(variables, 0), batch
+    return pure, pure.start(variables, 0), batch
 
 
 @pytest.mark.parametrize("accumulate", [1, 4])
 @pytest.mark.parametrize("optimizer", ["sgd", "adamw"])
 def test_steps_follow_the_equations(optimizer, accumulate):
     options = {"optimizer": optimizer, "accumulate": accumulate, "weight_decay": 0.1, "ema": 0.15}
-    recipe, state, batch = setting(Linear(), (2, 2, 1), smoothing=0.3, **options)
+    pure, state, batch = setting(Linear(), (2, 2, 1), smoothing=0.3, **options)
     head = state.variables["params"]["head"]
     w = average = np.vstack([head["kernel"], head["bias"]]).astype(float)
     x = np.c_[batch["image"].reshape(8, -1) / 255, np.ones(8)]
     targets = 0.7 * np.eye(3)[batch["label"]] + 0.1
     m = v = 0
     for t in range(1, 4):
-        state = jax.jit(recipe.step)(state, batch, 0.05)
+        state, logged = jax.jit(pure)(state, batch, {"learning_rate": 0.05})
         g = x.T @ (batch["weight"][:, None] * (softmax(x @ w, 1) - targets)) / 8
+        loss = -np.mean(batch["weight"] * (targets * np.log(softmax(x @ w, 1))).sum(1))
+        assert logged == pytest.approx({"loss": loss, "gradient_norm": np.linalg.norm(g)}, 1e-4)
         decay = 0.1 * w * np.c_[[1, 1, 1, 1, 0]]
         if optimizer == "sgd":
             m = d = 0.9 * m + g + decay
@@ -81,11 +83,13 @@ SMALL = build("resnet18_small", 3)
 def test_remat_recomputes_and_changes_no_result():
     results = []
     for remat in (False, True):
-        recipe, state, batch = setting(SMALL, (16, 16, 1), remat=remat, optimizer="sgd")
+        pure, state, batch = setting(SMALL, (16, 16, 1), remat=remat, optimizer="sgd")
         with ops.stock():
-            lowered = jax.jit(recipe.step).lower(state, batch, 0.1)
+            lowered = jax.jit(pure).lower(state, batch, {"learning_rate": 0.1})
         convolutions = lowered.as_text().count("stablehlo.convolution")
-        results.append((convolutions, lowered.compile()(state, batch, 0.1).variables))
+        results.append(
+            (convolutions, lowered.compile()(state, batch, {"learning_rate": 0.1})[0].variables)
+        )
     assert results[1][0] > results[0][0]
     for plain, recomputed in zip(*(jax.tree.leaves(r[1]) for r in results), strict=True):
         np.testing.assert_allclose(plain, recomputed, atol=1e-5)
@@ -94,8 +98,8 @@ def test_remat_recomputes_and_changes_no_result():
 def test_bfloat16_computes_narrow_and_stores_wide():
     module, losses = build("thermalnet", 3, {"stem": 8, "widths": [8], "blocks": 0}), []
     for dtype in ("float32", "bfloat16"):
-        recipe, state, batch = setting(module, (16, 16, 1), dtype=dtype)
-        state = jax.jit(recipe.step)(state, batch, 0.1)
+        pure, state, batch = setting(module, (16, 16, 1), dtype=dtype)
+        state, _ = jax.jit(pure)(state, batch, {"learning_rate": 0.1})
         assert {leaf.dtype for leaf in jax.tree.leaves(state.variables)} == {jnp.dtype("float32")}
         losses.append(float(state.loss))
     assert losses[0] != losses[1] == pytest.approx(losses[0], rel=0.02)
@@ -103,14 +107,14 @@ def test_bfloat16_computes_narrow_and_stores_wide():
 
 def test_respnet_learns_where_a_hot_spot_is_and_trains_every_branch():
     module = build("respnet_g_small", 3, {"blocks": [1, 1], "width": 2})
-    recipe, state, batch = setting(module, (8, 4, 1), n=12, weight_decay=0)
+    pure, state, batch = setting(module, (8, 4, 1), n=12, weight_decay=0)
     batch["image"] //= 4
     batch["image"][np.arange(12), 3 * batch["label"]] = 255
     before, losses = flatten_dict(state.variables["params"]), [0.0]
     with ops.stock():  # It compiles faster.
-        step = jax.jit(recipe.step).lower(state, batch, 0.05).compile()
+        step = jax.jit(pure).lower(state, batch, {"learning_rate": 0.05}).compile()
     for _ in range(40):
-        state = step(state, batch, 0.05)
+        state, _ = step(state, batch, {"learning_rate": 0.05})
         losses.append(float(state.loss))
     assert np.diff(losses)[0] > 0.5 > 0.05 > np.diff(losses)[-1]
     after = flatten_dict(state.variables["params"])
@@ -135,21 +139,22 @@ def test_sharded_state_is_split_along_its_longest_axis():
     ],
 )
 def test_steps_lower_for_accelerators_without_rewrites(name, shape):
-    recipe, state, batch = setting(build(name, 3), shape, dtype="bfloat16")
+    pure, state, batch = setting(build(name, 3), shape, dtype="bfloat16")
     for platform in ("tpu", "cuda"):
-        export = jax.export.export(jax.jit(recipe.step), platforms=[platform])
-        program = export(state, batch, 0.1).mlir_module()
+        export = jax.export.export(jax.jit(pure), platforms=[platform])
+        with ops.traced_for(platform):
+            program = export(state, batch, {"learning_rate": 0.1}).mlir_module()
         assert "stablehlo.convolution" in program
         assert "inlineable" not in program  # Every rewrite holds an `unfused` loop.
 
 
 @pytest.mark.slow
 def test_the_papers_ctfnet_takes_real_steps():
-    recipe, state, batch = setting(build("ctfnet_base", 3), (224, 224, 3), n=2, optimizer="sgd")
-    fresh = jax.jit(recipe.module.init)(jax.random.key(0), np.zeros((1, 224, 224, 3), "f"))
-    state, step = recipe.start(state.variables | fresh, 0), jax.jit(recipe.step, donate_argnums=0)
+    pure, state, batch = setting(build("ctfnet_base", 3), (224, 224, 3), n=2, optimizer="sgd")
+    fresh = jax.jit(pure.model.module.init)(jax.random.key(0), np.zeros((1, 224, 224, 3), "f"))
+    state, step = pure.start(state.variables | fresh, 0), jax.jit(pure, donate_argnums=0)
     totals = [0.0]
     for _ in range(4):
-        state = step(state, batch, 1e-4)
+        state, _ = step(state, batch, {"learning_rate": 1e-4})
         totals.append(float(state.loss))
     assert np.diff(totals)[-1] < np.diff(totals)[0]

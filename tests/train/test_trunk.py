@@ -9,8 +9,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.models.build import build
-from pvjax.tasks.network import apply
-from pvjax.train.feature_cache.trunk import find_trunk, whole_shapes
+from pvjax.tasks.network import Model, apply
+from pvjax.train.feature_cache.trunk import find_trunk
 
 SHAPE = (8, 8, 3)
 
@@ -34,7 +34,7 @@ def kept(trunk):
 
 
 def assert_the_parts_make_the_whole(trunk):
-    rng, shapes = np.random.default_rng(0), whole_shapes(trunk.module, trunk.image_shape)
+    rng, shapes = np.random.default_rng(0), Model(trunk.module, trunk.image_shape).shapes()
     flat = {p: rng.normal(0, 0.3, x.shape).astype("f") for p, x in flatten_dict(shapes).items()}
     flat = {p: abs(x) + 0.5 if p[-1] in ("var", "std") else x for p, x in flat.items()}
     images = rng.integers(0, 256, (2, *trunk.image_shape), np.uint8)

@@ -29,7 +29,7 @@ def rate(program: Program) -> Rating:
     """The compiler counts a loop's body once, so we multiply by the trials and microbatches."""
     compiled: Any = program.lowered_step.compile()
     text, memory = compiled.as_text(), compiled.memory_analysis()
-    turns = program.partitioner.turns * program.recipe.train.accumulate
+    turns = program.partitioner.turns * program.pure.train.accumulate
     kept = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     exchanged, costs = exchanged_bytes(text), compiled.cost_analysis()
     return Rating(

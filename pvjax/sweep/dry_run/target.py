@@ -9,7 +9,6 @@ import re
 from typing import Any, NamedTuple
 
 import jax
-from etils import epath
 from jax.experimental import topologies
 
 from pvjax import console, ops
@@ -21,7 +20,7 @@ from pvjax.sweep.plan import Trial
 from pvjax.sweep.preflight import chip_bytes, estimate
 from pvjax.sweep.schedule import Stack, schedule
 from pvjax.tasks.registry import task_class
-from pvjax.train import loop
+from pvjax.train.feature_cache.task import as_trained
 from pvjax.train.mesh import Devices, divide, in_order
 from pvjax.train.program import Program
 
@@ -111,21 +110,13 @@ def _compiled(
     stack: Stack, devices: Devices, target: Slice, rated: dict[tuple, Rating]
 ) -> dict[str, Any]:
     config = stack[0].config
-    trial = loop.Trial(config, task_class(config.task)(config), epath.Path())
-    trial.task.dataset.use_records = False
-    partitioner = trial.partitioner(len(stack), devices)
-    key = (
-        trial.recipe,
-        trial.task.preprocessing,
-        config.run,
-        partitioner.turns,
-        partitioner.groups,
-    )
-    if key not in rated:
+    task = as_trained(task_class(config.task)(config))
+    task.dataset.use_records = False
+    program = Program.of([task] * len(stack), devices)
+    if (key := program.key) not in rated:
         console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
-        whole = trial.task.preprocessing.shape
         try:
-            rated[key] = _rate(Program(trial.recipe, trial.example_batch(), whole, partitioner))
+            rated[key] = _rate(program)
         except jax.errors.JaxRuntimeError as error:
             return _refusal(error)
     rating = rated[key]
@@ -143,7 +134,7 @@ def _compiled(
     return columns | {
         "chip_gflops": rating.flops / 1e9,
         "estimated_step_ms": 1000 * seconds,
-        "estimated_hours": trial.steps * seconds / 3600,
+        "estimated_hours": task.steps() * seconds / 3600,
     }
 
 

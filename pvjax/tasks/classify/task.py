@@ -1,7 +1,6 @@
 """Classification, put together."""
 
-import contextlib
-from collections.abc import Generator
+import functools
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from pvjax.tasks.classify.predictor import Classifier
 from pvjax.tasks.network import Batch
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.segment.network import MaskNetwork
-from pvjax.tasks.task import Part, Shard, Task
+from pvjax.tasks.task import Part, Task
 from pvjax.weights.model_file import SavedModel
 
 
@@ -34,6 +33,7 @@ class Classification(Task):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.epoch_size = loader.epoch_size(self.splits, config.data)
+        self._weights = data.class_weights(self.splits, config.train.class_weights)
         self.objective = ClassObjective(
             config.test.flips,
             config.train.label_smoothing,
@@ -59,25 +59,15 @@ class Classification(Task):
         majority = float(np.mean(test == np.bincount(train).argmax()))
         return super().summary() | {"majority_top1": majority}
 
-    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
-        """A teacher is asked only now: until training starts, one of this sweep may not exist."""
-        config, teacher = self.config, self.config.distill.teacher
-        weights = data.class_weights(self.splits, config.train.class_weights)
-        taught = data.teacher_logits(teacher, self.dataset, self.splits) if teacher else None
-        batches = loader.train_batches(
-            self.dataset,
-            self.splits,
-            config.data,
-            batch_size=config.train.batch_size,
-            seed=config.seed,
-            start_step=start_step,
-            shard=shard,
-        )
-        with contextlib.closing(batches):
-            for batch in batches:
-                if taught is not None:
-                    batch["teacher"] = taught[batch["index"]]
-                yield batch | {"weight": weights[batch["label"]]}
+    def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        label = self.splits.labels[indices]
+        batch = {"label": label, "weight": self._weights[label]}
+        return batch | ({"teacher": self._taught[indices]} if self.config.distill.teacher else {})
+
+    @functools.cached_property
+    def _taught(self) -> np.ndarray:
+        """Asked late: until training starts, a teacher of this sweep may not exist."""
+        return data.teacher_logits(self.config.distill.teacher, self.dataset, self.splits)
 
     def example_batch(self) -> Batch:
         """A teacher's logits have a known shape, so it need not exist yet."""

@@ -21,7 +21,7 @@ from jax.extend.core import Jaxpr, Var
 
 from pvjax import ops
 from pvjax.errors import InputError
-from pvjax.tasks.network import Variables, apply
+from pvjax.tasks.network import Model, Variables, apply
 from pvjax.train.freeze import matches
 
 Path = tuple[str, ...]
@@ -61,7 +61,7 @@ class Trunk:
 
     def rows(self, weights: dict[Path, Any], images: jax.Array, dtype: Any) -> jax.Array:
         """From uint8 images. The rest is traced too, on zeros, and then dropped by the compiler."""
-        shapes = flatten_dict(whole_shapes(self.module, self.image_shape))
+        shapes = flatten_dict(Model(self.module, self.image_shape).shapes())
         blank = {path: jnp.zeros(leaf.shape, leaf.dtype) for path, leaf in shapes.items()}
         outputs = {}
 
@@ -111,19 +111,30 @@ class Trunk:
         return [shape for shape, kept in outputs if kept] + [self.image_shape] * self.keeps_pixels
 
 
-@functools.cache
-def whole_shapes(module: nn.Module, image_shape: Shape) -> Variables:
-    images = jax.ShapeDtypeStruct((1, *image_shape), np.float32)
-    channels = jax.ShapeDtypeStruct(image_shape[-1:], np.float32)
-    with ops.stock():
-        variables = jax.eval_shape(module.init, jax.random.key(0), images)
-    return dict(variables) | {"pixels": {"mean": channels, "std": channels}}
+@dataclass(frozen=True)
+class Rest(Model):
+    """The network after its trunk. It reads rows, and keeps only a fingerprint of the trunk."""
+
+    trunk: Trunk
+    views: int
+    """Of each image, for one prediction."""
+
+    def init(self, key: jax.Array) -> Variables:
+        with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
+            return super().init(key) | {"trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
+
+    def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
+        with self.trunk.replay(images, dtype) as pixels:
+            return super().apply(variables, pixels, dtype, **options)
+
+    def example(self) -> np.ndarray:
+        return np.zeros((1, self.views, 1, self.trunk.row_size), np.float16)
 
 
 @functools.cache
 def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -> Trunk:
     """The frozen layers whose outputs depend on the image, and on nothing that training changes."""
-    variables = flatten_dict(whole_shapes(module, image_shape))
+    variables = flatten_dict(Model(module, image_shape).shapes())
     jaxpr, outputs = _trace(module, variables, freeze, image_shape)
     *inputs, image = jaxpr.invars
     by_path = dict(zip(sorted(variables), inputs, strict=True))

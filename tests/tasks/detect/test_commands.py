@@ -14,7 +14,6 @@ from pvjax.data.images import Preprocessing
 from pvjax.models.build import build
 from pvjax.tasks.config import ModelConfig
 from pvjax.tasks.detect.task import Detection
-from pvjax.train.start import starting_variables
 
 CLASSES = ("<b>dark</b>", "plain")
 OPTIONS = {"widths": [0, 0, 8, 8, 8, 8, 8], "dense": False, "three_scales": False}
@@ -47,6 +46,16 @@ def run(data, tmp_path_factory):
     command = ["train", "--model", "mfnet_small", "--data", data, "--workdir", workdir]
     assert main([*map(str, command), "--set", *settings]) == 0
     return workdir
+
+
+def test_a_detector_trains_on_a_cached_backbone(data, run, tmp_path):
+    """Its views are mirrored, so the boxes must have moved with them."""
+    model = {"name": "mfnet_small", "options": OPTIONS, "freeze": ["visible", "thermal"]}
+    model["start_from"] = str(next(run.glob("*_seed0")))
+    train = {"views": 3, "epochs": 20, "eval_every": 20, "batch_size": 16, "optimizer": "adamw"}
+    settings = {"model": model, "train": train | {"learning_rate": 0.01}}
+    [trial] = pvjax.run(settings, data=data, workdir=tmp_path).trials
+    assert next(iter(trial.metrics.values())) > 0.9
 
 
 @pytest.fixture
@@ -127,12 +136,13 @@ def test_both_branches_start_from_one_backbone(run, tmp_path):
     )
     task = SimpleNamespace(
         module=module,
+        config=SimpleNamespace(model=ModelConfig(start_from=str(path))),
         adapt=lambda *variables: Detection.adapt(None, *variables),
         classes=CLASSES,
         preprocessing=member.preprocessing,
         train_batches=lambda *_: ({"image": np.zeros((1, 4, 4, 4))} for _ in range(20)),
     )
-    started = starting_variables(fresh, ModelConfig(start_from=str(path)), task)["params"]
+    started = Detection.starting_variables(task, fresh)["params"]
     backbone = single["params"]["backbone"]
     np.testing.assert_equal(started["visible"], backbone)
     np.testing.assert_equal(started["thermal"]["level4"], backbone["level4"])

@@ -7,9 +7,9 @@ from pvjax.models.build import build
 from pvjax.models.cost import cost
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.detect.objective import BoxObjective
+from pvjax.tasks.network import Model
 from pvjax.tasks.registry import parse_config
-from pvjax.train.program import variable_shapes
-from pvjax.train.step import Recipe
+from pvjax.train.step import Step
 
 
 @pytest.mark.parametrize(
@@ -58,8 +58,9 @@ def test_the_task_follows_the_model_and_refuses_the_keys_of_others():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mfnet", "yolov4_fusion"])
 def test_published_sizes_train_and_lower_for_accelerators(name):
-    recipe = Recipe(build(name, 5), BoxObjective(), TrainConfig(optimizer="sgd", clip_norm=1))
-    shapes, rng = variable_shapes(recipe, (416, 416, 4)), np.random.default_rng(0)
+    model = Model(build(name, 5), (416, 416, 4))
+    pure = Step(model, BoxObjective(), TrainConfig(optimizer="sgd", clip_norm=1))
+    shapes, rng = model.shapes(), np.random.default_rng(0)
 
     def draw(path, leaf):
         if path[-1].key == "kernel":
@@ -67,19 +68,19 @@ def test_published_sizes_train_and_lower_for_accelerators(name):
             return rng.standard_normal(leaf.shape, "f") / np.float32(fan_in**0.5)
         return np.full(leaf.shape, path[-1].key in ("scale", "var", "std"), "f")
 
-    state = recipe.start(jax.tree.map_with_path(draw, shapes), 0)
+    state = pure.start(jax.tree.map_with_path(draw, shapes), 0)
     batch = {
         "image": rng.integers(0, 256, (1, 416, 416, 4), np.uint8),
         "boxes": np.float32([[[100, 120, 140, 150], [300, 20, 320, 44]]]),
         "labels": np.int32([[1, 4]]),
     }
-    step, rate = jax.jit(recipe.step, donate_argnums=0), np.float32(0.003)
+    step, rate = jax.jit(pure, donate_argnums=0), {"learning_rate": np.float32(0.003)}
     traced = step.trace(state, batch, rate)
     for platform in ("tpu", "cuda"):
         assert "stablehlo.convolution" in traced.lower(lowering_platforms=(platform,)).as_text()
     totals = [0.0]
     for _ in range(3):
-        state = step(state, batch, rate)
+        state, _ = step(state, batch, rate)
         totals.append(float(state.loss))
     first, _, last = np.diff(totals)
     assert 0 < last < first

@@ -12,7 +12,8 @@ from pvjax.errors import InputError
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.tasks.task import clear_caches
 from pvjax.train.feature_cache.rows import RowFile
-from pvjax.train.loop import Stopped, Trial, train
+from pvjax.train.feature_cache.task import CachedTask, train_cached
+from pvjax.train.trainer import Control, Stopped
 
 
 def write_vit(path, seed=0):
@@ -29,8 +30,8 @@ def write_vit(path, seed=0):
 
 @pytest.fixture
 def settings(stripes, tmp_path, monkeypatch):
-    monkeypatch.setattr("pvjax.train.feature_cache.views.cache_dir", lambda: tmp_path)
-    monkeypatch.setattr("pvjax.train.feature_cache.views.cache.hold", lambda path: path)
+    monkeypatch.setattr("pvjax.train.feature_cache.store.cache_dir", lambda: tmp_path)
+    monkeypatch.setattr("pvjax.train.feature_cache.store.cache.hold", lambda path: path)
     write_vit(tmp_path / "vit.safetensors")
     return {
         "data": {"source": str(stripes)},
@@ -46,15 +47,16 @@ def settings(stripes, tmp_path, monkeypatch):
     }
 
 
-def open_trial(settings, folder):
+def open_task(settings):
     clear_caches()
     config = parse_config(settings, "the test")
-    return Trial(config, task_class(config.task)(config), epath.Path(folder))
+    return task_class(config.task)(config)
 
 
-def run(trial, stop_at=None):
-    stop = threading.Event()
-    return train([trial], stop, lambda step, _: step == stop_at and stop.set())[0]
+def run(settings, folder, stop_at=None):
+    stop, folder = threading.Event(), epath.Path(folder)
+    control = Control(stop, lambda step, _: step == stop_at and stop.set())
+    return train_cached({folder: open_task(settings)}, control)[folder]
 
 
 def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, tmp_path, capsys):
@@ -63,7 +65,7 @@ def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, t
     assert min(trial.metrics["top1"] for trial in results.trials) > 0.85
 
     folder = tmp_path / "run" / results.trials[0].dir
-    task, model = open_trial(settings, folder).task, pvjax.load(str(folder))
+    task, model = open_task(settings), pvjax.load(str(folder))
     predicted = model.predict(task.dataset.images(task.splits.test))
     ours = np.log([[p.probabilities[name] for name in task.classes] for p in predicted])
     ours *= model.saved.description.calibration.temperature
@@ -73,12 +75,12 @@ def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, t
 
 def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
     settings["model"]["freeze"] = ["embedding"]
-    trial = open_trial(settings, tmp_path / "a")
-    assert trial.views.fill(threading.Event())
-    index = trial.task.splits.train[0]
-    plain, mirrored, drawn = (file[index].reshape(17, 8) for file in trial.views._files)
-    weights = trial.views.with_trunk({})["params"]["embedding"]
-    image = trial.task.dataset.image(index) / 255 * 2 - 1
+    task = CachedTask(open_task(settings))
+    assert task.fill(threading.Event())
+    index = task.splits.train[0]
+    plain, mirrored, drawn = (file[index].reshape(17, 8) for file in task._files)
+    weights = task.whole({})["params"]["embedding"]
+    image = task.dataset.image(index) / 255 * 2 - 1
     for row, pixels in ((plain, image), (mirrored, image[:, ::-1])):
         first = np.tensordot(pixels[:4, :4], weights["projection"]["kernel"], 3)
         first += weights["projection"]["bias"] + weights["positions"][1]
@@ -87,18 +89,18 @@ def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
 
 
 def test_a_checkpoint_resumes_without_the_trunk_and_knows_its_weights(settings, tmp_path):
-    whole = run(open_trial(settings, tmp_path / "whole"))
+    whole = run(settings, tmp_path / "whole")
     for name in ("a", "b"):
         with pytest.raises(Stopped):
-            run(open_trial(settings, tmp_path / name), stop_at=7)
+            run(settings, tmp_path / name, stop_at=7)
     stored = next((tmp_path / "a/checkpoints/7").rglob("_METADATA")).read_text()
     assert "head" in stored and "block0" not in stored
-    resumed = run(open_trial(settings, tmp_path / "a"))
+    resumed = run(settings, tmp_path / "a")
     np.testing.assert_array_equal(resumed.predictions["test"], whole.predictions["test"])
 
     write_vit(tmp_path / "vit.safetensors", seed=1)
     with pytest.raises(InputError, match="began with other weights"):
-        run(open_trial(settings, tmp_path / "b"))
+        run(settings, tmp_path / "b")
     assert len(list((tmp_path / "tokens").iterdir())) == 2
 
 
@@ -112,7 +114,7 @@ def test_a_checkpoint_resumes_without_the_trunk_and_knows_its_weights(settings, 
 def test_what_cannot_be_cached_is_refused(settings, tmp_path, section, change, message):
     settings[section] = settings.get(section, {}) | change
     with pytest.raises(InputError, match=message):
-        run(open_trial(settings, tmp_path / "a"))
+        run(settings, tmp_path / "a")
     assert not (tmp_path / "tokens").exists()
 
 

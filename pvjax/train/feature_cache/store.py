@@ -1,0 +1,141 @@
+"""A frozen trunk's outputs for a few fixed views of each image, computed once and kept on disk.
+
+The first views are those that the task predicts from: the image, then any flips that it averages.
+The others are fixed draws of its augmentation.
+"""
+
+import functools
+import hashlib
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import flatten_dict
+
+from pvjax import ops
+from pvjax.data.dataset import Dataset
+from pvjax.errors import InputError
+from pvjax.storage import cache
+from pvjax.storage.files import cache_dir
+from pvjax.tasks.task import Objective, Task
+from pvjax.train.feature_cache.rows import RowFile
+from pvjax.train.feature_cache.trunk import Trunk
+
+KEPT_TRUNKS = 4
+
+_stores: weakref.WeakKeyDictionary[Dataset, dict[tuple, "Store"]] = weakref.WeakKeyDictionary()
+
+
+class Store:
+    """The weights that a sweep's trials share, read once, and the files of their outputs."""
+
+    def __init__(self, task: Task, trunk: Trunk) -> None:
+        started = flatten_dict(task.starting_variables(task.model.shapes()))
+        self.variables = {
+            path: leaf
+            for path, leaf in started.items()
+            if path[0] != "knobs" and not isinstance(leaf, jax.ShapeDtypeStruct)
+        }
+        needed = (path for path in started if trunk.holds(path) or path in trunk.weights)
+        if lacking := sorted({path[1] for path in needed if path not in self.variables}):
+            raise InputError(
+                f"train.views caches frozen layers, and nothing gives weights to "
+                f"{', '.join(lacking[:6])}. Set model.pretrained or model.start_from, take those "
+                "layers out of model.freeze, or set train.views = 0."
+            )
+        self._trunk, self._dtype = trunk, task.config.train.activation_dtype
+        self._weights = {path: self.variables[path] for path in trunk.weights}
+        self.fingerprint = _digest(*map(np.ascontiguousarray, self._weights.values()))
+        self._program = _text(_rows, trunk, self._dtype, self._weights, task.model.example())
+        self._files = dict[tuple, RowFile]()
+
+    @classmethod
+    def of(cls, task: Task, trunk: Trunk) -> "Store":
+        """Kept with the dataset, which each sweep opens anew: by then a file may have changed."""
+        model, kept = task.config.model, _stores.setdefault(task.dataset, {})
+        dtype = task.config.train.activation_dtype
+        key = (trunk, model.pretrained, model.start_from, task.classes, dtype)
+        kept[key] = kept.pop(key) if key in kept else cls(task, trunk)
+        if len(kept) > KEPT_TRUNKS:
+            del kept[next(iter(kept))]
+        return kept[key]
+
+    def file(self, task: Task, view: int) -> RowFile:
+        """Named by all that decides its rows: the images, the trunk and the view."""
+        dataset, key = task.dataset, (task.objective, view, task.view_settings * bool(view))
+        if key not in self._files:
+            shown = _text(_view, task.objective, view, task.model.example(), np.zeros(1, np.int32))
+            source = f"{dataset.fingerprint} {dataset.masker and dataset.masker.digest}"
+            entry = f"{_digest(source.encode(), self._program)}-{self.fingerprint}"
+            name = f"view{view}-{_digest(shown, key[2].encode())}.rows"
+            path = cache.hold(cache_dir() / "tokens" / entry) / name
+            self._files[key] = RowFile(path, len(dataset), self._trunk.row_size)
+        return self._files[key]
+
+    def compute(self, task: Task, view: int, chunk: int, indices: np.ndarray) -> np.ndarray:
+        padded = np.resize(indices, chunk).astype(np.int32)
+        images = _view(task.objective, view, task.view(padded, view), padded)
+        rows = np.asarray(_rows(self._trunk, self._dtype, self._placed, images))
+        if not np.isfinite(rows).all():
+            raise InputError(
+                f"the frozen layers' outputs for {task.dataset.paths[indices[0]]} do not fit the "
+                "float16 of the cache. Check the weights, or set train.views = 0."
+            )
+        return rows[: len(indices)]
+
+    @functools.cached_property
+    def _placed(self) -> dict:
+        return jax.device_put(self._weights, jax.local_devices()[0])
+
+
+@functools.cache
+def predicted_views(objective: Objective) -> int:
+    """How many views of an image the network is shown for one prediction."""
+    return len(jax.eval_shape(functools.partial(_shown, objective), np.zeros((1, 8, 8, 1), "f")))
+
+
+class _Shown(Exception):
+    """Ends a prediction where it calls the network."""
+
+
+def _shown(objective: Objective, images: jax.Array) -> jax.Array:
+    def network(views: jax.Array) -> None:
+        raise _Shown(views)
+
+    try:
+        return objective.predict(network, images)
+    except _Shown as shown:
+        return shown.args[0]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _rows(trunk: Trunk, dtype: str, weights: dict, images: jax.Array) -> jax.Array:
+    return trunk.rows(weights, images, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _view(objective: Objective, view: int, images: jax.Array, indices: jax.Array) -> jax.Array:
+    """uint8 images as this view shows them. A draw depends on the view and the image's index."""
+
+    def one(image: jax.Array, index: jax.Array) -> jax.Array:
+        if view < predicted_views(objective):
+            return _shown(objective, image[None])[view]
+        key = jax.random.fold_in(jax.random.key(view), index)
+        return objective.augment(key, {"image": image[None]})["image"][0]
+
+    return jnp.round(255 * jax.vmap(one)(images / 255, indices)).astype(jnp.uint8)
+
+
+def _text(function: jax.stages.Wrapped, *args: Any) -> bytes:
+    """What a jitted function computes, free of names and of all that its result does not need."""
+    with ops.stock():
+        return function.lower(*args).as_text().encode()
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()[:16]
