@@ -30,7 +30,8 @@ def lease(path: epath.Path) -> Iterator[Check | None]:
     """Try once to take `path`: None if another has it. A killed holder does not keep it."""
     with contextlib.ExitStack() as stack:
         if isinstance(path, BucketPath):
-            term = Term.take(path.with_name(f"{path.name}.lease"))
+            _require_exclusive_create(folder := path.with_name(f"{path.name}.lease"))
+            term = Term.take(folder)
             yield stack.enter_context(term.kept()) if term else None
             return
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -50,6 +51,19 @@ def exclusively(path: epath.Path) -> Iterator[None]:
                 yield
                 return
         time.sleep(EXPIRY_SECONDS / 60 if isinstance(path, BucketPath) else 0.05)
+
+
+def _require_exclusive_create(folder: BucketPath) -> None:
+    """On a zonal bucket gcsfs overwrites where it should refuse, and all would get the lease."""
+    try:
+        for _ in range(2):
+            (folder / "probe").create(b"probe")
+    except FileExistsError:
+        return
+    raise InputError(
+        f"{folder.parent} is in a bucket that lets two launches take one lock, as zonal buckets "
+        "do. Give a --workdir in a regional or multi-regional bucket."
+    )
 
 
 def _never_lost() -> None:

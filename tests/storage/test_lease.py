@@ -3,10 +3,12 @@
 import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import AsyncMock
 
 import pytest
+from etils import epath
 
-from pvjax.errors import TransientError
+from pvjax.errors import InputError, TransientError
 from pvjax.storage import lease
 from pvjax.storage.remote import BucketPath
 
@@ -90,3 +92,18 @@ def test_a_holder_notices_a_taker_whose_clock_is_wrong(clock):
     holder._renew()
     with pytest.raises(TransientError):
         holder._check()
+
+
+def test_a_zonal_bucket_is_refused_as_gcsfs_overwrites_there(monkeypatch):
+    """gcsfs's default class, with a stand-in for each of its ways to the network."""
+    from gcsfs import extended_gcsfs, zb_hns_utils
+
+    system = extended_gcsfs.ExtendedGcsFileSystem(token="anon", skip_instance_cache=True)
+    system._call = AsyncMock(side_effect=ValueError("no request is expected"))
+    system._get_bucket_type = AsyncMock(return_value=extended_gcsfs.BucketType.ZONAL_HIERARCHICAL)
+    system._grpc_client = object()
+    monkeypatch.setattr(zb_hns_utils, "init_aaow", open_writer := AsyncMock())
+    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: system)
+    with pytest.raises(InputError, match="zonal"), lease.lease(PATH):
+        pass
+    assert [call.kwargs.get("generation") for call in open_writer.await_args_list] == [None] * 2
