@@ -19,7 +19,7 @@ FAILURE_RULES = [
 ]
 """Preemption costs no retry. Failed trials end their own shard, and bad usage ends them all.
 
-Any other code is retried: 75 for a fault that may pass, and a crash.
+Any other code is retried: 75 for a transient error, and a crash.
 """
 RETRIES = 6
 DRIVER = "/usr/local/nvidia/lib64"
@@ -32,6 +32,13 @@ SLICES = {
     "tpu-v6e-slice": ("v6e", 1),
 }
 """Each generation's name, and what a chip counts for in the name of a slice."""
+GPUS = {
+    "nvidia-l4": "l4",
+    "nvidia-tesla-a100": "a100",
+    "nvidia-a100-80gb": "a100-80gb",
+    "nvidia-h100-80gb": "h100",
+    "nvidia-h100-mega-80gb": "h100",
+}
 
 
 def manifest(options: argparse.Namespace) -> dict[str, Any]:
@@ -45,7 +52,7 @@ def manifest(options: argparse.Namespace) -> dict[str, Any]:
         "image": options.image,
         "args": [*literal, "--shard", f"$(JOB_COMPLETION_INDEX)/{options.shards}"],
         "env": [{"name": name, "value": value} for name, value in variables.items()],
-        "resources": {"limits": limits},
+        "resources": {"requests": requests(options), "limits": limits},
     }
     pod = {
         "restartPolicy": "Never",
@@ -82,6 +89,24 @@ def hardware(options: argparse.Namespace) -> tuple[dict[str, str], dict[str, str
     return nodes, {"google.com/tpu": str(math.prod(options.topology))}
 
 
+def requests(options: argparse.Namespace) -> dict[str, str]:
+    """A pod that requests nothing is the first to be evicted. The defaults fit a small L4 node."""
+    chips = options.gpus if options.gpu else math.prod(options.topology)
+    return {
+        "cpu": str(options.cpus or 3 * chips),
+        "memory": f"{options.memory or 10 * chips}Gi",
+        "ephemeral-storage": f"{options.disk}Gi",
+    }
+
+
+def target(options: argparse.Namespace) -> str:
+    """A pod's accelerators, as `--target` names them."""
+    if options.gpu:
+        return f"{GPUS.get(options.gpu)}-{options.gpus}"
+    generation, cores = SLICES.get(options.tpu, ("", 0))
+    return f"{generation}-{cores * math.prod(options.topology)}"
+
+
 def one_host(topology: str) -> list[int]:
     """A host has at most 8 chips of a flat topology, or 4 of a three-dimensional one."""
     if not re.fullmatch(r"[1-9]\d*(x[1-9]\d*){1,2}", topology):
@@ -101,11 +126,13 @@ def main() -> int:
     device.add_argument("--tpu", metavar="TYPE", help="such as tpu-v5-lite-podslice")
     flags.add_argument("--gpus", type=job.positive, default=1, help="GPUs in each pod")
     flags.add_argument("--topology", type=one_host, default="2x2", help="each pod's TPU slice")
+    flags.add_argument("--cpus", type=job.positive, help="cores in each pod (default: 3 a chip)")
+    flags.add_argument("--memory", type=job.positive, help="GiB in each pod (default: 10 a chip)")
+    flags.add_argument("--disk", type=job.positive, default=30, help="GiB of scratch in each pod")
     flags.add_argument("--service-account", default="default", help="one that can use the bucket")
     options = job.parse(flags, "kubectl", adds="--shard")
     job.refuse_local_paths(flags, options)
-    generation, cores = SLICES.get(options.tpu, ("", 0))
-    plan.check(options, f"{generation}-{cores * math.prod(options.topology)}")
+    plan.check(options, target(options))
     text = json.dumps(manifest(options), indent=2)
     return job.submit(["kubectl", "create", "--filename=-"], options, stdin=text)
 

@@ -27,7 +27,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     flags.add_argument(
         "--check",
         choices=["compile", "estimate", "none"],
-        help="how to check the plan first (default: compile, for a TPU and with libtpu installed)",
+        help="how to check the plan first (default: compile, if the compiler is installed)",
     )
     return flags
 

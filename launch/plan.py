@@ -12,21 +12,23 @@ from typing import Any
 
 import job
 
-KNOWN_SLICE = re.compile(r"(v4|v5e|v5litepod|v5p|v6e)-\d+")
+KNOWN_TARGET = re.compile(r"(v4|v5e|v5litepod|v5p|v6e|l4|a100|a100-80gb|h100)-\d+")
 
 
 def check(options: argparse.Namespace, target: str = "", packages: tuple[Path, ...] = ()) -> None:
-    """Exit unless `--dry-run` accepts the sweep, and every step fits the TPU slice `target`."""
+    """Exit unless `--dry-run` accepts the sweep, and every step fits the machine `target`."""
     if options.print or options.check == "none":
         return
     if importlib.util.find_spec("pvjax") is None:
         job.say(f"warning: the plan is not checked, as {sys.executable} does not have pvjax")
         return
     command = [sys.executable, "-m", "pvjax.launch", *options.sweep, "--dry-run", "--format=json"]
-    if KNOWN_SLICE.fullmatch(target):
+    if not KNOWN_TARGET.fullmatch(target):
+        job.say("Memory is not checked: the job's accelerator is not one that --target knows.")
+    else:
         command.append(f"--target={target}")
-        if options.check == "estimate" or not (options.check or has_compiler()):
-            job.say("Memory is only estimated: the TPU's compiler is not installed, or not wanted.")
+        if options.check == "estimate" or not (options.check or has_compiler(target)):
+            job.say(f"Memory is only estimated: {target}'s compiler is missing, or not wanted.")
             command.append("--no-compile")
     places = [path if path.suffix == ".whl" else path.parent for path in packages]
     places += filter(None, [os.environ.get("PYTHONPATH")])
@@ -44,8 +46,10 @@ def check(options: argparse.Namespace, target: str = "", packages: tuple[Path, .
         sys.exit(2)
 
 
-def has_compiler() -> bool:
-    return bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
+def has_compiler(target: str) -> bool:
+    from pvjax.sweep.dry_run.slices import has_compiler
+
+    return has_compiler(target.rpartition("-")[0])
 
 
 def too_large(rows: list[dict[str, Any]], target: str) -> str | None:

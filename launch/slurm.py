@@ -7,6 +7,12 @@ import job
 import plan
 
 
+def named_gpus(sbatch_flags: list[str]) -> str:
+    """The type and count in --gpus=a100:2 or --gres=gpu:a100:2. Each cluster names its own."""
+    found = re.search(r"(?:--gpus[\w-]*=|-G ?|\bgpu:)([a-z][\w-]*):(\d+)", " ".join(sbatch_flags))
+    return f"{found[1].replace('_', '-')}-{found[2]}" if found else ""
+
+
 def main() -> int:
     flags = job.parser(__doc__)
     flags.add_argument("--shards", type=job.positive, default=1, help="tasks in the array")
@@ -17,8 +23,13 @@ def main() -> int:
         metavar="FLAG",
         help="one flag for sbatch, as in --sbatch=--gpus=1; repeat for more",
     )
+    flags.add_argument(
+        "--target", help="a task's GPUs for the check, as in a100-2 (default: from --gpus=a100:2)"
+    )
     options = job.parse(flags, "sbatch", adds="--shard")
-    plan.check(options)
+    if options.target and not plan.KNOWN_TARGET.fullmatch(options.target):
+        flags.error("--target takes l4-N, a100-N, a100-80gb-N or h100-N")
+    plan.check(options, options.target or named_gpus(options.sbatch))
     asks_for_gpus = any(re.match("--gpus|--gres=.*gpu|-G", flag) for flag in options.sbatch)
     command = [
         "sbatch",

@@ -26,7 +26,7 @@ run() {
   done
 }
 
-for pause in 10 30 60 ''; do # 75 is a fault that may pass.
+for pause in 10 30 60 ''; do # 75 is a transient error.
   run "$python" -m pvjax.launch "$@" --shard "$SLURM_ARRAY_TASK_ID/$shards"
   [[ $code == 75 && $pause && ! $stopped ]] || break
   run sleep "$pause"

@@ -19,7 +19,7 @@ ENDED = re.compile(r"pvjax host: the sweep ended with code (\d+)\.")
 CONNECTIONS = 5
 """How often to connect to one slice."""
 FAULTS = 3
-"""How many slices may end in a crash or a passing fault. Preemption is not counted."""
+"""How many slices may end in a crash or a transient error. Preemption is not counted."""
 KEY = Path.home() / ".ssh" / "google_compute_engine"
 PREEMPTED = ("SUSPENDING", "SUSPENDED")
 PATIENCE = 30
@@ -97,6 +97,9 @@ def follow(command: list[str]) -> tuple[bool, int | None]:
                 print(line, end="", flush=True)
                 answered |= REACHED in line
                 codes.update(map(int, ENDED.findall(line)))
+                if codes == {2}:  # Bad input. The other hosts would only wait for this one.
+                    ssh.kill()
+                    break
         except BaseException:
             ssh.kill()
             raise

@@ -80,7 +80,7 @@ class Cloud:
             "SLURM_ARRAY_JOB_ID": "77",
             "SLURM_ARRAY_TASK_ID": "2",
         }
-        for name in ("JAX_PLATFORMS", "TPU_LIBRARY_PATH", "SSH_AUTH_SOCK"):
+        for name in ("JAX_PLATFORMS", "TPU_LIBRARY_PATH", "SSH_AUTH_SOCK", "PYTHONPATH"):
             self.env.pop(name, None)
         shutil.copytree(LAUNCH, root / "launch")
         (root / "bin").mkdir()
@@ -147,6 +147,7 @@ def test_print_runs_nothing_and_shows_what_would_run(cloud, script):
         ("gke", "--name=My_Job", "lower-case"),
         ("gke", "--topology=2x2x2", "tpu.py"),
         ("slurm", "--shard=0/2", "leave out --shard"),
+        ("slurm", "--target=a100", "a100-N"),
         ("slurm", "--shards=0", "1 or more"),
     ],
 )
@@ -234,7 +235,8 @@ def test_tpu_hosts_get_the_users_packages_and_must_find_their_chips(cloud):
 def dry_run_stand_in(cloud, rows, code=0):
     """A pvjax beside the scripts, which notes its arguments and prints these rows."""
     (cloud.root / "fake/pvjax").mkdir(parents=True)
-    (cloud.root / "fake/pvjax/__init__.py").touch()
+    real = str(LAUNCH.parent / "pvjax")
+    (cloud.root / "fake/pvjax/__init__.py").write_text(f"__path__.append({real!r})")
     (cloud.root / "fake/pvjax/launch.py").write_text(
         f"import sys; print(*sys.argv[-2:], file=sys.stderr); print({json.dumps(rows)!r}); "
         f"sys.exit({code})"
@@ -263,6 +265,37 @@ def test_a_plan_that_does_not_suit_the_slice_is_not_submitted(cloud, row, words)
     assert words in result.stderr and "--target=v6e-8" in result.stderr
 
 
+@pytest.mark.parametrize(
+    ("script", "flags", "target"),
+    [
+        ("gke", [], "l4-1"),
+        ("gke", ["--gpu=nvidia-tesla-a100", "--gpus=8"], "a100-8"),
+        ("slurm", ["--sbatch=--gres=gpu:a100_80gb:2"], "a100-80gb-2"),
+        ("slurm", ["--sbatch=--gpus-per-node=a100:4", "--target=h100-4"], "h100-4"),
+    ],
+)
+def test_gpu_jobs_are_checked_with_the_cuda_compiler_if_it_is_there(cloud, script, flags, target):
+    dry_run_stand_in(cloud, [{"name": "big", "model": "vit_l16", "fits": False}])
+    assert f"--target={target} --no-compile" in cloud.submit(script, *flags).stderr
+    (plugin := cloud.root / "fake/jax_cuda12_pjrt-1.dist-info").mkdir()
+    (plugin / "METADATA").write_text("Name: jax-cuda12-pjrt")
+    (plugin / "entry_points.txt").write_text("[jax_plugins]\nxla_cuda12 = jax_plugins.xla_cuda12")
+    result = cloud.submit(script, *flags)
+    assert f"--target={target}\n" in result.stderr and "big would not fit" in result.stderr
+    assert (result.returncode, cloud.calls()) == (2, [])
+
+
+def test_tpu_does_not_wait_for_the_other_hosts_after_bad_input(cloud):
+    (cloud.root / "bin/gcloud").rename(cloud.root / "gcloud")
+    (cloud.root / "bin/gcloud").write_text(
+        '#!/bin/sh\nif [ "$4" = ssh ]; then echo "pvjax host: the sweep ended with code 2."\n'
+        'exec tail -f /dev/null; fi\nexec ./gcloud "$@"'
+    )
+    (cloud.root / "bin/gcloud").chmod(0o755)
+    assert cloud.run("timeout", "60", *cloud.command("tpu")).returncode == 2
+    assert cloud.order("create", "delete") == "create delete"
+
+
 def test_tpu_reconnection_does_not_start_a_second_sweep(cloud):
     cloud.plan(python=[1])
     cloud.submit("tpu")
@@ -280,13 +313,18 @@ def test_tpu_slice_is_deleted_when_the_script_is_stopped(cloud):
 
 
 @pytest.mark.parametrize(
-    ("device", "limits"),
+    ("device", "limits", "cpu", "memory"),
     [
-        (["--gpu=nvidia-l4", "--gpus=2"], {"nvidia.com/gpu": "2"}),
-        (["--tpu=tpu-v6e-slice", "--topology=2x4"], {"google.com/tpu": "8"}),
+        (["--gpu=nvidia-l4", "--gpus=2"], {"nvidia.com/gpu": "2"}, "6", "20Gi"),
+        (
+            ["--tpu=tpu-v6e-slice", "--topology=2x4", "--cpus=9"],
+            {"google.com/tpu": "8"},
+            "9",
+            "80Gi",
+        ),
     ],
 )
-def test_gke_job_fits_the_schema_and_keeps_arguments_as_text(cloud, device, limits):
+def test_gke_job_fits_the_schema_and_keeps_arguments_as_text(cloud, device, limits, cpu, memory):
     cloud.run(
         sys.executable, "-S", "launch/gke.py", "--image=pvjax:1", "--shards=3", *device, *SWEEP
     )
@@ -294,6 +332,8 @@ def test_gke_job_fits_the_schema_and_keeps_arguments_as_text(cloud, device, limi
     kubernetes_validate.validate(job, "1.33", strict=True)
     (container,) = job["spec"]["template"]["spec"]["containers"]
     assert (job["spec"]["completions"], container["resources"]["limits"]) == (3, limits)
+    requests = {"cpu": cpu, "memory": memory, "ephemeral-storage": "30Gi"}
+    assert container["resources"]["requests"] == requests
     variables = {entry["name"]: entry["value"] for entry in container["env"]}
     on_gpus = {"JAX_PLATFORMS": "cuda,cpu", "LD_LIBRARY_PATH": "/usr/local/nvidia/lib64"}
     assert variables == (on_gpus if "nvidia.com/gpu" in limits else {"JAX_PLATFORMS": "tpu,cpu"})
@@ -326,7 +366,7 @@ def test_slurm_task_runs_its_shard_and_passes_the_code_on(cloud, code):
 
 
 @pytest.mark.parametrize(("faults", "code", "runs"), [(2, 0, 3), (9, 75, 4)])
-def test_slurm_task_tries_again_after_a_passing_fault(cloud, faults, code, runs):
+def test_slurm_task_tries_again_after_a_transient_error(cloud, faults, code, runs):
     cloud.plan(python=[75] * faults)
     assert cloud.run(*slurm_task(cloud)).returncode == code
     assert len(cloud.calls("python")) == runs

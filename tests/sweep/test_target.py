@@ -10,10 +10,10 @@ import pytest
 
 from pvjax.cli import main
 from pvjax.ops import traced_for
-from pvjax.sweep.dry_run.slices import find_slice
+from pvjax.sweep.dry_run.slices import find_slice, has_compiler
 from pvjax.tasks.config import TrainConfig
 
-HAS_LIBTPU, HAS_CUDA = (find_slice(name).has_compiler() for name in ("v5e-1", "l4-1"))
+HAS_LIBTPU, HAS_CUDA = has_compiler("v5e"), has_compiler("l4")
 
 
 @pytest.mark.parametrize(

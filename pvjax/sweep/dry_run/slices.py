@@ -109,15 +109,9 @@ class Slice(NamedTuple):
             return GPU_MEMORY_FRACTION * self.gpu.memory_mib * 2**20
         return CHIPS[self.generation].memory_bytes
 
-    def has_compiler(self) -> bool:
-        if self.gpu:
-            plugins = importlib.metadata.entry_points(group="jax_plugins")
-            return any("cuda" in name for name in plugins.names)
-        return bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
-
     def compiler_environment(self) -> dict[str, str]:
         """Without these, libtpu would ask the cloud's metadata server where it is."""
-        if not self.has_compiler():
+        if not has_compiler(self.generation):
             plugin, extra = ("JAX's CUDA plugin", "cuda12") if self.gpu else ("libtpu", "tpu")
             raise InputError(
                 f"--target {self.name} needs {plugin}, which compiles on any x86-64 Linux machine. "
@@ -132,6 +126,13 @@ class Slice(NamedTuple):
             "TPU_ACCELERATOR_TYPE": self.name.replace("v5e", "v5litepod"),
             "TPU_LOG_DIR": "disabled",
         }
+
+
+def has_compiler(generation: str) -> bool:
+    if generation in GPUS:
+        plugins = importlib.metadata.entry_points(group="jax_plugins")
+        return any("cuda" in name for name in plugins.names)
+    return bool(os.environ.get("TPU_LIBRARY_PATH") or importlib.util.find_spec("libtpu"))
 
 
 def find_slice(name: str) -> Slice:
