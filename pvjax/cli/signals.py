@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 from pvjax.train.trainer import Stopped
@@ -25,15 +26,22 @@ def stop_on_signals() -> Iterator[threading.Event]:
     if threading.current_thread() is not threading.main_thread():
         yield stop
         return
-    deadline = threading.Timer(GRACE_SECONDS, lambda: os._exit(codes[0]))
-    deadline.daemon = True
+    decided = threading.Event()
+
+    def deadline() -> None:
+        decided.wait()
+        if codes:
+            time.sleep(GRACE_SECONDS)
+            os._exit(codes[0])
 
     def ask(number: int) -> None:
         if number in SIGNALS and not codes:
             codes.append(128 + number)
             stop.set()
-            deadline.start()
+            decided.set()
 
+    # Started now: when the signal comes, the process may have run out of threads.
+    threading.Thread(target=deadline, name="deadline", daemon=True).start()
     earlier = {number: signal.signal(number, lambda *_: None) for number in SIGNALS}
     try:
         with _listening(ask):
@@ -42,6 +50,7 @@ def stop_on_signals() -> Iterator[threading.Event]:
         raise SystemExit(codes[0] if codes else 128 + signal.SIGTERM) from None
     finally:
         if not codes:
+            decided.set()
             for number, handler in earlier.items():
                 signal.signal(number, handler)
     if codes:
