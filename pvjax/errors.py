@@ -1,6 +1,7 @@
 """The error that a user can mend, the one that time may, and help with wording them."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 
 
@@ -17,6 +18,15 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error
         error = error.__cause__ or error.__context__
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Whether memory or threads ran out. Each library has its own way to say so."""
+    words = (
+        "RESOURCE_EXHAUSTED|can't start new thread|std::bad_alloc|Cannot allocate memory"
+        "|failed to map segment|Insufficient memory"
+    )
+    return any(isinstance(c, MemoryError) or re.search(words, str(c)) for c in causes(error))
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -8,12 +8,13 @@ import os
 import re
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
 import pvjax
 from pvjax.config import plugins
-from pvjax.errors import InputError, TransientError, causes, unknown
+from pvjax.errors import InputError, TransientError, causes, is_exhaustion, unknown
 from pvjax.storage.files import OUT_OF_ROOM
 
 COMMANDS = (
@@ -77,6 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.path.append(os.getcwd())  # For the user's own classes, as under `python -m`.
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
+    args = argparse.Namespace()
     try:
         args, rest = parser.parse_known_args(argv)
         if rest and rest[0].startswith("-"):
@@ -101,18 +103,36 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
-        if (explained := _explain(error)) is None:
+        if explained := _explain(error):
+            _LOG.debug("The command failed.", exc_info=error)
+            print(f"pvjax: error: {explained[0]}", file=sys.stderr)
+        if owns_process and (getattr(args, "distributed", None) or is_exhaustion(error)):
+            if not explained:
+                traceback.print_exc()
+            _exit_at_once(explained[1] if explained else 1)
+        if not explained:
             raise
-        _LOG.debug("The command failed.", exc_info=error)
-        print(f"pvjax: error: {explained[0]}", file=sys.stderr)
         return explained[1]
     finally:
         _LOG.removeHandler(tracebacks)
         _LOG.setLevel(logging.NOTSET)
 
 
+def _exit_at_once(code: int) -> NoReturn:
+    """An orderly exit waits for stuck threads, and JAX for the other hosts, to abort with 134."""
+    try:
+        sys.stderr.flush()
+        sys.stdout.flush()
+    finally:
+        os._exit(code)
+
+
 def _explain(error: Exception) -> tuple[str, int] | None:
     """The message and the exit code, unless the error is a bug of ours."""
+    if is_exhaustion(error):
+        reason = str(error).strip().partition("\n")[0] or type(error).__name__
+        remedy = "Lower the batch size or run.workers, or raise the limits (`ulimit -v -u`)"
+        return f"out of memory or threads ({reason}). What was saved is kept. {remedy}.", 1
     if isinstance(error, InputError):
         return str(error), 75 if any(isinstance(c, TransientError) for c in causes(error)) else 2
     if isinstance(error, TransientError):
