@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import gc
+import importlib.util
 import logging
 import math
 import os
 import platform
+import shutil
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +16,14 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from pvjax import console
 from pvjax.errors import InputError
 from pvjax.ops.cpu import process
 from pvjax.ops.cpu.process import drop_stranded_memory as drop_stranded_memory
 from pvjax.storage import cache
-from pvjax.storage.files import cache_dir
+from pvjax.storage.files import cache_dir, is_remote
+
+LEAST_ADDRESS_SPACE = 3.5e9
 
 
 def cores() -> int:
@@ -44,8 +49,15 @@ def configure() -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             worth_storing = 0.3 if os.access(folder, os.W_OK) else math.inf
             jax.config.update("jax_persistent_cache_min_compile_time_secs", worth_storing)
+    _keep_xla_out_of_buckets()
     gc.set_threshold(50_000)  # Imports and traces make millions of objects, and little garbage.
     _hush_orbax()
+
+
+def _keep_xla_out_of_buckets() -> None:
+    """JAX puts XLA's GPU autotuning cache beside its own, but XLA can open only local paths."""
+    if is_remote(jax.config.values["jax_compilation_cache_dir"]):
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
 
 
 @functools.cache
@@ -70,6 +82,7 @@ def programs_kept_in(folder: str) -> Iterator[None]:
 
     def switch(folder: str | None) -> None:
         jax.config.update("jax_compilation_cache_dir", folder)
+        _keep_xla_out_of_buckets()
         compilation_cache.reset_cache()
 
     switch(folder if ours else before)
@@ -77,6 +90,38 @@ def programs_kept_in(folder: str) -> Iterator[None]:
         yield
     finally:
         switch(before)
+
+
+def devices() -> str:
+    return f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+
+
+def check_machine() -> None:
+    """Refuse a system that cannot train, and point out a GPU that would stay idle."""
+    if importlib.util.find_spec("array_record") is None:
+        raise InputError(
+            "training needs array-record, which has no build for Windows. Install pvjax in WSL 2."
+            if sys.platform == "win32"
+            else "training needs array-record. Install it with `pip install array-record`."
+        )
+    chosen = jax.config.values["jax_platforms"]
+    if not chosen and jax.default_backend() == "cpu" and shutil.which("nvidia-smi"):
+        remedy = "run `make cuda` in a clone, or `pip install 'jax[cuda12]'`"
+        if importlib.util.find_spec("jax_plugins"):
+            remedy = "check the driver with `nvidia-smi`, and CUDA_VISIBLE_DEVICES"
+        console.warn(f"training on the CPU. To use this machine's NVIDIA GPU, {remedy}.")
+
+
+def require_address_space() -> None:
+    """JAX's threads reserve far more than they use. Refused that, they crash or hang."""
+    if sys.platform == "linux":
+        import resource
+
+        if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < LEAST_ADDRESS_SPACE:
+            raise InputError(
+                f"`ulimit -v` allows {limit / 1e9:.1f} GB of virtual memory, and even a tiny model "
+                f"needs {LEAST_ADDRESS_SPACE / 1e9:.1f}. Run `ulimit -v unlimited` first."
+            )
 
 
 def require_platform() -> None:

@@ -87,6 +87,7 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     if args.distributed and not args.dry_run:
         runtime.join_cluster(args.distributed)
     if not args.dry_run:
+        runtime.require_address_space()
         runtime.require_platform()
     from pvjax.cli.signals import stop_on_signals
     from pvjax.sweep.sweep import Sweep

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from pvjax import console
+from pvjax import console, runtime
 from pvjax.config.schema import parse
 from pvjax.errors import InputError
 from pvjax.report.results import Results
@@ -102,6 +102,7 @@ class Sweep:
 
     def open(self, path: str | None, halving: bool = False) -> Launch:
         """Check all that can be checked, prepare the data, and store the plan in the workdir."""
+        runtime.check_machine()
         experiment, trials = self._resumed(path)
         chosen, variants = select(trials, self.only, self.shard), _variants(trials)
         if halving:
@@ -131,6 +132,7 @@ class Sweep:
             workdir.record(manifest)
             console.say(
                 f"{experiment.name} on {manifest.dataset}: {len(chosen)} trials in {workdir.path}"
+                f", on {runtime.devices()}"
             )
         on_any_host(False)
         skipped = any(task.dataset.skipped for task in tasks.values())
