@@ -23,7 +23,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 def is_exhaustion(error: BaseException) -> bool:
     """Whether memory or threads ran out. Each library has its own way to say so."""
     words = (
-        "RESOURCE_EXHAUSTED|can't start new thread|std::bad_alloc|Cannot allocate memory"
+        "(?i)out of memory|can't start new thread|std::bad_alloc|Cannot allocate memory"
         "|failed to map segment|Insufficient memory"
     )
     return any(isinstance(c, MemoryError) or re.search(words, str(c)) for c in causes(error))

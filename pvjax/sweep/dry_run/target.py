@@ -43,7 +43,7 @@ def dry_run(
     """A row for each trial. `compiling` loads a plugin: see `Slice.compiler_environment`."""
     devices = _devices(target) if compiling else _outlines(target)
     parts, stacks = schedule(chosen, plan, devices)
-    hours, rated = [0.0] * len(parts), dict[tuple, Rating]()
+    hours, known = [0.0] * len(parts), dict[tuple, dict[str, Any]]()
     costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for stack in stacks:
         config = stack[0].config
@@ -58,7 +58,7 @@ def dry_run(
                 "fits": memory <= target.memory_bytes,
             }
             if compiling:
-                columns |= dict.fromkeys(_COMPILED) | _compiled(stack, parts[0], target, rated)
+                columns |= _compiled(stack, parts[0], target, known)
                 hours[hours.index(min(hours))] += columns["estimated_hours"] or 0
         for t in stack:
             rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | columns
@@ -107,19 +107,25 @@ def _devices(target: Slice) -> Devices:
 
 
 def _compiled(
-    stack: Stack, devices: Devices, target: Slice, rated: dict[tuple, Rating]
+    stack: Stack, devices: Devices, target: Slice, known: dict[tuple, dict[str, Any]]
 ) -> dict[str, Any]:
+    """The compiler's columns. Those of each distinct program are kept in `known`."""
     config = stack[0].config
     task = as_trained(task_class(config.task)(config))
     task.dataset.use_records = False
     program = Program.of([task] * len(stack), devices)
-    if (key := program.key) not in rated:
+    if program.key not in known:
         console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
         try:
-            rated[key] = _rate(program)
+            known[program.key] = _columns(_rate(program), target)
         except jax.errors.JaxRuntimeError as error:
-            return _refusal(error)
-    rating = rated[key]
+            known[program.key] = _too_large(error, stack[0].name, target)
+    columns = dict.fromkeys(_COMPILED) | known[program.key]
+    step_ms = columns["estimated_step_ms"]
+    return columns | {"estimated_hours": step_ms and task.steps() * step_ms / 3.6e6}
+
+
+def _columns(rating: Rating, target: Slice) -> dict[str, Any]:
     columns = {
         "chip_memory_gb": rating.memory_bytes / 1e9,
         "fits": rating.memory_bytes <= target.memory_bytes,
@@ -131,31 +137,30 @@ def _compiled(
     chip = CHIPS[target.generation]
     seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
     seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
-    return columns | {
-        "chip_gflops": rating.flops / 1e9,
-        "estimated_step_ms": 1000 * seconds,
-        "estimated_hours": task.steps() * seconds / 3600,
-    }
+    return columns | {"chip_gflops": rating.flops / 1e9, "estimated_step_ms": 1000 * seconds}
 
 
-def _refusal(error: Exception) -> dict[str, Any]:
-    """The columns of a step that the compiler finds too large. Any other error is raised."""
-    if missing := re.search("ptxas|libdevice", str(error)):
-        raise InputError(
-            f"the CUDA compiler cannot use {missing[0]} ({str(error).splitlines()[0]}). "
-            "Install it with `pip install 'jax[cuda12]'`, or estimate with --no-compile."
-        ) from error
-    if "RESOURCE_EXHAUSTED" not in str(error):
-        raise error
-    used = re.search(r"([\d.]+)G", str(error))
-    return {"fits": False, "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9}
+def _too_large(error: Exception, name: str, target: Slice) -> dict[str, Any]:
+    """The columns of a step that a TPU's compiler refuses for its size. Other errors are raised."""
+    if "RESOURCE_EXHAUSTED" in (text := str(error)) and not target.gpu:
+        used = re.search(r"([\d.]+)G", text)
+        return {"fits": False, "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9}
+    remedy = "Change the model"
+    if re.search("ptxas|libdevice", text):
+        remedy = "Install NVIDIA's tools with `pip install 'jax[cuda12]'`"
+    elif re.search("(?i)tile size|shared memory", text):  # With no device, XLA guesses a tiling.
+        remedy = "Set XLA_FLAGS=--xla_gpu_enable_triton_gemm=false"
+    raise InputError(
+        f"{name} does not compile for {target.name} ({text.splitlines()[0][:300]}). "
+        f"{remedy}, or estimate with --no-compile."
+    ) from error
 
 
 def _rate(program: Program) -> Rating:
     """Kept beside the compiled programs, so that a launcher's check does not wait again."""
     device = program.partitioner.mesh.devices.flat[0]
     compiler = f"{device.device_kind} {device.client.platform_version} {jax.__version__}"
-    compiler += os.environ.get("XLA_FLAGS", "")
+    compiler += f" {program.options} {os.environ.get('XLA_FLAGS', '')}"
     digest = hashlib.sha256((compiler + program.lowered_step.as_text()).encode()).hexdigest()
     path = cache_dir() / "compiled" / f"rating-{digest}-cache"
     with contextlib.suppress(OSError, ValueError, TypeError):
