@@ -16,13 +16,13 @@ class Gate(nn.Module):
         return cnn + nn.sigmoid(nn.Dense(cnn.shape[-1])(cnn + vit) + self.bias) * vit
 
 
-variants = {
+experiment = {"name": "own_fusion", "extends": "recipes/ctfnet_ablation", "reference": "rising"}
+experiment["variants"] = {
     "rising": {"model.options.ratios": [1 / 8, 1 / 4, 1 / 2, 1]},
     "falling": {"model.options.ratios": [1, 1 / 2, 1 / 4, 1 / 8]},
     "no_vit": {"model.options.ratios": [0, 0, 0, 0]},
     "gate": {"model.options.fusion": Gate, "model.options.fusion_options.bias": -1.0},
 }
-experiment = {"name": "own_fusion", "extends": "recipes/ctfnet_ablation", "variants": variants}
 
 if __name__ == "__main__":
     pvjax.runtime.configure()  # Optional: compiles faster, and keeps compiled code on disk.
