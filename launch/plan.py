@@ -60,7 +60,7 @@ def too_large(rows: list[dict[str, Any]], target: str) -> str | None:
 
 def left_behind(rows: list[dict[str, Any]], options: argparse.Namespace) -> str | None:
     """Only `tpu.py` knows all that its machines will have."""
-    own = [row["model"] for row in rows if ":" in row["model"]]
+    own = [row["imports"] for row in rows if "imports" in row]
     if own and getattr(options, "package", None) == []:
         return f"the hosts would not have {own[0]}. Bring it along with --package."
     return None

@@ -75,6 +75,13 @@ def path_of(code: Any) -> str:
     return f"{code.__module__}:{code.__qualname__}"
 
 
+def modules_named(settings: Mapping[str, Any]) -> list[str]:
+    """Those that a machine with pvjax alone would lack."""
+    names = [*map(settings.get, KEYS), *settings.get("run.callbacks", ())]
+    modules = {name.partition(":")[0] for name in map(str, names) if ":" in name}
+    return sorted(m for m in modules if m.partition(".")[0] not in ("jax", "optax", "pvjax"))
+
+
 def import_named(name: object, key: str) -> None:
     """Import the module of a `module:name` that the user gave. Any other name needs nothing."""
     if isinstance(name, str) and ":" in name:

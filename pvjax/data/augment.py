@@ -10,6 +10,7 @@ from einops import rearrange
 from pydantic import Field
 
 from pvjax import ops
+from pvjax.config import plugins
 from pvjax.config.schema import Section
 from pvjax.data.config import auto_or_within
 from pvjax.data.images import band_channels
@@ -24,7 +25,7 @@ class AugmentConfig(Section):
     mirror: bool = Field(True, description="flip left and right")
     flip: bool = Field(False, description="flip up and down")
     rotate: float = Field(0, ge=0, le=180, description="up to this many degrees each way")
-    crop: float = Field(1, gt=0, le=1, description="keep this share of each side, then enlarge")
+    crop: float = Field(1, gt=0, le=1, description="keep this fraction of each side")
     zoom: float = Field(0, ge=0, lt=1, description="scale by 1 ± this")
     shift: int = Field(0, ge=0, description="up to this many whole pixels each way")
     brightness: float = Field(0, ge=0, lt=1, description="multiply by 1 ± this")
@@ -35,9 +36,13 @@ class AugmentConfig(Section):
     window: Annotated[int | Literal["auto"] | None, auto_or_within(32)] = Field(
         None, description="train on square windows of this side; auto suits it to the boxes"
     )
-    squeeze: float = Field(0, ge=0, lt=1, description="shorten the height by up to this share")
+    squeeze: float = Field(0, ge=0, lt=1, description="cut the height by up to this fraction")
     paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
     erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")
+    mixup: float = Field(0, ge=0, description="blend two images by a draw from Beta(this, this)")
+    cutmix: float = Field(0, ge=0, description="paste in a box, of an area from Beta(this, this)")
+    extra: str | None = Field(None, description="module:function, called as (key, images)")
+    extra_options: plugins.Options = Field((), description="keyword arguments of that function")
 
 
 def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
@@ -180,6 +185,24 @@ def _tint(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array
     grey, quarter_turn = jnp.full((3, 3), 1 / 3), jnp.cross(jnp.eye(3), jnp.ones(3)) / 3**0.5
     mix = grey + gain * (jnp.cos(angle) * (jnp.eye(3) - grey) + jnp.sin(angle) * quarter_turn)
     return jnp.clip(sum(images[..., c, None] * mix[:, None, None, c] for c in range(3)), 0, 1)
+
+
+def mixing_mask(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
+    """The fraction of each pixel that another image gives: even for mixup, a box for CutMix.
+
+    Each image has its own draw. With both, it takes either with equal chance, as in timm.
+    """
+    keys, each = jax.random.split(key, 4), (shape[0],) + (1,) * (len(shape) - 1)
+    if not config.cutmix:
+        return jax.random.beta(keys[0], config.mixup, config.mixup, each)
+    side = jnp.sqrt(jax.random.beta(keys[1], config.cutmix, config.cutmix, each))
+    y, x = ((jnp.arange(length)[:, None] + 0.5) / length for length in shape[1:3])
+    centre_y, centre_x = jax.random.uniform(keys[2], (2, *each))
+    box = (abs(y[:, None] - centre_y) < side / 2) & (abs(x - centre_x) < side / 2)
+    if not config.mixup:
+        return box.astype(jnp.float32)
+    blend = jax.random.beta(keys[0], config.mixup, config.mixup, each)
+    return jnp.where(jax.random.bernoulli(keys[3], 0.5, each), blend, box)
 
 
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:

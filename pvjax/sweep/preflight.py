@@ -12,10 +12,12 @@ from flax.traverse_util import flatten_dict
 
 from pvjax import ops
 from pvjax.config import plugins
+from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost
 from pvjax.sweep.plan import Trial, sibling
+from pvjax.tasks.objective import check_hooks
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
@@ -35,6 +37,7 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
     classes, shape = inferred_shapes(task_class(config.task), config.data)
     module = static_part(build(config.model.name, classes, config.model.options))
     cost_of(config.model.name, module, shape)
+    check_hooks(config, classes, shape)
     check_optimizer(config.train)
     for name in config.run.callbacks:
         plugins.check_options(plugins.function(name, "run.callbacks"), (), "run.callbacks", (), 3)
@@ -78,6 +81,7 @@ def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
     module, shape = check(trial, trials)
     config, train = trial.config, trial.config.train
     params, gmacs = cost(module, shape)
+    own = " ".join(plugins.modules_named(flatten(config.model_dump())))
     return {
         "name": trial.name,
         "seed": config.seed,
@@ -88,7 +92,7 @@ def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
         "gmacs": gmacs,
         "gflops_per_step": 6 * gmacs * train.batch_size,
         "memory_gb": chip_bytes(trial, trials, sharing=1) / 1e9,
-    }
+    } | ({"imports": own} if own else {})
 
 
 def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:

@@ -40,6 +40,8 @@ class TrainConfig(Section):
     weight_decay: float = Field(0.01, ge=0, description="on kernels alone")
     muon_channels: int = Field(16, ge=2, description="kernels with fewer take Adam, not Muon")
     clip_norm: float | None = Field(None, gt=0, description="the gradient's greatest norm")
+    loss: str = Field("cross_entropy", description="or focal, or module:function")
+    loss_options: plugins.Options = Field((), description="keyword arguments of the loss")
     label_smoothing: float = Field(0, ge=0, lt=1)
     ema: float = Field(0, ge=0, lt=1, description="the decay of averaged weights; 0 for none")
     dtype: Literal["float32", "bfloat16", "auto"] = Field(

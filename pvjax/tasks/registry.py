@@ -48,7 +48,7 @@ def task_class(name: str) -> type["Task"]:
 def predictor_of(name: str) -> Callable[..., "Predictor"]:
     if name in BUILT_IN:
         return getattr(importlib.import_module(f"pvjax.tasks.{name}.predictor"), BUILT_IN[name][1])
-    return task_class(name).predictor
+    return task_class(name).predictor  # type: ignore[attr-defined]  # A SimpleTask's.
 
 
 def schema_of(name: str) -> type[TrialConfig]:

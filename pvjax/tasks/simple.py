@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from pvjax.config.schema import parse
-from pvjax.data.augment import AugmentConfig, augment
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Dataset, infer_image_shape
 from pvjax.data.images import fit
@@ -24,6 +23,7 @@ from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import select
 from pvjax.tasks.network import Batch, apply
+from pvjax.tasks.objective import Objective
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
 from pvjax.tasks.scores import Scores
 from pvjax.tasks.task import Part, Task
@@ -55,11 +55,11 @@ class SimpleTask(Task):
     @staticmethod
     @abc.abstractmethod
     def metrics(predictions: np.ndarray, targets: np.ndarray) -> Mapping[str, float]:
-        """Figures by name, in NumPy. The first one ranks checkpoints and variants."""
+        """Metrics by name, in NumPy. The first one ranks checkpoints and variants."""
 
     def __init__(self, config: TrialConfig) -> None:
         super().__init__(config, self.outputs)
-        self.objective = _Objective(self.loss, self.decode, config.augment)
+        self.objective = _Objective.of(config, losses=self.loss, decode=self.decode)
         self._targets = _targets_of(self.dataset)
 
     @classmethod
@@ -97,14 +97,10 @@ class SimpleTask(Task):
         return Index(name, store, samples)
 
 
-@dataclass(frozen=True)
-class _Objective:
+@dataclass(frozen=True, kw_only=True)
+class _Objective(Objective):
     losses: Callable[[jax.Array, jax.Array], jax.Array]
     decode: Callable[[jax.Array], jax.Array]
-    augmentation: AugmentConfig
-
-    def augment(self, key: jax.Array, batch: Batch) -> Batch:
-        return batch | {"image": augment(key, batch["image"], self.augmentation)}
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
         return self.losses(outputs, batch["target"]).mean()

@@ -5,9 +5,8 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Generator
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal
 
-import jax
 import numpy as np
 from etils import epath
 
@@ -22,7 +21,7 @@ from pvjax.models.build import build, knobs, static_part
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.leaks import refuse_leak
 from pvjax.tasks.network import Batch, Model, Variables
-from pvjax.tasks.predictor import Predictor
+from pvjax.tasks.objective import Objective
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.weights.model_file import SavedModel, read_model
 from pvjax.weights.pretrained import load_matching, load_pretrained
@@ -33,22 +32,6 @@ Shard = tuple[int, int]
 PIXELS_SAMPLED = 4_000_000
 _SPLITTING = {*SPLIT_KEYS, "max_train"}
 _SAMPLING = {"balance", "fill_to"}
-
-
-class Objective(Protocol):
-    """The compiled half of a task: pure functions on images in [0, 1].
-
-    It is hashable, and trials with equal objectives share compiled code.
-    """
-
-    def __hash__(self) -> int: ...
-
-    def augment(self, key: jax.Array, batch: Batch) -> Batch: ...
-
-    def loss(self, outputs: Any, batch: Batch) -> jax.Array: ...
-
-    def predict(self, network: Callable[[jax.Array], Any], images: jax.Array) -> Any:
-        """Arrays with a row for each image."""
 
 
 class Task(abc.ABC):
@@ -79,10 +62,6 @@ class Task(abc.ABC):
     @abc.abstractmethod
     def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
         """The number of classes and the image shape, estimated without preparing the data."""
-
-    @classmethod
-    @abc.abstractmethod
-    def predictor(cls, saved: SavedModel) -> Predictor: ...
 
     @abc.abstractmethod
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:

@@ -61,12 +61,14 @@ class Checkpoints:
         alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
         # The arrays are a copy already.
         uncopied = np.ndarray, ocp.type_handlers.NumpyHandler(deepcopy_host_arrays=False)
+        unused = jax.Array, ocp.type_handlers.ArrayHandler()  # Orbax warns if it is missing.
+        types = ocp.type_handlers.create_type_handler_registry(uncopied, unused)
         handler = ocp.CompositeCheckpointHandler(
             # Weights hardly shrink, and a preempted machine has no time to try.
             arrays=ocp.PyTreeCheckpointHandler(
                 use_compression=False,
                 multiprocessing_options=alone,
-                type_handler_registry=ocp.type_handlers.create_type_handler_registry(uncopied),
+                type_handler_registry=types,
             ),
             about=ocp.JsonCheckpointHandler(multiprocessing_options=alone),
             composite_options=ocp.CompositeOptions(multiprocessing_options=alone),

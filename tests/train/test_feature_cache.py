@@ -2,6 +2,7 @@
 
 import threading
 
+import jax
 import numpy as np
 import pytest
 from etils import epath
@@ -86,6 +87,30 @@ def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
         first += weights["projection"]["bias"] + weights["positions"][1]
         np.testing.assert_allclose(row[1], first, atol=5e-3)
     assert min(np.abs(drawn - other).max() for other in (plain, mirrored)) > 0.01
+
+
+def dim(key, images, factor):
+    return images * factor
+
+
+def test_an_extra_augmentation_names_the_drawn_views_and_mixup_none(settings):
+    def names(**augment):
+        return [file.path.name for file in CachedTask(open_task(settings | augment))._files]
+
+    plain, mixed = names(), names(**{"augment.mixup": 0.4})
+    extra = {"augment.extra": f"{__name__}:dim"}
+    half, third = (names(**extra, **{"augment.extra_options.factor": x}) for x in (0.5, 0.3))
+    assert mixed == plain and half[:2] == plain[:2] and len({plain[2], half[2], third[2]}) == 3
+    with pytest.raises(InputError, match="would have no effect"):
+        names(**extra, **{"train.views": 2})
+
+
+def test_mixup_blends_cached_features(settings):
+    objective = CachedTask(open_task(settings | {"augment.mixup": 1.0})).objective
+    batch = {"image": np.eye(4, dtype="f2"), "label": np.arange(4), "weight": np.ones(4)}
+    mixed = objective.augment(jax.random.key(0), batch)
+    np.testing.assert_allclose(np.diag(mixed["image"]), 1 - mixed["mixed"], atol=1e-3)
+    assert mixed["mixed"].std() > 0.05
 
 
 def test_a_checkpoint_resumes_without_the_trunk_and_knows_its_weights(settings, tmp_path):

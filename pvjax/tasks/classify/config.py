@@ -1,8 +1,8 @@
 """The keys that only classification reads."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from pvjax.config.schema import Section
 from pvjax.tasks import config
@@ -20,16 +20,26 @@ class TestConfig(Section):
 class DistillConfig(Section):
     teacher: str | None = Field(None, description="a trial, an ensemble or an exported model")
     temperature: float = Field(2, gt=0)
-    weight: float = Field(0.7, gt=0, le=1, description="the teacher's share of the loss")
+    weight: float = Field(0.7, gt=0, le=1, description="the teacher's fraction of the loss")
 
 
 class Config(config.TrialConfig):
     reads = (
         *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
         *("model.pretrained", "distill.teacher", "data.segmenter", "train.views"),
+        *("train.loss", "augment.mixup", "augment.cutmix"),
     )
     model_keys = ("model.start_from", "distill.teacher", "data.segmenter")
 
     train: TrainConfig = TrainConfig()
     test: TestConfig = TestConfig()
     distill: DistillConfig = DistillConfig()
+
+    @model_validator(mode="after")
+    def _cutmix_has_pixels(self) -> Self:
+        if self.augment.cutmix and self.train.views:
+            raise ValueError(
+                "augment.cutmix cuts pixels, and train.views caches features. Set train.views = 0, "
+                "for the baseline too, or use augment.mixup."
+            )
+        return self

@@ -15,7 +15,6 @@ from pvjax.tasks.classify.calibration import calibrate, probabilities
 from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.metrics import score_logits
 from pvjax.tasks.classify.objective import ClassObjective
-from pvjax.tasks.classify.predictor import Classifier
 from pvjax.tasks.network import Batch
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.segment.network import MaskNetwork
@@ -34,12 +33,11 @@ class Classification(Task):
         super().__init__(config)
         self.epoch_size = loader.epoch_size(self.splits, config.data)
         self._weights = data.class_weights(self.splits, config.train.class_weights)
-        self.objective = ClassObjective(
-            config.test.flips,
-            config.train.label_smoothing,
-            config.augment,
-            config.distill.weight if config.distill.teacher else 0,
-            config.distill.temperature,
+        self.objective = ClassObjective.of(
+            config,
+            flips=config.test.flips,
+            teacher_weight=config.distill.weight if config.distill.teacher else 0,
+            teacher_temperature=config.distill.temperature,
         )
 
     @classmethod
@@ -49,10 +47,6 @@ class Classification(Task):
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
         return data.infer_shapes(config)
-
-    @classmethod
-    def predictor(cls, saved: SavedModel) -> Classifier:
-        return Classifier(saved)
 
     def summary(self) -> dict[str, Any]:
         train, test = (self.splits.labels[part] for part in (self.splits.train, self.splits.test))

@@ -1,33 +1,24 @@
 """The compiled half of detection: assignment and losses, with static shapes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 
-from pvjax.data.augment import AugmentConfig, recolour_bands
 from pvjax.layers.yolo import Candidates
 from pvjax.tasks.detect.decoder import detections
 from pvjax.tasks.detect.geometry import EPSILON, centre, complete_iou, iou, sides
 from pvjax.tasks.network import Batch
+from pvjax.tasks.objective import SceneObjective
 
 ANCHOR_RATIO = 2.0
 BOX_WEIGHT = 2.0
 
 
-@dataclass(frozen=True)
-class BoxObjective:
+class BoxObjective(SceneObjective):
     """A batch holds `boxes` as (x0, y0, x1, y1) and their `labels`, with -1 for padding."""
-
-    smoothing: float = 0.0
-    augmentation: AugmentConfig = field(default_factory=AugmentConfig)
-
-    def augment(self, key: jax.Array, batch: Batch) -> Batch:
-        """Colour alone: the loader has moved images and boxes together as it cut its windows."""
-        return batch | {"image": recolour_bands(key, batch["image"], self.augmentation)}
 
     def loss(self, outputs: Candidates, batch: Batch) -> jax.Array:
         """2·(1 − CIoU) and cross-entropy at the positives, and objectness everywhere.

@@ -18,7 +18,6 @@ from pvjax.tasks.detect.data import balanced, box_targets, fit_anchors, out_of_r
 from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
-from pvjax.tasks.detect.predictor import Detector
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.scenes import SceneTask
 from pvjax.tasks.scores import Gallery, Scores
@@ -31,7 +30,7 @@ class Detection(SceneTask):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.objective = BoxObjective(config.train.label_smoothing, config.augment)
+        self.objective = BoxObjective.of(config)
         self._confidence = config.test.confidence
         training = [self.dataset.shapes[index] for index in self.splits.train]
         self._slots = max(map(len, training)) + 1  # The last is for a pasted box.
@@ -46,10 +45,6 @@ class Detection(SceneTask):
         window = window_size(self.dataset, self.splits.train, config.augment)
         lost = [*unlearnable(sizes, window), *out_of_reach(sizes, self.module.anchors)]
         warn_once(lost, config.data)
-
-    @classmethod
-    def predictor(cls, saved: SavedModel) -> Detector:
-        return Detector(saved)
 
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         return box_targets(shapes, size, self.classes, self._slots)

@@ -1,25 +1,16 @@
 """The compiled half of segmentation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import jax
 import optax
 
-from pvjax.data.augment import AugmentConfig, recolour_bands
 from pvjax.tasks.network import Batch
+from pvjax.tasks.objective import SceneObjective
 
 
-@dataclass(frozen=True)
-class MaskObjective:
+class MaskObjective(SceneObjective):
     """A batch holds a bool `mask` [N, H, W, classes]. Each class has its own sigmoid."""
-
-    smoothing: float = 0.0
-    augmentation: AugmentConfig = field(default_factory=AugmentConfig)
-
-    def augment(self, key: jax.Array, batch: Batch) -> Batch:
-        """Colour alone: the loader has moved images and shapes together."""
-        return batch | {"image": recolour_bands(key, batch["image"], self.augmentation)}
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
         """Deep supervision: Σₘ BCE(mapₘ, mask), over the fused map and every side map."""

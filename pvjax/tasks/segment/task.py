@@ -11,9 +11,7 @@ from pvjax.tasks.segment.data import mask_targets
 from pvjax.tasks.segment.metrics import score_masks
 from pvjax.tasks.segment.network import masks_at
 from pvjax.tasks.segment.objective import MaskObjective
-from pvjax.tasks.segment.predictor import Segmenter
 from pvjax.tasks.task import Part
-from pvjax.weights.model_file import SavedModel
 
 
 class Segmentation(SceneTask):
@@ -22,11 +20,7 @@ class Segmentation(SceneTask):
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.objective = MaskObjective(config.train.label_smoothing, config.augment)
-
-    @classmethod
-    def predictor(cls, saved: SavedModel) -> Segmenter:
-        return Segmenter(saved)
+        self.objective = MaskObjective.of(config)
 
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         return mask_targets(shapes, size, self.classes)

@@ -19,7 +19,8 @@ from pvjax.data.dataset import Dataset
 from pvjax.errors import InputError
 from pvjax.storage import cache
 from pvjax.storage.files import cache_dir
-from pvjax.tasks.task import Objective, Task
+from pvjax.tasks.objective import Objective
+from pvjax.tasks.task import Task
 from pvjax.train.feature_cache.rows import RowFile
 from pvjax.train.feature_cache.trunk import Trunk
 
@@ -123,7 +124,7 @@ def _view(objective: Objective, view: int, images: jax.Array, indices: jax.Array
         if view < predicted_views(objective):
             return _shown(objective, image[None])[view]
         key = jax.random.fold_in(jax.random.key(view), index)
-        return objective.augment(key, {"image": image[None]})["image"][0]
+        return objective.view(key, image[None])[0]
 
     return jnp.round(255 * jax.vmap(one)(images / 255, indices)).astype(jnp.uint8)
 

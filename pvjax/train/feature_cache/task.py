@@ -1,9 +1,9 @@
 """A task on a frozen trunk's cached outputs. The trainer takes it for any other task."""
 
-import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import jax
@@ -18,7 +18,8 @@ from pvjax.data import loader
 from pvjax.errors import InputError
 from pvjax.models.build import knobs
 from pvjax.tasks.network import Batch, Variables
-from pvjax.tasks.task import Objective, Part, Shard, Task
+from pvjax.tasks.objective import Objective
+from pvjax.tasks.task import Part, Shard, Task
 from pvjax.train.feature_cache.rows import RowFile
 from pvjax.train.feature_cache.store import Store, predicted_views
 from pvjax.train.feature_cache.trunk import Rest, find_trunk
@@ -43,23 +44,26 @@ def train_cached(
     if on_any_host(not all(task.fill(control.stop) for task in cached.values()))[0]:
         raise Stopped
     return {
-        folder: dataclasses.replace(outcome, variables=cached[folder].whole(outcome.variables))
+        folder: replace(outcome, variables=cached[folder].whole(outcome.variables))
         for folder, outcome in train(cast(Stack, cached), control, devices).items()
     }
 
 
-@dataclasses.dataclass(frozen=True)
-class _OnRows:
+@dataclass(frozen=True, kw_only=True)
+class _OnRows(Objective):
     """An objective whose augmentation, and whose views for prediction, are in the cache."""
 
     objective: Objective
     image_shape: tuple[int, ...]
 
-    def augment(self, key: jax.Array, batch: Batch) -> Batch:
-        return batch
+    def view(self, key: jax.Array, images: jax.Array) -> jax.Array:
+        return images
+
+    def mix(self, key: jax.Array, batch: Batch) -> Batch:
+        return self.objective.mix(key, batch)
 
     def loss(self, outputs: Any, batch: Batch) -> jax.Array:
-        return self.objective.loss(outputs, batch)
+        return replace(self.objective, loss_options=self.loss_options).loss(outputs, batch)
 
     def predict(self, network: Callable[[jax.Array], Any], images: jax.Array) -> Any:
         rows = rearrange(images, "n view 1 row -> (n view) row")
@@ -75,7 +79,13 @@ class CachedTask:
         self._task, self._trunk = task, find_trunk(module, task.config.model.freeze, shape)
         self._trained, self._predicted = task.config.train.views, predicted_views(task.objective)
         self.model = Rest(module, shape, self._trunk, self._predicted)
-        self.objective = _OnRows(task.objective, shape)
+        inner, options = replace(task.objective, loss_options=()), task.objective.loss_options
+        self.objective = _OnRows(objective=inner, image_shape=shape, loss_options=options)
+        if inner.extra and self._trained <= self._predicted:
+            raise InputError(
+                f"augment.extra would have no effect: the first {self._predicted} cached views "
+                "are not augmented. Raise train.views, or set it to 0."
+            )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._task, name)
