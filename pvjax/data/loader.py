@@ -36,10 +36,18 @@ def train_indices(
     Shard (i, n) is the i-th of n contiguous slices of the batch.
     """
     order, size = _epoch_orders(splits, config, seed), epoch_size(splits, config)
-    return in_epochs(order, size, batch_size, shard)
+    return _in_epochs(order, size, batch_size, shard)
 
 
-def in_epochs(
+def shuffled(
+    indices: np.ndarray, batch_size: int, seed: int, shard: tuple[int, int]
+) -> Callable[[int], np.ndarray]:
+    """As `train_indices`, for images that have no one class."""
+    order = functools.lru_cache(2)(lambda n: np.random.default_rng([seed, n]).permutation(indices))
+    return _in_epochs(order, len(indices), batch_size, shard)
+
+
+def _in_epochs(
     order: Callable[[int], np.ndarray], size: int, batch_size: int, shard: tuple[int, int]
 ) -> Callable[[int], np.ndarray]:
     rows = rows_of(batch_size, shard)

@@ -19,7 +19,8 @@ from pvjax.data.splits import Splits, split_sequences
 from pvjax.data.synthetic import arrays, benchmark
 from pvjax.errors import InputError, unknown
 
-HOT_CELLS = "hot_cells"
+UNLICENSED = {"hot_cells": "zx377262372/PV_Panel_Defects", "pv_defects": "CCNUZFW/PV-Multi-Defect"}
+"""The GitHub repositories of the sets that experiments name."""
 
 
 class Annotated(Dataset):
@@ -105,8 +106,8 @@ def open_annotated(config: DataConfig, for_pixels: bool = False) -> Annotated:
     """The config's source. Unlabelled pairs get synthetic defects if `data.paint` asks for them."""
     if _is_absent(config.source):
         raise InputError(
-            f"{HOT_CELLS} has no known licence, so pvjax does not fetch it. Get it from the GitHub "
-            "repository zx377262372/PV_Panel_Defects, and give its folder as --data."
+            f"{config.source} has no known licence, so pvjax does not fetch it. Get it from the "
+            f"GitHub repository {UNLICENSED[config.source]}, and give its folder as --data."
         )
     index = _scan(config, for_pixels)
     if index is None or (config.paint and not index.labelled):
@@ -157,7 +158,7 @@ def _scan(config: DataConfig, for_pixels: bool) -> Index | None:
 
 
 def _is_absent(source: str) -> bool:
-    return source == HOT_CELLS and not os.path.exists(source)
+    return source in UNLICENSED and not os.path.exists(source)
 
 
 def _is_wanted(name: str, config: DataConfig) -> bool:

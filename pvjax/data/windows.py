@@ -3,7 +3,6 @@
 They are cut on the host, so that only a window's pixels travel to the device.
 """
 
-import functools
 import math
 from collections.abc import Callable, Generator, Iterator
 
@@ -41,10 +40,6 @@ def train_batches(
     size = window_size(dataset, indices, config)
     donors = [(int(index), shape) for index in indices for shape in dataset.shapes[index]]
 
-    @functools.lru_cache(maxsize=2)
-    def order(epoch: int) -> np.ndarray:
-        return np.random.default_rng([seed, epoch]).permutation(indices)
-
     def window(index: int, position: int) -> loader.Batch:
         rng = np.random.default_rng([seed, position, 1])
         image, shapes = cut(dataset.image(index), dataset.shapes[index], size, config, rng)
@@ -55,7 +50,7 @@ def train_batches(
             erase(image, shapes, rng)
         return {"image": image} | targets(shapes, size)
 
-    chosen = loader.in_epochs(order, len(indices), batch_size, shard)
+    chosen = loader.shuffled(indices, batch_size, seed, shard)
 
     def batch(step: int) -> loader.Batch:
         first = step * batch_size + loader.rows_of(batch_size, shard).start

@@ -1,13 +1,13 @@
 """What the tasks on drawn shapes share: their dataset, and training on windows of it."""
 
 import abc
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from pvjax.data import shapes, windows
+from pvjax.data import loader, shapes, windows
 from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
 from pvjax.tasks.network import Batch
@@ -31,6 +31,10 @@ class SceneTask(Task):
     @abc.abstractmethod
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         """The arrays for one window, from the shapes in its pixels and its height and width."""
+
+    def indices(self, shard: Shard) -> Callable[[int], np.ndarray]:
+        size = self.config.train.batch_size
+        return loader.shuffled(self.splits.train, size, self.config.seed, shard)
 
     def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
         return windows.train_batches(

@@ -24,7 +24,7 @@ from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.weights.model_file import SavedModel, read_model
-from pvjax.weights.pretrained import load_matching, load_pretrained
+from pvjax.weights.pretrained import LoadReport, load_matching, load_pretrained
 
 Part = Literal["val", "test"]
 Shard = tuple[int, int]
@@ -140,10 +140,10 @@ class Task(abc.ABC):
 
     def starting_variables(self, fresh: Variables) -> Variables:
         """`fresh` with the trial's knobs, earlier weights, and the normalisation they expect."""
-        config, size, pixels = self.config.model, self.preprocessing.shape[:2], None
+        config, pixels = self.config.model, None
         variables = fresh | ({"knobs": knobs(self.module)} if "knobs" in fresh else {})
         for source in config.pretrained:
-            variables, report = load_pretrained(self.module, variables, source, size)
+            variables, report = self.with_pretrained(variables, source)
             console.say(report.summary())
             pixels = {"mean": report.mean, "std": report.std}
         if config.start_from:
@@ -153,6 +153,9 @@ class Task(abc.ABC):
             pixels = earlier.get("pixels")
         pixels, channels = pixels or _pixel_statistics(self), self.preprocessing.channels
         return variables | {"pixels": {k: _by_channel(v, channels) for k, v in pixels.items()}}
+
+    def with_pretrained(self, variables: Variables, source: str) -> tuple[Variables, LoadReport]:
+        return load_pretrained(self.module, variables, source, self.preprocessing.shape[:2])
 
     def check_resumed(self, variables: Variables, folder: epath.Path) -> None:  # noqa: B027
         """Refuse a checkpoint's variables if they began from something else."""

@@ -42,6 +42,7 @@ def test_a_rare_class_decides_the_window(settings, capsys, classes, side, window
     task = Detection(config)
     assert task.preprocessing.shape == Detection.infer_shapes(config.data)[1] == (side, side, 1)
     assert task.example_batch()["image"].shape == (2, window, window, 1)
+    assert task.epoch_size * window**2 == pytest.approx(len(task.splits.train) * side**2, rel=0.01)
     assert "unlikely" not in capsys.readouterr().err
 
 

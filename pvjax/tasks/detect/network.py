@@ -6,8 +6,10 @@ import time
 import flax.linen as nn
 import jax
 import numpy as np
+from flax.errors import ScopeParamShapeError
 
 from pvjax import ops
+from pvjax.errors import InputError
 from pvjax.tasks.detect.decoder import detections
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.weights.model_file import SavedModel
@@ -22,7 +24,10 @@ class BoxNetwork:
 
     def find(self, image: np.ndarray) -> dict[str, np.ndarray]:
         """The `boxes`, `scores` and `labels` of a uint8 image of any size, best first."""
-        found = jax.device_get(_find(self.module, self.variables, image[None]))
+        try:
+            found = jax.device_get(_find(self.module, self.variables, image[None]))
+        except ScopeParamShapeError:
+            raise InputError("this backbone takes one size of image. Drop --keep-size.") from None
         return {name: values[0] for name, values in found.items()}
 
     def frames_per_second(self, image: np.ndarray) -> float:

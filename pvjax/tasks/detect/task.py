@@ -1,9 +1,10 @@
 """Detection, put together."""
 
-import copy
+import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from etils import epath
 
@@ -11,18 +12,20 @@ from pvjax.data.annotations import Shape, boxes_of
 from pvjax.data.dataset import warn_once
 from pvjax.data.sizing import sizes_by_class, unlearnable
 from pvjax.data.windows import window_size
+from pvjax.errors import InputError
 from pvjax.layers.yolo import ANCHORS_PER_CELL
-from pvjax.tasks.detect import pictures
+from pvjax.tasks.detect import pictures, weights
 from pvjax.tasks.detect.config import Config
 from pvjax.tasks.detect.data import balanced, box_targets, fit_anchors, out_of_reach
 from pvjax.tasks.detect.metrics import score_boxes
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
-from pvjax.tasks.network import Batch, Variables
+from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.scenes import SceneTask
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.task import Part
 from pvjax.weights.model_file import SavedModel
+from pvjax.weights.pretrained import LoadReport
 
 
 class Detection(SceneTask):
@@ -42,9 +45,23 @@ class Detection(SceneTask):
             sample = balanced(sizes) if is_auto else boxes[:, 2:] - boxes[:, :2]
             count = ANCHORS_PER_CELL * len(self.module.strides)
             self.module = self.module.clone(anchors=fit_anchors(sample, count))
-        window = window_size(self.dataset, self.splits.train, config.augment)
+        window = whole = self.preprocessing.shape[:2]
+        if not config.train.views:  # Cached views are of whole scenes.
+            window = window_size(self.dataset, self.splits.train, config.augment)
+        if config.augment.window == "auto":
+            self.epoch_size = round(self.epoch_size * math.prod(whole) / math.prod(window))
+        if window != whole and getattr(self.module, "backbone", None):
+            self._check_any_size_fits(window)
         lost = [*unlearnable(sizes, window), *out_of_reach(sizes, self.module.anchors)]
         warn_once(lost, config.data)
+
+    def _check_any_size_fits(self, window: tuple[int, int]) -> None:
+        smaller = Model(self.model.module, (*window, self.preprocessing.channels))
+        if jax.tree.leaves(smaller.shapes()) != jax.tree.leaves(self.model.shapes()):
+            raise InputError(
+                f"the weights of {self.module.backbone} hold positions, so it must train at the "
+                "size at which it predicts. Set augment.window = none."
+            )
 
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         return box_targets(shapes, size, self.classes, self._slots)
@@ -53,23 +70,12 @@ class Detection(SceneTask):
         truths = [self.dataset.boxes(index) for index in getattr(self.splits, part)]
         return score_boxes(predictions, truths, self.classes, self._confidence)
 
+    def with_pretrained(self, variables: Variables, source: str) -> tuple[Variables, LoadReport]:
+        backbone = getattr(self.module, "backbone", None)
+        return weights.with_pretrained(backbone, variables, source, self.preprocessing.shape)
+
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
-        """A lone backbone as the start of each of ours, with its stem fitted to each band."""
-        if "backbone" not in earlier["params"]:
-            return earlier
-        copied = {name: dict(earlier[name]) for name in ("params", "batch_stats")}
-        kernel = earlier["params"]["backbone"]["stem"]["conv"]["kernel"]
-        for branch in fresh["params"].keys() & {"backbone", "visible", "thermal"}:
-            for name, collection in copied.items():
-                collection[branch] = copy.deepcopy(earlier[name]["backbone"])
-            channels = fresh["params"][branch]["stem"]["conv"]["kernel"].shape[2]
-            if channels != kernel.shape[2]:
-                spread = np.repeat(kernel.sum(2, keepdims=True) / channels, channels, 2)
-                copied["params"][branch]["stem"]["conv"]["kernel"] = spread
-        if "backbone" not in fresh["params"]:
-            return {n: {k: v for k, v in c.items() if k != "backbone"} for n, c in copied.items()}
-        same_bands = kernel.shape == copied["params"]["backbone"]["stem"]["conv"]["kernel"].shape
-        return earlier if same_bands else copied
+        return weights.for_each_branch(earlier, fresh)
 
     def finish(
         self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
