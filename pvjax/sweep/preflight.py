@@ -7,15 +7,13 @@ from typing import Any
 
 import flax.linen as nn
 import jax
-import numpy as np
 from flax.traverse_util import flatten_dict
 
-from pvjax import ops
 from pvjax.config import plugins
 from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
-from pvjax.models.cost import Cost, cost
+from pvjax.models.cost import Cost, cost, traced
 from pvjax.sweep.plan import Trial, sibling
 from pvjax.tasks.objective import check_hooks
 from pvjax.tasks.registry import task_class
@@ -110,29 +108,18 @@ def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
 
 
 @functools.cache
-def _traced(module: nn.Module, shape: Shape) -> dict[str, Any]:
-    """The shapes of the variables, and of every innermost layer's output for one image."""
-
-    def init(images: jax.Array) -> Any:
-        return module.init(jax.random.key(0), images, capture_intermediates=True, mutable=True)
-
-    with ops.stock():
-        return jax.eval_shape(init, jax.ShapeDtypeStruct((1, *shape), np.float32))
-
-
-@functools.cache
 def _size(module: nn.Module, shape: Shape, collection: str, trunk: Trunk | None) -> int:
     """Outside a cached trunk. The backward pass keeps about one array for each layer's output."""
-    arrays = flatten_dict({collection: _traced(module, shape)[collection]})
+    arrays = flatten_dict({collection: traced(module, shape)[0][collection]})
     outside = [x for path, x in arrays.items() if not (trunk and trunk.holds(path))]
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(outside))
 
 
 @functools.cache
 def _check_freeze(patterns: tuple[str, ...], module: nn.Module, shape: Shape) -> None:
-    params = _traced(module, shape)["params"]
+    params = traced(module, shape)[0]["params"]
     paths = list(flatten_dict(params, sep="/"))
-    layers = list(flatten_dict(_traced(module, shape)["intermediates"], sep="/"))
+    layers = list(flatten_dict(traced(module, shape)[0]["intermediates"], sep="/"))
     for pattern in patterns:
         if not any(matches(path, (pattern,)) for path in paths + layers):
             raise unknown("layer in model.freeze", pattern, params)

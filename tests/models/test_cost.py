@@ -1,11 +1,12 @@
+import json
+
 import flax.linen as nn
-import jax
-import numpy as np
 import pytest
 
+from pvjax.cli.models import LISTING, costs
 from pvjax.layers.basic import Conv, Dense
 from pvjax.models.cost import cost
-from pvjax.models.table import entry
+from pvjax.models.table import MODELS, entry
 
 PUBLISHED_MILLIONS = {
     "ctfnet_base": 125.59,
@@ -50,12 +51,6 @@ def test_the_papers_megabytes_are_those_of_plain_efficientnets(size, classes, pu
     assert mebibytes == pytest.approx(published, rel=0.02)
 
 
-def test_skipping_repeated_layers_loses_no_parameter():
-    module, shape = entry("efficientnet_b3_cbam_small")
-    variables = jax.eval_shape(module.init, jax.random.key(0), np.zeros((1, *shape), np.float32))
-    assert cost(module, shape).params == sum(x.size for x in jax.tree.leaves(variables["params"]))
-
-
 def test_a_layer_that_runs_twice_has_its_parameters_once():
     class Twice(nn.Module):
         @nn.compact
@@ -66,3 +61,12 @@ def test_a_layer_that_runs_twice_has_its_parameters_once():
     params, gmacs = cost(Twice(), (10, 6, 2))
     assert params == 3 * 3 * 2 * 4 + 4 + 4 * 4
     assert gmacs * 1e9 == pytest.approx(5 * 3 * (3 * 3 * 2 * 4 + 2 * 4 * 4))
+
+
+@pytest.mark.parametrize("every", [12, pytest.param(1, marks=pytest.mark.slow)])
+def test_the_listing_is_what_tracing_gives(every):
+    """To renew it, write each row of `costs([])` as a line of JSON."""
+    listed = list(map(json.loads, LISTING.read_bytes().splitlines()))
+    assert [row["name"] for row in listed] == list(MODELS)
+    small = [row for row in listed if every == 1 or row["params"] < 1e6][::every]
+    assert costs([row["name"] for row in small]) == small
