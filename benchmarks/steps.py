@@ -21,7 +21,8 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax import ops, runtime
 from pvjax.data.augment import AugmentConfig
 from pvjax.models.build import build, knobs
-from pvjax.tasks.classify.network import batch_size_for, compiled
+from pvjax.ops.cpu import process
+from pvjax.tasks.classify.network import batch_size_for
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Model
@@ -88,7 +89,7 @@ def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
     weights = jax.device_put(variables)
     update = ops.as_step(jax.jit(partial(traced, pure), donate_argnums=0))
     parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
-    predict = cache(lambda: compiled(partial(traced, pure.predict), weights, parts[0]))
+    predict = cache(lambda: ops.for_inference(partial(traced, pure.predict), weights, parts[0]))
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
@@ -127,7 +128,7 @@ def torch_side(
         loss = torch.nn.functional.cross_entropy(network((images / 255 - 0.5) / 0.25), labels)
         loss.backward()
         optimizer.step()
-        runtime.drop_stranded_memory()
+        process.drop_stranded_memory()
         return loss.item()
 
     def infer() -> np.ndarray:

@@ -19,7 +19,6 @@ from jax.experimental.compilation_cache import compilation_cache
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.ops.cpu import process
-from pvjax.ops.cpu.process import drop_stranded_memory as drop_stranded_memory
 from pvjax.storage import cache
 from pvjax.storage.files import cache_dir, is_remote
 

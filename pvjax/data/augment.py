@@ -59,7 +59,7 @@ def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig)
     return jnp.concatenate([linear, offset[..., None]], axis=-1)
 
 
-def warp(images: jax.Array, geometry: jax.Array, smooth: bool = True) -> jax.Array:
+def warp(images: jax.Array, geometry: jax.Array, config: AugmentConfig) -> jax.Array:
     """Sample each image through its affine map, bilinearly or else nearest. Edges repeat."""
     _, height, width, _ = images.shape
 
@@ -70,7 +70,7 @@ def warp(images: jax.Array, geometry: jax.Array, smooth: bool = True) -> jax.Arr
             flat = (y * width + x).astype(jnp.int32)
             return jnp.take(rearrange(image, "h w c -> (h w) c"), flat, axis=0, mode="clip")
 
-        if not smooth:
+        if not _resamples(config):
             return pixels(jnp.round(y), jnp.round(x))
         left, top = jnp.floor(x), jnp.floor(y)
         across, down = (x - left)[..., None], (y - top)[..., None]
@@ -208,8 +208,5 @@ def mixing_mask(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
     geometry_key, colour_key = jax.random.split(key)
     geometry = draw_geometry(geometry_key, images.shape, config)
-    if ops.on_one_cpu():
-        images = warp(images, geometry, _resamples(config))
-    else:
-        images = warp_without_gathers(images, geometry, config)
+    images = ops.by_platform(cpu=warp, accelerator=warp_without_gathers)(images, geometry, config)
     return recolour(colour_key, images, config)

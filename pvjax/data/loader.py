@@ -114,7 +114,7 @@ def _epoch_orders(splits: Splits, config: DataConfig, seed: int) -> Callable[[in
 
 def threads() -> int:
     """An accelerator leaves the host's cores to the loader. A step on the CPU needs them."""
-    return 1 if ops.platform() == "cpu" else min(runtime.cores(), MOST_THREADS)
+    return ops.by_platform(cpu=1, accelerator=min(runtime.cores(), MOST_THREADS))
 
 
 def prefetched(batch: Callable[[int], Batch], keys: range) -> Generator[Batch, None, None]:

@@ -24,7 +24,7 @@ class Cbam(nn.Module):
         pooled = jnp.stack([ops.spatial_mean(x), ops.maximum(x, (1, 2))])
         hidden = nn.relu(Dense(self.hidden, name="reduce")(pooled))
         channels = Dense(x.shape[-1], kernel_init=init, name="expand")(hidden).sum(0)
-        x = ops.gate(x, top * nn.sigmoid(channels))
+        x = x * (top * nn.sigmoid(channels))[:, None, None]
         summary = jnp.stack([x.mean(-1), ops.maximum(x, -1)], axis=-1)
         places = Conv(1, 7, use_bias=False, kernel_init=init, name="spatial")(summary)
-        return ops.scaled(x, top * nn.sigmoid(places))
+        return x * (top * nn.sigmoid(places))

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from einops import repeat
 
-from pvjax import ops
 from pvjax.layers.basic import BatchNorm, Conv, Padding, max_pool
 
 
@@ -33,7 +32,7 @@ class ConvBnAct(nn.Module):
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
         padding: Padding = "centred" if self.kernel % 2 else "SAME"
         x = Conv(self.features, self.kernel, self.stride, padding, use_bias=False, name="conv")(x)
-        return ops.activate(self.activation, BatchNorm(name="norm")(x, train))
+        return self.activation(BatchNorm(name="norm")(x, train))
 
 
 class Chain(nn.Module):

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 
 from pvjax import ops
 from pvjax.layers.basic import BatchNorm, Conv, Dense, LayerNorm, lecun_uniform
@@ -43,7 +44,8 @@ class RdnetBlock(nn.Module):
         x = ops.gelu(Dense(self.expansion * channels, name="expand")(x))
         x = Dense(self.growth, name="project")(x)
         if self.excite:
-            x = ops.gate(x, nn.hard_sigmoid(Dense(self.growth, name="excite")(ops.spatial_mean(x))))
+            gains = nn.hard_sigmoid(Dense(self.growth, name="excite")(ops.spatial_mean(x)))
+            x *= gains[:, None, None]
         gamma = self.param("gamma", nn.initializers.constant(self.layer_scale), (self.growth,))
         return x * gamma.astype(x.dtype)
 
@@ -116,5 +118,5 @@ class DenseStage(nn.Module):
                     new = RdnetBlock(growth, excite, self.expansion, self.layer_scale, name=name)(x)
                 else:
                     new = ClassicBlock(growth, self.expansion, name=name)(x, train)
-                x = ops.join_channels(x, new)
+                x = jnp.concatenate([x, new], axis=-1)
         return Cbam(max(4, x.shape[-1] // 16), name="cbam")(x) if self.cbam else x

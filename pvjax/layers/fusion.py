@@ -78,7 +78,8 @@ class Differential(nn.Module):
         common = nn.relu(Dense(hidden, name="common_reduce")(ops.spatial_mean(first + second)))
         branches = Dense(2 * channels, name="common_branches")(common)
         shares = nn.softmax(rearrange(branches, "n (two c) -> two n c", two=2), axis=0)
-        return ops.gate(first, gain + shares[0]) + ops.gate(second, gain + shares[1])
+        weights = rearrange(gain + shares, "two n c -> two n 1 1 c")
+        return weights[0] * first + weights[1] * second
 
 
 FUSIONS: dict[str, type[nn.Module]] = {

@@ -34,7 +34,7 @@ class SqueezeExcite(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         hidden = nn.swish(Dense(self.hidden, name="reduce")(ops.spatial_mean(x)))
-        return ops.gate(x, nn.sigmoid(Dense(x.shape[-1], name="expand")(hidden)))
+        return x * nn.sigmoid(Dense(x.shape[-1], name="expand")(hidden))[:, None, None]
 
 
 class InvertedResidual(nn.Module):

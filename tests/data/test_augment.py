@@ -15,7 +15,9 @@ def test_the_warp_matches_scipy():
         draw_geometry(KEY, IMAGES.shape, AugmentConfig(rotate=30, crop=0.8, shift=1))
     )
     centre = np.array([4.5, 2.5])
-    for image, matrix, ours in zip(IMAGES, geometry, warp(IMAGES, geometry), strict=True):
+    for image, matrix, ours in zip(
+        IMAGES, geometry, warp(IMAGES, geometry, AugmentConfig(zoom=0.1)), strict=True
+    ):
         linear, offset = matrix[::-1, 1::-1], matrix[::-1, 2]
         offset = offset + centre - linear @ centre
         theirs = ndimage.affine_transform(image[..., 1], linear, offset, order=1, mode="nearest")

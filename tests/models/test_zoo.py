@@ -1,11 +1,16 @@
 """The contract that every network keeps."""
 
+import functools
+
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pvjax import ops
 from pvjax.errors import InputError
+from pvjax.layers.dense import RdnetBlock
 from pvjax.models.table import MODELS, entry, task_of
 
 FAMILIES = [
@@ -79,3 +84,43 @@ def test_the_logits_depend_on_the_last_map(name):
 def test_a_mistyped_name_gets_the_nearest_one():
     with pytest.raises(InputError, match="Did you mean 'swin_t'"):
         entry("swin-t")
+
+
+@pytest.mark.parametrize("name", [*FAMILIES, "ctfnet_mini", "mfnet_small", "u2net_small"])
+@pytest.mark.parametrize(
+    "form", ["gpu", *(pytest.param(x, marks=pytest.mark.slow) for x in ("tpu", "stock"))]
+)
+def test_hessian_vector_products_can_be_traced(name, form):
+    module, images = entry(name).module, np.zeros((2, 32, 32, entry(name)[1][2]), "f")
+    with ops.stock() if form == "stock" else ops.traced_for(form):
+        variables = trace(module, images)[1]
+        product = jax.eval_shape(functools.partial(hessian_product, module, images), variables)
+    assert jax.tree.leaves(product) == jax.tree.leaves(variables["params"])
+
+
+def hessian_product(module, images, variables, step=None):
+    """Along the weights themselves: exactly, or by a central difference."""
+
+    def loss(params):
+        options = {"rngs": {"dropout": jax.random.key(0)}, "mutable": "batch_stats"}
+        outputs = module.apply(variables | {"params": params}, images, True, **options)[0]
+        return sum(jnp.square(x).mean() for x in jax.tree.leaves(outputs))
+
+    params, gradient = variables["params"], jax.grad(loss)
+    if step is None:
+        return jax.jvp(gradient, (params,), (params,))[1]
+    ends = (gradient(jax.tree.map(lambda x, s=s: x * (1 + s), params)) for s in (step, -step))
+    return jax.tree.map(lambda high, low: (high - low) / (2 * step), *ends)
+
+
+def test_a_hessian_vector_product_matches_a_difference_of_gradients():
+    module = RdnetBlock(growth=4, excite=True, expansion=2, layer_scale=1.0)
+    module, images = (
+        nn.Sequential([lambda x, train: x, module]),
+        np.float32(np.random.default_rng(0).normal(size=(2, 5, 5, 3))),
+    )
+    with ops.traced_for("tpu"):
+        variables = module.init(jax.random.key(0), images, True)
+        exact, rough = (hessian_product(module, images, variables, step) for step in (None, 1e-2))
+    for ours, theirs in zip(jax.tree.leaves(exact), jax.tree.leaves(rough), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3, rtol=1e-2)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from pvjax import ops
-from pvjax.ops.sums import total
+from pvjax.ops.cpu.loops import total
 
 # XLA's own faults show only in the code that users get.
 pytestmark = pytest.mark.optimised
@@ -38,16 +38,16 @@ def assert_same_function(ours, theirs, *inputs, tolerance=2e-5):
             np.testing.assert_allclose(got, wanted, atol=tolerance * np.abs(wanted).max(), rtol=0)
 
 
-def stock_conv(x, kernel, strides, margins, groups=1):
+def stock_conv(x, kernel, strides, pads, groups=1):
     layout = ("NHWC", "HWIO", "NHWC")
-    return lax.conv_general_dilated(x, kernel, strides, margins, None, None, layout, groups)
+    return lax.conv_general_dilated(x, kernel, strides, pads, None, None, layout, groups)
 
 
-def check_conv(shape, window, features, strides, margins, groups=1):
+def check_conv(shape, window, features, strides, pads, groups=1):
     x, kernel = normal(*shape), normal(*window, shape[3] // groups, features)
     assert_same_function(
-        lambda x, k: ops.conv(x, k, strides, margins, groups),
-        lambda x, k: stock_conv(x, k, strides, margins, groups),
+        lambda x, k: ops.conv(x, k, strides, pads, groups),
+        lambda x, k: stock_conv(x, k, strides, pads, groups),
         x,
         kernel,
     )
@@ -79,14 +79,14 @@ def check_conv(shape, window, features, strides, margins, groups=1):
     ],
 )
 def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
-    margins = tuple((k // 2, k // 2) for k in window)
-    check_conv(shape, window, features, (stride, stride), margins, groups)
+    pads = tuple((k // 2, k // 2) for k in window)
+    check_conv(shape, window, features, (stride, stride), pads, groups)
 
 
 def test_winograd_without_gradients_matches_lax_and_folds_a_constant_kernel():
-    x, kernel, margins = normal(8, 20, 12, 32), normal(3, 3, 32, 64), ((1, 1), (1, 1))
-    program = jax.jit(lambda x: ops.conv(x, kernel, (1, 1), margins)).lower(x).compile()
-    wanted = stock_conv(x, kernel, (1, 1), margins)
+    x, kernel, pads = normal(8, 20, 12, 32), normal(3, 3, 32, 64), ((1, 1), (1, 1))
+    program = jax.jit(lambda x: ops.conv(x, kernel, (1, 1), pads, 1)).lower(x).compile()
+    wanted = stock_conv(x, kernel, (1, 1), pads)
     np.testing.assert_allclose(program(x), wanted, atol=2e-5 * np.abs(wanted).max())
     assert re.search(r"f32\[\d\d,32,64\]\S* constant", program.as_text())
 
@@ -98,8 +98,8 @@ def pairs(low, high):
 @given(pairs(1, 9), pairs(1, 4), pairs(1, 3), st.sampled_from(["SAME", "VALID"]), st.booleans())
 def test_any_geometry_matches_lax(size, window, strides, padding, depthwise):
     assume(padding == "SAME" or (size[0] >= window[0] and size[1] >= window[1]))
-    margins = tuple(lax.padtype_to_pads(size, window, strides, padding))
-    check_conv((2, *size, 3), window, 3, strides, margins, 3 if depthwise else 1)
+    pads = tuple(lax.padtype_to_pads(size, window, strides, padding))
+    check_conv((2, *size, 3), window, 3, strides, pads, 3 if depthwise else 1)
 
 
 @pytest.mark.parametrize(
@@ -119,14 +119,14 @@ def test_low_resolution_guide_is_a_resize_then_a_convolution(source, target, pla
 
 @pytest.mark.parametrize(("window", "stride", "margin"), [(3, 2, 1), (2, 2, 0), (3, 1, 1)])
 def test_max_pool_matches_lax_with_ties(window, stride, margin):
-    margins = ((margin, margin),) * 2
+    pads = ((margin, margin),) * 2
 
     def reference(x):
         shape, strides = (1, window, window, 1), (1, stride, stride, 1)
-        return lax.reduce_window(x, -jnp.inf, lax.max, shape, strides, ((0, 0), *margins, (0, 0)))
+        return lax.reduce_window(x, -jnp.inf, lax.max, shape, strides, ((0, 0), *pads, (0, 0)))
 
     assert_same_function(
-        lambda x: ops.max_pool(x, (window,) * 2, (stride,) * 2, margins),
+        lambda x: ops.max_pool(x, (window,) * 2, (stride,) * 2, pads),
         reference,
         normal(2, 9, 8, 4).round(),
     )
@@ -162,24 +162,10 @@ def test_a_sum_over_any_axes_matches_numpy(sides):
     np.testing.assert_allclose(total(a, b, axis=axes), wanted, atol=1e-5, strict=True)
 
 
-@pytest.mark.parametrize("gains", [(2, 1, 1, 6), (2, 5, 4, 1)])
-def test_scaling_matches_jax(gains):
-    assert_same_function(ops.scaled, jnp.multiply, normal(2, 5, 4, 6), normal(*gains))
-
-
 @pytest.mark.parametrize("features", [3, 9])
-def test_products_and_joins_match_jax(features):
+def test_products_match_jax(features):
     x = normal(2, 5, 6)
     assert_same_function(ops.matmul, jnp.matmul, x, normal(6, features))
-    assert_same_function(ops.join_channels, lambda *x: jnp.dstack(x), x, normal(2, 5, features))
-
-
-def test_split_channels_match_jax():
-    def mixed(split):
-        return lambda x: jnp.stack(split(x)[::-2])
-
-    ours, theirs = (lambda x: ops.split_channels(x, 3)), (lambda x: jnp.dsplit(x, 3))
-    assert_same_function(mixed(ours), mixed(theirs), normal(2, 5, 6))
 
 
 def test_attention_and_activations_match_jax():
@@ -195,7 +181,8 @@ def test_attention_and_activations_match_jax():
 def test_only_a_cpu_gets_the_rewrite(platform):
     gradient = jax.grad(lambda x, k: ops.conv(x, k, (1, 1), ((1, 1), (1, 1)), 4).sum(), (0, 1))
     exported = jax.export.export(jax.jit(gradient), platforms=[platform])
-    program = exported(normal(2, 5, 5, 4), normal(3, 3, 1, 4)).mlir_module()
+    with ops.traced_for(platform):
+        program = exported(normal(2, 5, 5, 4), normal(3, 3, 1, 4)).mlir_module()
     assert ("stablehlo.convolution" in program) == (platform != "cpu")
     assert ("stablehlo.while" in program) == (platform == "cpu")
 

@@ -1,1 +1,12 @@
-"""All that is special to a CPU: rewrites, compiler options and allocator settings."""
+"""Faster forms for one CPU, named as in `plain`. Each gains at least 5% on a real model."""
+
+from pvjax.ops.cpu.activations import gelu as gelu
+from pvjax.ops.cpu.activations import swish as swish
+from pvjax.ops.cpu.convolution import conv as conv
+from pvjax.ops.cpu.linear import matmul as matmul
+from pvjax.ops.cpu.norm import normalise as normalise
+from pvjax.ops.cpu.polar import orthogonalise as orthogonalise
+from pvjax.ops.cpu.pool import avg_pool as avg_pool
+from pvjax.ops.cpu.pool import max_pool as max_pool
+from pvjax.ops.cpu.pool import maximum as maximum
+from pvjax.ops.cpu.resizing import enlarged_conv as enlarged_conv

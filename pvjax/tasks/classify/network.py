@@ -25,8 +25,6 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
 CPU_BATCH, ACCELERATOR_BATCH = (1 << 17, 32), (1 << 22, 1024)
 """The most pixels and the most views in one call. A CPU is fastest while the maps fit its cache."""
 LARGEST_BATCH = 256
-MOST_FOLDED = 1 << 21
-"""The most weights that are compiled in as constants. More would make compiling slow."""
 
 _compiling = threading.Lock()
 
@@ -45,7 +43,7 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
 
 def batch_size_for(pixels: int, views: int = 1) -> int:
     """The images of this many pixels that one call takes: a power of two, from 2 up."""
-    most_pixels, most = CPU_BATCH if jax.default_backend() == "cpu" else ACCELERATOR_BATCH
+    most_pixels, most = ops.by_platform(cpu=CPU_BATCH, accelerator=ACCELERATOR_BATCH)
     images = min(most_pixels // pixels, most) // views
     return min(LARGEST_BATCH, 2 ** (max(2, images).bit_length() - 1))
 
@@ -79,7 +77,7 @@ class Network:
         with _compiling:
             if len(batch) not in self._programs:
                 network = _network(self.module, self.member.flips)
-                self._programs[len(batch)] = compiled(network, self.variables, batch)
+                self._programs[len(batch)] = ops.for_inference(network, self.variables, batch)
             return self._programs[len(batch)]
 
 
@@ -87,21 +85,6 @@ class Network:
 def _network(module: nn.Module, flips: str) -> Callable:
     """One function for all who share it, so that JAX compiles it once."""
     return functools.partial(forward, module, flips)
-
-
-def compiled(network: Callable, variables: Variables, batch: np.ndarray) -> Callable:
-    """`network(variables, ·)` for batches like this one, each run by one core.
-
-    With constant weights, XLA works out the norms' gains and Winograd's kernels once. For a lone
-    image, that and the CPU rewrites would take longer to compile than they save.
-    """
-    small = sum(x.size for x in jax.tree.leaves(variables)) <= MOST_FOLDED
-    with ops.stock() if len(batch) == 1 else ops.traced_for(jax.default_backend()):
-        if len(batch) > 1 and small and ops.on_one_cpu():
-            lowered = jax.jit(functools.partial(network, variables)).lower(batch)
-            return lowered.compile(ops.for_one_core(folded=True))
-        program = jax.jit(network).lower(variables, batch).compile(ops.for_one_core())
-    return functools.partial(program, variables)
 
 
 class Ensemble:

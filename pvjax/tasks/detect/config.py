@@ -12,6 +12,13 @@ class TestConfig(Section):
 
 class Config(SceneConfig):
     defaults = {"data.source": "synthetic_pairs", "data.max_side": 416}
-    reads = (*SceneConfig.reads, "model.pretrained", "data.bands", "data.paint", "augment.paste", "test.confidence")
+    reads = (
+        *SceneConfig.reads,
+        "model.pretrained",
+        "data.bands",
+        "data.paint",
+        "augment.paste",
+        "test.confidence",
+    )
 
     test: TestConfig = TestConfig()

@@ -26,8 +26,6 @@ from pvjax.train.feature_cache.trunk import Rest, find_trunk
 from pvjax.train.mesh import Devices, on_any_host
 from pvjax.train.trainer import Control, Outcome, Stack, Stopped, train
 
-ACCELERATOR_CHUNK = 64
-
 _lock = threading.Lock()
 
 
@@ -92,7 +90,7 @@ class CachedTask:
 
     def fill(self, stop: threading.Event) -> bool:
         """Compute what the trial will read and the cache lacks. False if `stop` came first."""
-        splits, chunk = self.splits, ops.chunk_size(ACCELERATOR_CHUNK)
+        splits, chunk = self.splits, ops.by_platform(cpu=1, accelerator=64)
         for view, file in enumerate(self._files):
             read = [splits.train] * (view < self._trained)
             read += [splits.val, splits.test] * (view < self._predicted)

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 from einops import rearrange
 from jax import lax
 
-from pvjax.ops.dispatch import unfused
+from pvjax.ops.cpu.loops import unfused
 
 Pair = tuple[int, int]
-Margins = tuple[tuple[int, int], ...]
+Padding = tuple[tuple[int, int], ...]
+Axes = tuple[int, ...]
 
 
 class Windows(NamedTuple):
-    """Windows of `shape`, every `strides` pixels, over a map of `size` with `margins` around it."""
+    """Windows of `shape`, every `strides` pixels, over a map of `size` with `padding` around it."""
 
     size: Pair
     shape: Pair
     strides: Pair
-    margins: Margins
+    padding: Padding
 
     @property
     def grid(self) -> Pair:
@@ -30,9 +31,9 @@ class Windows(NamedTuple):
         return rows, columns
 
     def pad(self, x: jax.Array, value: float = 0.0) -> jax.Array:
-        if not any(map(any, self.margins)):
+        if not any(map(any, self.padding)):
             return x
-        config = [(0, 0, 0), *((*margin, 0) for margin in self.margins), (0, 0, 0)]
+        config = [(0, 0, 0), *((*margin, 0) for margin in self.padding), (0, 0, 0)]
         return unfused(lambda x: lax.pad(x, jnp.asarray(value, x.dtype), config), x)
 
     def taps(self, x: jax.Array) -> Iterator[tuple[Pair, jax.Array]]:
@@ -44,7 +45,7 @@ class Windows(NamedTuple):
 
     def starts(self, images: int) -> jax.Array:
         """The first pixel of each row of each window, as an index into the padded batch."""
-        height, width = (n + sum(m) for n, m in zip(self.size, self.margins, strict=True))
+        height, width = (n + sum(m) for n, m in zip(self.size, self.padding, strict=True))
         n, y, x, row = jnp.ogrid[:images, : self.grid[0], : self.grid[1], : self.shape[0]]
         return (n * height + y * self.strides[0] + row) * width + x * self.strides[1]
 
@@ -67,12 +68,12 @@ class Windows(NamedTuple):
         With `phases` and `interleave`, it turns the input gradient of a strided operation into
         an operation of stride 1, with no zeros between the pixels.
         """
-        shape, margins = [], []
+        shape, padding = [], []
         for n, k, s, (low, _), count in zip(*self, self.grid, strict=True):
             before, after = (k - 1 - low) // s, (s - 1 + low) // s
             shape.append(before + 1 + after)
-            margins.append((before, -(-n // s) + after - count))
-        return Windows(self.grid, (shape[0], shape[1]), (1, 1), tuple(margins))
+            padding.append((before, -(-n // s) + after - count))
+        return Windows(self.grid, (shape[0], shape[1]), (1, 1), tuple(padding))
 
     def phases(self, kernel: jax.Array) -> jax.Array:
         """The kernel by place in a transposed window, then by place in the block. 0 if none."""

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import unfused
-from pvjax.ops.sums import added
-from pvjax.ops.windows import Pair, Windows
+from pvjax.ops.cpu.loops import added, unfused
+from pvjax.ops.cpu.windows import Pair, Windows
 
 # Interpolation points near ±1 keep the float32 error close to that of a direct sum.
 POINTS = {
@@ -70,8 +69,8 @@ def _on_both_axes(matrices: list[np.ndarray], x: jax.Array) -> jax.Array:
 
 
 def _tiles(size: tuple[int, ...], tile: Pair, halo: int) -> Windows:
-    margins = tuple((halo, halo + -n % m) for n, m in zip(size, tile, strict=True))
-    return Windows((size[0], size[1]), (tile[0] + 2 * halo, tile[1] + 2 * halo), tile, margins)
+    padding = tuple((halo, halo + -n % m) for n, m in zip(size, tile, strict=True))
+    return Windows((size[0], size[1]), (tile[0] + 2 * halo, tile[1] + 2 * halo), tile, padding)
 
 
 def _at_points(x: jax.Array, tile: Pair, halo: int) -> jax.Array:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 
-from pvjax.ops.dispatch import moved
-from pvjax.ops.linear import with_each
-from pvjax.ops.windows import Pair
+from pvjax.ops.cpu.linear import with_each
+from pvjax.ops.cpu.loops import moved
+from pvjax.ops.cpu.windows import Pair
 
 
 def _waves(frequencies: int, places: np.ndarray, period: int) -> np.ndarray:

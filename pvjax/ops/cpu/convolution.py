@@ -1,4 +1,4 @@
-"""2-D convolution: `lax` on accelerators, and on a CPU the rewrite that suits the shapes."""
+"""2-D convolution, by the rewrite that suits the shapes."""
 
 import functools
 import math
@@ -10,44 +10,27 @@ import numpy as np
 from einops import rearrange, repeat
 from jax import lax
 
-from pvjax.ops.depthwise import depthwise
-from pvjax.ops.dispatch import by_platform, unfused
-from pvjax.ops.fourier import fourier
-from pvjax.ops.linear import matmul, transposed_product
-from pvjax.ops.windows import Margins, Pair, Windows
-from pvjax.ops.winograd import cheapest_tile, winograd
+from pvjax.ops.cpu.depthwise import depthwise
+from pvjax.ops.cpu.fourier import fourier
+from pvjax.ops.cpu.linear import matmul, transposed_product
+from pvjax.ops.cpu.loops import unfused
+from pvjax.ops.cpu.windows import Padding, Pair, Windows
+from pvjax.ops.cpu.winograd import cheapest_tile, winograd
 
 FULL_WIDTH = 32
 MACS_WORTH_HALVING, TERMS_WORTH_HALVING = 30_000_000, 320
 CACHED_VALUES = 2**19
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def conv(
-    x: jax.Array, kernel: jax.Array, strides: Pair, margins: Margins, groups: int = 1
-) -> jax.Array:
-    """y[p, o] = Σₜ Σ꜀ x[strides·p + t, c]·kernel[t, c, o], over x with zero margins."""
-    windows = Windows((x.shape[1], x.shape[2]), (len(kernel), kernel.shape[1]), strides, margins)
-    return by_platform(
-        x,
-        kernel,
-        cpu=functools.partial(_rewritten, windows=windows, groups=groups),
-        native=functools.partial(_native, windows=windows, groups=groups),
-    )
-
-
 def _native(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int = 1) -> jax.Array:
-    return lax.conv_general_dilated(
-        x,
-        kernel,
-        windows.strides,
-        windows.margins,
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        feature_group_count=groups,
-    )
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(x, kernel, *windows[2:], None, None, layout, groups)
 
 
-def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -> jax.Array:
+def conv(
+    x: jax.Array, kernel: jax.Array, strides: Pair, padding: Padding, groups: int
+) -> jax.Array:
+    windows = Windows((x.shape[1], x.shape[2]), (len(kernel), kernel.shape[1]), strides, padding)
     channels, features = x.shape[3], kernel.shape[3]
     tile = _winograd_tile(x, kernel, windows) if groups == 1 else None
     if tile:
@@ -59,7 +42,7 @@ def _rewritten(x: jax.Array, kernel: jax.Array, windows: Windows, groups: int) -
         return depthwise(x, kernel[:, :, 0], windows)
     if groups > 1:
         return _native(x, kernel, windows, groups)
-    if windows.shape == (1, 1) != windows.strides and not any(map(any, windows.margins)):
+    if windows.shape == (1, 1) != windows.strides and not any(map(any, windows.padding)):
         return matmul(_subsampled(x, windows), kernel[0, 0])
     if windows.shape == windows.strides:
         return _blockwise(x, kernel, windows)
@@ -90,19 +73,19 @@ def _suits_fourier(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
 
 def _without_idle_taps(kernel: jax.Array, windows: Windows) -> tuple[jax.Array, Windows]:
     """On a map smaller than the kernel, the outer taps only ever see padding."""
-    cuts, margins = [], []
+    cuts, padding = [], []
     for n, k, s, (low, high), count in zip(*windows, windows.grid, strict=True):
         first, stop = max(0, low - (count - 1) * s), min(k, low + n)
         cuts.append(slice(first, stop))
-        margins.append((low - first, high - (k - stop)))
+        padding.append((low - first, high - (k - stop)))
     kernel = kernel[cuts[0], cuts[1]]
-    return kernel, windows._replace(shape=(len(kernel), kernel.shape[1]), margins=tuple(margins))
+    return kernel, windows._replace(shape=(len(kernel), kernel.shape[1]), padding=tuple(padding))
 
 
 def _blockwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
     """Windows that tile the map, 1×1 among them, need a reshape and one matrix product."""
     (a, b), (rows, columns) = windows.shape, windows.grid
-    x = jnp.pad(x, ((0, 0), *windows.margins, (0, 0)))[:, : rows * a, : columns * b]
+    x = jnp.pad(x, ((0, 0), *windows.padding, (0, 0)))[:, : rows * a, : columns * b]
     x = rearrange(x, "n (y a) (x b) c -> n y x (a b c)", a=a, b=b)
     return matmul(x, kernel.reshape(-1, kernel.shape[3]))
 
@@ -140,9 +123,9 @@ def _widened(convolve: Callable, x: jax.Array, kernel: jax.Array, windows: Windo
         return convolve(x, kernel, windows)
     shifts = [((0, 0), (j * sx, (run - 1 - j) * sx), (0, 0), (0, 0)) for j in range(run)]
     band = jnp.concatenate([jnp.pad(kernel, shift) for shift in shifts], axis=3)
-    down, (left, right) = windows.margins
-    margins = (down, (left, right + -columns % run * sx))
-    wide = Windows(windows.size, (height, width + (run - 1) * sx), (sy, run * sx), margins)
+    down, (left, right) = windows.padding
+    padding = (down, (left, right + -columns % run * sx))
+    wide = Windows(windows.size, (height, width + (run - 1) * sx), (sy, run * sx), padding)
     return convolve(x, band, wide).reshape(len(x), rows, -1, kernel.shape[3])[:, :, :columns]
 
 

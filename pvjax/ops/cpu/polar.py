@@ -8,28 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pvjax.ops.dispatch import on_one_cpu
-from pvjax.ops.sums import Axes
+from pvjax.ops.cpu.windows import Axes
 
 A, B, C = 3.4445, -4.7750, 2.0315
 STEPS = 5
 
 
-def orthogonalise(x: jax.Array, rows: Axes, columns: Axes) -> jax.Array:
-    """Nearly UVᵀ, where UΣVᵀ is x as a matrix with these axes for its rows and its columns."""
-    if on_one_cpu():
-        return polar(x, rows, columns)
-    import optax  # Prediction does without it.
-
-    axes = optax.contrib.MuonDimensionNumbers(rows, columns)
-    muon = optax.contrib.scale_by_muon(
-        beta=0, eps=1e-12, nesterov=False, weight_dimension_numbers=axes
-    )
-    return jnp.asarray(muon.update(x, muon.init(x))[0])
-
-
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def polar(x: jax.Array, rows: Axes, columns: Axes) -> jax.Array:
+def orthogonalise(x: jax.Array, rows: Axes, columns: Axes) -> jax.Array:
     """Optax's iteration, on the small square XXᵀ alone: X is read twice, and never transposed.
 
     Squaring the singular values needs true float32 products, so this form is for a CPU.

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from pvjax.ops.dispatch import unfused
-from pvjax.ops.sums import added
-from pvjax.ops.windows import Windows
+from pvjax.ops.cpu.loops import added, unfused
+from pvjax.ops.cpu.windows import Windows
 
 MAX_UNROLLED = 28
 
