@@ -2,12 +2,15 @@
 
 import argparse
 import json
+import shlex
+import shutil
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pvjax.report.results import Results
+    from pvjax.report.results import Comparison, Results
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +31,7 @@ def emit(form: str, rows: Sequence[Mapping[str, Any]], document: Any = None) -> 
         _print_table(rows)
 
 
-def emit_results(form: str, results: "Results") -> None:
+def emit_results(form: str, results: "Results | Comparison") -> None:
     from rich.console import Console
 
     from pvjax.report.terminal import print_results
@@ -38,6 +41,25 @@ def emit_results(form: str, results: "Results") -> None:
         print_results(results, Console())
     else:
         sys.stdout.write(results_json(results) if form == "json" else results_csv(results))
+
+
+def suggest(results: "Results", workdir: object, launch: Sequence[str] = ()) -> None:
+    """The next commands to try. `launch` holds the words of the command that ran the sweep."""
+    from pvjax import console
+    from pvjax.report.variants import best, variants_of
+
+    beside = Path(sys.executable).with_name("pvjax")
+    program = "pvjax" if shutil.which("pvjax") or not beside.exists() else str(beside)
+    verdicts = [d.verdict for d in results.statistics.differences] if results.statistics else []
+    unsure = any(verdict.endswith(("within noise", "one run", "pair only")) for verdict in verdicts)
+    if launch and unsure and len({trial.seed for trial in results.trials}) < 3:
+        earlier = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+        earlier.add_argument("--seeds")
+        words = [program, *earlier.parse_known_args(launch)[1], "--seeds", "3"]
+        console.say(f"Next, to tell smaller differences from noise: {shlex.join(words)}")
+    for variant in best(variants_of(results))[:1]:
+        words = [program, "predict", f"{workdir}/{variant.done[0].dir}", "IMAGES"]
+        console.say(console.one_line(f"To use the best model: {shlex.join(words)}"))
 
 
 def _print_table(rows: Sequence[Mapping[str, Any]]) -> None:

@@ -48,8 +48,8 @@ def resample(metric_sums: Mapping[Run, GroupSums]) -> Resampled:
     sizes = np.zeros((len(folds), BLOCKS))
     for (seed, fold), summed in metric_sums.items():
         s, f = seeds.index(seed), folds.index(fold)
-        rows = einops.rearrange([summed.amounts, summed.totals], "part block c -> (part c) block")
-        sums[s, f] = (rows @ _weights()[summed.blocks].astype(float)).reshape(2, columns, -1)
+        weights = _weights_of(summed.blocks.astype(np.int64).tobytes())
+        sums[s, f] = summed.amounts.T @ weights, summed.totals.T @ weights
         counted[s, f], sizes[f, summed.blocks] = summed.counted, summed.sizes
 
     done = np.array([[(seed, fold) in metric_sums for fold in folds] for seed in seeds])
@@ -75,6 +75,15 @@ def _figure(sums: np.ndarray, counted: np.ndarray) -> np.ndarray:
     ratios = amounts / np.where(totals == 0, 1, totals)
     ratios = np.where(totals == 0, ratios[..., :1], ratios)
     return (ratios * counted[..., None]).sum(-2) / np.maximum(counted.sum(-1, keepdims=True), 1)
+
+
+@functools.lru_cache(maxsize=16)
+def _weights_of(blocks: bytes) -> np.ndarray:
+    """All runs on a fold have the same blocks."""
+    return _weights()[np.frombuffer(blocks, np.int64)].astype(float)
+
+
+forget_weights = _weights_of.cache_clear
 
 
 @functools.cache

@@ -71,9 +71,8 @@ def headed(title: str, metrics: Sequence[Metric]) -> tuple[str, list[str]]:
 
 def label(metric: str) -> str:
     metric, _, subset = metric.partition(SUBSET)
-    return _LABELS.get(metric, metric.replace("_", " ").capitalize()) + f" ({subset})" * bool(
-        subset
-    )
+    name = _LABELS.get(metric, metric.replace("_", " ").capitalize())
+    return f"{name} ({subset})" if subset else name
 
 
 def percent(fraction: float | None) -> str:
@@ -95,6 +94,10 @@ def amount(value: float | None) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) < 4 else f"{len(names):,} variants"
 
 
 def _places(numbers: Sequence[float]) -> int:

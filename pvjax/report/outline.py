@@ -1,39 +1,138 @@
 """What every report says, in order: the finding, the tables, what went wrong, and the record."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
-from pvjax.report.figures import counted, percent
-from pvjax.report.intervals import ROUNDING, mean
-from pvjax.report.results import Difference, Results, TrialResult
+from pvjax.report import factors
+from pvjax.report.datasets import by_dataset, side_by_side
+from pvjax.report.figures import counted, listed, percent
+from pvjax.report.intervals import ROUNDING
+from pvjax.report.listing import Listing
+from pvjax.report.results import Comparison, Difference, Results, TrialResult
 from pvjax.report.section import Section
 from pvjax.report.statistics import with_statistics
-from pvjax.report.tables import tables
-from pvjax.report.variants import Variant, best, finished, keys_of, lead_metric, variants_of
+from pvjax.report.tables import brief_tables, difference_table, tables
+from pvjax.report.text import slug
+from pvjax.report.variants import (
+    Variant,
+    best,
+    finished,
+    keys_of,
+    label_of,
+    lead_metric,
+    majority,
+    variants_of,
+)
 
 LISTED = 20
 """A longer list of trials or files is cut short; results.json has all of it."""
 
+View = Literal["terminal", "page", "whole"]
+MOST_ROWS = {"terminal": 20, "page": 40, "whole": math.inf}
+
 
 @dataclass(frozen=True)
-class Outline:
+class Chapter:
+    """A report has one, or else a first that compares several data sets or workdirs.
+
+    `results` is what its plots show. `key` sets its files apart from those of other chapters.
+    It is not `of_variants` if they were tested on different data.
+    """
+
     title: str
-    summary: list[str]
+    preface: list[str]
+    verdict: list[str]
     sections: list[Section]
+    results: Results | None = None
+    legend: list[str] = field(default_factory=list)
+    key: str = ""
+    of_variants: bool = True
+
+    def stem(self, key: str) -> str:
+        """The name of a table's or a plot's file."""
+        return "-".join(filter(None, ["results", self.key, key]))
+
+    @property
+    def summary(self) -> list[str]:
+        return [*self.preface, *self.verdict]
 
 
-def outline(results: Results) -> Outline:
+def outline(results: Results | Comparison, view: View = "whole") -> list[Chapter]:
+    if isinstance(results, Comparison):
+        return _comparison(results, view)
     results = with_statistics(results)
+    if len(parts := by_dataset(results)) == 1:
+        return [_chapter(results, view)]
     variants = variants_of(results)
-    summary = results.description, _progress(results), *_finding(variants), _decision(results)
-    figures = tables(results, variants) if finished(variants) else ()
-    sections = [*figures, _unfinished(results), *_skipped(results), *_record(results)]
-    return Outline(
-        f"{results.experiment} on {results.dataset}, {results.scale} scale",
-        [line for line in summary if line],
-        [section for section in sections if section.rows or (section.notes and not section.header)],
+    table = side_by_side({part.dataset: part for part in parts}, MOST_ROWS[view])
+    first = Chapter(
+        _title(results),
+        _preface(results),
+        list(factors.finding(results, variants)),
+        [table, *factors.factor_table(results, variants)],
+        results,
+        of_variants=False,
     )
+    rest = (replace(_chapter(part, view), title=part.dataset, preface=[]) for part in parts)
+    return [first, *_numbered(list(rest))]
+
+
+def _chapter(results: Results, view: View) -> Chapter:
+    variants = variants_of(results)
+    listing = Listing(results, variants, MOST_ROWS[view])
+    own = (brief_tables if view == "terminal" else tables)(results, listing)
+    sections = [*factors.factor_table(results, variants), *own] if finished(variants) else []
+    sections += [_unfinished(results), *_skipped(results), *_record(results)]
+    verdict = [*factors.finding(results, variants), *_finding(variants)]
+    if results.reference and results.statistics:
+        reference = label_of(results, results.reference)
+        verdict += _decision(f"Against {reference}", results.statistics.differences, variants)
+    return Chapter(
+        _title(results),
+        _preface(results),
+        verdict,
+        [section for section in sections if section.rows or (section.notes and not section.header)],
+        results,
+        listing.legend,
+    )
+
+
+def _comparison(comparison: Comparison, view: View) -> list[Chapter]:
+    parts = {
+        name if part is whole else f"{name}: {part.dataset}": part
+        for name, whole in comparison.workdirs.items()
+        for part in by_dataset(whole)
+    }
+    first, verdict = next(iter(comparison.workdirs)), list[str]()
+    sections = [side_by_side(parts, MOST_ROWS[view])]
+    for number, (name, found) in enumerate(comparison.differences.items(), 1):
+        variants = variants_of(results := comparison.workdirs[name])
+        verdict += _decision(f"In {name} against {first}", found, variants)
+        listing, title = Listing(results, variants, MOST_ROWS[view]), f"{name} minus {first}"
+        if (table := difference_table(f"differences-{number}", title, found, listing)).rows:
+            sections.append(replace(table, best=[]))
+    chapters = []
+    for name, part in parts.items():
+        chapter = _chapter(part, view)
+        chapters.append(
+            replace(chapter, title=name, preface=[f"{chapter.title}.", *chapter.preface])
+        )
+    return [Chapter(" and ".join(comparison.workdirs), [], verdict, sections), *_numbered(chapters)]
+
+
+def _numbered(chapters: list[Chapter]) -> list[Chapter]:
+    return [replace(c, key=slug(f"{i} {c.title}")) for i, c in enumerate(chapters, 1)]
+
+
+def _title(results: Results) -> str:
+    return f"{results.experiment} on {results.dataset}, {results.scale} scale"
+
+
+def _preface(results: Results) -> list[str]:
+    return [*filter(None, [results.description]), _progress(results)]
 
 
 def _progress(results: Results) -> str:
@@ -52,42 +151,40 @@ def _finding(variants: Sequence[Variant]) -> Iterator[str]:
     who = f"Best by validation{' so far' if pending else ''}: " if len(variants) > 1 else ""
     tie = f" (tied with {counted(len(tied), 'other')})" if tied else ""
     yield (
-        f"{who}{leader.name}{tie}, with {lead.title} of "
+        f"{who}{leader.label}{tie}, with {lead.title} of "
         f"{lead.number(leader.validation(lead))} on validation and {lead.text(test)} on test."
     )
-    majority = mean(trial.data.majority_top1 for trial in leader.done if trial.data)
-    if lead.key == "top1" and test and majority is not None:
-        beaten = test.value > majority + ROUNDING
-        warning = "" if beaten else f" {leader.name} does no better."
-        yield f"Always answering the majority class scores {percent(majority)}%.{warning}"
+    if lead.key == "top1" and test and (baseline := majority(leader)) is not None:
+        warning = "" if test.value > baseline + ROUNDING else f" {leader.label} does no better."
+        yield f"Always answering the majority class scores {percent(baseline)}%.{warning}"
 
 
-def _decision(results: Results) -> str:
-    """What the comparisons with the reference came to."""
-    lead = lead_metric(variants_of(results))
+def _decision(opening: str, found: list[Difference], variants: Sequence[Variant]) -> Iterator[str]:
+    """What the comparisons came to."""
+    lead, labels = lead_metric(variants), {variant.name: variant.label for variant in variants}
     by_verdict: dict[str, list[Difference]] = {}
-    for difference in results.statistics.differences if results.statistics else ():
+    for difference in found:
         if difference.p_value is not None:
             by_verdict.setdefault(difference.verdict, []).append(difference)
-    parts = []
-    for verdict, found in sorted(by_verdict.items(), key=lambda pair: pair[0] == "within noise"):
-        names = ", ".join(d.name for d in found) if len(found) < 4 else f"{len(found)} variants"
-        parts.append(f"{names} {'is' if len(found) == 1 else 'are'} {verdict}")
+    parts = [
+        f"{listed([labels[d.name] for d in own])} {'is' if len(own) == 1 else 'are'} {verdict}"
+        for verdict, own in sorted(by_verdict.items(), key=lambda pair: pair[0] == "within noise")
+    ]
     if not parts:
-        return ""
-    sentence = f"Against {results.reference}, {'; '.join(parts)}."
+        return
+    sentence = f"{opening}, {'; '.join(parts)}."
     if sizes := sorted(d.detectable for d in by_verdict.get("within noise", ()) if d.detectable):
         span = " to ".join(dict.fromkeys(map(lead.number, (sizes[0], sizes[-1]))))
         unit = f"in {lead.label}" if lead.is_loss else "points"
         sentence += f" A true difference of about {span} {unit} would probably have shown."
-    return sentence
+    yield sentence
 
 
 def _unfinished(results: Results) -> Section:
     broken = [t for t in results.trials if t.status in ("diverged", "failed")]
     pending = [t for t in results.trials if t.status in ("stopped", "pending")]
     lines = [_fate(trial) for trial in [*broken, *pending]]
-    return Section("Trials left out of every figure", notes=_shortened(lines))
+    return Section("Trials left out of every result", notes=_shortened(lines))
 
 
 def _fate(trial: TrialResult) -> str:

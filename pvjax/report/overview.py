@@ -1,62 +1,27 @@
 """The picture that a paper would print: variants with intervals, a curve, or a heat map."""
 
-import contextlib
-import io
 import math
-import textwrap
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
-from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from pvjax.report.drawing import BLUE, GREY, ORANGE, WIDTH, Plot, style, wrapped
 from pvjax.report.figures import MISSING, Metric
 from pvjax.report.grid import Grid, grid_of
 from pvjax.report.results import Estimate, Results
+from pvjax.report.settings import on_log_scale
 from pvjax.report.tables import coverage
-from pvjax.report.text import one_line
-from pvjax.report.variants import Variant, best, lead_metric, ranked, variants_of
+from pvjax.report.variants import Variant, best, label_of, lead_metric, shortlist, variants_of
 
 MOST_ROWS = 40
 MOST_COLUMNS = 12
-WIDTH = 7.0
-"""In inches: two columns of a journal."""
-_BLUE, _ORANGE, _GREY = "#0b5cad", "#c75000", "#6e7781"
-_CHINESE_FONTS = {
-    "Noto Sans CJK SC",
-    "Noto Sans CJK JP",
-    "WenQuanYi Micro Hei",
-    "Microsoft YaHei",
-    "Arial Unicode MS",
-}
 
 
-@dataclass(frozen=True)
-class Overview:
-    figure: Figure
-    caption: str
-
-    @property
-    def svg(self) -> bytes:
-        return self._saved("svg", {"Date": None})
-
-    @property
-    def pdf(self) -> bytes:
-        return self._saved("pdf", {"CreationDate": None})
-
-    def _saved(self, kind: str, metadata: dict[str, None]) -> bytes:
-        with _style():
-            self.figure.savefig(buffer := io.BytesIO(), format=kind, metadata=metadata)
-        return buffer.getvalue()
-
-
-def overview(results: Results) -> Overview | None:
+def overview(results: Results) -> Plot | None:
     """Of the lead metric on the test images. None until a trial has finished."""
     variants = variants_of(results)
     metric = lead_metric(variants)
@@ -64,43 +29,41 @@ def overview(results: Results) -> Overview | None:
         return None
     grid = grid_of(variants) or Grid([], {})
     sizes = sorted(len(axis.values) for axis in grid.axes)
-    with _style():
+    with style():
         if len(sizes) == 1 and grid.axes[0].numbers:
             figure, remark = _curve(grid, metric, results.reference)
         elif len(sizes) == 2 and sizes[0] <= MOST_COLUMNS and sizes[1] <= MOST_ROWS:
-            figure, remark = _heat_map(grid, metric, best(variants))
+            figure, remark = _heat_map(results, grid, metric)
         else:
             figure, remark = _forest(results, variants, metric)
     direction = " Lower is better." if metric.is_loss else ""
     caption = f"Test {metric.title} on {results.dataset}.{direction} {coverage(variants)} {remark}"
-    return Overview(figure, " ".join(caption.split()))
+    return Plot(figure, " ".join(caption.split()))
 
 
 def _forest(results: Results, variants: Sequence[Variant], metric: Metric) -> tuple[Figure, str]:
-    """A row for each variant: its figure, and beside it the paired change from the reference."""
-    order = dict.fromkeys([results.reference, *(variant.name for variant, _ in ranked(variants))])
-    shown = [variant for variant in variants if metric.key in variant.test]
-    remarks = []
-    if len(shown) > MOST_ROWS:
-        remarks.append(f"Of {len(shown):,} variants, the reference and the best by validation.")
-        kept = list(order)[:MOST_ROWS]
-        shown = [variant for variant in shown if variant.name in kept]
+    """A row for each variant: its result, and beside it the paired change from the reference."""
+    scored = [variant for variant in variants if metric.key in variant.test]
+    shown, remarks = scored, []
+    if len(scored) > MOST_ROWS:
+        shown = shortlist(scored, results.reference, MOST_ROWS / 2)
+        remarks.append(f"Of {len(scored):,} variants, the best by validation.")
     compared = results.statistics.differences if results.statistics else []
     changes = {difference.name: difference for difference in compared if difference.change}
-    names = [_wrapped(variant.name) for variant in shown]
+    names = [wrapped(variant.label) for variant in shown]
     pitch = 0.14 + 0.14 * max((name.count("\n") + 1 for name in names), default=1)
     figure = Figure((WIDTH, 0.8 + pitch * len(shown)), layout="constrained")
     left, *right = figure.subplots(1, 2 if changes else 1, sharey=True, squeeze=False)[0]
     left.set(xlabel=f"Test {metric.title}", ylim=(len(shown) - 0.5, -0.5))
     left.set_yticks(range(len(shown)), names)
     for row, variant in enumerate(shown):
-        _bar(left, row, variant.test[metric.key], metric, _BLUE)
+        _bar(left, row, variant.test[metric.key], metric, BLUE)
         if (difference := changes.get(variant.name)) and difference.change:
-            colour = _ORANGE if difference.verdict in ("better", "worse") else _GREY
+            colour = ORANGE if difference.verdict in ("better", "worse") else GREY
             _bar(right[0], row, difference.change, metric, colour, signed=True)
     for axes in right:
         unit = "" if metric.is_loss else " (points)"
-        axes.set_xlabel(_wrapped(f"Change from {results.reference}{unit}"))
+        axes.set_xlabel(wrapped(f"Change from {label_of(results, results.reference or '')}{unit}"))
         axes.axvline(0, color="black", linewidth=0.8, zorder=1)
     if any(difference.verdict in ("better", "worse") for difference in changes.values()):
         remarks.append("An orange change is beyond noise.")
@@ -131,31 +94,26 @@ def _curve(grid: Grid, metric: Metric, reference: str | None) -> tuple[Figure, s
     values = metric.scale * np.array([e.value if e else np.nan for e in estimates])
     figure = Figure((WIDTH, 3.2), layout="constrained")
     axes = figure.subplots()
-    axes.plot(places, values, "o-", color=_BLUE)
+    axes.plot(places, values, "o-", color=BLUE)
     remark = ""
     for place, value, estimate, variant in zip(places, values, estimates, variants, strict=True):
         if estimate and estimate.interval:
             low, high = metric.scale * np.array(estimate.interval)
-            axes.vlines(place, low, high, color=_BLUE)
+            axes.vlines(place, low, high, color=BLUE)
         if estimate and variant.name == reference:
-            axes.axhline(value, color=_GREY, linestyle="--", linewidth=0.8, zorder=1)
-            remark = f"The dashed line is the reference, {reference}."
-    if places[0] > 0 and _unevenness(np.log(places)) < _unevenness(places) / 2:
+            axes.axhline(value, color=GREY, linestyle="--", linewidth=0.8, zorder=1)
+            remark = f"The dashed line is the reference, {variant.label}."
+    if on_log_scale(np.unique(places).tolist()):
         axes.set_xscale("log")
     step = math.ceil(len(places) / MOST_COLUMNS)
     axes.set_xticks(places[::step], axis.values[::step])
     axes.minorticks_off()
-    axes.set(xlabel=_wrapped(axis.name), ylabel=f"Test {metric.title}")
+    axes.set(xlabel=wrapped(axis.name), ylabel=f"Test {metric.title}")
     axes.grid(axis="y")
     return figure, remark
 
 
-def _unevenness(places: np.ndarray) -> float:
-    gaps = np.diff(places)
-    return gaps.max() / max(gaps.min(), 1e-300)
-
-
-def _heat_map(grid: Grid, metric: Metric, leaders: Sequence[Variant]) -> tuple[Figure, str]:
+def _heat_map(results: Results, grid: Grid, metric: Metric) -> tuple[Figure, str]:
     down, across = grid.axes
     turned = len(across.values) > MOST_COLUMNS
     if turned:
@@ -175,47 +133,24 @@ def _heat_map(grid: Grid, metric: Metric, leaders: Sequence[Variant]) -> tuple[F
     bar = figure.colorbar(mesh, label=f"Test {metric.title}")
     if bar.solids:
         bar.solids.set(rasterized=False, edgecolor="face")
+    leaders = [leader.name for leader in best(variants_of(results))]
     size = min(9, 45 / len(across.values))
     for (y, x), variant in cells.items():
         text = metric.text(variant.test.get(metric.key))
         dark = text != MISSING and sum(colours(mesh.norm(values[y, x]))[:3]) < 1.65
         ink = {"color": "white" if dark else "black", "ha": "center", "va": "center"}
         axes.text(x + 0.5, y + 0.5, text.replace(" ", "\n", 1), ink, size=size)
-        if variant.name in [leader.name for leader in leaders]:
-            axes.add_patch(Rectangle((x, y), 1, 1, fill=False, ec=_ORANGE, lw=2, clip_on=False))
+        if variant.name in leaders:
+            axes.add_patch(Rectangle((x, y), 1, 1, fill=False, ec=ORANGE, lw=2, clip_on=False))
     letters = 70 // len(across.values)
-    axes.set_xticks(np.arange(values.shape[1]) + 0.5, [_wrapped(v, letters) for v in across.values])
-    axes.set_yticks(np.arange(values.shape[0]) + 0.5, [_wrapped(v) for v in down.values])
-    axes.set(xlabel=_wrapped(across.name), ylabel=_wrapped(down.name), ylim=(len(values), 0))
+    axes.set_xticks(
+        np.arange(values.shape[1]) + 0.5,
+        [wrapped(label_of(results, v), letters) for v in across.values],
+    )
+    axes.set_yticks(
+        np.arange(values.shape[0]) + 0.5, [wrapped(label_of(results, v)) for v in down.values]
+    )
+    axes.set(xlabel=wrapped(across.name), ylabel=wrapped(down.name), ylim=(len(values), 0))
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     return figure, "The best by validation is framed." if axes.patches else ""
-
-
-def _wrapped(name: str, letters: int = 36) -> str:
-    return textwrap.fill(one_line(name), letters, max_lines=3, placeholder="…")
-
-
-@contextlib.contextmanager
-def _style() -> Iterator[None]:
-    """Names stay plain text. In an SVG file, the viewer's own fonts draw what ours cannot."""
-    installed = _CHINESE_FONTS.intersection(font_manager.get_font_names())
-    style: Any = {
-        "font.family": ["DejaVu Sans", *sorted(installed), "sans-serif"],
-        "font.size": 9,
-        "text.parse_math": False,
-        "text.usetex": False,
-        "axes.formatter.use_mathtext": False,
-        "axes.formatter.useoffset": False,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.axisbelow": True,
-        "grid.color": "#e6e9ed",
-        "lines.markersize": 5,
-        "pdf.fonttype": 42,
-        "svg.fonttype": "none",
-        "svg.hashsalt": "pvjax",
-    }
-    with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        yield

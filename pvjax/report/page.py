@@ -1,22 +1,19 @@
 """The HTML page: the outline, with plots, confusion matrices and the task's gallery."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pvjax.report.deployment import deployments
+from pvjax.report.drawing import Plot
 from pvjax.report.figures import label, percent
 from pvjax.report.intervals import mean
-from pvjax.report.outline import outline
-from pvjax.report.overview import overview
-from pvjax.report.plots import COLOURS, curves, deployment_plots, precision_recall, svg_uri
+from pvjax.report.outline import Chapter
+from pvjax.report.plots import featured
 from pvjax.report.results import Results
 from pvjax.report.section import Section
-from pvjax.report.statistics import with_statistics
-from pvjax.report.tables import DEPLOYMENT
 from pvjax.report.templating import template
-from pvjax.report.variants import Variant, best, keys_of, ranked, variants_of
+from pvjax.report.variants import Variant, best, keys_of, variants_of
 from pvjax.tasks.scores import Gallery
 
 LARGEST_MATRIX = 40
@@ -24,46 +21,32 @@ LARGEST_MATRIX = 40
 
 
 @dataclass(frozen=True)
-class ClassFigures:
+class ByClass:
     """One variant, class by class. `confusion` holds a true class and its counts in each row."""
 
     name: str
+    is_best: bool
     runs: int
     table: Section
     confusion: list[tuple[str, list[int]]]
 
 
-def page(results: Results, gallery: Gallery | None = None) -> str:
-    results = with_statistics(results)
+def page(
+    chapters: Sequence[Chapter], plots: Mapping[str, Plot], gallery: Gallery | None = None
+) -> str:
+    """`plots` are by the names of their files."""
+    parts = [(c, _classes(c.results) if c.results and c.of_variants else []) for c in chapters]
+    return template("page.html").render(chapters=parts, plots=plots, gallery=gallery)
+
+
+def _classes(results: Results) -> list[ByClass]:
     variants = variants_of(results)
-    featured = _featured(variants, results.reference)
-    trained = [variant for variant in featured if any(trial.history for trial in variant.done)]
-    scored = deployments(variants) if results.deployment_score else []
-    classes = [_class_figures(variant) for variant in featured]
-    return template("page.html").render(
-        report=outline(results),
-        overview=(picture := overview(results)) and (picture.caption, svg_uri(picture.svg)),
-        best=[variant.name for variant in best(variants)] if len(variants) > 1 else [],
-        left_out=sum(bool(variant.done) for variant in variants) - len(featured),
-        curves=curves(trained),
-        legend=[(variant.name, colour) for variant, colour in zip(trained, COLOURS, strict=False)],
-        deployment={"title": DEPLOYMENT, "entries": scored, "plots": deployment_plots(scored)},
-        classes=[figures for figures in classes if figures.table.rows or figures.confusion],
-        gallery=gallery,
-        precision_recall=precision_recall(trained),
-        percent=percent,
-    )
+    leaders = [variant.name for variant in best(variants)]
+    found = (_by_class(v, v.name in leaders[:1]) for v in featured(variants, results.reference))
+    return [variant for variant in found if variant.table.rows or variant.confusion]
 
 
-def _featured(variants: Sequence[Variant], reference: str | None) -> list[Variant]:
-    """The reference and the best by validation, as many as colours can tell apart."""
-    done = {variant.name: variant for variant in variants if variant.done}
-    order = [reference or "", *(variant.name for variant, _ in ranked(variants)), *done]
-    chosen = [name for name in dict.fromkeys(order) if name in done][: len(COLOURS)]
-    return [variant for name, variant in done.items() if name in chosen]
-
-
-def _class_figures(variant: Variant) -> ClassFigures:
+def _by_class(variant: Variant, is_best: bool) -> ByClass:
     runs = [trial.per_class for trial in variant.done]
     columns = keys_of(row for run in runs for row in run.values())
     rows = []
@@ -72,7 +55,7 @@ def _class_figures(variant: Variant) -> ClassFigures:
         cells = [f"{m or 0:,.0f}" if c == "support" else percent(m) for c, m in means.items()]
         rows.append([name, *cells])
     table = Section("Mean over runs (%)", ["Class", *map(label, columns)], rows)
-    return ClassFigures(variant.name, len(runs), table, _confusion(variant))
+    return ByClass(variant.label, is_best, len(runs), table, _confusion(variant))
 
 
 def _confusion(variant: Variant) -> list[tuple[str, list[int]]]:

@@ -79,6 +79,7 @@ class Difference(BaseModel):
     """A variant minus the reference. The p-value allows for the other comparisons."""
 
     name: str
+    reference: str = ""
     pairs: int
     change: Estimate | None = None
     p_value: float | None = None
@@ -86,13 +87,58 @@ class Difference(BaseModel):
     verdict: str
 
 
+class Share(BaseModel):
+    """The fraction of the lead metric's variance that a setting explains, with its 95% interval."""
+
+    key: str
+    share: float
+    low: float
+    high: float
+
+
+class Effect(BaseModel):
+    """The lead metric along one setting, averaged over the others, with a 95% band."""
+
+    values: list[Any]
+    mean: list[float]
+    low: list[float]
+    high: list[float]
+
+
+class Surrogate(BaseModel):
+    """The fit behind the shares. `r2` is cross-validated over `points`, which names variants."""
+
+    points: list[str]
+    r2: float
+    unexplained: float
+    effects: dict[str, Effect]
+
+
 class Statistics(BaseModel):
-    """Test figures by variant and metric, with the folds pooled; and the lead metric's changes."""
+    """Test metrics by variant, with the folds pooled; and what moves the lead metric."""
 
     figures: dict[str, dict[str, Estimate]]
     differences: list[Difference] = []
     subset_differences: dict[str, list[Difference]] = {}
     """The same on each subset of the test images, by a key such as `map50@night`."""
+    factors: list[Share] = []
+    interactions: list[Share] = []
+    surrogate: Surrogate | None = None
+
+
+class Commit(BaseModel):
+    hash: str
+    dirty: bool
+
+
+class Provenance(BaseModel):
+    """One launch. `pvjax` is known in a clone, and `code` holds the user's repositories by name."""
+
+    date: str
+    command: str
+    version: str
+    pvjax: Commit | None = None
+    code: dict[str, Commit] = {}
 
 
 class Results(BaseModel):
@@ -110,5 +156,14 @@ class Results(BaseModel):
     """The keys of which each variant gets its best values, by validation."""
     deployment_score: bool = False
     published: Published | None = None
+    launches: list[Provenance] = []
     statistics: Statistics | None = None
     trials: list[TrialResult]
+
+
+class Comparison(BaseModel):
+    """Several workdirs, and the differences of each one's variants from those of the first."""
+
+    format_version: int = FORMAT_VERSION
+    workdirs: dict[str, Results]
+    differences: dict[str, list[Difference]] = {}

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 class Section:
     """A titled table with notes below it; either may be empty. All text is plain, not escaped.
 
-    The first `labels` columns name a row, and the rest hold its figures. The terminal leaves out
-    a section that is `detail`.
+    The first `labels` columns name a row, and `best` lists the rows to set in bold. A table with
+    a `key` is also a LaTeX file of that name. A `detail` comes last, and not in the terminal.
     """
 
     title: str
@@ -17,3 +17,5 @@ class Section:
     notes: list[str] = field(default_factory=list)
     labels: int = 1
     detail: bool = False
+    key: str = ""
+    best: list[int] = field(default_factory=list)

@@ -1,12 +1,14 @@
 """Each variant's figures with their intervals, and its paired difference from the reference."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pvjax.report.bootstrap import Resampled, Run, fixed, resample
+from pvjax.report.bootstrap import Resampled, Run, fixed, forget_weights, resample
+from pvjax.report.datasets import by_dataset
+from pvjax.report.factors import analyse
 from pvjax.report.figures import Metric
 from pvjax.report.intervals import ALPHA, ROUNDING, Noise, holm, moderated, share_interval
 from pvjax.report.results import Difference, Estimate, Results, Statistics, TrialResult
@@ -22,73 +24,82 @@ def with_statistics(results: Results, metric_sums: SumsByMetric = lambda trial: 
     """The results themselves, if they have their statistics already."""
     if results.statistics:
         return results
-    variants = variants_of(results)
-    metrics = metrics_of(variants)
-    statistics = Statistics(figures={variant.name: {} for variant in variants})
-    for metric in metrics:
-        for name, estimate in _figures(variants, metric, metric_sums).items():
-            statistics.figures[name][metric.key] = estimate
-    reference = next((variant for variant in variants if variant.name == results.reference), None)
-    if reference and metrics:
-        others = [variant for variant in variants if variant is not reference]
-        statistics.differences = _differences(others, reference, metrics[0], metric_sums)
-        statistics.subset_differences = {
-            metric.key: _differences(others, reference, metric, metric_sums)
-            for metric in metrics
-            if SUBSET in metric.key
-        }
+    statistics, resamples = Statistics(figures={}), dict[str, np.ndarray]()
+    for part in by_dataset(results):
+        variants = {variant.name: variant for variant in variants_of(part)}
+        metrics = metrics_of(list(variants.values()))
+        statistics.figures |= {name: {} for name in variants}
+        for metric in metrics:
+            measured = _measured(variants.values(), metric, metric_sums)
+            for name, found in measured.items():
+                statistics.figures[name][metric.key] = found.figure(metric)
+            if metric is metrics[0]:
+                resamples |= {name: found.values for name, found in measured.items()}
+        if metrics and (reference := variants.pop(part.reference or "", None)):
+            pairs = [(variant, reference) for variant in variants.values()]
+            statistics.differences += differences(pairs, metrics[0], metric_sums)
+            for metric in (metric for metric in metrics if SUBSET in metric.key):
+                subset = statistics.subset_differences.setdefault(metric.key, [])
+                subset += differences(pairs, metric, metric_sums)
+    forget_weights()
+    statistics = statistics.model_copy(update=analyse(results, resamples))
     return results.model_copy(update={"statistics": statistics})
 
 
-def _figures(
-    variants: Sequence[Variant], metric: Metric, metric_sums: SumsByMetric
-) -> dict[str, Estimate]:
+def _measured(
+    variants: Iterable[Variant], metric: Metric, metric_sums: SumsByMetric
+) -> dict[str, "_Measured"]:
     measured = {}
     for variant in variants:
         if runs := _runs(variant, metric):
             known = _all_metric_sums(runs.values(), metric, metric_sums)
             measured[variant.name] = _Measured.of(_resampled(runs, metric, known), known)
-    return {name: found.figure(metric) for name, found in _moderated(measured).items()}
+    return _moderated(measured)
 
 
-def _differences(
-    variants: Sequence[Variant], reference: Variant, metric: Metric, metric_sums: SumsByMetric
+def differences(
+    pairs: Sequence[tuple[Variant, Variant]], metric: Metric, metric_sums: SumsByMetric
 ) -> list[Difference]:
-    """On the runs that both have finished. Every planned comparison counts in Holm's correction."""
-    partners, measured, differences = _runs(reference, metric), {}, {}
-    for variant in variants:
-        name = variant.name
+    """Each variant minus its reference, on the runs that both have finished.
+
+    Every pair counts in Holm's correction, even one that cannot be compared yet.
+    """
+    measured, found = {}, {}
+    for variant, reference in pairs:
+        name, partners = variant.name, _runs(reference, metric)
         ours = {run: trial for run, trial in _runs(variant, metric).items() if run in partners}
         theirs = {run: partners[run] for run in ours}
-        if not ours or any(split_of(ours[run]) != split_of(theirs[run]) for run in ours):
-            verdict = "other split" if ours else "no pairs"
-            differences[name] = Difference(name=name, pairs=0, verdict=verdict)
-            continue
-        known = _all_metric_sums([*ours.values(), *theirs.values()], metric, metric_sums)
-        paired = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
-        measured[name] = _Measured.of(paired, known)
-        differences[name] = Difference(name=name, pairs=len(ours), verdict="")
+        found[name] = Difference(name=name, reference=reference.name, pairs=0, verdict="no pairs")
+        if any(split_of(ours[run]) != split_of(theirs[run]) for run in ours):
+            found[name].verdict = "other split"
+        elif ours:
+            known = _all_metric_sums([*ours.values(), *theirs.values()], metric, metric_sums)
+            paired = _resampled(ours, metric, known) - _resampled(theirs, metric, known)
+            measured[name], found[name].pairs = _Measured.of(paired, known), len(ours)
 
     measured = _moderated(measured)
-    changes = {name: found.change() for name, found in measured.items()}
+    changes = {name: paired.change() for name, paired in measured.items()}
     raw = [
         noise.p_value(change.value) if change.interval else 1 for change, noise in changes.values()
     ]
-    adjusted = holm(raw + [1] * (len(variants) - len(raw)))
+    adjusted = holm(raw + [1] * (len(pairs) - len(raw)))
     for (name, (change, noise)), p_value in zip(changes.items(), adjusted, strict=False):
-        difference = differences[name]
+        difference = found[name]
         difference.change = change
         difference.verdict = measured[name].verdict(p_value, difference.pairs, metric)
         if change.interval:
-            difference.p_value, difference.detectable = p_value, noise.detectable(len(variants))
-    return list(differences.values())
+            difference.p_value, difference.detectable = p_value, noise.detectable(len(pairs))
+    return list(found.values())
 
 
 @dataclass(frozen=True)
 class _Measured:
-    """A figure or a difference. A share lies between 0 and 1, and a count is a share of images."""
+    """A metric or a difference, measured and then in each resample.
 
-    value: float
+    A share lies between 0 and 1, and a count is a share of images.
+    """
+
+    values: np.ndarray
     noise: Noise
     resampled: bool
     is_share: bool
@@ -102,7 +113,11 @@ class _Measured:
             np.all((t.amounts % 1 == 0) & (t.totals == t.sizes[:, None])) for t in metric_sums
         )
         facts = bool(known), bool(known) and share, bool(known) and share and count
-        return cls(float(resampled.figure[0]), Noise.of(resampled), *facts)
+        return cls(resampled.figure, Noise.of(resampled), *facts)
+
+    @property
+    def value(self) -> float:
+        return float(self.values[0])
 
     def figure(self, metric: Metric) -> Estimate:
         if self.is_share and not metric.is_loss:

@@ -1,17 +1,30 @@
-"""The tables of figures, each with the notes that a reader needs in order to trust it."""
+"""The tables of results, each with the notes that a reader needs in order to trust it."""
 
 from collections.abc import Iterator, Sequence
 
 from pvjax.report.deployment import FEASIBLE_TOP1, deployments
-from pvjax.report.figures import MISSING, Metric, amount, counted, headed, parameters, percent
+from pvjax.report.figures import (
+    MISSING,
+    Metric,
+    amount,
+    counted,
+    headed,
+    listed,
+    parameters,
+    percent,
+)
 from pvjax.report.intervals import mean, wilson
-from pvjax.report.results import Difference, Results
+from pvjax.report.listing import Listing
+from pvjax.report.results import Difference, Published, Results
 from pvjax.report.section import Section
+from pvjax.report.text import slug
+from pvjax.report.tuning import tuning_notes, tuning_table
 from pvjax.report.variants import (
     Variant,
     best,
     finished,
     keys_of,
+    label_of,
     lead_metric,
     metric_of,
     metrics_of,
@@ -19,7 +32,6 @@ from pvjax.report.variants import (
 )
 from pvjax.tasks.scores import SUBSET
 
-DEPLOYMENT = "Deployment score"
 _MAIN = ["top1", "top3", "macro_f1"]
 _CAVEATS = {
     "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
@@ -35,44 +47,82 @@ _CAVEATS = {
 """By how the verdict ends."""
 
 
-def tables(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
-    """Every table that the finished trials have figures for."""
-    main = metrics = metrics_of(variants)
-    if lead_metric(variants).key == "top1":
+def tables(results: Results, listing: Listing) -> Iterator[Section]:
+    """Every table that the finished trials have results for."""
+    main = metrics = metrics_of(listing.variants)
+    if len(listing.columns) > 3:  # The settings leave room for no more.
+        main = metrics[:1]
+    elif lead_metric(listing.variants).key == "top1":
         main = [metric for metric in metrics if metric.key in _MAIN]
-    yield _main(variants, main)
-    yield from _differences(results, variants)
-    yield from _published(results, variants)
-    if results.deployment_score:
-        yield _deployment(variants)
-    yield from _analyses(variants)
+    yield _main(results, listing, main)
+    yield from _differences(results, listing)
+    yield from tuning_table(results, listing)
+    yield from _asked_for(results, listing)
     if more := [metric for metric in metrics if metric not in main]:
-        yield _more(variants, more)
+        yield _more(listing, more)
 
 
-def _main(variants: Sequence[Variant], metrics: list[Metric]) -> Section:
-    lead = lead_metric(variants)
+def brief_tables(results: Results, listing: Listing) -> Iterator[Section]:
+    """For a terminal: the lead metric and its change in one table, and what was asked for."""
+    lead = lead_metric(listing.variants)
+    compared = results.statistics.differences if results.statistics else []
+    changes = {difference.name: difference.change for difference in compared}
+    rows = {
+        variant.name: [
+            [lead.number(variant.validation(lead)), lead.text(variant.test.get(lead.key))]
+            + [lead.text(changes.get(variant.name), signed=True)] * bool(changes)
+        ]
+        for variant in listing.shown
+    }
+    columns = ["Val.", "Test", *["Change"] * bool(changes)]
+    notes = _notes(results, listing, [lead])
+    yield listing.section("test", f"Test results: {lead.title}", columns, rows, notes)
+    yield from _asked_for(results, listing)
+
+
+def _asked_for(results: Results, listing: Listing) -> Iterator[Section]:
+    if results.published and results.published.metrics and not _unlike_the_paper(results):
+        yield _published(results.published, listing)
+    if results.deployment_score:
+        yield _deployment(listing)
+    yield from _analyses(listing)
+
+
+def _main(results: Results, listing: Listing, metrics: list[Metric]) -> Section:
+    lead = lead_metric(listing.variants)
     title, (validated, *columns) = headed("Test results", [lead, *metrics])
-    header = ["Variant", "Runs", f"Val. {validated}", *columns]
-    speeds = {"Images/s": "images_per_second"}
-    if any(trial.frames_per_second for trial in finished(variants)):
-        speeds = {"Frames/s": "frames_per_second"}
-    rows = []
-    for variant in variants:
+    speed, key = "Images/s", "images_per_second"
+    if any(trial.frames_per_second for trial in finished(listing.variants)):
+        speed, key = "Frames/s", "frames_per_second"
+    rows = {}
+    for variant in listing.shown:
         done, planned = len(variant.done), len(variant.trials)
-        rows.append(
+        rows[variant.name] = [
             [
-                variant.name,
                 str(done) if done == planned else f"{done} of {planned}",
                 lead.number(variant.validation(lead)),
                 *(metric.text(variant.test.get(metric.key)) for metric in metrics),
                 parameters(variant.trials[0].params),
                 amount(variant.trials[0].gmacs),
-                *(amount(mean(getattr(t, key) for t in variant.done)) for key in speeds.values()),
+                amount(mean(getattr(trial, key) for trial in variant.done)),
             ]
-        )
-    notes = [*_uncertainty(variants), *_directions(metrics), *_cautions(variants)]
-    return Section(title, [*header, "Params", "GMACs", *speeds], rows, notes)
+        ]
+    header = ["Runs", f"Val. {validated}", *columns, "Params", "GMACs", speed]
+    notes = [*_notes(results, listing, metrics), *_meanings(listing.variants, metrics)]
+    if unlike := _unlike_the_paper(results):
+        notes.append(f"The paper's results are not comparable, and are left out: {unlike}.")
+    return listing.section("test", title, header, rows, notes)
+
+
+def _notes(results: Results, listing: Listing, metrics: list[Metric]) -> list[str]:
+    variants = listing.variants
+    return [
+        *listing.legend,
+        *tuning_notes(results, variants),
+        *_uncertainty(variants),
+        *_directions(metrics),
+        *_cautions(variants),
+    ]
 
 
 def coverage(variants: Sequence[Variant]) -> str:
@@ -91,15 +141,14 @@ def coverage(variants: Sequence[Variant]) -> str:
 def _uncertainty(variants: Sequence[Variant]) -> Iterator[str]:
     lead = lead_metric(variants).key
     if any(trial.fold is not None for trial in finished(variants)):
-        yield "Each seed's folds are pooled, and the figure is the mean over seeds."
+        yield "Each seed's folds are pooled, and the result is the mean over seeds."
     if covered := coverage(variants):
         yield f"In brackets: {covered}"
-    single = [variant.name for variant in variants if len(variant.done) == 1]
+    single = [variant.label for variant in variants if len(variant.done) == 1]
     if all(len(variant.done) < 2 for variant in variants):
         yield "No variant has more than one run, so the noise between seeds is unknown."
     elif single:
-        who = ", ".join(single) if len(single) < 4 else f"{len(single):,} variants"
-        yield f"The noise between seeds is unknown for {who}, with one run."
+        yield f"The noise between seeds is unknown for {listed(single)}, with one run."
     bare = [
         v for v in [*best(variants), *variants] if lead in v.test and not v.test[lead].resampled
     ]
@@ -113,7 +162,7 @@ def _uncertainty(variants: Sequence[Variant]) -> Iterator[str]:
         low, high = wilson(top1, images)
         yield (
             f"The test sample has its own uncertainty: on {counted(images, 'image')}, the top-1 of "
-            f"{bare[0].name} ({percent(top1)}) has a 95% Wilson interval of {percent(low)} "
+            f"{bare[0].label} ({percent(top1)}) has a 95% Wilson interval of {percent(low)} "
             f"to {percent(high)}."
         )
 
@@ -123,10 +172,10 @@ def _directions(metrics: Sequence[Metric]) -> Iterator[str]:
         yield f"Lower is better for {', '.join(losses)}."
 
 
-def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
+def _meanings(variants: Sequence[Variant], metrics: list[Metric]) -> Iterator[str]:
     trials = finished(variants)
     classes = [len(t.data.classes) for t in trials if t.data and "top3" in t.metrics]
-    if classes and min(classes) <= 4:
+    if Metric("top3") in metrics and classes and min(classes) <= 4:
         chance = percent(min(1, 3 / min(classes)))
         yield f"Top-3 says little with {min(classes)} classes: guessing scores {chance}."
     if detectors := [t for t in trials if "map50" in t.metrics and "test" in t.settings]:
@@ -135,37 +184,44 @@ def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
             f"Precision, recall and F1 count boxes with a score of {least} or more. Frames/s is "
             "for the network and suppression, on one image at a time."
         )
+
+
+def _cautions(variants: Sequence[Variant]) -> Iterator[str]:
+    trials = finished(variants)
     if any(t.data and t.data.name.startswith("synthetic") for t in trials):
-        yield "The data is synthetic: these figures say nothing of accuracy in the field."
+        yield "The data is synthetic: these results say nothing of accuracy in the field."
     if len({(t.fold, split_of(t)) for t in trials}) > len({t.fold for t in trials}):
         yield "The variants were not all tested on the same images: compare them with care."
     for variant in variants:
         if members := variant.trials[0].members:
-            yield f"{variant.name} is an ensemble of {counted(len(members), 'model')}."
+            yield f"{variant.label} is an ensemble of {counted(len(members), 'model')}."
 
 
-def _differences(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
+def _differences(results: Results, listing: Listing) -> Iterator[Section]:
     if (statistics := results.statistics) and statistics.differences:
-        title = f"Difference from {results.reference}"
-        yield _changes(title, lead_metric(variants), statistics.differences)
+        title = f"Difference from {label_of(results, results.reference or '')}"
+        yield difference_table("differences", title, statistics.differences, listing)
         for key, found in statistics.subset_differences.items():
-            yield _changes(f"{title}: {key.partition(SUBSET)[2]}", metric_of(variants, key), found)
+            subset, metric = key.partition(SUBSET)[2], metric_of(listing.variants, key)
+            stem = f"differences-{slug(subset)}"
+            yield difference_table(stem, f"{title}: {subset}", found, listing, metric)
 
 
-def _changes(title: str, lead: Metric, found: list[Difference]) -> Section:
-    rows = []
+def difference_table(
+    key: str, title: str, found: list[Difference], listing: Listing, metric: Metric | None = None
+) -> Section:
+    lead, rows = metric or lead_metric(listing.variants), {}
     for difference in found:
         p, undecided = difference.p_value, difference.verdict == "within noise"
-        rows.append(
+        rows[difference.name] = [
             [
-                difference.name,
                 str(difference.pairs),
                 lead.text(difference.change, signed=True),
                 MISSING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}",
                 difference.verdict,
                 lead.number(difference.detectable if undecided else None),
             ]
-        )
+        ]
     if all(difference.change.resampled for difference in found if difference.change):
         notes = ["Paired by test image, seed and fold."]
     else:
@@ -176,71 +232,72 @@ def _changes(title: str, lead: Metric, found: list[Difference]) -> Section:
             "not, so it can exclude zero for a difference that is within noise."
         )
     notes += [why for end, why in _CAVEATS.items() if any(d.verdict.endswith(end) for d in found)]
-    header = ["Variant", "Pairs", f"{lead.label} change", "p", "Verdict", "Detectable"]
+    header = ["Pairs", f"{lead.label} change", "p", "Verdict", "Detectable"]
     unit = "lower is better" if lead.is_loss else "points"
-    return Section(f"{title} ({unit})", header, rows, notes)
+    return listing.section(key, f"{title} ({unit})", header, rows, notes)
 
 
-def _published(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
-    paper = results.published
-    if paper is None or not paper.metrics:
-        return
-    ours = {variant.name: variant for variant in variants}
-    metrics = [metric_of(variants, key) for key in keys_of(paper.metrics.values())]
+def _unlike_the_paper(results: Results) -> str:
+    """Why the paper's results cannot stand beside ours, or nothing if they can."""
+    if (paper := results.published) is None or not paper.metrics:
+        return ""
+    reasons = [f"its data is {paper.dataset}"] * (paper.dataset != results.dataset)
+    reasons += [f"ours is the {results.scale} scale"] * (results.scale != "paper")
+    return ", and ".join(reasons)
+
+
+def _published(paper: Published, listing: Listing) -> Section:
+    metrics = [metric_of(listing.variants, key) for key in keys_of(paper.metrics.values())]
     title, columns = headed("Beside the paper", metrics)
     header = [f"{whose} {column}" for column in columns for whose in ("Our", "Paper's")]
-    rows = []
-    for name in keys_of([[name for name in ours if name in paper.metrics], paper.metrics]):
-        row = [name]
+    rows = {}
+    for variant in (variant for variant in listing.shown if variant.name in paper.metrics):
+        rows[variant.name] = [row := list[str]()]
         for metric in metrics:
-            theirs = paper.metrics[name].get(metric.key)
-            row.append(metric.text(ours[name].test.get(metric.key) if name in ours else None))
+            theirs = paper.metrics[variant.name].get(metric.key)
+            row.append(metric.text(variant.test.get(metric.key)))
             row.append(MISSING if theirs is None else f"{metric.scale * theirs:.4g}")
-        rows.append(row)
-    conditions = []
-    if paper.dataset != results.dataset:
-        conditions.append(f"on other data ({paper.dataset}; ours is {results.dataset})")
-    if results.scale != "paper":
-        conditions.append(f"at another size (ours is the {results.scale} scale)")
-    notes = [f"The paper's figures are quoted, not measured here. Source: {paper.source}"]
-    if conditions:
-        notes.append(f"They were measured {' and '.join(conditions)}, so they are not comparable.")
-    yield Section(title, ["Variant", *header], rows, notes)
+    note = f"The paper's results are quoted, not measured here. Source: {paper.source}"
+    return listing.section("paper", title, header, rows, [note])
 
 
-def _deployment(variants: Sequence[Variant]) -> Section:
-    rows = [
-        [
-            entry.name,
-            percent(entry.top1),
-            "yes" if entry.feasible else "no",
-            *(MISSING if s is None else f"{s:.1f}" for s in (entry.efficiency, entry.scale)),
+def _deployment(listing: Listing) -> Section:
+    rows = {
+        entry.name: [
+            [
+                percent(entry.top1),
+                "yes" if entry.feasible else "no",
+                *(MISSING if s is None else f"{s:.1f}" for s in (entry.efficiency, entry.scale)),
+            ]
         ]
-        for entry in deployments(variants)
-    ]
+        for entry in deployments(listing.variants)
+    }
     note = (
         f"As in the CTFNet paper: feasible means a top-1 of {FEASIBLE_TOP1:.0%} or more. "
         "Efficiency runs from 0 for the most GMACs among these variants to 100 for the fewest, "
         "and scale does the same for parameters."
     )
-    header = ["Variant", "Top-1 (%)", "Feasible", "Efficiency", "Scale"]
-    return Section(DEPLOYMENT, header, rows, [note])
+    header = ["Top-1 (%)", "Feasible", "Efficiency", "Scale"]
+    return listing.section("deployment", "Deployment score", header, rows, [note])
 
 
-def _analyses(variants: Sequence[Variant]) -> Iterator[Section]:
-    for title in keys_of(trial.analyses for trial in finished(variants)):
-        repeats = {v.name: [trial.analyses.get(title, {}) for trial in v.done] for v in variants}
+def _analyses(listing: Listing) -> Iterator[Section]:
+    for title in keys_of(trial.analyses for trial in finished(listing.shown)):
+        repeats = {v.name: [t.analyses.get(title, {}) for t in v.done] for v in listing.shown}
         columns = keys_of(row for runs in repeats.values() for run in runs for row in run.values())
-        rows = [
-            [name, row, *(percent(mean(run.get(row, {}).get(c) for run in runs)) for c in columns)]
+        rows = {
+            name: [
+                [row, *(percent(mean(run.get(row, {}).get(c) for run in runs)) for c in columns)]
+                for row in keys_of(runs)
+            ]
             for name, runs in repeats.items()
-            for row in keys_of(runs)
-        ]
-        yield Section(title, ["Variant", "", *columns], rows, ["In %, mean over runs."], labels=2)
+        }
+        key = slug(title.partition(":")[0])
+        yield listing.section(key, title, ["", *columns], rows, ["In %, mean over runs."], labels=1)
 
 
-def _more(variants: Sequence[Variant], metrics: list[Metric]) -> Section:
-    rows = [[v.name, *(m.text(v.test.get(m.key)) for m in metrics)] for v in variants if v.done]
+def _more(listing: Listing, metrics: list[Metric]) -> Section:
+    rows = {v.name: [[m.text(v.test.get(m.key)) for m in metrics]] for v in listing.shown if v.done}
     meanings = {
         "harmonic_f1": "Harmonic F1 is the ResPNet paper's F1: the harmonic mean of macro "
         "precision and macro recall.",
@@ -248,5 +305,7 @@ def _more(variants: Sequence[Variant], metrics: list[Metric]) -> Section:
         "nll": "NLL is the negative log-likelihood.",
     }
     notes = [meanings[metric.key] for metric in metrics if metric.key in meanings]
-    title, columns = headed("More test figures", metrics)
-    return Section(title, ["Variant", *columns], rows, [*notes, *_directions(metrics)], detail=True)
+    title, columns = headed("More test metrics", metrics)
+    return listing.section(
+        "more", title, columns, rows, [*notes, *_directions(metrics)], detail=True
+    )

@@ -1,4 +1,4 @@
-"""The report in a terminal. A wide table continues below; no name or figure is ever cut."""
+"""The report in a terminal. A wide table continues below; no name or number is ever cut."""
 
 from collections.abc import Iterator
 
@@ -9,31 +9,36 @@ from rich.table import Table
 from rich.text import Text
 
 from pvjax.report.outline import outline
-from pvjax.report.results import Results
+from pvjax.report.results import Comparison, Results
 from pvjax.report.section import Section
 from pvjax.report.text import one_line
 
 _GAP = 2
 
 
-def print_results(results: Results, console: Console) -> None:
+def print_results(results: Results | Comparison, console: Console) -> None:
+    """The verdict comes last, where the eye is when the command ends."""
+
     def write(line: str, style: str = "") -> None:
         console.print(Text(one_line(line), style), soft_wrap=not console.is_terminal)
 
-    report = outline(results)
-    write(report.title, "bold")
-    for line in report.summary:
-        write(line)
-    for section in report.sections:
-        if section.detail:
-            continue
-        console.line()
-        write(section.title, "bold")
-        for table in _tables(section, console.width):
-            console.print(table, crop=False)
+    first, *rest = outline(results, "terminal")
+    for chapter in [*rest, first]:
+        write(chapter.title, "bold")
+        for line in chapter.preface:
+            write(line)
+        for section in (section for section in chapter.sections if not section.detail):
             console.line()
-        for note in section.notes:
-            write(note, "dim" if section.rows else "")
+            write(section.title, "bold")
+            for table in _tables(section, console.width):
+                console.print(table, crop=False)
+                console.line()
+            for note in section.notes:
+                write(note, "dim" if section.rows else "")
+        console.line()
+        for line in chapter.verdict:
+            write(line)
+        console.line(chapter is not first)
 
 
 def _tables(section: Section, width: int) -> Iterator[Table]:
@@ -62,6 +67,6 @@ def _tables(section: Section, width: int) -> Iterator[Table]:
         )
         for i in block:
             table.add_column(Text(header[i]), justify="left" if i in labels else "right")
-        for row in rows:
-            table.add_row(*(Text(row[i]) for i in block))
+        for index, row in enumerate(rows):
+            table.add_row(*(Text(row[i], "bold" * (index in section.best)) for i in block))
         yield table

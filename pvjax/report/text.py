@@ -44,6 +44,11 @@ def latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", one_line(text).translate(_LATEX))
 
 
+def slug(text: str) -> str:
+    """Safe in a file's name and in a LaTeX label."""
+    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:40].strip("-")
+
+
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
     """A column for every key, in first-seen order. A missing value or None is an empty cell."""
     columns = list(dict.fromkeys(key for row in rows for key in row))

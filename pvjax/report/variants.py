@@ -1,7 +1,8 @@
 """Trials gathered into variants. Only a finished trial ever enters a figure."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from pvjax.report.figures import Metric
 from pvjax.report.intervals import ROUNDING, mean
@@ -11,13 +12,15 @@ from pvjax.tasks.scores import SUBSET
 
 @dataclass(frozen=True)
 class Variant:
-    """The trials of one name: repeats that differ in seed and fold alone."""
+    """Repeats that differ in seed and fold alone: if tuned, those of the best of `candidates`."""
 
     name: str
+    label: str
     trials: list[TrialResult]
     test: dict[str, Estimate]
+    candidates: list["Variant"] = field(default_factory=list)
 
-    @property
+    @cached_property
     def done(self) -> list[TrialResult]:
         return [trial for trial in self.trials if trial.status == "done"]
 
@@ -32,11 +35,29 @@ class Variant:
 
 
 def variants_of(results: Results) -> list[Variant]:
-    by_name: dict[str, list[TrialResult]] = {}
+    by_name: dict[str, dict[str, list[TrialResult]]] = {}
     for trial in results.trials:
-        by_name.setdefault(trial.name, []).append(trial)
+        by_name.setdefault(trial.variant or trial.name, {}).setdefault(trial.name, []).append(trial)
     figures = results.statistics.figures if results.statistics else {}
-    return [Variant(name, trials, figures.get(name, {})) for name, trials in by_name.items()]
+    variants = []
+    for name, runs in by_name.items():
+        label = label_of(results, name)
+        candidates = [Variant(name, label, own, figures.get(name, {})) for own in runs.values()]
+        variants.append(replace(_tuned(candidates), candidates=candidates))
+    return variants
+
+
+def label_of(results: Results, name: str) -> str:
+    """A label for `rising` also serves in `rising,depth=3`."""
+    labels = results.labels
+    return labels.get(name) or ",".join(labels.get(word, word) for word in name.split(","))
+
+
+def _tuned(candidates: list[Variant]) -> Variant:
+    """A candidate that lacks a run does not compete: its mean would be over other images."""
+    most = max(len(candidate.done) for candidate in candidates)
+    whole = [candidate for candidate in candidates if len(candidate.done) == most]
+    return next(iter(best(whole)), whole[0]) if len(whole) > 1 else whole[0]
 
 
 def finished(variants: Sequence[Variant]) -> list[TrialResult]:
@@ -60,7 +81,8 @@ def metrics_of(variants: Sequence[Variant]) -> list[Metric]:
 
 def lead_metric(variants: Sequence[Variant]) -> Metric:
     """The figure that ranks and compares variants: the task's first."""
-    return next(iter(metrics_of(variants)), Metric("top1"))
+    keys = (key for variant in variants for trial in variant.done for key in trial.metrics)
+    return metric_of(variants, next(keys, "top1"))
 
 
 def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
@@ -74,6 +96,20 @@ def best(variants: Sequence[Variant]) -> list[Variant]:
     """The variant that leads on validation, and any that tie with it."""
     ranking = ranked(variants)
     return [variant for variant, score in ranking if abs(ranking[0][1] - score) < ROUNDING]
+
+
+def shortlist(variants: Sequence[Variant], reference: str | None, most: float) -> list[Variant]:
+    """All, if they are at most `most`. Else half as many, best first, and the reference."""
+    if len(variants) <= most:
+        return list(variants)
+    leaders = [variant for variant, _ in ranked(variants)][: int(most) // 2]
+    names = {variant.name for variant in leaders}
+    return leaders + [v for v in variants if v.name == reference and v.name not in names]
+
+
+def majority(variant: Variant) -> float | None:
+    """The top-1 of always answering the training split's largest class."""
+    return mean(trial.data.majority_top1 for trial in variant.done if trial.data)
 
 
 def split_of(trial: TrialResult) -> tuple[object, ...]:

@@ -1,13 +1,17 @@
-"""Gather whatever has ended in a workdir into its reports."""
+"""Gather whatever has ended in a workdir into its reports, or in several into one."""
 
+import json
 import zipfile
+from collections.abc import Sequence
 
 from etils import epath
 
 from pvjax import console
-from pvjax.report.results import Results
-from pvjax.report.variants import ranked, variants_of
-from pvjax.report.write import write_page, write_plot, write_tables
+from pvjax.errors import InputError
+from pvjax.report.results import Comparison, Results
+from pvjax.report.statistics import differences
+from pvjax.report.variants import lead_metric, ranked, variants_of
+from pvjax.report.write import in_the_way, write_page, write_tables
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import is_known, task_class
 from pvjax.tasks.scores import Gallery
@@ -19,9 +23,43 @@ def merge(workdir: Workdir, page: bool = True) -> Results:
         results = workdir.results(workdir.manifest())
         write_tables(results, workdir.path)
         if page:
-            write_plot(results, workdir.path)
             write_page(results, workdir.path, _gallery(results, workdir.path))
     return results
+
+
+def compare(workdirs: Sequence[Workdir], folder: epath.Path) -> Comparison:
+    """One report in `folder`. The workdirs are only read, and the first is the reference."""
+    names = [workdir.path.name for workdir in workdirs]
+    if len(set(names) - {""}) < len(names):
+        names = [str(workdir.path) for workdir in workdirs]
+    if len(set(names)) < len(names):
+        raise InputError("a workdir is given twice. Give each one once.")
+    if (name := in_the_way(folder)) and not _holds_a_comparison(folder):
+        raise InputError(f"{folder} holds a {name} that would be lost. Give another --out.")
+    parts, metric_sums = {}, {}
+    for name, workdir in zip(names, workdirs, strict=True):
+        results, trials = workdir.results(workdir.manifest()), []
+        for trial in results.trials:
+            trials.append(trial.model_copy(update={"dir": str(workdir.path / trial.dir)}))
+            metric_sums[trials[-1].dir] = workdir.metric_sums(trial) or {}
+        parts[name] = results.model_copy(update={"trials": trials})
+    comparison = Comparison(workdirs=parts)
+    first = {variant.name: variant for variant in variants_of(parts[names[0]])}
+    for name in names[1:]:
+        variants = variants_of(parts[name])
+        pairs = [(variant, first[variant.name]) for variant in variants if variant.name in first]
+        found = differences(pairs, lead_metric(variants), lambda trial: metric_sums[trial.dir])
+        comparison.differences[name] = found if any(d.pairs for d in found) else []
+    write_tables(comparison, folder)
+    write_page(comparison, folder)
+    return comparison
+
+
+def _holds_a_comparison(folder: epath.Path) -> bool:
+    try:
+        return set(json.loads((folder / "results.json").read_bytes())) == {*Comparison.model_fields}
+    except (FileNotFoundError, ValueError, TypeError):
+        return False
 
 
 def _gallery(results: Results, workdir: epath.Path) -> Gallery | None:
