@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     what = parser.add_mutually_exclusive_group(required=True)
-    what.add_argument("--exp", metavar="NAME|FILE.toml", help="the experiment")
+    what.add_argument("--exp", metavar="NAME|FILE.toml|WORKDIR", help="the experiment")
     what.add_argument("--list", action="store_true", help="list the shipped experiments")
     parser.add_argument(
         "--scale",
@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="quick: minutes on a laptop; medium: about an hour; paper: as published",
     )
     parser.add_argument(
-        "--only", nargs="+", action="extend", metavar="TRIAL", help="variants or trial folders"
+        "--only", nargs="+", action="extend", metavar="TRIAL", help="variants, folders or patterns"
     )
     parser.add_argument("--shard", metavar="I/N", help="be worker I (from 0) of N in one workdir")
     parser.add_argument("--halving", action="store_true", help="stop poor variants early")
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
-    from pvjax import runtime
+    from pvjax import console, runtime
     from pvjax.sweep.experiment import parse_assignments
 
     overrides = parse_assignments(args.set or ())
@@ -96,8 +96,8 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     only = args.only or ()
     sweep = Sweep(experiment, args.scale, overrides, args.data, args.seeds, only, args.shard)
     if args.dry_run:
-        rows = sweep.dry_run_on(target, args.in_child) if target else sweep.dry_run()
-        output.emit(args.format, rows)
+        output.emit(args.format, sweep.dry_run(target, args.in_child))
+        console.say(sweep.totals(timed=not target))
         return 0
     with _cache_in_bucket(args.workdir) if is_remote(args.workdir) else contextlib.nullcontext():
         launch = sweep.open(args.workdir, args.halving)
@@ -105,7 +105,9 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
             launch.train(stop, args.profile)
     if not is_writer():
         return 0
-    output.emit_results(args.format, launch.report())
+    output.emit_results(args.format, results := launch.report())
+    if args.format == "table":
+        output.suggest(results, launch.workdir.path, args.words)
     return 0 if launch.flawless else 1
 
 

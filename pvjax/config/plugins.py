@@ -143,18 +143,18 @@ def check_options(
 def location(error: BaseException) -> str | None:
     """The innermost line of the user's code on the way to this error, as `file:line`."""
     for cause in causes(error):
-        if isinstance(cause, SyntaxError) and cause.filename and _is_users(cause.filename):
+        if isinstance(cause, SyntaxError) and cause.filename and is_users(cause.filename):
             return f"{cause.filename}:{cause.lineno}"
         for frame in reversed(traceback.extract_tb(cause.__traceback__)):
-            if _is_users(frame.filename):
+            if is_users(frame.filename):
                 return f"{frame.filename}:{frame.lineno}"
     return None
 
 
-def _is_users(file: str) -> bool:
+def is_users(file: str) -> bool:
     """A module that the user named, or any source that is neither ours nor installed."""
     installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-    known = installed or any(map(Path(file).is_relative_to, (_PVJAX, _STANDARD_LIBRARY)))
+    known = installed or any(Path(file).is_relative_to(x) for x in (_PVJAX, _STANDARD_LIBRARY))
     generated = file.startswith(("<frozen", "<string")) or not linecache.getlines(file)
     return file in _modules.values() or not (known or generated)
 

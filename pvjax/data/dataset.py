@@ -7,7 +7,7 @@ import hashlib
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,14 @@ MAX_WARNINGS = 20
 MIN_PICTURES = 3  # One each to train, validate and test on.
 
 _warned: set[str] = set()
+
+
+class Outline(NamedTuple):
+    """What a data set is likely to hold, before it is prepared."""
+
+    classes: int
+    image_shape: tuple[int, int, int]
+    images: int
 
 
 class Masker(Protocol):

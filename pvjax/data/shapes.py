@@ -8,7 +8,14 @@ import numpy as np
 
 from pvjax.data.annotations import Shape, alike, boxes_of, upright_shapes
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, default_size, infer_image_shape, short_hash, warn_once
+from pvjax.data.dataset import (
+    Dataset,
+    Outline,
+    default_size,
+    infer_image_shape,
+    short_hash,
+    warn_once,
+)
 from pvjax.data.index import Index
 from pvjax.data.polygons import rasterise
 from pvjax.data.sizing import sizes_by_class, suited_side
@@ -121,20 +128,21 @@ def open_annotated(config: DataConfig, for_pixels: bool = False) -> Annotated:
     return Annotated(index, config)
 
 
-def infer_shapes(config: DataConfig, for_pixels: bool = False) -> tuple[int, tuple[int, int, int]]:
-    """The number of classes and the image shape, with nothing painted, resized or cached."""
+def infer_shapes(config: DataConfig, for_pixels: bool = False) -> Outline:
+    """With nothing painted, resized or cached."""
     if _is_absent(config.source):
-        return 1, (*(config.size or (256, 336)), 1)
+        return Outline(1, (*(config.size or (256, 336)), 1), 1000)
     if (index := _scan(config, for_pixels)) is None or not index.labelled:
         bands = 1 if config.modality == "thermal" else 3 if config.modality == "visible" else 4
-        return len(benchmark.CLASSES), (*(config.size or benchmark.SIZE), bands)
+        shape = (*(config.size or benchmark.SIZE), bands)
+        return Outline(len(benchmark.CLASSES), shape, config.paint or 1000)
     labels = {class_key(x.label) for s in index.samples if s.target for x in s.target.shapes}
     classes = max(1, sum(_is_wanted(x, config) for x in labels))
     if config.max_side != "auto" or config.size:
-        return classes, infer_image_shape(index, config)
+        return Outline(classes, infer_image_shape(index, config), len(index))
     height, width, channels = infer_image_shape(index, config.model_copy(update={"max_side": 4096}))
     side = _suited_side(index, config, height, width)
-    return classes, (*default_size(height, width, side), channels)
+    return Outline(classes, (*default_size(height, width, side), channels), len(index))
 
 
 def _suited_side(index: Index, config: DataConfig, height: float, width: float) -> int:

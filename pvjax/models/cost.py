@@ -1,5 +1,6 @@
 """Parameters and multiply-accumulates, from shapes alone."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable
@@ -25,13 +26,13 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
     products of attention, norms or resizes, nor the savings of `pvjax.ops`.
     """
     variables, macs = traced(module, image_shape)
-    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), macs / 1e9)
+    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), sum(macs.values()) / 1e9)
 
 
 @functools.cache
-def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[str, Any], int]:
-    """For one image: the shapes of the variables and of each layer's output, and the MACs."""
-    macs = []
+def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[str, Any], dict]:
+    """For one image: the shapes of the variables and of each layer's output, and its MACs."""
+    macs = collections.Counter[tuple[str, ...]]()
 
     def count(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
         output, layer = call(*args, **kwargs), context.module
@@ -39,7 +40,7 @@ def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[s
             features = np.size(getattr(layer, "features", 1))  # Several axes in attention.
             for name, value in layer.variables.get("params", {}).items():
                 if name.startswith("kernel") and isinstance(value, jax.Array):
-                    macs.append(value.size * math.prod(output.shape[:-features]))
+                    macs[layer.path] += value.size * math.prod(output.shape[:-features])
         return output
 
     def init(images: jax.Array) -> Any:
@@ -47,4 +48,4 @@ def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[s
 
     with ops.stock(), nn.intercept_methods(count):
         variables = jax.eval_shape(init, jax.ShapeDtypeStruct((1, *image_shape), np.float32))
-    return variables, sum(macs)
+    return variables, macs

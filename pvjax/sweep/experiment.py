@@ -1,6 +1,7 @@
-"""Experiment files: TOML with a base config, named variants, a grid and scales."""
+"""Experiment files: TOML with a base config, named variants, axes and scales."""
 
 import ast
+import math
 import os
 import re
 import tomllib
@@ -10,7 +11,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from etils import epath
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from pvjax.config import plugins
 from pvjax.config.schema import Section, flatten, parse
@@ -27,15 +28,47 @@ _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+)
 
 _IN_WHEEL = Path(__file__).parents[1] / "experiments"
 SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "experiments"
+_OURS = """
+    array_segmentation baselines cbam_ablation ctfnet ctfnet_ablation ctfnet_base detect
+    distillation efficientnet_cbam efficientnet_scaling encoder_depth fusion_kind fusion_landscape
+    fusion_ratio fusion_ratio_sgd hot_cells hot_cells_temperatures mfnet_ablation modality open_set
+    pv_defects ratio_by_depth respnet respnet_ablation robustness sdnet_transfer segment
+    synthetic_pairs thermal_best visible_best yolo_fusion
+""".split()  # noqa: SIM905
+"""The experiments and recipes there that an upgrade may change. A clone also holds its user's."""
 
 Settings = dict[str, Any]
 """Values by dotted key."""
 
 
+Values = Annotated[list[Any], Field(min_length=1)]
+
+
+class Range(Section):
+    """An axis of `[space]`, with both ends included."""
+
+    min: float = Field(strict=True)
+    max: float = Field(strict=True)
+    log: bool = Field(False, strict=True)
+
+    def at(self, fraction: float, whole: bool = False) -> float:
+        """The value at this fraction of the range, to four significant digits of its width."""
+        low, high = (
+            (math.ceil(self.min), math.floor(self.max) + 1) if whole else (self.min, self.max)
+        )
+        value = low * (high / low) ** fraction if self.log else low + (high - low) * fraction
+        if whole:
+            return math.floor(value)
+        digits = 3 - math.floor(math.log10(min(value, high - low) if self.log else high - low))
+        return min(max(round(value, digits), low), high)
+
+
 class Experiment(Section):
     """An experiment at one scale.
 
-    `shipped` names the settings and entries that no file of the user's has set.
+    `shipped` names the settings and entries that no file of the user's has set. `tuned` gives
+    the variant that each candidate of an expanded `tune` belongs to. With a `workdir`, the
+    experiment is the plan that is stored there.
     """
 
     name: str
@@ -47,12 +80,60 @@ class Experiment(Section):
     published: Published | None = None
     settings: Settings = {}
     variants: dict[str, dict[str, Any]] = {}
-    grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    grid: dict[str, Values] = {}
+    space: dict[str, Range | Values] = {}
+    samples: int | None = Field(None, ge=1)
+    tune: dict[str, Values] = {}
     ensembles: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
     shipped: frozenset[str] = frozenset()
+    tuned: dict[str, str] = {}
+    workdir: str | None = None
+
+    @field_validator("space", mode="before")
+    @classmethod
+    def _has_valid_axes(cls, space: Any) -> Any:
+        return _axes(space, "") if isinstance(space, dict) else space
 
 
-OWN_KEYS = tuple(k for k in Experiment.model_fields if k not in ("name", "settings", "shipped"))
+def _axes(table: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """The lists and ranges of `[space]` by dotted key. A table of plain values is a range."""
+    axes: dict[str, Any] = {}
+    for name, axis in table.items():
+        key = prefix + name
+        tables = isinstance(axis, dict) and any(isinstance(x, dict | list) for x in axis.values())
+        if tables:
+            axes |= _axes(axis, f"{key}.")
+            continue
+        if isinstance(axis, dict) and axis.keys() & Range.model_fields.keys():
+            axis = parse(Range, axis, f"space.{key}")
+            if axis.min >= axis.max or (axis.log and axis.min <= 0):
+                bounds = "0 < min < max, as log = true" if axis.log else "min < max"
+                raise ValueError(
+                    f"space.{key} runs from {axis.min} to {axis.max}. It needs {bounds}."
+                )
+        if not isinstance(axis, Range | list) or not axis:
+            raise ValueError(
+                f"space.{key} = {axis!r} is not valid. Give a list of values, or a range such as "
+                "{ min = 0.1, max = 1, log = true }."
+            )
+        axes[key] = axis
+    return axes
+
+
+_INTERNAL = ("name", "settings", "shipped", "tuned", "workdir")
+OWN_KEYS = tuple(key for key in Experiment.model_fields if key not in _INTERNAL)
+
+
+def layered(*layers: Settings) -> Settings:
+    """Later settings win, and a whole list replaces the elements that were set before it."""
+    merged: Settings = {}
+    for layer in layers:
+        lists = (re.split(r"\.\d+(?:\.|$)", key)[0] for key in merged)
+        merged = {
+            k: merged[k] for k, whole in zip(merged, lists, strict=True) if whole not in layer
+        }
+        merged |= layer
+    return merged
 
 
 def shipped_names() -> list[str]:
@@ -60,13 +141,15 @@ def shipped_names() -> list[str]:
 
 
 def load_experiment(spec: str | os.PathLike[str] | Mapping[str, Any], scale: str) -> Experiment:
-    """`spec` is a shipped experiment's name, a file, or a file's entries and perhaps a `name`."""
+    """`spec` is a shipped experiment's name, a file, a workdir, or a file's entries."""
     if scale not in SCALES:
         raise unknown("scale", scale, SCALES)
     if isinstance(spec, Mapping):
         document = _plain(spec)
         name = document.pop("name", "experiment")
         path = epath.Path(f"{name}.toml")
+    elif workdir := _workdir(os.fspath(spec)):
+        return Experiment(name=workdir, workdir=workdir)
     else:
         path = _find(os.fspath(spec), epath.Path())
         document = _toml(path)
@@ -119,6 +202,14 @@ def _value(text: str) -> Any:
         return [_value(part.strip()) for part in text[1:-1].split(",")] if listed else text
 
 
+def _workdir(spec: str) -> str | None:
+    path = open_path(spec).expanduser()
+    if path.name == "sweep.json":
+        return str(path.parent)
+    is_folder = spec not in shipped_names() and not spec.lower().endswith(".toml")
+    return spec if is_folder and (path / "sweep.json").exists() else None
+
+
 def _find(spec: str, beside: epath.Path) -> epath.Path:
     path = open_path(spec).expanduser()
     path = path if path.is_absolute() or "://" in spec else beside / path
@@ -148,10 +239,11 @@ def _merged(document: dict[str, Any], path: epath.Path, scale: str, depth: int) 
         if not isinstance(layer, dict):
             raise InputError(f"{path}: `{scale}` must be a table. Write [{scale}].")
         own = {key: layer.pop(key) for key in OWN_KEYS if key in layer}
-        if isinstance(own.get("grid"), dict):
-            own["grid"] = flatten(own["grid"])
-        merged |= own | {"settings": merged["settings"] | flatten(layer)}
-        if Path(str(path)).is_relative_to(SHIPPED):
+        own |= {
+            key: flatten(own[key]) for key in ("grid", "tune") if isinstance(own.get(key), dict)
+        }
+        merged |= own | {"settings": layered(merged["settings"], flatten(layer))}
+        if Path(str(path)).is_relative_to(SHIPPED) and path.stem in _OURS:
             merged["shipped"] |= {*OWN_KEYS, *flatten(layer)}
         else:
             merged["shipped"] -= {*own, *flatten(layer)}

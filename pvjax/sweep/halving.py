@@ -37,7 +37,8 @@ def halve(workdir: Workdir, trials: list[Trial], run: Callable[[list[Trial], flo
             for n in names
         }
         ranking = sorted(names, key=lambda name: -sum(scores[name]) / len(scores[name]))
-        kept = {*ranking[: math.ceil(len(names) / KEPT_ONE_IN)], reference}
+        kept = {t.name for t in trials if (t.variant or t.name) == reference}
+        kept |= {*ranking[: math.ceil(len(names) / KEPT_ONE_IN)]}
         names, count = [name for name in names if name in kept], len(names)
         console.say(
             f"After {fraction:.0%} of their epochs, {len(names)} of {count} variants go on."

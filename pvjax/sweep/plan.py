@@ -1,36 +1,38 @@
 """An experiment, expanded into checked trials."""
 
+import fnmatch
 import functools
 import hashlib
 import itertools
-import json
-import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pydantic import BaseModel, Field
 
-from pvjax.config import plugins
-from pvjax.config.schema import flatten, keys
 from pvjax.errors import InputError, unknown
-from pvjax.sweep.experiment import OWN_KEYS, SCALES, Experiment, Settings
+from pvjax.sweep.design import MAX_TRIALS, config_of, expanded
+from pvjax.sweep.experiment import Experiment, Settings, layered
 from pvjax.tasks.config import TrialConfig
-from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of, task_class
-
-MAX_TRIALS = 100_000
+from pvjax.tasks.registry import parse_config, task_class
+from pvjax.weights.fingerprint import Fingerprint
 
 
 class Trial(BaseModel):
     """A variant on one seed and fold, or an ensemble, which has the config of its first member.
 
     `settings` is the config as plain data, so that a report needs none of the user's classes.
+    Under `[tune]`, `name` is a candidate's, and `variant` is that name without the tuned values.
+    `inputs` and `code` are the rest of what decides its result: see `identity`.
     """
 
     name: str
     dir: str
     settings: dict[str, Any] = Field(alias="config")
     members: list[str] = []
+    variant: str | None = None
+    inputs: dict[str, str] = {}
+    code: Fingerprint | None = None
 
     @functools.cached_property
     def config(self) -> TrialConfig:
@@ -38,42 +40,81 @@ class Trial(BaseModel):
 
     @property
     def fold(self) -> int | None:
-        return self.config.data.fold if self.config.data.folds else None
+        return self.settings["data"]["fold"] if self.settings["data"]["folds"] else None
+
+    @property
+    def place(self) -> tuple[str, int | None, int | None]:
+        """Its name, seed and fold, which no other trial of a sweep has."""
+        return self.name, None if self.members else self.settings["seed"], self.fold
 
 
 def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
-    """Every trial, seed by seed, so that a whole table comes early; then the ensembles."""
-    variants = expand(experiment)
-    if len(variants) * experiment.seeds > MAX_TRIALS:
-        raise InputError(f"{experiment.name} has over {MAX_TRIALS:,} trials. Shrink it.")
-    trials = []
-    for name, changes in variants.items():
-        settings = experiment.settings | changes | overrides
-        config = _config(settings, f"{experiment.name}, variant {name}" if changes else name)
+    """Every trial, seed by seed, so that a whole table comes early; then the ensembles.
+
+    With `run.keep = "best"` they go variant by variant, so that few wait to be judged.
+    """
+    experiment, trials = expanded(experiment), list[Trial]()
+    for name, changes in experiment.variants.items():
+        settings = layered(experiment.settings, changes, overrides)
+        config = config_of(settings, f"{experiment.name}, variant {name}" if changes else name)
         every_fold = config.data.folds and "data.fold" not in settings
         folds = range(config.data.folds or 0) if every_fold else [config.data.fold]
+        if len(trials) + experiment.seeds * len(folds) > MAX_TRIALS:
+            raise InputError(f"{experiment.name} has over {MAX_TRIALS:,} trials. Shrink it.")
         for seed, fold in itertools.product(range(experiment.seeds), folds):
             data = config.data.model_copy(update={"fold": fold})
             repeat = config.model_copy(update={"seed": config.seed + seed, "data": data})
-            trials.append(_trial(name, repeat))
-    trials.sort(key=lambda trial: (trial.config.seed, trial.fold or 0))
+            trials.append(_trial(name, repeat, variant=experiment.tuned.get(name)))
+    if experiment.tuned and (experiment.ensembles or needed(trials)):
+        raise InputError(
+            "[tune] leaves open which trials a variant has, so it cannot go with ensembles or "
+            "@variant. Tune first, and then set the values that won."
+        )
+    if all(trial.config.run.keep == "all" for trial in trials):
+        trials.sort(key=lambda trial: (trial.config.seed, trial.fold or 0))
+    else:
+        trials = _keeping(trials, needed(trials).union(*experiment.ensembles.values()))
     trials += _ensembles(experiment, trials)
 
-    names = list(dict.fromkeys(trial.name for trial in trials))
+    names = list(dict.fromkeys(trial.variant or trial.name for trial in trials))
     if experiment.reference and experiment.reference not in names:
         raise unknown("reference", experiment.reference, names)
+    words = dict.fromkeys(word for t in trials for word in (t.name, *t.name.split(",")))
+    for label in experiment.labels if "labels" not in experiment.shipped else ():
+        if label not in words and label not in names:
+            raise unknown("variant in [labels]", label, words)
     if len({trial.dir.casefold() for trial in trials}) < len(trials):
         raise InputError(f"two trials of {experiment.name} have one name. Rename a variant.")
     return trials
 
 
+def one_of_each(trials: Iterable[Trial]) -> dict[str, Trial]:
+    """The first trial of each name, ensembles aside."""
+    first: dict[str, Trial] = {}
+    for trial in trials:
+        if not trial.members:
+            first.setdefault(trial.name, trial)
+    return first
+
+
+def needed(trials: Sequence[Trial]) -> set[str]:
+    """The variants whose models these trials read as `@variant`."""
+    models = (m for t in one_of_each(trials).values() for m in t.config.earlier_models.values())
+    return {model[1:] for model in models if model.startswith("@")}
+
+
 def select(trials: list[Trial], only: Sequence[str], shard: str | None) -> list[Trial]:
-    """The trials named by variant or folder, and of those every N-th from the I-th on."""
-    known = dict.fromkeys([trial.name for trial in trials] + [trial.dir for trial in trials])
-    for name in only:
-        if name not in known:
-            raise unknown("trial", name, known)
-    chosen = [t for t in trials if not only or t.name in only or t.dir in only]
+    """Those whose variant or folder matches a pattern, and of them every N-th from the I-th."""
+    known = dict.fromkeys(name for t in trials for name in (t.variant or t.name, t.name, t.dir))
+    named = set()
+    for pattern in only:
+        found = (
+            [n for n in known if fnmatch.fnmatchcase(n, pattern)] if pattern not in known else []
+        )
+        if not found and pattern not in known:
+            raise unknown("trial", pattern, known)
+        named |= {pattern, *found}
+    chosen = [t for t in trials if not only or not named.isdisjoint((t.variant, t.name, t.dir))]
     members = {member for trial in chosen for member in trial.members}
     wanted = members | {trial.dir for trial in chosen}
     single = [trial for trial in trials if trial.dir in wanted and not trial.members]
@@ -83,6 +124,12 @@ def select(trials: list[Trial], only: Sequence[str], shard: str | None) -> list[
     if not match or int(match[1]) >= int(match[2]):
         raise InputError(f"--shard {shard} is not valid. Give I/N with I from 0 to N − 1, as 0/4.")
     return single[int(match[1]) :: int(match[2])]
+
+
+def needs(trials: list[Trial], trial: Trial) -> dict[str, Trial]:
+    """The trials whose models this one reads, by their `@variant`."""
+    names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
+    return {name: sibling(trials, trial, name) for name in names}
 
 
 def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:
@@ -97,62 +144,30 @@ def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:
     )
 
 
-def expand(experiment: Experiment) -> dict[str, Settings]:
-    """The named variants, times the grid."""
-    named = {name: flatten(changes) for name, changes in experiment.variants.items()}
-    grid = experiment.grid
-    if math.prod(map(len, grid.values())) > MAX_TRIALS:
-        raise InputError(
-            f"the grid of {experiment.name} has over {MAX_TRIALS:,} points. Shrink it."
-        )
-    ends = [key.rpartition(".")[2] for key in grid]
-    labels = [end if ends.count(end) == 1 else key for key, end in zip(grid, ends, strict=True)]
-    variants = {}
-    for name, changes in (named or {"": {}}).items():
-        for values in itertools.product(*grid.values()):
-            words = [_word(*pair) for pair in zip(labels, values, strict=True)]
-            title = ",".join(filter(None, [name, *words])) or experiment.name
-            variants[title] = changes | flatten(dict(zip(grid, values, strict=True)))
-    return variants
-
-
-def _word(label: str, value: Any) -> str:
-    text = "_".join(map(str, value)) if isinstance(value, list) else str(value)
-    return text if label == "name" else f"{label}={text}"
-
-
-def _config(settings: Settings, where: str) -> TrialConfig:
-    for key in plugins.KEYS:
-        plugins.import_named(settings.get(key), key)
-    schema = schema_of(task) if is_known(task := str(settings.get("task"))) else TrialConfig
-    known = [key.split(".") for key in {**all_keys(), **keys(schema)}]
-    for key in settings:
-        first = key.partition(".")[0]
-        # For a setting without its section, the config's own error names the full key.
-        if not any(first == words[0] or key == words[-1] for words in known):
-            valid = [*dict.fromkeys(words[0] for words in known), *OWN_KEYS, *SCALES, "extends"]
-            raise InputError(f"{where}: in {key}, {unknown('key', first, valid)}")
-    config = parse_config(settings, where)
-    try:
-        json.dumps(config.model.options)
-    except TypeError as error:
-        raise InputError(
-            f"{where}: model.options cannot be stored ({error}). Give numbers and text, or "
-            "register a module that has this value."
-        ) from None
-    return config
-
-
-def _trial(name: str, config: TrialConfig, members: Sequence[str] = ()) -> Trial:
+def _trial(
+    name: str, config: TrialConfig, members: Sequence[str] = (), variant: str | None = None
+) -> Trial:
     safe = re.sub(r"[^\w=,+.-]", "_", name).lstrip(".-")[:60]
     if safe != name:
         safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
     fold = f"_fold{config.data.fold}" if config.data.folds else ""
     kind = "_ensemble" * (not safe.endswith("ensemble")) if members else f"_seed{config.seed}"
     settings = config.model_dump(mode="json")
-    trial = Trial(name=name, dir=safe + kind + fold, config=settings, members=list(members))
+    trial = Trial(
+        name=name, dir=safe + kind + fold, config=settings, members=list(members), variant=variant
+    )
     trial.config = config
     return trial
+
+
+def _keeping(trials: list[Trial], names: set[str]) -> list[Trial]:
+    """These variants keep their models whatever they score, as others are made from them."""
+
+    def kept(trial: Trial) -> Trial:
+        run = trial.config.run.model_copy(update={"keep": "all"})
+        return _trial(trial.name, trial.config.model_copy(update={"run": run}))
+
+    return [kept(trial) if trial.name in names else trial for trial in trials]
 
 
 def _ensembles(experiment: Experiment, trials: list[Trial]) -> list[Trial]:

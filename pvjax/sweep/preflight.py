@@ -9,6 +9,7 @@ import flax.linen as nn
 import jax
 from flax.traverse_util import flatten_dict
 
+from pvjax import console
 from pvjax.config import plugins
 from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
@@ -32,7 +33,7 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
     """Refuse what would fail later. Returns the network and the images that it will likely get."""
     config = trial.config
     build(config.model.name, 2, config.model.options)
-    classes, shape = inferred_shapes(task_class(config.task), config.data)
+    classes, shape, _ = inferred_shapes(task_class(config.task), config.data)
     module = static_part(build(config.model.name, classes, config.model.options))
     cost_of(config.model.name, module, shape)
     check_hooks(config, classes, shape)
@@ -43,6 +44,8 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
         check_source(source)
     for model in config.earlier_models.values():
         sibling(trials, trial, model) if model.startswith("@") else locate(model)
+    if config.train.rows == 1:
+        _check_batch_norms(module, shape)
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
     if config.train.views:
@@ -93,6 +96,14 @@ def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
     } | ({"imports": own} if own else {})
 
 
+def trained_cost(trial: Trial, module: nn.Module, shape: Shape) -> Cost:
+    """Of the layers outside a cached trunk."""
+    config, macs = trial.config, traced(module, shape)[1]
+    trunk = find_trunk(module, config.model.freeze, shape) if config.train.views else None
+    outside = (count for path, count in macs.items() if not (trunk and trunk.holds(("", *path))))
+    return Cost(_size(module, shape, "params", trunk), sum(outside) / 1e9)
+
+
 def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
     """Roughly what a trial needs on each of the devices that share its batch."""
     module, shape = check(trial, trials)
@@ -113,6 +124,20 @@ def _size(module: nn.Module, shape: Shape, collection: str, trunk: Trunk | None)
     arrays = flatten_dict({collection: traced(module, shape)[0][collection]})
     outside = [x for path, x in arrays.items() if not (trunk and trunk.holds(path))]
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(outside))
+
+
+@functools.cache
+def _check_batch_norms(module: nn.Module, shape: Shape) -> None:
+    """For a microbatch of one image."""
+    variables = traced(module, shape)[0]
+    outputs = flatten_dict(variables["intermediates"])
+    for *layer, _ in flatten_dict(variables.get("batch_stats", {})):
+        if any(x.size == x.shape[-1] for x in jax.tree.leaves(outputs.get((*layer, "__call__")))):
+            console.warn(
+                f"the BatchNorm {'/'.join(layer)} would see one value a channel, and then passes "
+                "nothing on. Raise train.batch_size or data.size, or lower train.accumulate."
+            )
+            return
 
 
 @functools.cache

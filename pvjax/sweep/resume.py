@@ -1,17 +1,34 @@
-"""A begun workdir keeps the configs that it stored, though a shipped recipe has changed since."""
+"""An experiment from a stored plan: to launch it again, or to go on after an upgrade."""
 
 from pvjax.config.schema import flatten
-from pvjax.sweep.experiment import Experiment, Settings
-from pvjax.sweep.plan import Trial, expand
-from pvjax.sweep.workdir import Manifest
+from pvjax.sweep.design import expanded
+from pvjax.sweep.experiment import Experiment, Settings, layered
+from pvjax.sweep.manifest import Manifest, ensembles_of
+from pvjax.sweep.plan import Trial
 
 ALWAYS_GIVEN = ("data.source", "data.labels", "run.")
+REPORTED = {"description", "reference", "labels", "deployment_score", "published"}
 
 
 def given_keys(experiment: Experiment, overrides: Settings) -> set[str]:
     """The keys that the user has set, in their own files or for this launch."""
-    variants = () if _has_shipped_variants(experiment) else expand(experiment).values()
+    variants = () if _has_shipped_variants(experiment) else expanded(experiment).variants.values()
     return (experiment.settings.keys() - experiment.shipped).union(overrides, *variants)
+
+
+def stored_experiment(stored: Manifest, one_fold: bool = True) -> Experiment:
+    """Each variant with its whole config, so that no file and no default is read."""
+    repeats: dict[str, list[Trial]] = {}
+    for trial in (trial for trial in stored.trials if not trial.members):
+        repeats.setdefault(trial.name, []).append(trial)
+    return Experiment(
+        name=stored.experiment,
+        seeds=len({trial.settings["seed"] for trial in next(iter(repeats.values()))}),
+        variants={name: _settings(trials, one_fold) for name, trials in repeats.items()},
+        ensembles=ensembles_of(stored.trials),
+        tuned={trial.name: trial.variant for trial in stored.trials if trial.variant},
+        **stored.model_dump(include=REPORTED),
+    )
 
 
 def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> Experiment:
@@ -20,15 +37,14 @@ def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> 
     What the user gives now, or gave then, stays as it is now: the workdir judges those changes.
     """
     given = given_keys(experiment, overrides) | set(stored.given)
-    changes, begun = expand(experiment), dict[str, list[Trial]]()
-    for trial in (trial for trial in stored.trials if not trial.members):
-        begun.setdefault(trial.name, []).append(trial)
+    begun = stored_experiment(stored, one_fold="data.fold" in experiment.shipped)
+    flat = expanded(experiment)
+    changes = flat.variants
 
     variants = {}
-    for name in begun if _has_shipped_variants(experiment) else changes:
-        now = experiment.settings | changes.get(name, {})
-        if name in begun:
-            then = _settings(begun[name], one_fold="data.fold" in experiment.shipped)
+    for name in begun.variants if _has_shipped_variants(experiment) else changes:
+        now = layered(experiment.settings, changes.get(name, {}))
+        if then := begun.variants.get(name):
             fresh = {key for key in {*now, *then} if key in given or key.startswith(ALWAYS_GIVEN)}
             if _has_shipped_variants(experiment):  # They outrank the user's files, as they did.
                 fresh -= changes.get(name, {}).keys() - {*overrides, *stored.given}
@@ -37,20 +53,14 @@ def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> 
             }
         variants[name] = now
 
-    names = {trial.dir: trial.name for trial in stored.trials}
-    entries = {key: getattr(stored, key) for key in ("reference", "published", "description")}
-    entries["seeds"] = len({trial.settings["seed"] for trial in next(iter(begun.values()))})
-    entries["ensembles"] = {
-        trial.name: list(dict.fromkeys(names[member] for member in trial.members))
-        for trial in stored.trials
-        if trial.members
-    }
-    kept = {key: value for key, value in entries.items() if key in experiment.shipped}
-    return experiment.model_copy(update=kept | {"settings": {}, "grid": {}, "variants": variants})
+    entries = {*REPORTED - {"labels"}, "seeds", "ensembles"} & experiment.shipped
+    kept = {key: getattr(begun, key) for key in entries}
+    tuned = {name: of for name, of in (flat.tuned | begun.tuned).items() if name in variants}
+    return flat.model_copy(update=kept | {"settings": {}, "variants": variants, "tuned": tuned})
 
 
 def _has_shipped_variants(experiment: Experiment) -> bool:
-    return {"variants", "grid"} <= experiment.shipped
+    return {"variants", "grid", "space", "tune"} <= experiment.shipped
 
 
 def _settings(repeats: list[Trial], one_fold: bool) -> Settings:

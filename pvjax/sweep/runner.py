@@ -19,12 +19,11 @@ from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
 from pvjax.sweep.merge import merge
 from pvjax.sweep.meter import Meter
-from pvjax.sweep.plan import Trial, sibling
-from pvjax.sweep.record import record_ensemble, record_failure, record_outcome
+from pvjax.sweep.plan import Trial, needs
+from pvjax.sweep.record import open_task, record_ensemble, record_failure, record_outcome
 from pvjax.sweep.schedule import Stack, schedule
+from pvjax.sweep.upkeep import keep_the_best
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.registry import task_class
-from pvjax.tasks.task import Task
 from pvjax.train.checkpoints import Checkpoints
 from pvjax.train.feature_cache.task import train_cached
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
@@ -117,7 +116,7 @@ class Runner:
             raise Stopped
         stack = [trial for trial in stack if not self._is_finished(trial)]
         for trial in stack:
-            for earlier in self._needs(trial).values():
+            for earlier in needs(self._plan, trial).values():
                 self._wait_for(earlier, devices)
         with contextlib.ExitStack() as leases:
             # All launches take them in one order, and stop at the first refusal: one gets all.
@@ -139,7 +138,8 @@ class Runner:
 
     def _train(self, stack: Stack, devices: Devices, lease_checks: list[Check]) -> None:
         trials = {self._workdir.path / trial.dir: trial for trial in stack}
-        tasks = {folder: self._open(trial) for folder, trial in trials.items()}
+        with self._opening:
+            tasks = {path: open_task(self._workdir, t, self._plan) for path, t in trials.items()}
 
         def on_step(step: int, steps: int) -> None:
             for check in lease_checks:
@@ -174,15 +174,7 @@ class Runner:
                 record_failure(self._workdir, trial, tasks[folder], error)
         if is_writer():
             self._announce(stack)
-
-    def _open(self, trial: Trial) -> Task:
-        paths = {name: str(self._workdir.path / t.dir) for name, t in self._needs(trial).items()}
-        with self._opening:
-            return task_class(trial.config.task)(trial.config.with_models_at(paths))
-
-    def _needs(self, trial: Trial) -> dict[str, Trial]:
-        names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
-        return {name: sibling(self._plan, trial, name) for name in names}
+            self._tidy(stack)
 
     def _lock_of(self, trial: Trial) -> epath.Path:
         return self._workdir.path / ".locks" / trial.dir
@@ -205,6 +197,13 @@ class Runner:
             merge(self._workdir, page=False)
             self._next_merge = began + 10 * (time.monotonic() - began)
 
+    def _tidy(self, stack: Stack) -> None:
+        """Only a variant that has just ended can change which are the best."""
+        names = {trial.variant or trial.name for trial in stack}
+        others = (t for t in self._plan if (t.variant or t.name) in names)
+        if stack[0].config.run.keep == "best" and all(map(self._workdir.is_finished, others)):
+            keep_the_best(self._workdir, self._plan)
+
     def _join_ensembles(self) -> None:
         with self._workdir.lock():
             planned = {trial.dir: trial for trial in self._workdir.manifest().trials}
@@ -212,7 +211,9 @@ class Runner:
                 results = (self._workdir.result(planned[member]) for member in trial.members)
                 done = [result for result in results if result and result.status == "done"]
                 stored = self._workdir.result(trial) if done else None
-                if len(done) == len(trial.members) > len(stored.members if stored else ()):
+                if len(done) == len(trial.members) > 0 and (
+                    not stored or {*stored.members} != {*trial.members}
+                ):
                     record_ensemble(self._workdir, trial, done)
 
 

@@ -1,52 +1,30 @@
 """A sweep's folder: what was planned there, and the results so far."""
 
+import contextlib
 import importlib.util
 import json
+import re
 import zipfile
 import zlib
-from typing import Any, TypeVar
+from typing import Any
 
 from etils import epath
-from pydantic import BaseModel
 
 from pvjax import console
-from pvjax.config.schema import flatten, parse
+from pvjax.config.schema import parse
 from pvjax.errors import InputError
-from pvjax.report.results import Published, Results, TrialResult
+from pvjax.report.results import Results, TrialResult
 from pvjax.report.statistics import with_statistics
-from pvjax.report.write import FILES
+from pvjax.report.write import in_the_way
 from pvjax.storage.files import check_version, is_remote, write_atomic
-from pvjax.storage.lease import exclusively
+from pvjax.storage.lease import exclusively, lease
 from pvjax.storage.remote import open_path
-from pvjax.sweep.plan import Trial
-from pvjax.tasks.config import TrialConfig
+from pvjax.sweep.manifest import DATA, FORMAT_VERSION, Manifest, differences, joined, renamed
+from pvjax.sweep.plan import Trial, needed
 from pvjax.tasks.group_sums import GroupSums, pack, unpack
 
-MANIFEST_VERSION, RESULT_VERSION = 2, 1
-GROUP_SUMS = "tallies.npz"
-Model = TypeVar("Model", bound=BaseModel)
-
-
-class Manifest(BaseModel):
-    """`sweep.json`. `fingerprints` holds the fingerprint of each variant's data.
-
-    Version 2 adds `given`, the keys that the user set, and stores only the keys of a trial's task.
-    """
-
-    format_version: int = MANIFEST_VERSION
-    experiment: str
-    dataset: str
-    description: str
-    scale: str
-    reference: str | None
-    labels: dict[str, str] = {}
-    axes: list[str] = []
-    tune: list[str] = []
-    deployment_score: bool
-    published: Published | None
-    fingerprints: dict[str, str]
-    given: list[str] = []
-    trials: list[Trial]
+RESULT_VERSION = 1
+MANIFEST, RESULT, GROUP_SUMS = "sweep.json", "result.json", "tallies.npz"
 
 
 class Workdir:
@@ -56,6 +34,8 @@ class Workdir:
         if is_remote(path) and not importlib.util.find_spec("gcsfs"):
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = open_path(path).expanduser()
+        self.incomplete: set[str] = set()
+        """The folders whose results do not count until they are stored again."""
         self._done: dict[str, TrialResult] = {}
         self._metric_sums: dict[str, dict[str, GroupSums]] = {}
 
@@ -64,66 +44,87 @@ class Workdir:
         return exclusively(self.path / ".lock")
 
     def manifest(self) -> Manifest:
-        if not (self.path / "sweep.json").is_file():
-            raise InputError(f"{self.path} has no sweep.json. Give the --workdir of a launch.")
-        return _read(Manifest, self.path / "sweep.json", MANIFEST_VERSION)
+        if stored := self.stored():
+            return stored
+        raise InputError(
+            f"{self.path} has no {MANIFEST}, or a damaged one. Give the --workdir of a launch. If "
+            "it is one, the same launch makes the file again."
+        )
 
-    def admit(self, wanted: Manifest) -> None:
-        """Refuse a plan that differs from what was begun here. It may add or drop trials."""
+    def stored(self) -> Manifest | None:
+        """None if there is no plan, or a damaged one."""
+        document = _read(path := self.path / MANIFEST, FORMAT_VERSION)
+        return parse(Manifest, document, path) if document else None
+
+    def admit(self, wanted: Manifest, recording: bool = False) -> Manifest:
+        """The plan joined with the stored one. A change to any variant that has work is refused."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--workdir {self.path} is a file. Give a folder.")
-        if not (self.path / "sweep.json").exists():
-            for name in FILES:
-                if (self.path / name).exists():
-                    raise InputError(
-                        f"{self.path} holds a {name} that would be lost. Give another --workdir."
-                    )
-        elif (stored := self.begun()) and (lines := _differences(stored, wanted)):
+        if not (stored := self.stored() or self._recovered(wanted)):
+            return wanted
+        earlier = renamed(stored.trials, wanted.trials)
+        changes = differences(earlier, wanted.trials)
+        for key in ("experiment", "scale"):
+            if (there := getattr(stored, key)) != (now := getattr(wanted, key)):
+                line = f"{key}: {there} there, {now} now"
+                changes |= {t.name: [line, *changes.get(t.name, ())] for t in earlier}
+        settled = not changes and self.has_begun(earlier)
+        running = recording and not settled and self._is_running(stored)
+        bound = changes.keys() if running or not changes else changes.keys() & self._busy(earlier)
+        if names := [name for name in changes if name in bound]:
+            lines = list(dict.fromkeys(line for name in names for line in changes[name]))
+            folders = [trial.dir for trial in earlier if trial.name in names]
+            way = f"delete {', '.join(folders[:3])}{', ...' * (len(folders) > 3)} to train anew"
             raise InputError(
-                f"{self.path} holds a different run:\n  "
-                + "\n  ".join(lines[:12])
-                + "\nGive another --workdir, or restore these settings."
+                f"{self.path} holds a different run:\n  " + "\n  ".join(lines[:12]) + "\nGive "
+                f"another --workdir, undo the change, or {'stop that launch' if running else way}."
             )
+        kept = [trial for trial in earlier if trial.name not in changes]
+        if not running and not self.has_begun(kept):
+            return wanted.model_copy(update={"launches": stored.launches + wanted.launches})
+        before = {"launches": stored.launches + wanted.launches, "begun_by": stored.begun_by}
+        return wanted.model_copy(update=before | {"trials": joined(kept, wanted.trials)})
 
-    def record(self, wanted: Manifest) -> None:
-        """Store the plan. Seeds of earlier launches stay in it."""
+    def record(self, wanted: Manifest, while_running: contextlib.ExitStack) -> Manifest:
+        """Store the plan. Until that stack closes no launch may change it, even before any work."""
         with self.lock():
-            self.admit(wanted)
-            trials = {trial.dir: trial for trial in wanted.trials}
-            if stored := self.begun():
-                for old in stored.trials:
-                    if len(old.members) >= len(trials.get(old.dir, old).members):
-                        trials[old.dir] = old
-            manifest = wanted.model_copy(update={"trials": list(trials.values())})
-            write_atomic(
-                self.path / "sweep.json", manifest.model_dump_json(indent=1, by_alias=True)
-            )
+            manifest = self.admit(wanted, recording=True)
+            while_running.enter_context(self._launch_lease(len(manifest.launches) - 1))
+            write_atomic(self.path / MANIFEST, manifest.model_dump_json(indent=1, by_alias=True))
+        return manifest
 
     def result(self, trial: Trial) -> TrialResult | None:
-        path = self.path / trial.dir / "result.json"
-        if trial.dir in self._done or not path.exists():
-            return self._done.get(trial.dir)
-        try:
-            result = _read(TrialResult, path, RESULT_VERSION)
-        except InputError:
-            console.warn(f"{path} is damaged. The next launch makes it again.")
+        """Under the trial's present name, which a new axis changes."""
+        path = self.path / trial.dir / RESULT
+        if trial.dir in self.incomplete or not (trial.dir in self._done or path.exists()):
             return None
+        if not (result := self._done.get(trial.dir)):
+            document = _read(path, RESULT_VERSION)
+            try:
+                result = parse(TrialResult, document, path)
+            except InputError:
+                console.warn(f"{path} is damaged. The next launch makes it again.")
+                return None
         if result.status == "done" and not trial.members:
             self._done[trial.dir] = result
+        result.name, result.variant = trial.name, trial.variant
         return result
 
-    def is_finished(self, trial: Trial, share: float = 1) -> bool:
-        """Up to this share of its epochs. A failed trial is tried again, and a diverged one not."""
+    def is_finished(self, trial: Trial, fraction: float = 1) -> bool:
+        """Up to this fraction of its epochs. A failed trial is tried again, a diverged one not."""
         result = self.result(trial)
         if result and result.status == "stopped":
-            return (
-                result.history[-1]["epoch"] >= trial.config.train.epochs_until(share) and share < 1
-            )
+            reached = result.history[-1]["epoch"]
+            return fraction < 1 and reached >= trial.config.train.epochs_until(fraction)
         return result is not None and result.status in ("done", "diverged")
 
-    def store(self, result: TrialResult) -> None:
-        document = json.dumps({"format_version": RESULT_VERSION} | result.model_dump(), indent=1)
-        write_atomic(self.path / result.dir / "result.json", document)
+    def store(self, trial: Trial, result: TrialResult) -> None:
+        """With what the plan knows of the trial, so that a lost plan can be made again."""
+        identity = trial.model_dump(include={"inputs", "code"})
+        document = {"format_version": RESULT_VERSION} | result.model_dump() | identity
+        write_atomic(self.path / trial.dir / RESULT, json.dumps(document, indent=1))
+        self._done.pop(trial.dir, None)
+        self.incomplete.discard(trial.dir)
 
     def metric_sums(self, result: TrialResult) -> dict[str, GroupSums] | None:
         """None for a trial that ended without them."""
@@ -143,58 +144,82 @@ class Workdir:
     def results(self, manifest: Manifest) -> Results:
         """Every trial that has ended, in the order of the plan, and their statistics."""
         ended = [result for trial in manifest.trials if (result := self.result(trial))]
-        order = list(dict.fromkeys(trial.name for trial in manifest.trials))
-        ended.sort(key=lambda result: order.index(result.name))
-        shared = manifest.model_dump(exclude={"format_version", "fingerprints", "given", "trials"})
+        order = {name: i for i, name in enumerate(dict.fromkeys(t.name for t in manifest.trials))}
+        ended.sort(key=lambda result: (order[result.name], result.seed, result.fold or 0))
+        shared = manifest.model_dump(
+            include=Results.model_fields.keys() - {"format_version", "trials"}
+        )
         metric_sums = {result.dir: self.metric_sums(result) or {} for result in ended}
         return with_statistics(
             Results(**shared, trials=ended), lambda trial: metric_sums[trial.dir]
         )
 
-    def begun(self) -> Manifest | None:
-        """A launch that was refused before any trial began leaves the folder free."""
-        if not (self.path / "sweep.json").exists():
-            return None
-        manifest = self.manifest()
-        return manifest if any((self.path / t.dir).exists() for t in manifest.trials) else None
+    def has_begun(self, trials: list[Trial]) -> bool:
+        return any((self.path / trial.dir).exists() for trial in trials)
+
+    def checkpoints(self, folder: str) -> list[epath.Path]:
+        try:
+            paths = list((self.path / folder / "checkpoints").iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return [path for path in paths if path.name.isdecimal()]
+
+    def _busy(self, trials: list[Trial]) -> set[str]:
+        """The names that have a result or a checkpoint, and those that these were made from."""
+        names: set[str] = set()
+        for trial in (trial for trial in trials if trial.name not in names):
+            result = self.result(trial)
+            if (result and result.status != "failed") or self.checkpoints(trial.dir):
+                names |= {trial.name, *(t.name for t in trials if t.dir in trial.members)}
+                with contextlib.suppress(InputError):  # Its task may be unknown by now.
+                    names |= needed([trial])
+        return names
+
+    def _launch_lease(self, number: int) -> Any:
+        return lease(self.path / ".locks" / f"launch-{number}")
+
+    def _is_running(self, manifest: Manifest) -> bool:
+        for number in reversed(range(len(manifest.launches))):
+            with self._launch_lease(number) as free:
+                if not free:
+                    return True
+        return False
+
+    def _recovered(self, wanted: Manifest) -> Manifest | None:
+        """The plan as far as the trials' own files tell it. None for a folder that has no trial."""
+        folders = sorted(self.path.iterdir()) if self.path.exists() else []
+        trials = [t for folder in folders if folder.is_dir() and (t := self._trial_in(folder.name))]
+        if trials:
+            console.warn(f"{self.path / MANIFEST} is missing or damaged, and is made again.")
+            lost: dict[str, Any] = {"trials": trials, "launches": [], "begun_by": None}
+            return wanted.model_copy(update=lost)
+        if name := MANIFEST if (self.path / MANIFEST).exists() else in_the_way(self.path):
+            raise InputError(
+                f"{self.path} holds a {name} that would be lost. Give another --workdir."
+            )
+        return None
+
+    def _trial_in(self, folder: str) -> Trial | None:
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            result = _read(self.path / folder / RESULT, RESULT_VERSION) or {}
+            if result["dir"] != folder:  # A copy that the user has put aside.
+                return None
+            inputs = result.get("inputs") or {DATA: result["data"]["fingerprint"]}
+            return Trial(**result | {"config": result["settings"], "inputs": inputs})
+        for path in self.checkpoints(folder):
+            with contextlib.suppress(KeyError, TypeError, ValueError, FileNotFoundError):
+                config = json.loads((path / "about" / "metadata").read_bytes())["config"]
+                return Trial(
+                    name=re.sub(r"_seed\d+(_fold\d+)?\+*$", "", folder), dir=folder, config=config
+                )
+        return None
 
 
-def _read(schema: type[Model], path: epath.Path, version: int) -> Model:
+def _read(path: epath.Path, version: int) -> dict[str, Any] | None:
+    """None if it is absent or damaged. A later release's file is refused, and never replaced."""
     try:
         document = json.loads(path.read_bytes())
-    except ValueError:
-        raise InputError(f"{path} is damaged. Delete it, and launch the sweep again.") from None
+    except (ValueError, FileNotFoundError, NotADirectoryError):
+        return None
     check_version(document, version, path)
-    return parse(schema, document, path)
-
-
-def config_differences(there: dict[str, TrialConfig], now: dict[str, TrialConfig]) -> list[str]:
-    """In what each variant computes. Data counts by its content, and not by where it lies."""
-    free: Any = {"run": True, "seed": True, "data": {"source", "labels", "fold"}}
-    lines = []
-    for name in there:
-        if name not in now:
-            lines.append(f"the variant {name}: there, and not in the plan now")
-            continue
-        old, new = (flatten(x[name].model_dump(mode="json", exclude=free)) for x in (there, now))
-        changed = (key for key in sorted({*old, *new}) if old.get(key) != new.get(key))
-        lines += [f"{key}: {old.get(key)} there, {new.get(key)} now" for key in changed]
-    return list(dict.fromkeys(lines))
-
-
-def _differences(stored: Manifest, wanted: Manifest) -> list[str]:
-    lines = [
-        f"{key}: {getattr(stored, key)} there, {getattr(wanted, key)} now"
-        for key in ("experiment", "scale", "dataset")
-        if getattr(stored, key) != getattr(wanted, key)
-        and (key != "dataset" or stored.fingerprints != wanted.fingerprints)
-    ]
-    for name, old in stored.fingerprints.items():
-        if (new := wanted.fingerprints.get(name, old)) != old:
-            lines.append(f"the data's fingerprint: {old} there, {new} now")
-    return list(dict.fromkeys(lines + config_differences(_configs(stored), _configs(wanted))))
-
-
-def _configs(manifest: Manifest) -> dict[str, TrialConfig]:
-    variants = {trial.name: trial for trial in manifest.trials if not trial.members}
-    return {name: trial.config for name, trial in variants.items()}
+    return document if isinstance(document, dict) else None

@@ -86,6 +86,7 @@ class RunConfig(Section):
     log_every: int = Field(10, ge=1, description="steps between rows of loss and gradient norm")
     callbacks: Names = Field((), description="module:function, called as (trial, step, metrics)")
     deterministic: bool = Field(False, description="bit-identical results on a GPU, but slower")
+    keep: Literal["all", "best"] = Field("all", description="the trials that keep their weights")
     shard_state: bool = Field(False, description="split parameters and optimizer over devices")
     remat: bool = Field(False, description="compute activations again instead of keeping them")
     stack: int | None = Field(None, ge=1, description="trials in one compiled step")

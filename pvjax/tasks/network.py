@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
+from pvjax.weights.fingerprint import digest_of, trace
 
 Batch = dict[str, Any]
 Variables = dict[str, Any]
@@ -40,10 +41,14 @@ class Model:
             return dict(self.module.lazy_init(key, images))
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 - by equality, and bounded.
+    def initial(self) -> tuple[str, Variables]:
+        """A digest of how the weights are drawn, and their shapes."""
+        traced, shapes = trace(lambda: self.init(jax.random.key(0)))
+        return digest_of(traced), shapes
+
     def shapes(self) -> Variables:
         channels = jax.ShapeDtypeStruct(self.image_shape[-1:], np.float32)
-        variables = jax.eval_shape(lambda: self.init(jax.random.key(0)))
-        return variables | {"pixels": {"mean": channels, "std": channels}}
+        return self.initial()[1] | {"pixels": {"mean": channels, "std": channels}}
 
     def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
         return apply(self.module, variables, images, dtype, **options)

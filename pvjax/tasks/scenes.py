@@ -10,6 +10,7 @@ from etils import epath
 from pvjax.data import loader, shapes, windows
 from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
+from pvjax.data.dataset import Outline
 from pvjax.tasks.network import Batch
 from pvjax.tasks.task import Part, Shard, Task
 from pvjax.weights.model_file import SavedModel
@@ -25,7 +26,7 @@ class SceneTask(Task):
         return shapes.open_annotated(config, cls.for_pixels)
 
     @classmethod
-    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+    def infer_shapes(cls, config: DataConfig) -> Outline:
         return shapes.infer_shapes(config, cls.for_pixels)
 
     @abc.abstractmethod
@@ -68,7 +69,7 @@ class SceneTask(Task):
         return windows.cut(image, shapes, image.shape[:2], self.config.augment, rng)
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         data = model.description.data | {"modality": self.dataset.modality}
         return model.with_description(data=data), {}

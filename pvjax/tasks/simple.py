@@ -12,7 +12,7 @@ import numpy as np
 
 from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, infer_image_shape
+from pvjax.data.dataset import Dataset, Outline, infer_image_shape
 from pvjax.data.images import fit
 from pvjax.data.index import Index, Sample
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
@@ -67,8 +67,9 @@ class SimpleTask(Task):
         return Dataset(cls._index(config), config)
 
     @classmethod
-    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
-        return len(cls.outputs), infer_image_shape(cls._index(config), config)
+    def infer_shapes(cls, config: DataConfig) -> Outline:
+        index = cls._index(config)
+        return Outline(len(cls.outputs), infer_image_shape(index, config), len(index))
 
     @classmethod
     def predictor(cls, saved: SavedModel) -> Predictor:

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 from etils import epath
+from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax import console
 from pvjax.data import loader
 from pvjax.data.config import SPLIT_KEYS, DataConfig
-from pvjax.data.dataset import Dataset
+from pvjax.data.dataset import Dataset, Outline
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
@@ -60,8 +61,8 @@ class Task(abc.ABC):
 
     @classmethod
     @abc.abstractmethod
-    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
-        """The number of classes and the image shape, estimated without preparing the data."""
+    def infer_shapes(cls, config: DataConfig) -> Outline:
+        """Estimated without preparing the data."""
 
     @abc.abstractmethod
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
@@ -147,7 +148,7 @@ class Task(abc.ABC):
             console.say(report.summary())
             pixels = {"mean": report.mean, "std": report.std}
         if config.start_from:
-            earlier = self.adapt(_earlier_variables(config.start_from, self.classes), variables)
+            earlier = self._earlier_variables(config.start_from, variables)
             variables, report = load_matching(variables, earlier)
             console.say(report.summary())
             pixels = earlier.get("pixels")
@@ -160,14 +161,18 @@ class Task(abc.ABC):
     def check_resumed(self, variables: Variables, folder: epath.Path) -> None:  # noqa: B027
         """Refuse a checkpoint's variables if they began from something else."""
 
+    def whole(self, variables: Variables) -> Variables:
+        """The network's variables, from those that were trained."""
+        return variables
+
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
         """An earlier model's variables, rearranged as a start for `fresh` ones."""
         return earlier
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
-        """The model as it is stored, and more fields of the result. Pictures go to `folder`."""
+        """The model as it is stored, and more fields of the result. Pictures go to any `folder`."""
         return model, {}
 
     @staticmethod
@@ -175,16 +180,22 @@ class Task(abc.ABC):
         """The report's pictures of an ended trial. They need no data."""
         return None
 
-
-def _earlier_variables(name: str, classes: tuple[str, ...]) -> Variables:
-    saved = read_model(name)
-    if len(saved.variables) > 1:
-        raise InputError(f"model.start_from: {name} is an ensemble. Name a member.")
-    earlier = saved.variables[0]
-    if saved.description.classes == classes:
-        return earlier
-    kept = {k: v for k, v in earlier["params"].items() if not k.startswith("head")}
-    return earlier | {"params": kept}
+    def _earlier_variables(self, name: str, fresh: Variables) -> Variables:
+        """For other classes, without the layers whose shapes follow from their number."""
+        saved = read_model(name)
+        if len(saved.variables) > 1:
+            raise InputError(f"model.start_from: {name} is an ensemble. Name a member.")
+        earlier = self.adapt(saved.variables[0], fresh)
+        if saved.description.classes == self.classes:
+            return earlier
+        wider = Model(
+            self.model.module.clone(classes=len(self.classes) + 1), self.model.image_shape
+        )
+        ours, others = flatten_dict(self.model.shapes()), flatten_dict(wider.shapes())
+        heads = {path for path in ours if ours[path] != others.get(path)}
+        layers = {path[1:-1] for path in heads} - {()}
+        flat = flatten_dict(earlier).items()
+        return unflatten_dict({p: x for p, x in flat if p not in heads and p[1:-1] not in layers})
 
 
 def _by_channel(values: object, channels: int) -> np.ndarray:
@@ -202,7 +213,7 @@ def _pixel_statistics(task: Task) -> dict[str, Any]:
 
 
 @functools.cache
-def inferred_shapes(task: type[Task], config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+def inferred_shapes(task: type[Task], config: DataConfig) -> Outline:
     return task.infer_shapes(config)
 
 

@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from operator import methodcaller
 from typing import Any, Self
 
 import jax
@@ -173,11 +174,17 @@ class Checkpoints:
         if _checksum(arrays) != about["crc32"]:
             raise ValueError("the checksum differs")
         arrays = upgraded(arrays, about)
-        wanted = jax.tree.leaves_with_path((blank, blank.variables))
-        if missing := {_name(keys[1:], keys[0].idx) for keys, _ in wanted} - arrays.keys():
+        leaves = jax.tree.leaves_with_path((blank, blank.variables))
+        wanted = {(_name(keys[1:], keys[0].idx), leaf.shape) for keys, leaf in leaves}
+        stored = {(name, x.shape) for name, x in arrays.items()}
+        # An upgraded checkpoint of a cached trunk may still hold that trunk's constants.
+        unused = {
+            x for x in stored - wanted if ".params." in x[0] and "trunk" not in blank.variables
+        }
+        if misfits := wanted - stored or unused:
             raise InputError(
-                f"the checkpoint in {self.folder} is whole but has no {min(missing)}, so the "
-                "model has changed since. Undo that change, or start afresh in another workdir."
+                f"the checkpoint in {self.folder} is whole but does not fit at {min(misfits)[0]}, "
+                "so the model has changed since. Undo that change, or give another --workdir."
             )
         latest, best = jax.tree.map_with_path(
             lambda path, leaf: np.asarray(arrays[_name(path[1:], path[0].idx)], leaf.dtype),
@@ -234,9 +241,9 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
             one.saved_alike(s[0]) for one, s in zip(stack, kept, strict=True) if s[:1] > [step]
         ):
             break
-        found = each(lambda one, step=step: one.restore(step, blank), stack) if step else []
+        found = each(methodcaller("restore", step, blank), stack) if step else []
         if all(found):  # Newer ones would crowd out those that the stack has in common.
-            each(lambda one, step=step: one.discard(lambda other: other > step), stack)
+            each(methodcaller("discard", step.__lt__), stack)
             return list(filter(None, found))
         for steps, snapshot in zip(kept, found, strict=True):
             if snapshot is None:

@@ -75,7 +75,8 @@ class Program:
         """An equal program that is at hand, or a new one that compiles in the background."""
         new = cls.of(tasks, devices)
         with _lock:
-            program = _programs[new.key] = _programs.pop(new.key, None) or new._start_compiling()
+            program = _programs.pop(new.key) if new.key in _programs else new._start_compiling()
+            _programs[new.key] = program
             if len(_programs) > KEPT_PROGRAMS:
                 del _programs[next(iter(_programs))]
             return program

@@ -108,7 +108,7 @@ class Step:
 
     def start(self, variables: Variables, seed: int = 0, rate: float | None = None) -> State:
         """The state before the first step, on the host."""
-        learned = [name for name in ("params", "batch_stats") if name in variables]
+        learned: list[str] = [name for name in ("params", "batch_stats") if name in variables]
         averaged = {name: variables[name] for name in learned if self.train.ema}
         train = self.train.model_copy(update={"learning_rate": rate} if rate else {})
         moments = starting_state(train, self._trainable(variables))

@@ -51,7 +51,7 @@ class Outcome:
 
 def train(stack: Stack, control: Control, devices: Devices = ()) -> dict[epath.Path, Outcome]:
     """Train to the end, from the checkpoints if there are any. If told to stop, save and raise."""
-    outcomes, waiting = {}, [list(stack)]
+    outcomes, waiting = dict[epath.Path, Outcome](), [list(stack)]
     while waiting:
         folders = waiting.pop(0)
         tasks = [stack[folder] for folder in folders]

@@ -61,6 +61,12 @@ def pin_revisions(sources: Iterable[str], recorded: Mapping[str, str]) -> dict[s
     return dict(sorted(_pinned.items()))
 
 
+def source_files(source: str) -> list[epath.Path]:
+    """The weights, and the files beside them that say how to use them. It may download them."""
+    path = _find(source)
+    return [path, *(file for name in card.FILES if (file := path.parent / name).exists())]
+
+
 def read_source(source: str) -> Weights:
     path = _find(source)
     try:

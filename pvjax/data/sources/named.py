@@ -26,6 +26,7 @@ MAX_DOWNLOAD_BYTES = 1 << 30
 @dataclass(frozen=True)
 class NamedSet:
     classes: tuple[str, ...]
+    images: int
     origin: str
     url: str | None = None
     sha256: str | None = None  # Of the content, by `content_digest`: repacking does not change it.
@@ -33,7 +34,7 @@ class NamedSet:
 
 NAMED = {
     "elpv": NamedSet(
-        ("defect-0", "defect-33", "defect-67", "defect-100"), "pip install elpv-dataset"
+        ("defect-0", "defect-33", "defect-67", "defect-100"), 2624, "pip install elpv-dataset"
     ),
     "infrared_solar_modules": NamedSet(
         (
@@ -41,6 +42,7 @@ NAMED = {
             *("Hot-Spot-Multi", "No-Anomaly", "Offline-Module", "Shadowing", "Soiling"),
             "Vegetation",
         ),
+        20_000,
         "https://github.com/RaptorMaps/InfraredSolarModules",
         "https://github.com/RaptorMaps/InfraredSolarModules/raw/master/"
         "2020-02-14_InfraredSolarModules.zip",
@@ -48,10 +50,12 @@ NAMED = {
     ),
     "pv_visible": NamedSet(
         ("Bird-drop", "Clean", "Dusty", "Electrical-damage", "Physical-Damage", "Snow-Covered"),
+        875,
         "https://www.kaggle.com/datasets/pythonafroz/solar-panel-images",
     ),
     "sdnet2018": NamedSet(
         tuple(f"{s}-{c}" for s in ("deck", "pavement", "wall") for c in ("cracked", "uncracked")),
+        56_092,
         "Utah State University's Digital Commons, or Kaggle (search for SDNET2018)",
     ),
 }

@@ -51,7 +51,7 @@ def for_one_core(network: Callable, variables: Any, batch: Any) -> Callable:
     With constant weights, XLA works out the norms' gains and Winograd's kernels once, and the
     program stays in the calling thread unless its loops are split.
     """
-    options = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    options: Any = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     if len(batch) > 1 and sum(x.size for x in jax.tree.leaves(variables)) <= MOST_FOLDED:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         return jax.jit(functools.partial(network, variables)).lower(batch).compile(options)

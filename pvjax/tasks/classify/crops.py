@@ -16,8 +16,10 @@ def takes_crops(shape: Preprocessing) -> bool:
     return shape.channels == 1 and shape.height >= MODULE_ASPECT * shape.width
 
 
-def as_expected(picture: np.ndarray, shape: Preprocessing) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The picture, stood upright if it is a crop on its side, and any doubts about it."""
+def as_expected(
+    picture: np.ndarray, shape: Preprocessing, turn: bool = True
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The picture, and any doubts about it. With `turn`, a crop on its side is stood upright."""
     height, width, channels = picture.shape
     doubts = [COLOUR] if channels > shape.channels else []
     if takes_crops(shape):
@@ -25,6 +27,6 @@ def as_expected(picture: np.ndarray, shape: Preprocessing) -> tuple[np.ndarray, 
         area = height * width / (shape.height * shape.width)
         if area >= (SQUAT_FRAME_AREA if squat else FRAME_AREA):
             doubts.append(FRAME)
-        if width > height:
+        if turn and width > height:
             picture = np.rot90(picture)
     return picture, tuple(doubts)

@@ -5,9 +5,10 @@ import functools
 import numpy as np
 
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, Labelled, default_size, infer_image_shape
+from pvjax.data.dataset import Dataset, Labelled, Outline, default_size, infer_image_shape
 from pvjax.data.sources.labelled import named_classes, scan
 from pvjax.data.sources.listing import class_key
+from pvjax.data.sources.named import NAMED
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.tasks.classify.network import Ensemble
@@ -19,15 +20,17 @@ def open_labelled(config: DataConfig) -> Labelled:
     return Labelled(scan(config.source, config.labels), config, _segmenter(config))
 
 
-def infer_shapes(config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+def infer_shapes(config: DataConfig) -> Outline:
     """A named set is not fetched for this."""
     _segmenter(config)
     if config.source != "elpv" and (classes := named_classes(config.source)):
         *sides, channels = (40, 24, 1) if config.source.startswith("infrared") else (256, 256, 3)
         height, width = config.size or default_size(sides[0], sides[1], config.max_side)
-        return len(classes) - len(config.hold_out), (height, width, config.channels or channels)
+        shape = height, width, config.channels or channels
+        return Outline(len(classes) - len(config.hold_out), shape, NAMED[config.source].images)
     index = scan(config.source, config.labels)
-    return len(index.classes) - len(config.hold_out), infer_image_shape(index, config)
+    shape = infer_image_shape(index, config)
+    return Outline(len(index.classes) - len(config.hold_out), shape, len(index))
 
 
 def class_weights(splits: Splits, power: float) -> np.ndarray:

@@ -62,6 +62,7 @@ class Classifier(Predictor):
     def __init__(self, saved: SavedModel) -> None:
         super().__init__(saved)
         self._calibration = saved.description.calibration or Calibration(temperature=1)
+        self._turns = takes_crops(self.preprocessing) and saved.description.turns_crops
         self.ensemble = Ensemble(saved)
 
     @staticmethod
@@ -171,7 +172,7 @@ class Classifier(Predictor):
         metadata = {
             "classes": self.classes,
             "threshold": self._calibration.threshold,
-            "turn_landscape": takes_crops(self.preprocessing),
+            "turn_landscape": self._turns,
         }
         return Portable(function, self.preprocessing, metadata)
 
@@ -197,7 +198,9 @@ class Classifier(Predictor):
         for i, image in enumerate(batch):
             try:
                 picture = image.band(self.preprocessing.temperatures)
-                picture, fields[i]["warnings"] = as_expected(picture, self.preprocessing)
+                picture, fields[i]["warnings"] = as_expected(
+                    picture, self.preprocessing, self._turns
+                )
             except InputError as error:
                 fields[i]["error"] = str(error)
                 continue

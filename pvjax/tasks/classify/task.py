@@ -8,7 +8,7 @@ from etils import epath
 
 from pvjax.data import loader
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Labelled
+from pvjax.data.dataset import Labelled, Outline
 from pvjax.tasks.classify import data, pictures
 from pvjax.tasks.classify.analyses import analyse
 from pvjax.tasks.classify.calibration import calibrate, probabilities
@@ -45,7 +45,7 @@ class Classification(Task):
         return data.open_labelled(config)
 
     @classmethod
-    def infer_shapes(cls, config: DataConfig) -> tuple[int, tuple[int, int, int]]:
+    def infer_shapes(cls, config: DataConfig) -> Outline:
         return data.infer_shapes(config)
 
     def summary(self) -> dict[str, Any]:
@@ -76,7 +76,7 @@ class Classification(Task):
         return score_logits(predictions, labels, self.classes)
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         """An ensemble's members are finished already."""
         dataset, splits, test = self.dataset, self.splits, self.config.test
@@ -87,8 +87,11 @@ class Classification(Task):
             if isinstance(dataset.masker, MaskNetwork):
                 model = model.behind(dataset.masker.saved)
             chances = probabilities(predictions["test"], calibration.temperature)
-            pictures.keep_mistakes(folder, dataset, splits, chances)
-        model = model.with_description(calibration=calibration)
+            if folder:
+                pictures.keep_mistakes(folder, dataset, splits, chances)
+        heights, widths, _ = dataset.survey.shapes[:, -1].T
+        upright = bool((widths <= heights).all())
+        model = model.with_description(calibration=calibration, turns_crops=upright)
         tables = analyse(test.analyses, dataset, splits, model, predictions["test"])
         return model, {"analyses": tables}
 

@@ -78,11 +78,12 @@ class Detection(SceneTask):
         return weights.for_each_branch(earlier, fresh)
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path
+        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         model, _ = super().finish(model, predictions, folder)
         test = self.splits.test
-        pictures.keep_samples(folder, self.dataset, test, predictions["test"], self._confidence)
+        if folder:
+            pictures.keep_samples(folder, self.dataset, test, predictions["test"], self._confidence)
         speed = BoxNetwork(model).frames_per_second(self.dataset.image(0))
         return model.with_description(confidence=self._confidence), {"frames_per_second": speed}
 
