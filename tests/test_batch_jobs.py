@@ -255,7 +255,7 @@ def test_a_plan_that_fails_its_dry_run_is_not_submitted(cloud, script):
     ("row", "words"),
     [
         ({"name": "big", "model": "vit_l16", "fits": False}, "big would not fit a chip of v6e-8"),
-        ({"name": "own", "model": "mine.nets:Net", "fits": True}, "--package"),
+        ({"name": "own", "imports": "mine.nets", "fits": True}, "--package"),
     ],
 )
 def test_a_plan_that_does_not_suit_the_slice_is_not_submitted(cloud, row, words):

@@ -82,6 +82,10 @@ def eval_batches(
     return prefetched(batch, range(0, len(indices), batch_size))
 
 
+def stacked(rows: list[Batch]) -> Batch:
+    return {key: np.stack([row[key] for row in rows]) for key in rows[0]}
+
+
 def rows_of(batch_size: int, shard: tuple[int, int]) -> range:
     index, count = shard
     if batch_size < 1 or not 0 <= index < count or batch_size % count:

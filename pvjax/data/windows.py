@@ -54,13 +54,11 @@ def train_batches(
 
     def batch(step: int) -> loader.Batch:
         first = step * batch_size + loader.rows_of(batch_size, shard).start
-        return stacked([window(i, first + row) for row, i in enumerate(chosen(step).tolist())])
+        return loader.stacked(
+            [window(i, first + row) for row, i in enumerate(chosen(step).tolist())]
+        )
 
     return loader.prefetched(batch, range(start_step, loader.ENDLESS))
-
-
-def stacked(rows: list[loader.Batch]) -> loader.Batch:
-    return {key: np.stack([row[key] for row in rows]) for key in rows[0]}
 
 
 def window_size(dataset: Annotated, indices: np.ndarray, config: AugmentConfig) -> Size:

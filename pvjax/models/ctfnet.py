@@ -41,6 +41,8 @@ class LinearGuide(nn.Module):
         norm = nn.BatchNorm(not train, momentum=0.9, use_scale=False, use_bias=False, name="norm")
         tokens = norm(tokens.reshape(-1, tokens.shape[-1])).reshape(tokens.shape).astype(like.dtype)
         tokens = nn.Dropout(self.rate, broadcast_dims=(1, 2), deterministic=not train)(tokens)
+        if height * width < tokens.shape[1] * tokens.shape[2]:  # The order changes only the cost.
+            tokens = ops.resize(tokens, (height, width))
         guide = Dense(channels, kernel_init=nn.initializers.zeros, name="project")(tokens)
         return ops.resize(guide, (height, width))
 

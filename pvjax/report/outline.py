@@ -11,7 +11,7 @@ from pvjax.report.datasets import by_dataset, side_by_side
 from pvjax.report.figures import counted, listed, percent
 from pvjax.report.intervals import ROUNDING
 from pvjax.report.listing import Listing
-from pvjax.report.results import Comparison, Difference, Results, TrialResult
+from pvjax.report.results import Comparison, Difference, Provenance, Results, TrialResult
 from pvjax.report.section import Section
 from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import brief_tables, difference_table, tables
@@ -218,12 +218,21 @@ def _record(results: Results) -> Iterator[Section]:
     for title, facts in (
         ("Data", [_data_facts(trial) for trial in results.trials]),
         ("Versions and hardware", [trial.environment for trial in results.trials]),
+        ("Launches", list(map(_launch_facts, results.launches))),
     ):
         rows = [
             [key, "; ".join(_shortened(keys_of([fact[key]] for fact in facts if key in fact)))]
             for key in keys_of(facts)
         ]
         yield Section(title, ["Item", "Value"], rows, labels=2, detail=True)
+
+
+def _launch_facts(launch: Provenance) -> dict[str, str]:
+    commits = ({"pvjax": launch.pvjax} if launch.pvjax else {}) | launch.code
+    return {"date": launch.date, "command": launch.command} | {
+        f"commit of {name}": commit.hash[:12] + " with uncommitted changes" * commit.dirty
+        for name, commit in commits.items()
+    }
 
 
 def _data_facts(trial: TrialResult) -> dict[str, str]:

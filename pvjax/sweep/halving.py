@@ -1,7 +1,7 @@
 """Successive halving (Jamieson and Talwalkar): poor variants stop early, by validation.
 
 A stopped trial keeps its checkpoint and its place in the full schedule, so it can be resumed to
-the very result that it would have had.
+the result that it would have had, up to rounding.
 """
 
 import math

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -58,7 +59,7 @@ def identify(trials: list[Trial], tasks: Mapping[str, Task]) -> None:
     """Give each trial its `inputs` and its `code`. Variants with one program are traced once."""
     file_digest, programs, identities = functools.cache(_file_digest), {}, {}
     for name, task in tasks.items():
-        if (key := (Step.of(task), task.dataset)) not in programs:
+        if (key := (Step.of(task), task.objective, task.dataset)) not in programs:
             programs[key] = _code(task)
         code, reads_knobs = programs[key]
         identities[name] = _inputs(task, file_digest, reads_knobs), code
@@ -120,7 +121,8 @@ def _file_digest(path: Any) -> str:
 
 def _code(task: Task) -> tuple[Fingerprint, bool]:
     """And whether the network reads its runtime hyperparameters, whose values are not traced."""
-    step, settings = Step.of(task), flatten(task.config.model_dump())
+    step = replace(Step.of(task), objective=task.objective)
+    settings = flatten(task.config.model_dump())
     sources = sources_of([task.module, type(task), *map(settings.get, plugins.KEYS)])
     if sources:  # A class stays the same object when a notebook edits a function that it calls.
         for cached in (network_of, _training_pass, Model.initial):

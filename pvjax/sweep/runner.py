@@ -19,13 +19,13 @@ from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
 from pvjax.sweep.merge import merge
 from pvjax.sweep.meter import Meter
-from pvjax.sweep.plan import Trial, needs
+from pvjax.sweep.plan import Trial, needed, needs, one_of_each
 from pvjax.sweep.record import open_task, record_ensemble, record_failure, record_outcome
 from pvjax.sweep.schedule import Stack, schedule
 from pvjax.sweep.upkeep import keep_the_best
 from pvjax.sweep.workdir import Workdir
 from pvjax.train.checkpoints import Checkpoints
-from pvjax.train.feature_cache.task import train_cached
+from pvjax.train.feature_cache.task import CachedTask, fill_caches, train_cached
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 from pvjax.train.progress import Metrics
 from pvjax.train.trainer import Control, Stopped, train
@@ -60,11 +60,20 @@ class Runner:
         if len(left) < len(chosen):
             console.say(f"{len(chosen) - len(left)} of {len(chosen)} trials have already ended.")
         if left:
+            self._fill_caches(left)
             self._meter = Meter(len(chosen) - len(left), len(chosen))
             with self._meter.bars:
                 self._run_all(chosen, left)
         if is_writer():
             self._join_ensembles()
+
+    def _fill_caches(self, trials: list[Trial]) -> None:
+        """For all variants at once. A trunk that another trial has to train first comes later."""
+        ready = (
+            t for t in one_of_each(trials).values() if t.config.train.views and not needed([t])
+        )
+        tasks = [CachedTask(open_task(self._workdir, trial, self._plan)) for trial in ready]
+        fill_caches(tasks, self._stop)
 
     def _run_all(self, chosen: list[Trial], trials: list[Trial]) -> None:
         """A stack that another launch holds is passed over at first, and waited for at the end.

@@ -1,17 +1,20 @@
 """Which trials train together, and on which devices. It follows from the plan alone."""
 
+import math
 from typing import NamedTuple
 
 from pvjax import ops, runtime
 from pvjax.models.build import build, static_part
-from pvjax.sweep.plan import Trial
+from pvjax.sweep.plan import Trial, needed
 from pvjax.sweep.preflight import estimate
 from pvjax.tasks.config import TrialConfig
+from pvjax.tasks.objective import fixed_loss_options
 from pvjax.train.mesh import Devices, batch_splits
 from pvjax.train.step import RUNTIME_KEYS
 
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
+MOST_FUSED = 8
 
 Stack = list[Trial]
 
@@ -27,6 +30,7 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
     """A batch is split as far as it goes, and other trials take the devices that are left.
 
     A small model keeps neither a CPU's cores nor several chips busy, so there it is never split.
+    Small trials of one seed read the same batches, and are fused.
     """
     variants = {trial.name: trial for trial in chosen}
     run, platform = chosen[0].config.run, devices[0].platform
@@ -49,23 +53,36 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         parts = [devices]
 
     keys = {name: _shared_settings(trial.config) for name, trial in variants.items()}
-    stacks: list[Stack] = []
-    filling: dict[tuple, Stack] = {}
+    families: dict[tuple, dict[int, Stack]] = {}
     for trial in chosen:
-        alone = small[trial.name] and platform != "cpu"
-        height = run.stack or max(1, len(parts[0]) // (1 if alone else sharing[trial.name]))
         # `@variant` is another model for each seed, and a stack is validated on one set of inputs.
-        own = any(model.startswith("@") for model in trial.config.earlier_models.values())
-        key = (keys[trial.name], trial.fold, own and trial.config.seed)
-        if key not in filling or len(filling[key]) == height:
-            filling[key] = []
-            stacks.append(filling[key])
-        filling[key].append(trial)
-    return Schedule(parts, stacks)
+        own = bool(needed([trial])) and trial.config.seed
+        family = families.setdefault((keys[trial.name], trial.fold, own), {})
+        family.setdefault(trial.config.seed, []).append(trial)
+
+    stacks: list[Stack] = []
+    for by_seed in families.values():
+        name, rest = next(iter(by_seed.values()))[0].name, list[Trial]()
+        alone = small[name] and platform != "cpu"
+        across = max(1, len(parts[0]) // (1 if alone else sharing[name]))
+        most = min(MOST_FUSED * across, math.ceil(len(chosen) / len(parts)))
+        for trials in by_seed.values():
+            if small[name] and len(trials) > across and not run.stack:
+                stacks += _cut(trials, math.ceil(len(trials) / math.ceil(len(trials) / most)))
+            else:
+                rest += trials
+        stacks += _cut(rest, run.stack or across)
+    places = {trial.dir: place for place, trial in enumerate(chosen)}
+    return Schedule(parts, sorted(stacks, key=lambda stack: places[stack[0].dir]))
+
+
+def _cut(trials: list[Trial], height: int) -> list[Stack]:
+    return [trials[start : start + height] for start in range(0, len(trials), height)]
 
 
 def _shared_settings(config: TrialConfig) -> tuple:
     """All but the seed and the runtime hyperparameters, which are inputs of the step."""
     free = {"seed": True, "train": {*RUNTIME_KEYS}, "model": {"options"}, "data": {"fold"}}
     module = static_part(build(config.model.name, 2, config.model.options))
-    return module, config.model_dump_json(exclude=free)  # type: ignore[arg-type]
+    fixed = fixed_loss_options(config)
+    return module, fixed, config.model_dump_json(exclude=free)  # type: ignore[arg-type]

@@ -90,6 +90,7 @@ class RunConfig(Section):
     shard_state: bool = Field(False, description="split parameters and optimizer over devices")
     remat: bool = Field(False, description="compute activations again instead of keeping them")
     stack: int | None = Field(None, ge=1, description="trials in one compiled step")
+    steps_per_call: int | None = Field(None, ge=1, le=1000, description="from data on the device")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
     views_gb: float = Field(8, gt=0, description="the most disk for one trial's cached views")
 

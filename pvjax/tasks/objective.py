@@ -2,8 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
@@ -56,6 +56,21 @@ class Objective(abc.ABC):
             **more,
         )
 
+    def hyperparameters(self) -> dict[str, float]:
+        """The numbers that `at` can set at run time, so that they never force a compile."""
+        options = {f"loss.{name}": x for name, x in _traceable(self.criterion, self.loss_options)}
+        return {"smoothing": self.smoothing} | options
+
+    def at(self, values: Mapping[str, Any]) -> Self:
+        options = tuple((name, values.get(f"loss.{name}", x)) for name, x in self.loss_options)
+        return replace(
+            self, smoothing=values.get("smoothing", self.smoothing), loss_options=options
+        )
+
+    def static(self) -> Self:
+        """The same for all objectives that differ in their hyperparameters alone."""
+        return self.at(dict.fromkeys(self.hyperparameters(), 0.0))
+
     def augment(self, key: jax.Array, batch: Batch) -> Batch:
         images = self.view(key, batch["image"])
         return self.mix(jax.random.fold_in(key, 3), batch | {"image": images})
@@ -87,6 +102,28 @@ class SceneObjective(Objective):
     def transform(self, key: jax.Array, images: jax.Array) -> jax.Array:
         """Colour alone: the loader has moved images and shapes together as it cut its windows."""
         return recolour_bands(key, images, self.augmentation)
+
+
+@functools.lru_cache(maxsize=256)
+def _traceable(loss: Callable, options: plugins.Options) -> plugins.Options:
+    """The options that are floats, unless the loss needs their values in Python, as for an `if`."""
+    floats = {name: value for name, value in options if isinstance(value, float)}
+    x, fixed = np.zeros((2, 2), np.float32), functools.partial(loss, **dict(options))
+    try:
+        jax.eval_shape(lambda traced: fixed(x, x, **traced), floats)
+    except Exception:
+        return ()
+    return tuple(floats.items())
+
+
+def fixed_loss_options(config: TrialConfig) -> plugins.Options:
+    """Those that are compiled in."""
+    loss, options = (
+        plugins.function(config.train.loss, "train.loss", LOSSES),
+        config.train.loss_options,
+    )
+    free = dict(_traceable(loss, options))
+    return tuple((name, None if name in free else value) for name, value in options)
 
 
 def check_hooks(config: TrialConfig, classes: int, image_shape: tuple[int, ...]) -> None:

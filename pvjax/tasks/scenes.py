@@ -18,6 +18,7 @@ from pvjax.weights.model_file import SavedModel
 
 class SceneTask(Task):
     dataset: shapes.Annotated
+    table_rows = 0
     for_pixels = False
     """Whether mask images come before boxes, in a source that has both."""
 
@@ -58,7 +59,7 @@ class SceneTask(Task):
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
         moved = map(self._moved, indices.tolist(), views.tolist())
-        return windows.stacked([self.targets(shapes, x.shape[:2]) for x, shapes in moved])
+        return loader.stacked([self.targets(shapes, x.shape[:2]) for x, shapes in moved])
 
     def _moved(self, index: int, view: int) -> tuple[np.ndarray, list[Shape]]:
         """A view is of the whole scene, where training without a cache takes a window."""

@@ -97,12 +97,25 @@ class Task(abc.ABC):
         """The images under one fixed draw of what the host augments. View 0 is as they are."""
         return self.dataset.images(indices)
 
-    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
+    @property
+    def table_rows(self) -> int:
+        """Batches are rows of one table, which a device may keep. 0 if the host makes each anew."""
+        return len(self.dataset)
+
+    def table(self, rows: np.ndarray) -> np.ndarray:
+        return self.dataset.images(rows)
+
+    def draws(self, shard: Shard) -> Callable[[int], Batch]:
+        """The batch of any step, with each `image` as the number of its row in the table."""
         indices = self.indices(shard)
+        return lambda step: {"image": (chosen := indices(step))} | self.labels(chosen, 0 * chosen)
+
+    def train_batches(self, start_step: int, shard: Shard) -> Generator[Batch, None, None]:
+        draws = self.draws(shard)
 
         def batch(step: int) -> Batch:
-            chosen = indices(step)
-            return {"image": self.dataset.images(chosen)} | self.labels(chosen, 0 * chosen)
+            drawn = draws(step)
+            return drawn | {"image": self.table(drawn["image"])}
 
         return loader.prefetched(batch, range(start_step, loader.ENDLESS))
 

@@ -63,6 +63,7 @@ class Partitioner:
         self.mesh = Mesh(np.reshape(np.array(devices), (self.groups, -1)), ("trial", "data"))
         self.replicated = NamedSharding(self.mesh, P())
         self.per_trial = NamedSharding(self.mesh, P("trial"))
+        self.per_step = NamedSharding(self.mesh, P("trial", None, "data"))
         self.per_image = NamedSharding(self.mesh, P("trial", "data"))
 
         # This host loads the trials of its own groups, and of their batches its own shard.
@@ -91,16 +92,15 @@ class Partitioner:
 
         return jax.tree.map(put, *trees)
 
-    def per_slot(self, scalars: Sequence[Mapping[str, float]]) -> dict[str, np.ndarray]:
+    def per_slot(self, scalars: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
         return {name: np.array([scalars[i][name] for i in self.slots], "f") for name in scalars[0]}
 
-    def feed(self, batches: Mapping[int, Any]) -> Any:
-        """Stack this host's shard of a batch for each of the trials in `local_slots`."""
-        ours = (batches[trial] for trial in self.local_slots)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *ours)
+    def feed(self, batches: Sequence[Any], sharding: NamedSharding) -> Any:
+        """Stack this host's shards of the batches of its own slots, or of its own groups."""
+        stacked = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else x[0][None], *batches)
         if self.mesh.size == 1:
-            return jax.device_put(stacked, self.per_image)
-        return jax.make_array_from_process_local_data(self.per_image, stacked)
+            return jax.device_put(stacked, sharding)
+        return jax.make_array_from_process_local_data(sharding, stacked)
 
     def fetch(self, tree: Any) -> list[Any]:
         """The inverse of `place`: a copy of each trial's tree, on every host."""

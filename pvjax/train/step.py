@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
@@ -17,14 +17,16 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Batch, Model, Variables
-from pvjax.tasks.task import Objective, Task
+from pvjax.tasks.objective import Objective
+from pvjax.tasks.task import Task
 from pvjax.train.freeze import matches
 from pvjax.train.kernels import find_kernels, layer_depths, trace
 from pvjax.train.optimizer import Params, learning_rate, optimizer, starting_state
 
-RUNTIME_KEYS = ("learning_rate", "weight_decay")
+RUNTIME_KEYS = ("learning_rate", "weight_decay", "label_smoothing", "loss_options")
 """Inputs of the compiled step, like the seed and CTFNet's ratios: they never force a compile."""
 HOST_KEYS = ("epochs", "schedule", "warmup", "eval_every", "patience", "monitor")
+METRICS = ("loss", "gradient_norm")
 
 
 class State(NamedTuple):
@@ -41,10 +43,11 @@ class State(NamedTuple):
         return self.variables | self.averaged
 
 
-def hyperparameters(task: Task, step: int) -> dict[str, float]:
-    train = task.config.train
-    rate = learning_rate(train, step, task.steps())
-    return {"learning_rate": rate, "weight_decay": train.weight_decay}
+def hyperparameters(task: Task, steps: Sequence[int]) -> dict[str, list[float]]:
+    train, last = task.config.train, task.steps()
+    constant = {"weight_decay": train.weight_decay} | task.objective.hyperparameters()
+    rates = [learning_rate(train, step, last) for step in steps]
+    return {"learning_rate": rates} | {name: [x] * len(steps) for name, x in constant.items()}
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,25 @@ class Step:
         config = task.config
         unread = {key: getattr(TrainConfig(), key) for key in RUNTIME_KEYS + HOST_KEYS}
         train = config.train.model_copy(update=unread)
-        return cls(task.model, task.objective, train, config.model.freeze, config.run.remat)
+        objective = task.objective.static()
+        return cls(task.model, objective, train, config.model.freeze, config.run.remat)
 
     def __call__(
         self, state: State, batch: Batch, runtime: Mapping[str, Any]
     ) -> tuple[State, dict[str, jax.Array]]:
+        train = self.train.model_copy(
+            update={k: x for k, x in runtime.items() if k in RUNTIME_KEYS}
+        )
+        return replace(self, objective=self.objective.at(runtime), train=train)._step(state, batch)
+
+    def is_shared(self, path: tuple) -> bool:
+        """Whether this leaf of the state is the same in all trials that have one seed and fold."""
+        field, *names = jax.tree_util.keystr(path, simple=True, separator="/").split("/", 2)
+        if field == "variables":
+            return names[0] == "pixels" or (names[0] != "knobs" and matches(names[1], self.freeze))
+        return field in ("step", "seed")
+
+    def _step(self, state: State, batch: Batch) -> tuple[State, dict[str, jax.Array]]:
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         augment_key, dropout_key = jax.random.split(key)
         batch = self.objective.augment(augment_key, batch | {"image": _scaled(batch["image"])})
@@ -78,7 +95,7 @@ class Step:
         every = flatten_dict(state.variables["params"], sep="/")
         traced = trace(lambda p, b: self._loss(p, state.variables, b, dropout_key)[0], every, batch)
         kernels = find_kernels(traced, every)
-        updates, moments = optimizer(self.train.model_copy(update=runtime), kernels).update(
+        updates, moments = optimizer(self.train, kernels).update(
             gradients,
             state.optimizer,
             params,
@@ -98,7 +115,7 @@ class Step:
         }
         norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in gradients.values()))
         state = State(state.step + 1, state.seed, state.loss + loss, variables, averaged, moments)
-        return state, {"loss": loss, "gradient_norm": norm}
+        return state, dict(zip(METRICS, (loss, norm), strict=True))
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
         def network(images: jax.Array) -> Any:

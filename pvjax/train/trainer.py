@@ -1,6 +1,5 @@
 """The one trainer. It takes a stack of trials that share a compiled step, often a stack of one."""
 
-import contextlib
 import itertools
 import threading
 from collections.abc import Callable, Mapping
@@ -18,7 +17,7 @@ from pvjax.train.checkpoints import Checkpoints, Saver, Snapshot, cohorts, resum
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 from pvjax.train.program import Program
 from pvjax.train.progress import Clock, Metrics, Progress, monitored
-from pvjax.train.step import State, Step, hyperparameters
+from pvjax.train.step import State, Step
 
 STEPS_BETWEEN_HOST_VOTES = 10
 
@@ -96,26 +95,26 @@ class Trainer:
         if config.train.monitor:  # A mistyped name should not wait for the first validation.
             predicted = self._predict(state.for_prediction(), "val")[0]
             monitored(self.first, self.first.score("val", predicted).metrics)
-        unread: list[tuple[int, Any]] = []
+        unread: list[tuple[range, Any]] = []
 
-        with contextlib.closing(self.program.batches(self.tasks, step)) as batches, saver:
+        with self.program.stepping(self.tasks, step) as advance, saver:
             ended = step >= last or not self._going()
             while not ended:
-                runtime = partitioner.per_slot([hyperparameters(t, step) for t in self.tasks])
-                state, metrics = self.program.step(state, next(batches), runtime)
-                step += 1
+                pause = min(last, (step // between_validations + 1) * between_validations)
+                steps = range(step, min(pause, step + self.program.feeding.steps))
+                (state, metrics), step = advance(state, steps), steps.stop
                 control.on_step(step, last)
 
-                if step % config.run.log_every == 0:
+                if _passes(steps, config.run.log_every):
                     self._log(unread)  # These are some steps old, so reading them stalls nothing.
-                    unread.append((step, metrics))
-                if step % between_validations == 0 or step == last:
+                    unread.append((steps, metrics))
+                if step == pause:
                     with self.clock.aside(state):
                         self._log(unread)
                         state = self._validate(state, step)
 
                 ended = step == last or not self._going()
-                if step % between_votes and not ended:
+                if not (ended or _passes(steps, between_votes)):
                     continue
                 stopping, due = on_any_host(control.stop.is_set(), saver.is_due())
                 if stopping or due or ended:
@@ -153,13 +152,15 @@ class Trainer:
         pairs = enumerate(zip(self.snapshots, self.tasks, strict=True))
         return [i for i, (snapshot, task) in pairs if not snapshot.progress.has_ended(task)]
 
-    def _log(self, unread: list[tuple[int, Any]]) -> None:
+    def _log(self, unread: list[tuple[range, Any]]) -> None:
         while unread:
-            step, metrics = unread.pop(0)
+            steps, metrics = unread.pop(0)
             fetched = self.partitioner.fetch(metrics)
-            for i in self._going():
-                row = self.snapshots[i].progress.add_step(self.tasks[i], step, fetched[i])
-                self.control.on_metrics(self.folders[i], step, row)
+            for step in _passes(steps, self.first.config.run.log_every):
+                for i in self._going():
+                    own = {name: x[step - 1 - steps.start] for name, x in fetched[i].items()}
+                    row = self.snapshots[i].progress.add_step(self.tasks[i], step, own)
+                    self.control.on_metrics(self.folders[i], step, row)
 
     def _validate(self, state: State, step: int) -> State:
         """Only weights that are a new best leave the device. The sum of losses starts again."""
@@ -180,9 +181,11 @@ class Trainer:
         """Each trial's predictions, with exactly one row for each image of the split."""
         partitioner, trials = self.partitioner, range(len(self.tasks))
         batches = self.first.eval_batches(split, self.first.config.train.rows, partitioner.shard)
-        outputs = [
-            self.program.predict(variables, partitioner.feed(dict.fromkeys(trials, batch["image"])))
-            for batch in batches
-        ]
+        outputs = [self.program.predict(variables, batch["image"]) for batch in batches]
         joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
         return [jax.tree.map(lambda x, i=i: x[i, : self.first.size(split)], joined) for i in trials]
+
+
+def _passes(steps: range, every: int) -> range:
+    """The multiples of `every` that the count of steps reaches while these are taken."""
+    return range((steps.start // every + 1) * every, steps.stop + 1, every)

@@ -69,7 +69,7 @@ def test_a_batch_must_divide_among_hosts():
 
 def test_batches_are_read_in_a_thread_that_closing_ends():
     readers = set()
-    batches = prefetched(lambda _: readers.add(threading.current_thread()), range(100))
+    batches = prefetched(lambda _: readers.add(threading.current_thread()) or {}, range(100))
     next(batches)
     batches.close()
     (reader,) = readers

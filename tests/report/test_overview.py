@@ -5,7 +5,7 @@ import pytest
 from etils import epath
 
 from pvjax.report.overview import overview
-from pvjax.report.write import write_plot
+from pvjax.report.write import write_page
 
 
 def scores_of(shares):
@@ -47,7 +47,7 @@ def test_two_settings_are_a_heat_map_with_gaps_for_what_has_not_run(tallied):
 
 def test_files_keep_names_as_text(tmp_path, tallied, recwarn):
     name = r"<i> $\x^$ 裂纹"
-    write_plot(tallied(scores_of({name: 60, "depth=1": 70})), epath.Path(tmp_path))
+    write_page(tallied(scores_of({name: 60, "depth=1": 70})), epath.Path(tmp_path))
     assert name in ET.parse(tmp_path / "results-plot.svg").getroot().itertext()
     assert (tmp_path / "results-plot.pdf").read_bytes().startswith(b"%PDF")
     assert not [warning for warning in recwarn if warning.category is UserWarning]

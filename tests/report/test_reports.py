@@ -12,9 +12,9 @@ from etils import epath
 from rich.cells import cell_len
 from rich.console import Console
 
+from pvjax.report import page as html_page
 from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.outline import outline
-from pvjax.report.page import page
 from pvjax.report.results import Published, Results
 from pvjax.report.terminal import print_results
 from pvjax.report.write import write_page, write_tables
@@ -26,6 +26,10 @@ SCORES = {"plain": [0.70, 0.72, 0.74], "fused": [0.75, 0.73, 0.80]}
 
 def as_markdown(results):
     return markdown_document(outline(results))
+
+
+def page(results):
+    return html_page.page(outline(results, "page"), {})
 
 
 def printed(results):
@@ -85,12 +89,11 @@ def test_notes_state_what_the_figures_cover(sweep, trial):
 
 @pytest.mark.parametrize("dataset", ["elpv", "pv_visible"])
 @pytest.mark.parametrize("scale", ["quick", "medium", "paper"])
-def test_published_figures_are_marked(sweep, dataset, scale):
+def test_published_results_are_shown_only_where_they_compare(sweep, dataset, scale):
     paper = Published(source="He et al.", dataset=dataset, metrics={"fused": {"top1": 0.9667}})
     text = as_markdown(sweep(scores=SCORES, published=paper, scale=scale))
-    assert "| fused | 76.0 [67.0, 85.0] | 96.67 |" in text
-    assert ("on other data" in text) == (dataset != "elpv")
-    assert ("at another size" in text) == (scale != "paper")
+    comparable = (dataset, scale) == ("elpv", "paper")
+    assert ("| fused | 76.0 [67.0, 85.0] | 96.67 |" in text) == ("96.67" in text) == comparable
 
 
 def test_analyses_are_averaged_in_every_format(sweep, trial):
@@ -116,8 +119,7 @@ def test_terminal_cuts_nothing(sweep, name):
     text = printed(sweep(scores={name: SCORES["plain"]}))
     rows = [line for line in text.splitlines() if line.startswith(f"{name}  ")]
     cells = [cell for row in rows for cell in re.split(" {2,}", row)[1:]]
-    figures = ["72.0", "72.0 [67.0, 77.0]", "100.0", "62.0 [57.0, 67.0]"]
-    assert cells == ["3", *figures, "0.25 M", "0.0120", "1,234"]
+    assert cells == ["72.0", "72.0 [67.0, 77.0]"]
     assert max(map(cell_len, rows)) <= max(80, cell_len(name) + 19)
 
 
@@ -131,15 +133,16 @@ def test_page_is_self_contained_and_keeps_names_as_text(tmp_path, sweep, trial):
     assert AWKWARD not in text
     assert f"<summary>{html.escape(AWKWARD)}</summary>" in text
     assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', text)} == {"data:"}
-    for part in ("Training loss", "against efficiency", "98.7%", "base64,BBBB", "0f3a9c", "0.10.2"):
+    for part in ("98.7%", "base64,BBBB", "0f3a9c", "0.10.2"):
         assert part in text
+    assert {"results-curves.pdf", "results-plot.pdf"} <= {path.name for path in tmp_path.iterdir()}
     assert re.findall(r'--share:[\d.]+">(\d+)', text)[:4] == ["80", "20", "14", "86"]
 
 
 def test_large_sweep_details_the_reference_and_the_best(sweep):
     text = page(sweep(scores={f"v{i}": [i / 100] for i in range(50)}, reference="v3"))
-    assert re.findall("<summary>v(.*)</summary>", text) == ["3", *map(str, range(31, 50))]
-    assert "The other 30" in text
+    *leaders, reference = re.findall("<summary>v(.*)</summary>", text)
+    assert (leaders[:3], reference) == (["49", "48", "47"], "3") and len(leaders) < 20
 
 
 def test_nothing_finished_yet(sweep, trial):
@@ -176,6 +179,7 @@ def test_a_loss_leads_in_its_own_unit_without_any_classes(tallied):
     history = [{"epoch": 1, "val_mae": 200}]
     scores = {"a": [errors] * 2, "b": [errors * 1.5] * 2}
     results = tallied(scores, metric="mae", history=history, **bare)
+    results.scale = "paper"
     results.published = Published(source="x", dataset="elpv", metrics={"a": {"mae": 12.5}})
     text = as_markdown(results)
     assert "Best by validation: a, with MAE of 200 on validation and 200 [18" in text

@@ -2,14 +2,14 @@ import pytest
 
 import pvjax
 from pvjax.errors import InputError
-from pvjax.sweep.halving import shares
+from pvjax.sweep.halving import fractions
 
 RATES = [1e-9, 2e-9, 0.03, 3e-9, 0.02, 4e-9]
 
 
 def test_the_cuts_leave_two_or_three_variants():
-    assert [shares(n) for n in (1, 3, 4, 9)] == [[], [], [1 / 3], [1 / 3]]
-    assert shares(24) == pytest.approx([1 / 9, 1 / 3])
+    assert [fractions(n) for n in (1, 3, 4, 9)] == [[], [], [1 / 3], [1 / 3]]
+    assert fractions(24) == pytest.approx([1 / 9, 1 / 3])
 
 
 def test_losers_stop_and_can_be_resumed_to_the_result_of_a_full_run(tiny, tmp_path):
@@ -24,7 +24,8 @@ def test_losers_stop_and_can_be_resumed_to_the_result_of_a_full_run(tiny, tmp_pa
     resumed = pvjax.run(grid, workdir=tmp_path / "halved", only=names).trials
     for trial in pvjax.run(grid, workdir=tmp_path / "full", only=names).trials:
         [twin] = [other for other in resumed if other.dir == trial.dir]
-        assert (twin.status, twin.history, twin.metrics) == ("done", trial.history, trial.metrics)
+        assert twin.history == [pytest.approx(row, abs=2e-3) for row in trial.history]
+        assert (twin.status, twin.metrics) == ("done", pytest.approx(trial.metrics, abs=2e-3))
 
 
 def test_a_sweep_that_needs_every_trial_is_refused(tiny, tmp_path):

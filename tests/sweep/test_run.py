@@ -112,14 +112,14 @@ def test_a_warm_start_that_knows_the_test_images_is_refused(trained, stripes, tm
 def test_an_interrupt_saves_raises_and_leaves_the_process_as_it_was(
     trained, stripes, tmp_path, monkeypatch, capsys, request
 ):
-    def interrupted(trials, stop, _, devices, train=runner.train):
+    def interrupted(trials, control, devices, train=runner.train):
         def on_step(step, _):
             if step == 7:
                 assert [signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM)] == handlers
                 _thread.interrupt_main()
-                assert stop.wait(60)
+                assert control.stop.wait(60)
 
-        return train(trials, stop, on_step, devices)
+        return train(trials, type(control)(control.stop, on_step), devices)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
@@ -214,7 +214,7 @@ class NoTrain(nn.Module):
         (lambda: pvjax.run(STOCK | {"task": "brightness", "test.flips": "all"}), "has no use"),
         (lambda: pvjax.register_model("x", NoTrain) or pvjax.run({"model.name": "x"}), "train=F"),
         (lambda: pvjax.run("fusion_ratio", scale="huge"), "unknown scale"),
-        (lambda: pvjax.run("hot_cells", scale="medium"), "has no medium scale"),
+        (lambda: pvjax.run("array_segmentation", scale="medium"), "has no medium scale"),
     ],
 )
 def test_mistakes_are_named(call, message, tmp_path, monkeypatch):

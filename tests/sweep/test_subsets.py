@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pvjax.errors import InputError
+from pvjax.report.listing import Listing
 from pvjax.report.results import Results, TrialResult
 from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import tables
@@ -34,7 +35,11 @@ def test_variants_are_scored_and_paired_on_each_subset(stripes):
     assert found["top1@even"].change.value == 0
     assert found["top1@odd"].change.value == pytest.approx(wrong["good"][odd].mean() - 1)
     assert found["top1@odd"].verdict.startswith("worse")
-    headers = [name for table in tables(results, variants_of(results)) for name in table.header]
+    headers = [
+        name
+        for table in tables(results, Listing(results, variants_of(results), 9))
+        for name in table.header
+    ]
     assert "Top-1 (odd) change" in headers
 
 

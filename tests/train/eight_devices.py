@@ -94,12 +94,12 @@ def shared_squares():
         zip("abcdefgh", np.random.default_rng(0).random((8, 2, 96, 96), "f"), strict=True)
     )
 
-    def squares(matrices):
+    def squares(matrices, batch):
         return shared_out(lambda _, x: x @ x, matrices, dict.fromkeys(matrices, 1))
 
     partitioner = Partitioner(2, 4, tuple(jax.devices()))
-    compiled = jax.jit(over_trials(squares, partitioner)).lower(matrices).compile()
-    for name, square in compiled(matrices).items():
+    compiled = jax.jit(over_trials(squares, partitioner)).lower(matrices, {}).compile()
+    for name, square in compiled(matrices, {}).items():
         np.testing.assert_allclose(square, matrices[name] @ matrices[name], rtol=1e-5)
     return 8 * compiled.cost_analysis()["flops"] / (16 * 2 * 96**3)
 

@@ -12,8 +12,8 @@ import pvjax
 from pvjax.errors import InputError
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.tasks.task import clear_caches
-from pvjax.train.feature_cache.rows import RowFile
-from pvjax.train.feature_cache.task import CachedTask, train_cached
+from pvjax.train.feature_cache.rows import RowFile, fill
+from pvjax.train.feature_cache.task import CachedTask, fill_caches, train_cached
 from pvjax.train.trainer import Control, Stopped
 
 
@@ -77,9 +77,9 @@ def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, t
 def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
     settings["model"]["freeze"] = ["embedding"]
     task = CachedTask(open_task(settings))
-    assert task.fill(threading.Event())
+    fill_caches([task], threading.Event())
     index = task.splits.train[0]
-    plain, mirrored, drawn = (file[index].reshape(17, 8) for file in task._files)
+    plain, mirrored, drawn = (file[index].reshape(17, 8) for file in task.files)
     weights = task.whole({})["params"]["embedding"]
     image = task.dataset.image(index) / 255 * 2 - 1
     for row, pixels in ((plain, image), (mirrored, image[:, ::-1])):
@@ -95,7 +95,7 @@ def dim(key, images, factor):
 
 def test_an_extra_augmentation_names_the_drawn_views_and_mixup_none(settings):
     def names(**augment):
-        return [file.path.name for file in CachedTask(open_task(settings | augment))._files]
+        return [file.path.name for file in CachedTask(open_task(settings | augment)).files]
 
     plain, mixed = names(), names(**{"augment.mixup": 0.4})
     extra = {"augment.extra": f"{__name__}:dim"}
@@ -150,13 +150,28 @@ def test_only_missing_and_damaged_rows_are_computed_again(tmp_path):
         asked.extend(indices.tolist())
         if len(asked) == 4:
             stop.set()
-        return np.float16(indices[:, None] * [1, 2])
+        return [np.float16(indices[:, None] * [1, 2])]
 
-    assert not RowFile(path, 6, 2).fill(np.arange(6), compute, 2, stop)
+    assert not fill([RowFile(path, 6, 2)], np.arange(6), compute, 2, stop)
     raw = bytearray(path.read_bytes())
     raw[8] ^= 1
     path.write_bytes(raw[:28])
     again = RowFile(path, 6, 2)
-    assert again.fill(np.arange(6), compute, 2, threading.Event())
+    assert fill([again], np.arange(6), compute, 2, threading.Event())
     assert asked == [0, 1, 2, 3, 1, 3, 4, 5]
     assert again[np.arange(6)].tolist() == [[i, 2 * i] for i in range(6)]
+
+
+def test_one_pass_serves_trunks_of_two_depths(settings, tmp_path, capsys):
+    shallow = settings | {"model": settings["model"] | {"freeze": ["embedding"]}}
+    clear_caches()
+    tasks = [
+        CachedTask(task_class("classify")(parse_config(x, "test"))) for x in (settings, shallow)
+    ]
+    fill_caches(tasks, threading.Event())
+    assert capsys.readouterr().err.count("Computing the frozen trunk") == 3
+    for task in tasks:
+        together = task.table(task.splits.train)
+        task.files[0].path.unlink()
+        fill_caches([alone := CachedTask(open_task(task.config.model_dump()))], threading.Event())
+        np.testing.assert_allclose(alone.table(task.splits.train), together, atol=2e-3)

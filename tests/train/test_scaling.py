@@ -11,7 +11,6 @@ import pytest
 
 from pvjax.models.table import MODELS
 from pvjax.sweep.dry_run.rating import exchanged_bytes
-from pvjax.tasks.config import TrainConfig
 from pvjax.train.program import Program
 
 
@@ -44,6 +43,6 @@ def test_collectives_are_counted_by_what_they_return():
 )
 def test_a_gpu_is_asked_for_repeatable_sums_only_on_request(platform, deterministic, asked):
     partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform))
-    options = Program(SimpleNamespace(train=TrainConfig()), {}, partitioner, deterministic).options
+    options = Program(None, {}, partitioner, deterministic=deterministic).options
     assert bool(options) == asked
     assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name it does not know.

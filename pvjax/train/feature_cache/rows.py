@@ -1,8 +1,10 @@
 """A file with one float16 row for each image of a dataset, filled as the rows are needed."""
 
+import contextlib
+import itertools
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,48 +30,47 @@ class RowFile:
     def __getitem__(self, indices: np.ndarray | int) -> np.ndarray:
         return np.asarray(self._records["values"][indices])
 
-    def fill(
-        self,
-        indices: np.ndarray,
-        compute: Callable[[np.ndarray], np.ndarray],
-        chunk: int,
-        stop: threading.Event,
-    ) -> bool:
-        """Compute those of the rows that are missing. False if `stop` came first."""
-        while len(self._missing(indices)):
-            if stop.is_set():
-                return False
-            try:
-                with cache.making(self.path, timeout=1):
-                    self._write(self._missing(indices), compute, chunk, stop)
-            except Timeout:  # Another process is filling it, perhaps with these very rows.
-                continue
-        return True
-
-    def _missing(self, indices: np.ndarray) -> np.ndarray:
+    def missing(self, indices: np.ndarray) -> np.ndarray:
         for index in indices[~self._whole[indices]]:
             self._whole[index] = _checksum(self[index]) == self._records["crc32"][index]
         return indices[~self._whole[indices]]
 
-    def _write(
-        self,
-        missing: np.ndarray,
-        compute: Callable[[np.ndarray], np.ndarray],
-        chunk: int,
-        stop: threading.Event,
-    ) -> None:
+    def write(self, indices: np.ndarray, rows: np.ndarray) -> None:
         """Not through the map: there, a full disk would be a signal and not an error."""
-        if len(missing):
-            console.say(f"Computing the frozen trunk on {len(missing):,} images, into {self.path}.")
         with self.path.open("r+b") as file:
-            for start in range(0, len(missing), chunk):
-                if stop.is_set():
-                    return
-                indices = missing[start : start + chunk]
-                for index, row in zip(indices, compute(indices), strict=True):
+            for index, row in zip(indices, rows, strict=True):
+                if not self._whole[index]:
                     file.seek(int(index) * self._record.itemsize)
                     file.write(row.astype("<f2").tobytes() + _checksum(row).to_bytes(4, "little"))
-                self._whole[indices] = True
+        self._whole[indices] = True
+
+
+def fill(
+    files: Sequence[RowFile],
+    indices: np.ndarray,
+    compute: Callable[[np.ndarray], Sequence[np.ndarray]],
+    chunk: int,
+    stop: threading.Event,
+) -> bool:
+    """`compute` gives each file's rows for some images. False if `stop` came first."""
+
+    def missing() -> np.ndarray:
+        return np.unique(np.concatenate([file.missing(indices) for file in files]))
+
+    while len(missing()) and not stop.is_set():
+        # On a timeout another process is filling them, perhaps with these very rows.
+        with contextlib.suppress(Timeout), contextlib.ExitStack() as locks:
+            for path in sorted(file.path for file in files):
+                locks.enter_context(cache.making(path, timeout=1))
+            if len(left := missing()):
+                console.say(f"Computing the frozen trunk on {len(left):,} images, into {path}.")
+            for start in itertools.takewhile(
+                lambda _: not stop.is_set(), range(0, len(left), chunk)
+            ):
+                some = left[start : start + chunk]
+                for file, rows in zip(files, compute(some), strict=True):
+                    file.write(some, rows)
+    return not len(missing())
 
 
 def _checksum(row: np.ndarray) -> int:

@@ -7,6 +7,7 @@ The others are fixed draws of its augmentation.
 import functools
 import hashlib
 import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -22,9 +23,9 @@ from pvjax.storage.files import cache_dir
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.task import Task
 from pvjax.train.feature_cache.rows import RowFile
-from pvjax.train.feature_cache.trunk import Trunk
+from pvjax.train.feature_cache.trunk import Path, Trunk
 
-KEPT_TRUNKS = 4
+KEPT_TRUNKS = 6
 
 _stores: weakref.WeakKeyDictionary[Dataset, dict[tuple, "Store"]] = weakref.WeakKeyDictionary()
 
@@ -46,10 +47,10 @@ class Store:
                 f"{', '.join(lacking[:6])}. Set model.pretrained or model.start_from, take those "
                 "layers out of model.freeze, or set train.views = 0."
             )
-        self._trunk, self._dtype = trunk, task.config.train.activation_dtype
-        self._weights = {path: self.variables[path] for path in trunk.weights}
-        self.fingerprint = _digest(*map(np.ascontiguousarray, self._weights.values()))
-        self._program = _text(_rows, trunk, self._dtype, self._weights, task.model.example())
+        self.trunk, dtype = trunk, task.config.train.activation_dtype
+        self.weights = {path: self.variables[path] for path in trunk.weights}
+        self.fingerprint = _digest(*map(np.ascontiguousarray, self.weights.values()))
+        self._program = _text(_rows, trunk, dtype, self.weights, task.model.example())
         self._files = dict[tuple, RowFile]()
 
     @classmethod
@@ -65,30 +66,50 @@ class Store:
 
     def file(self, task: Task, view: int) -> RowFile:
         """Named by all that decides its rows: the images, the trunk and the view."""
-        dataset, key = task.dataset, (task.objective, view, task.view_settings * bool(view))
+        dataset, key = (
+            task.dataset,
+            (task.objective.static(), view, task.view_settings * bool(view)),
+        )
         if key not in self._files:
             shown = _text(_view, task.objective, view, task.model.example(), np.zeros(1, np.int32))
             source = f"{dataset.fingerprint} {dataset.masker and dataset.masker.digest}"
             entry = f"{_digest(source.encode(), self._program)}-{self.fingerprint}"
             name = f"view{view}-{_digest(shown, key[2].encode())}.rows"
             path = cache.hold(cache_dir() / "tokens" / entry) / name
-            self._files[key] = RowFile(path, len(dataset), self._trunk.row_size)
+            self._files[key] = RowFile(path, len(dataset), self.trunk.row_size)
         return self._files[key]
 
-    def compute(self, task: Task, view: int, chunk: int, indices: np.ndarray) -> np.ndarray:
+
+def one_pass(stores: Sequence[Store], task: Task, chunk: int) -> Callable:
+    """A function from a view and some images to each trunk's rows, in one compiled program.
+
+    Equal weights are passed once, so that XLA computes the layers that trunks share only once.
+    """
+    pooled: dict[Path, list[np.ndarray]] = {}
+
+    def place(path: Path, weights: np.ndarray) -> int:
+        known = pooled.setdefault(path, [])
+        same = [i for i, other in enumerate(known) if np.array_equal(weights, other)]
+        known += [weights] * (not same)
+        return same[0] if same else len(known) - 1
+
+    trunks = tuple((s.trunk, tuple(map(place, s.weights, s.weights.values()))) for s in stores)
+    placed = jax.device_put(pooled, jax.local_devices()[0])
+
+    def compute(view: int, indices: np.ndarray) -> list[np.ndarray]:
         padded = np.resize(indices, chunk).astype(np.int32)
         images = _view(task.objective, view, task.view(padded, view), padded)
-        rows = np.asarray(_rows(self._trunk, self._dtype, self._placed, images))
-        if not np.isfinite(rows).all():
+        rows = jax.device_get(
+            _each_trunk(trunks, task.config.train.activation_dtype, placed, images)
+        )
+        if not all(np.isfinite(x).all() for x in rows):
             raise InputError(
                 f"the frozen layers' outputs for {task.dataset.paths[indices[0]]} do not fit the "
                 "float16 of the cache. Check the weights, or set train.views = 0."
             )
-        return rows[: len(indices)]
+        return [x[: len(indices)] for x in rows]
 
-    @functools.cached_property
-    def _placed(self) -> dict:
-        return jax.device_put(self._weights, jax.local_devices()[0])
+    return compute
 
 
 @functools.cache
@@ -114,6 +135,14 @@ def _shown(objective: Objective, images: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _rows(trunk: Trunk, dtype: str, weights: dict, images: jax.Array) -> jax.Array:
     return trunk.rows(weights, images, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _each_trunk(trunks: tuple, dtype: str, pooled: dict, images: jax.Array) -> list[jax.Array]:
+    return [
+        trunk.rows({p: pooled[p][i] for p, i in zip(trunk.weights, at, strict=True)}, images, dtype)
+        for trunk, at in trunks
+    ]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

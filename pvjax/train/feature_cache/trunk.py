@@ -7,7 +7,7 @@ import collections
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax.core.tracers import current_trace
 from flax.traverse_util import flatten_dict, unflatten_dict
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import Jaxpr
 
 from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.tasks.network import Model, Variables, apply
+from pvjax.train.dataflow import arrays, downstream, upstream
 from pvjax.train.freeze import matches
 
 Path = tuple[str, ...]
@@ -139,17 +140,17 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
     *inputs, image = jaxpr.invars
     by_path = dict(zip(sorted(variables), inputs, strict=True))
     fixed = {p for p in variables if p[0] == "pixels" or matches("/".join(p[1:]), freeze)}
-    changing = _downstream(jaxpr, (var for path, var in by_path.items() if path not in fixed))
-    of_the_image = _downstream(jaxpr, [image]) - changing
+    changing = downstream(jaxpr.eqns, (var for path, var in by_path.items() if path not in fixed))
+    of_the_image = downstream(jaxpr.eqns, [image]) - changing
 
     results, candidates = iter(jaxpr.outvars), {}
     for path in sorted(outputs):
         leaves = [next(results) for _ in jax.tree.leaves(outputs[path])]
         if leaves and all(_is_a_row_each(var) and var in of_the_image for var in leaves):
             candidates[path] = leaves
-    frontier = _variables(var for leaves in candidates.values() for var in leaves)
-    read = _upstream(jaxpr, results, frontier)
-    behind = _upstream(jaxpr, read & frontier)
+    frontier = set(arrays(var for leaves in candidates.values() for var in leaves))
+    read = upstream(jaxpr.eqns, results, frontier)
+    behind = upstream(jaxpr.eqns, read & frontier)
     weights = tuple(path for path, var in by_path.items() if var in behind or path[0] == "pixels")
     if all(path[0] == "pixels" for path in weights):
         raise InputError(
@@ -202,24 +203,3 @@ def _trace(
 
 def _is_a_row_each(var: Any) -> bool:
     return var.aval.shape[:1] == (_PROBE_IMAGES,) and jnp.issubdtype(var.aval.dtype, jnp.floating)
-
-
-def _variables(atoms: Iterable[Any]) -> set[Var]:
-    return {atom for atom in atoms if isinstance(atom, Var)}
-
-
-def _downstream(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
-    reached = set(sources)
-    for equation in jaxpr.eqns:
-        if not reached.isdisjoint(_variables(equation.invars)):
-            reached.update(equation.outvars)
-    return reached
-
-
-def _upstream(jaxpr: Jaxpr, results: Iterable[Any], given: Collection[Var] = ()) -> set[Var]:
-    """What the results are computed from, looking no further back than what is `given`."""
-    reached = _variables(results)
-    for equation in reversed(jaxpr.eqns):
-        if any(var in reached and var not in given for var in equation.outvars):
-            reached |= _variables(equation.invars)
-    return reached

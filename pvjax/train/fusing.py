@@ -1,0 +1,107 @@
+"""One function for several trials that read one batch, with what they have in common done once.
+
+`vmap` would share that work too, but it turns every other convolution into a grouped one, which is
+slow. So the function's trace is cut into phases, and each phase runs in the way that suits it:
+
+    once       what follows from the batch and from equal inputs: augmentation, norms, masks
+    together   products of such an array with each trial's weights, as one wide product
+    in turn    the rest of the network, forward and backward
+    together   the wide products that give those weights' gradients
+    in turn    what follows from them: the optimizer
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from pvjax.train.dataflow import arrays, downstream, upstream
+
+Equations = list[core.JaxprEqn]
+PRODUCTS = ("dot_general", "conv_general_dilated")
+
+
+def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
+    """`function(trial, batch)` for each trial along the first axis of `stacked`.
+
+    `equal` has a bool for each leaf of `stacked`: whether all trials have the same value there.
+    """
+    first, count = jax.tree.map(lambda x: x[0], stacked), len(jax.tree.leaves(stacked)[0])
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(first, batch)
+    jaxpr, flags = closed.jaxpr, jax.tree.leaves(equal)
+    inputs, data = jaxpr.invars[: len(flags)], jaxpr.invars[len(flags) :]
+    values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    values |= zip(data, jax.tree.leaves(batch), strict=True)
+    for var, leaf, is_equal in zip(inputs, jax.tree.leaves(stacked), flags, strict=True):
+        values[var] = leaf[0] if is_equal else leaf
+
+    own = downstream(jaxpr.eqns, (var for var, f in zip(inputs, flags, strict=True) if not f))
+    phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data))
+    ways = [lambda run, _: run([]), *[lambda run, x: jax.vmap(run)(x), jax.lax.map] * 2]
+    for number, (equations, way) in enumerate(zip(phases, ways, strict=True)):
+        later = {*arrays(jaxpr.outvars), *(var for p in phases[number + 1 :] for var in _read(p))}
+        if results := [var for equation in equations for var in equation.outvars if var in later]:
+            mapped = [var for var in _read(equations) if var in values and var in own]
+            shared = {
+                var: values[var] for var in _read(equations) if var in values and var not in own
+            }
+            names = jaxpr.debug_info.with_unknown_names()
+            part = core.Jaxpr([*shared], mapped, results, equations, debug_info=names)
+            run = functools.partial(_evaluate, part, [*shared.values()])
+            values |= zip(results, way(run, [values[var] for var in mapped]), strict=True)
+
+    def result(atom: Any) -> jax.Array:
+        value = atom.val if isinstance(atom, core.Literal) else values[atom]
+        is_stacked = isinstance(atom, core.Var) and atom in own
+        return value if is_stacked else jnp.broadcast_to(value, (count, *jnp.shape(value)))
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(result, jaxpr.outvars))
+
+
+def _phases(jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var]) -> list[Equations]:
+    """`own` holds the arrays that differ between trials."""
+    needed, common = upstream(jaxpr.eqns, jaxpr.outvars), of_batch - own
+    live = [e for e in jaxpr.eqns if not needed.isdisjoint(e.outvars)]
+    each = [e for e in live if not own.isdisjoint(_read([e]))]
+    readers = [e for e in each if not common.isdisjoint(_read([e]))]
+    # Where the shared array is the largest, reading it once gains more than the wide results cost.
+    wide = [
+        e for e in readers if _multiplies(e) and max(_read([e]) + e.outvars, key=_size) in common
+    ]
+
+    forward = [e for e in wide if of_batch.isdisjoint(own.intersection(_read([e])))]
+    before = upstream(each, (var for e in forward for var in e.outvars))
+    # A product waits for the end only if nothing that follows from it reads the batch again.
+    awaited = upstream(each, _read(readers)) | before
+    last = {var for e in wide if awaited.isdisjoint(e.outvars) for var in e.outvars}
+    found = {1: before, 3: last, 4: downstream(each, last)}
+
+    phases: list[Equations] = [[e for e in live if own.isdisjoint(_read([e]))], [], [], [], []]
+    for equation in each:
+        numbers = (n for n, members in found.items() if not members.isdisjoint(equation.outvars))
+        phases[next(numbers, 2)].append(equation)
+    return phases
+
+
+def _multiplies(equation: core.JaxprEqn) -> bool:
+    """A product, or a plain call that holds one."""
+    body = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
+    if body and equation.primitive.name != "scan":
+        return any(map(_multiplies, getattr(body, "jaxpr", body).eqns))
+    return equation.primitive.name in PRODUCTS
+
+
+def _read(equations: Equations) -> list[core.Var]:
+    return arrays(atom for equation in equations for atom in equation.invars)
+
+
+def _size(var: Any) -> int:
+    return math.prod(var.aval.shape)
+
+
+def _evaluate(jaxpr: core.Jaxpr, constants: list, inputs: list) -> list:
+    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)

@@ -1,0 +1,93 @@
+"""Which settings matter, on simulated sweeps whose answer is known."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from etils import epath
+from scipy.stats import qmc
+
+from pvjax.report.documents import markdown_document
+from pvjax.report.notebook import NotebookResults
+from pvjax.report.outline import outline
+from pvjax.report.statistics import with_statistics
+from pvjax.report.surrogate import Factor, decompose
+from pvjax.report.variants import variants_of
+from pvjax.report.write import write_page, write_tables
+
+KEYS = ["train.learning_rate", "train.weight_decay", "augment.mixup"]
+
+
+def ishigami(x):
+    return np.sin(x[0]) + 7 * np.sin(x[1]) ** 2 + 0.1 * x[2] ** 4 * np.sin(x[0])
+
+
+def analysed(x, y):
+    factors = [Factor(str(i), column.tolist()) for i, column in enumerate(x)]
+    return decompose(factors, np.tile(y[:, None], 400))
+
+
+def test_the_shares_are_the_published_sobol_indices_of_the_ishigami_function():
+    x = np.pi * (2 * qmc.Sobol(3, rng=0).random(512).T - 1)
+    found = analysed(x, ishigami(x))
+    shares = {term.key: term.share for term in found.factors}
+    assert shares == pytest.approx({"0": 0.314, "1": 0.442, "2": 0}, abs=0.02)
+    assert found.interactions[0].key == "0 × 2"
+
+
+def test_intervals_cover_a_planted_share_and_rarely_claim_an_idle_one():
+    covered = claimed = 0
+    for seed in range(30):
+        x = qmc.Sobol(3, rng=seed).random(64).T
+        y = 12**0.5 * x[0] + np.random.default_rng(seed).normal(size=64)
+        terms = {term.key: term for term in analysed(x, y).factors}
+        covered += terms["0"].low <= 0.5 <= terms["0"].high
+        claimed += (terms["1"].low > 0) + (terms["2"].low > 0)
+    assert covered >= 26 and claimed <= 4
+
+
+@pytest.fixture
+def sampled(sweep, trial):
+    def build(slope):
+        rng, trials = np.random.default_rng(0), []
+        for i, (rate, decay, mixup) in enumerate(qmc.Sobol(3, rng=0).random(32).tolist()):
+            settings = {"train": {"learning_rate": rate, "weight_decay": decay}}
+            settings |= {"augment": {"mixup": mixup}}
+            top1 = 0.6 + slope * rate + rng.normal(0, 0.01)
+            trials.append(trial(f"p{i:03}", 0, top1, settings=settings))
+        return with_statistics(sweep(*trials, axes=KEYS))
+
+    return build
+
+
+def test_a_report_names_the_setting_that_decides(sampled, tmp_path):
+    write_tables(results := sampled(0.2), epath.Path(tmp_path))
+    write_page(results, epath.Path(tmp_path))
+    text = (tmp_path / "results.md").read_text("utf-8")
+    assert "What matters most is learning_rate" in text
+    assert "No effect can be told from noise for" in text
+    first = json.loads((tmp_path / "results.json").read_bytes())["statistics"]["factors"][0]
+    assert first["key"] == KEYS[0] and first["high"] > first["share"] > first["low"] > 0.9
+
+    rates = [trial.settings["train"]["learning_rate"] for trial in results.trials]
+    rows = csv.DictReader((tmp_path / "results.csv").read_text("utf-8").splitlines())
+    assert [float(row[KEYS[0]]) for row in rows] == rates
+    assert NotebookResults(**dict(results)).dataframe()[KEYS[0]].tolist() == rates
+    latex = (tmp_path / "results-factors.tex").read_text("utf-8")
+    assert all(word in latex for word in (r"\caption", r"\label", r"\textbf"))
+    assert (tmp_path / "results-factors.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_report_says_when_nothing_matters(sampled):
+    assert "No setting has an effect" in markdown_document(outline(sampled(0)))
+
+
+def test_a_tuned_variant_is_its_candidate_that_is_best_on_validation(sweep, trial):
+    scores = {("a", 1): (0.9, 0.5), ("a", 2): (0.6, 0.7), ("b", 1): (0.5, 0.8), ("b", 2): (1, 0.7)}
+    trials = [
+        trial(f"{name},{rate}", 0, test, val=val, variant=name)
+        for (name, rate), (test, val) in scores.items()
+    ]
+    variants = variants_of(with_statistics(sweep(*trials, tune=KEYS[:1])))
+    assert {v.name: v.test["top1"].value for v in variants} == {"a": 0.6, "b": 0.5}
