@@ -1,16 +1,14 @@
-"""Whole commands against their peers: two sweeps, and prediction on a folder of crops.
+"""Whole commands against their peers: three sweeps, and prediction on a folder of crops.
 
 A peer runs as one process on all cores, and as one single-threaded process on each core.
 """
 
 import json
-import math
 import os
 import shutil
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +29,7 @@ from pvjax.train.freeze import matches
 
 HERE = Path(__file__).parent
 ARRANGEMENTS = {", a process a core": runtime.cores(), "": 1}
+CACHES = {True: ("cache/compiled", "cache/tokens"), False: ("inductor", "peer-tokens")}
 
 Sides = dict[str, dict[str, Any]]
 """By side: its `seconds` in each repeat, and what it found."""
@@ -39,18 +38,10 @@ Sides = dict[str, dict[str, Any]]
 def run(
     commands: list[list[object]], scratch: Path, limit: float | None
 ) -> tuple[list[Any], float]:
-    """The joined JSON lists of Python processes that run at once, and their wall time.
-
-    None of them finds compiled code or cached tokens.
-    """
-    for made in ("compiled", "tokens"):
-        shutil.rmtree(scratch / "cache" / made, ignore_errors=True)
+    """The joined JSON lists of Python processes that run at once, and their wall time."""
     console.say(" ".join(map(str, commands[0])))
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cold,
-        ThreadPoolExecutor(len(commands)) as pool,
-    ):
-        variables = {"PVJAX_CACHE": str(scratch / "cache"), "TORCHINDUCTOR_CACHE_DIR": cold}
+    with ThreadPoolExecutor(len(commands)) as pool:
+        variables = {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "inductor")}
 
         def one(words: list[object]) -> bytes:
             command = [sys.executable, *map(str, words)]
@@ -64,35 +55,39 @@ def run(
     return [row for rows in found for row in rows], seconds
 
 
-def race(commands: dict[str, list], sides: Sides, scratch: Path, repeats: int) -> Iterator[tuple]:
+def race(
+    rounds: list[dict[str, list]], sides: Sides, scratch: Path, warm: bool = False
+) -> Iterator[tuple]:
     """Each side and its output, as it is timed. After one round, only the fastest peer goes on.
 
-    A peer that outlasts an earlier one cannot be the fastest, so it is stopped.
+    A peer that outlasts an earlier one cannot be the fastest, so it is stopped. No side finds
+    compiled code or cached tokens. If `warm`, all find tokens, and later rounds compiled code.
     """
     peer = None
-    for side in commands:
-        limit = sides[peer]["seconds"][0] if peer else None
-        try:
-            rows, seconds = run(commands[side], scratch, limit)
-        except subprocess.TimeoutExpired:
-            sides[side]["stopped_after"] = limit
-            continue
-        sides[side]["seconds"].append(seconds)
-        if side != "pvjax" and seconds < (limit or math.inf):
-            peer = side
-        yield side, rows
-    for side in ["pvjax", peer] * (repeats - 1):
-        rows, seconds = run(commands[side], scratch, None)
-        sides[side]["seconds"].append(seconds)
-        yield side, rows
+    for number, commands in enumerate(rounds):
+        for side in ["pvjax", peer] if number else commands:
+            compiled, tokens = CACHES[side == "pvjax"]
+            for name in [compiled] * (not warm or not number) + [tokens] * (not warm):
+                shutil.rmtree(scratch / name, ignore_errors=True)
+            limit = sides[peer]["seconds"][0] if peer and not number else None
+            try:
+                rows, seconds = run(commands[side], scratch, limit)
+            except subprocess.TimeoutExpired:
+                sides[side]["stopped_after"] = limit
+                continue
+            sides[side]["seconds"].append(seconds)
+            peer = peer if side == "pvjax" else side
+            yield side, rows
 
 
-def for_the_script(scale: str, changes: list[str], file: Path) -> None:
+def for_the_script(
+    name: str, scale: str, changes: list[str], file: Path, most: int | None = None
+) -> None:
     """Write what `torch_sweep.py` needs: the images, the trials, and the frozen ViT's weights."""
-    overrides, experiment = parse_assignments(changes), load_experiment("fusion_ratio", scale)
+    overrides, experiment = parse_assignments(changes), load_experiment(name, scale)
     seeds = {"seeds": overrides.pop("seeds", experiment.seeds)}
     configs = [trial.config for trial in plan(experiment.model_copy(update=seeds), overrides)]
-    trials = [Classification(config) for config in configs]
+    trials = [Classification(config) for config in configs[:most]]
     task, model = trials[0], configs[0].model
     shape = task.preprocessing.shape
     spec = {"classes": len(task.classes), "params": cost(task.module, shape)[0]}
@@ -116,21 +111,35 @@ def for_the_script(scale: str, changes: list[str], file: Path) -> None:
 
 
 def compare_sweep(
-    scratch: Path, scale: str, modes: list[str], repeats: int, changes: list[str]
+    scratch: Path,
+    name: str,
+    scale: str,
+    peers: list[str],
+    rounds: list[list[str]],
+    warm: bool = False,
 ) -> Sides:
-    """Both sides find their images resized and their weights downloaded, but no tokens."""
-    for_the_script(scale, changes, data := scratch / "images.npz")
-    launch = ["-m", "pvjax.launch", "--exp", "fusion_ratio", "--scale", scale, "--format", "json"]
-    commands = {
-        "pvjax": [[*launch, "--workdir", scratch / "run", *(f"--set={c}" for c in changes)]]
-    }
-    for mode in modes:
-        for words, n in ARRANGEMENTS.items():
-            commands[mode + words] = [[HERE / "torch_sweep.py", data, mode, i, n] for i in range(n)]
-    sides: Sides = {side: {"seconds": []} for side in commands}
-    for side, results in race(commands, sides, scratch, repeats):
+    """Each round has its own `--set`. Both sides find their images resized and their weights."""
+    launch = ["-m", "pvjax.launch", "--exp", name, "--scale", scale, "--format", "json"]
+    launch += ["--workdir", str(scratch / "run")]
+    commands = []
+    for number, changes in enumerate(rounds):
+        for_the_script(name, scale, changes, data := scratch / f"images{number}.npz")
+        commands.append({"pvjax": [[*launch, *(f"--set={change}" for change in changes)]]})
+        for peer in peers:
+            mode = peer.partition(",")[0]
+            n = ARRANGEMENTS[peer.removeprefix(mode)]
+            commands[-1][peer] = [[HERE / "torch_sweep.py", data, mode, i, n] for i in range(n)]
+    if warm:  # One short trial on each side leaves the tokens.
+        short = ["train.epochs=1", *rounds[0]]
+        for_the_script(name, scale, short, data := scratch / "short.npz", most=1)
+        n = runtime.cores()
+        run([[HERE / "torch_sweep.py", data, "eager", i, n] for i in range(n)], scratch, None)
+        run([[*launch, "--shard=0/999", *(f"--set={change}" for change in short)]], scratch, None)
+        shutil.rmtree(scratch / "run")
+    sides: Sides = {side: {"seconds": [], "top1": []} for side in commands[0]}
+    for side, results in race(commands, sides, scratch, warm):
         shutil.rmtree(scratch / "run", ignore_errors=True)
-        sides[side]["mean_top1"] = statistics.mean(trial["metrics"]["top1"] for trial in results)
+        sides[side]["top1"].append(round(statistics.mean(t["metrics"]["top1"] for t in results), 4))
     return sides
 
 
@@ -145,7 +154,7 @@ def compare_predict(scratch: Path, crops: Path, repeats: int) -> Sides:
         commands["onnxruntime" + words] = [[script, model, crops, i, n] for i in range(n)]
     sides: Sides = {side: {"seconds": []} for side in commands}
     labels = {}
-    for side, rows in race(commands, sides, scratch, repeats):
+    for side, rows in race([commands] * repeats, sides, scratch):
         labels[side] = {row["path"]: row["label"] for row in rows}
         agreed = np.mean([labels[side][path] == label for path, label in labels["pvjax"].items()])
         assert agreed >= 0.999, f"{side} agrees with pvjax on only {agreed:.1%}"

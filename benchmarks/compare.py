@@ -3,7 +3,8 @@
     pip install '.[peers,onnx]' && python benchmarks/compare.py --json speed.json
 
 Run it while nothing else does. For each figure, the peer is the fastest of its arrangements: eager
-channels-last PyTorch or `torch.compile`, as one process or, where we split the work, one a core.
+channels-last PyTorch or `torch.compile` (on cached tokens also `torch.func.vmap`), as one
+ process or, where we split the work, one a core.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import statistics
 import tempfile
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,7 @@ from pvjax.models.cost import cost
 from pvjax.sweep.record import environment
 
 MODES, PHASES, ROUNDS, CROPS = ["eager", "compiled"], ("train", "infer"), 6, 20_000
+LARGE_SWEEP = Path(__file__).with_name("large_sweep.toml")
 
 
 def speedup(name: str, seconds: dict[str, list[float]]) -> dict[str, Any]:
@@ -112,8 +115,11 @@ def main() -> None:
     parser.add_argument("--no-sweep", action="store_true", help="leave out the sweep")
     parser.add_argument("--no-predict", action="store_true", help="leave out ONNX Runtime")
     parser.add_argument("--crops", type=Path, metavar="DIR", help="default: synthetic ones")
-    parser.add_argument("--photos", metavar="DIR", help="add the medium sweep, on these classes")
-    parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, help="of PyTorch")
+    parser.add_argument("--photos", metavar="DIR", help="add the frozen and the large sweep")
+    parser.add_argument("--skip", nargs="+", default=[], choices=("frozen", "large", "one-process"))
+    parser.add_argument(
+        "--modes", nargs="+", choices=[*MODES, "vmap"], default=[*MODES, "vmap"], help="of PyTorch"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="of the sweeps and of prediction")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweeps")
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
@@ -122,7 +128,7 @@ def main() -> None:
     os.environ["JAX_PLATFORMS"] = "cpu"
     jax.config.update("jax_platforms", "cpu")
     runtime.configure()
-    peak, modes = matmul_peak(), ["stock"] if args.stock else args.modes
+    peak, modes = matmul_peak(), ["stock"] if args.stock else [m for m in args.modes if m in MODES]
     models = {name: compare_model(name, modes, peak) for name in args.models}
     report = {"environment": environment(), "matmul_peak_gflops": peak, "models": models}
     if models:
@@ -132,13 +138,22 @@ def main() -> None:
         report["memory_ratio_max"] = max(model["memory_ratio"] for model in models.values())
     whole = {}
     with tempfile.TemporaryDirectory() as folder:
-        scratch, sweep = Path(folder), (modes, args.repeats)
+        scratch, photos = Path(folder), [f"data.source={args.photos}", *args.set]
         os.environ["PVJAX_CACHE"] = str(scratch / "cache")
+        ways = list(commands.ARRANGEMENTS)[: 1 if "one-process" in args.skip else 2]
+        peers, sweep = (
+            [m + way for m in args.modes for way in ways],
+            partial(commands.compare_sweep, scratch),
+        )
         if not (args.no_sweep or args.stock):
-            whole["sweep"] = commands.compare_sweep(scratch, "quick", *sweep, args.set)
-        if args.photos:
-            changes = [f"data.source={args.photos}", *args.set]
-            whole["frozen_sweep"] = commands.compare_sweep(scratch, "medium", *sweep, changes)
+            plain = [peer for peer in peers if not peer.startswith("vmap")]
+            whole["sweep"] = sweep("fusion_ratio", "quick", plain, [args.set] * args.repeats)
+        if args.photos and "frozen" not in args.skip:
+            whole["frozen_sweep"] = sweep("fusion_ratio", "medium", peers, [photos] * args.repeats)
+        if args.photos and "large" not in args.skip:  # Each fold is a round.
+            folds = [[*photos, f"data.fold={fold}"] for fold in range(5)]
+            per_core = [mode + ways[0] for mode in args.modes]
+            whole["large_sweep"] = sweep(str(LARGE_SWEEP), "medium", per_core, folds, warm=True)
         if not (args.no_predict or args.stock):
             crops = args.crops or commands.synthetic_crops(scratch / "crops", CROPS)
             whole["predict"] = commands.compare_predict(scratch, crops, args.repeats)

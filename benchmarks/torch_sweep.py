@@ -1,10 +1,11 @@
 """A `fusion_ratio` sweep as a PyTorch script: the same model, data, recipe and trials.
 
-    python benchmarks/torch_sweep.py CACHE.npz eager|compiled PART PARTS
+    python benchmarks/torch_sweep.py CACHE.npz eager|compiled|vmap PART PARTS
 
 One of PARTS processes, which share the cores and the trials. The cache holds the resized images,
 the splits and any frozen weights. Augmentation runs on whole batches, and one model object serves
 all trials, so that `torch.compile` compiles once. The processes share one pass of a frozen ViT.
+With `vmap`, trials of one fold train as a stack, on one batch whose tokens are normalised once.
 """
 
 import json
@@ -13,6 +14,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from itertools import groupby
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -21,9 +23,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 from torch.optim.lr_scheduler import OneCycleLR
-from twin_ctfnet import CTFNet
+from twin_ctfnet import CTFNet, LinearGuide
 from twins import state_of
 
+STACK = 6
 FLIPS = {"none": [()], "mirror": [(), (3,)], "all": [(), (3,), (2,), (2, 3)]}
 
 
@@ -43,7 +46,8 @@ def augment(x: Tensor, config: dict) -> Tensor:
 class Muon(torch.optim.Optimizer):
     """As in pvjax: float32, and iterated on XXᵀ. PyTorch's own takes no 4-D kernels."""
 
-    def __init__(self, params: list[Tensor], lr: float, weight_decay: float) -> None:
+    def __init__(self, params: list[Tensor], lr: float, weight_decay: float, axes: int) -> None:
+        self.axes = axes  # Those before a kernel's own: 1 in a stack.
         shapes = dict.fromkeys(p.shape for p in params)
         groups = [{"params": [p for p in params if p.shape == shape]} for shape in shapes]
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "trace": 0.0})
@@ -52,7 +56,8 @@ class Muon(torch.optim.Optimizer):
     def step(self) -> None:
         for group in self.param_groups:
             params, rate = group["params"], group["lr"]
-            gradients = torch.stack([p.grad.flatten(1) for p in params])
+            gradients = torch.stack([p.grad.flatten(1 + self.axes) for p in params])
+            gradients = gradients.flatten(0, self.axes)
             group["trace"] = gradients + 0.9 * group["trace"]
             x = gradients.add_(group["trace"], alpha=0.9)
             tall = x.shape[1] > x.shape[2]
@@ -68,25 +73,25 @@ class Muon(torch.optim.Optimizer):
             torch._foreach_add_(params, updates, alpha=-rate * 0.2 * x.shape[2] ** 0.5)
 
 
-def optimizers(model: torch.nn.Module, train: dict) -> list[torch.optim.Optimizer]:
+def optimizers(params: dict[str, Tensor], train: dict, axes: int) -> list[torch.optim.Optimizer]:
     hidden, others = [], []
-    for name, p in model.named_parameters():
-        if not p.requires_grad:
-            continue
-        wide = name.endswith("weight") and p.ndim > 1 and min(p.shape[:2]) >= 16
+    for name, p in params.items():
+        wide = name.endswith("weight") and p.ndim > 1 + axes and min(p.shape[axes:][:2]) >= 16
         (hidden if wide and not name.startswith("head") else others).append(p)
     options = {"lr": train["learning_rate"], "weight_decay": train["weight_decay"]}
-    return [Muon(hidden, **options), torch.optim.AdamW(others, **options, fused=True)]
+    return [Muon(hidden, **options, axes=axes), torch.optim.AdamW(others, **options, fused=True)]
 
 
 @torch.no_grad()
 def cached_trunk(trunk: Callable, images: Tensor, folder: Path, part: int, parts: int) -> list:
     """Each output of the trunk as float16 [image, as it is or mirrored, ...]."""
-    ours = images.tensor_split(parts)[part]
-    rows = [[y.half() for y in trunk(torch.stack([x, x.flip(2)]))] for x in ours]
-    files = [folder / f"tokens{each}.pt" for each in range(parts)]
-    torch.save([torch.stack(y) for y in zip(*rows, strict=True)], folder / f"writing{part}")
-    (folder / f"writing{part}").rename(files[part])
+    files = [folder / f"{each}of{parts}.pt" for each in range(parts)]
+    if not files[part].exists():
+        ours = images.tensor_split(parts)[part]
+        rows = [[y.half() for y in trunk(torch.stack([x, x.flip(2)]))] for x in ours]
+        folder.mkdir(exist_ok=True)
+        torch.save([torch.stack(y) for y in zip(*rows, strict=True)], folder / f"writing{part}")
+        (folder / f"writing{part}").rename(files[part])
     while not all(file.exists() for file in files):
         time.sleep(0.1)
     return [torch.cat(y) for y in zip(*map(torch.load, files), strict=True)]
@@ -110,10 +115,25 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
         model.load_state_dict(frozen, strict=False)
         for name in frozen:
             model.get_parameter(name).requires_grad_(False)
-        folder = Path(os.environ["TORCHINDUCTOR_CACHE_DIR"])
+        folder, spec.depth = Path(cache).with_name("peer-tokens"), 0  # No ViT is drawn again.
         tokens = cached_trunk(prepared(model.trunk), images, folder, part, parts)
-    plain = model.rest if frozen else model
-    network = prepared(plain)
+    if frozen:
+        model.forward = model.rest
+    network, params = (
+        prepared(model),
+        {n: p for n, p in model.named_parameters() if n not in frozen},
+    )
+    guides = [layer for layer in model.children() if isinstance(layer, LinearGuide)]
+    plain: Callable = model
+
+    def stacked(pixels: Tensor, *tokens: Tensor) -> Tensor:
+        shared = pixels, *(guide.prepared(x) for guide, x in zip(guides, tokens, strict=True))
+        return torch.func.vmap(lambda own: torch.func.functional_call(model, own, shared))(state)
+
+    if mode == "vmap":
+        network = plain = stacked
+        for guide in guides:
+            guide.shared = True
 
     def drawn(chosen: Tensor, trial: dict) -> list[Tensor]:
         if not frozen:
@@ -127,24 +147,37 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
         return [[images[chosen].flip(axes)] for axes in FLIPS[trial["test"]["flips"]]]
 
     @torch.no_grad()
-    def accuracy(trial: dict, part: str) -> float:
+    def accuracy(trial: dict, part: str) -> Tensor:
         model.eval()
         chosen = torch.tensor(trial["parts"][part])
         logits = [sum(plain(*x) for x in views(some, trial)) for some in chosen.split(64)]
         model.train()
-        return (torch.cat(logits).argmax(1) == labels[chosen]).float().mean().item()
+        return (torch.cat(logits, -2).argmax(-1) == labels[chosen]).float().mean(-1)
 
     def learned(model: CTFNet) -> dict[str, Tensor]:
         return {name: x.clone() for name, x in model.state_dict().items() if name not in frozen}
 
-    scores = []
-    for trial in trials[part::parts]:
+    def fresh(trial: dict) -> dict[str, Tensor]:
         torch.manual_seed(trial["seed"])
-        model.load_state_dict(learned(CTFNet(spec, pixels.shape[1:])), strict=False)
-        model.ratios.copy_(torch.tensor(trial["model"]["options"]["ratios"]))
+        ratios = torch.tensor(trial["model"]["options"]["ratios"], dtype=torch.float32)
+        return learned(CTFNet(spec, pixels.shape[1:])) | {"ratios": ratios}
+
+    ours, scores = sorted(trials, key=lambda trial: trial["data"]["fold"])[part::parts], []
+    stacks = [[trial] for trial in ours]
+    if mode == "vmap":
+        folds = [list(own) for _, own in groupby(ours, lambda trial: trial["data"]["fold"])]
+        stacks = [own[i : i + STACK] for own in folds for i in range(0, len(own), STACK)]
+    for stack in stacks:
+        starts, trial = list(map(fresh, stack)), stack[0]
+        if mode == "vmap":
+            state = {name: torch.stack([x[name] for x in starts]) for name in (*params, "ratios")}
+            params = {name: state[name].requires_grad_() for name in params}
+        else:
+            model.ratios.copy_(starts[0].pop("ratios"))
+            model.load_state_dict(starts[0], strict=False)
         train, training = trial["train"], torch.tensor(trial["parts"]["train"])
         steps, size = train["epochs"] * trial["steps_per_epoch"], train["batch_size"]
-        both, cycle = optimizers(model, train), {"pct_start": train["warmup"]}
+        both, cycle = optimizers(params, train, int(mode == "vmap")), {"pct_start": train["warmup"]}
         schedules = [
             OneCycleLR(one, train["learning_rate"], steps, cycle_momentum=False, **cycle)
             for one in both
@@ -152,16 +185,18 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
         passes = [training[torch.randperm(len(training))] for _ in range(train["epochs"] + 1)]
         best, best_weights = -math.inf, {}
         for step, chosen in enumerate(torch.cat(passes).split(size)[:steps], 1):
-            model.zero_grad()
+            for one in both:
+                one.zero_grad()
             logits, smoothing = network(*drawn(chosen, trial)), train["label_smoothing"]
-            F.cross_entropy(logits, labels[chosen], label_smoothing=smoothing).backward()
+            logits, truth = logits.flatten(0, -2), labels[chosen].repeat(len(stack))
+            (len(stack) * F.cross_entropy(logits, truth, label_smoothing=smoothing)).backward()
             for stepper in (*both, *schedules):
                 stepper.step()
             due = step % (train["eval_every"] * trial["steps_per_epoch"]) == 0 or step == steps
-            if due and (score := accuracy(trial, "val")) >= best:
+            if due and (score := accuracy(trial, "val").mean()) >= best:
                 best, best_weights = score, learned(model)
         model.load_state_dict(best_weights, strict=False)
-        scores.append(accuracy(trial, "test"))
+        scores += accuracy(trial, "test").reshape(-1).tolist()
     print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
 
 

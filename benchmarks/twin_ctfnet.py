@@ -125,15 +125,24 @@ class Guide(nn.Conv2d):
 class LinearGuide(Named):
     def __init__(self, cin: int, cout: int, rate: float, size: list[int]) -> None:
         super().__init__()
-        self.size, self.rate = size, rate
+        self.size, self.rate, self.shared = size, rate, False
         self.add(norm=nn.BatchNorm1d(cin, affine=False), project=nn.Linear(cin, cout))
         for parameter in self.project.parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, tokens: Tensor) -> Tensor:
+    def prepared(self, tokens: Tensor) -> Tensor:
+        """All that needs no weights. As in pvjax, tokens for a smaller map are resized first."""
         kept = F.dropout(torch.ones_like(tokens[:, :1, :1]), self.rate, self.training)
-        guide = self.project(self.norm(tokens.flatten(0, 2)).view_as(tokens) * kept)
-        return F.interpolate(guide.permute(0, 3, 1, 2), self.size, mode="bilinear")
+        tokens = self.norm(tokens.flatten(0, 2)).view_as(tokens) * kept
+        if math.prod(self.size) >= math.prod(tokens.shape[1:3]):
+            return tokens
+        return self.resized(tokens).permute(0, 2, 3, 1)
+
+    def resized(self, x: Tensor) -> Tensor:
+        return F.interpolate(x.permute(0, 3, 1, 2), self.size, mode="bilinear")
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.resized(self.project(tokens if self.shared else self.prepared(tokens)))
 
 
 def token_statistics(token: Tensor, patches: Tensor, side: int) -> Tensor:

@@ -65,7 +65,8 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         name, rest = next(iter(by_seed.values()))[0].name, list[Trial]()
         alone = small[name] and platform != "cpu"
         across = max(1, len(parts[0]) // (1 if alone else sharing[name]))
-        most = min(MOST_FUSED * across, math.ceil(len(chosen) / len(parts)))
+        each = math.ceil(len(chosen) / len(parts))  # In equal stacks, so that none ends alone.
+        most = math.ceil(each / math.ceil(each / (MOST_FUSED * across)))
         for trials in by_seed.values():
             if small[name] and len(trials) > across and not run.stack:
                 stacks += _cut(trials, math.ceil(len(trials) / math.ceil(len(trials) / most)))

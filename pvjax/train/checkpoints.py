@@ -32,11 +32,13 @@ from pvjax.train.progress import Progress
 from pvjax.train.step import State
 
 FORMAT_VERSION = 3
-"""Version 3 adds the log of steps, and the `stack` of trials that were saved together."""
+"""Version 3 adds the log of steps and the `stack` that was saved together, and packs arrays."""
 KEPT = 2
 SAVING_FRACTION = 0.05
 FILE_BYTES = 32 << 20
 """Files go to a bucket side by side, so none should be much larger than this."""
+PACKED_BYTES = 1 << 20
+"""Smaller arrays are stored end to end as one: Orbax takes a millisecond for each."""
 NO_DAMAGE = (errno.EACCES, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EIO)
 
 _orbax = threading.Lock()
@@ -91,11 +93,15 @@ class Checkpoints:
         if not is_writer() or step in (earlier := self.steps()):
             return
         arrays = _named(snapshot.latest, snapshot.best)
+        small = {name: x for name, x in arrays.items() if x.nbytes < PACKED_BYTES}
         about = self._about | {
+            "packed": [(name, x.dtype.name, x.shape) for name, x in small.items()],
             "format_version": FORMAT_VERSION,
             "progress": dataclasses.asdict(snapshot.progress),
             "crc32": _checksum(arrays),
         }
+        arrays = {name: x for name, x in arrays.items() if name not in small}
+        arrays["packed"] = np.frombuffer(b"".join(x.tobytes() for x in small.values()), np.uint8)
         items = ocp.args.Composite(
             arrays=ocp.args.PyTreeSave(arrays, ocdbt_target_data_file_size=FILE_BYTES),
             about=ocp.args.JsonSave(about),
@@ -171,6 +177,10 @@ class Checkpoints:
             check_version(about, FORMAT_VERSION, path)
             items = ocp.args.Composite(arrays=ocp.args.PyTreeRestore())
             arrays = self._checkpointer.restore(path, args=items).arrays
+        packed, start = arrays.pop("packed", None), 0
+        for name, dtype, shape in about.get("packed", ()):
+            arrays[name] = np.ndarray(shape, dtype, packed, start).copy()
+            start += arrays[name].nbytes
         if _checksum(arrays) != about["crc32"]:
             raise ValueError("the checksum differs")
         arrays = upgraded(arrays, about)
@@ -288,5 +298,5 @@ def _named(latest: State, best: Variables) -> dict[str, np.ndarray]:
 def _checksum(arrays: dict[str, np.ndarray]) -> int:
     total = 0
     for name in sorted(arrays):
-        total = zlib.crc32(np.ascontiguousarray(arrays[name]).data, total)
+        total = zlib.crc32(arrays[name].tobytes(), total)
     return total

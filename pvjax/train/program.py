@@ -193,16 +193,14 @@ class Program:
         def is_shared(path: tuple) -> bool:
             return path[0].idx == 0 and self.pure.is_shared(path[1:])
 
-        step = over_trials(
-            lambda trial, batch: self.pure(trial[0], batch, trial[1]),
-            self.partitioner,
-            is_shared if self.feeding.shared else None,
-        )
+        def of_a_trial(trial: tuple[State, Any], batch: Batch) -> tuple[State, Any]:
+            image = batch["image"] if table is None else table[batch["image"]]
+            return self.pure(trial[0], batch | {"image": image}, trial[1])
+
+        step = over_trials(of_a_trial, self.partitioner, is_shared if self.feeding.shared else None)
 
         def one(i: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
             batch, numbers = jax.tree.map(lambda x: x[:, i], (batches, runtime))
-            if table is not None:
-                batch["image"] = table[batch["image"]]
             state, metrics = step((carry[0], numbers), batch)
             return state, {name: x.at[:, i].set(metrics[name]) for name, x in carry[1].items()}
 

@@ -8,6 +8,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict
 
-from pvjax import ops
+from pvjax import ops, runtime
 from pvjax.data.dataset import Dataset
 from pvjax.errors import InputError
 from pvjax.storage import cache
@@ -94,14 +95,22 @@ def one_pass(stores: Sequence[Store], task: Task, chunk: int) -> Callable:
         return same[0] if same else len(known) - 1
 
     trunks = tuple((s.trunk, tuple(map(place, s.weights, s.weights.values()))) for s in stores)
-    placed = jax.device_put(pooled, jax.local_devices()[0])
+    placed, size = (
+        jax.device_put(pooled, jax.local_devices()[0]),
+        ops.by_platform(cpu=1, accelerator=chunk),
+    )
+    example = np.zeros((size, *task.preprocessing.shape), np.uint8)
+    program = _each_trunk.lower(
+        trunks, task.config.train.activation_dtype, placed, example
+    ).compile()
 
     def compute(view: int, indices: np.ndarray) -> list[np.ndarray]:
         padded = np.resize(indices, chunk).astype(np.int32)
         images = _view(task.objective, view, task.view(padded, view), padded)
-        rows = jax.device_get(
-            _each_trunk(trunks, task.config.train.activation_dtype, placed, images)
-        )
+        with ThreadPoolExecutor(runtime.cores(), "trunk") as pool:  # An image keeps one core busy.
+            pieces = np.split(np.asarray(images), chunk // size)[: -(-len(indices) // size)]
+            outputs = jax.device_get(list(pool.map(lambda x: program(placed, x), pieces)))
+        rows = list(map(np.concatenate, zip(*outputs, strict=True)))
         if not all(np.isfinite(x).all() for x in rows):
             raise InputError(
                 f"the frozen layers' outputs for {task.dataset.paths[indices[0]]} do not fit the "

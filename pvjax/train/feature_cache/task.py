@@ -13,7 +13,7 @@ from einops import rearrange
 from etils import epath
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from pvjax import ops
+from pvjax import ops, runtime
 from pvjax.data import loader
 from pvjax.errors import InputError
 from pvjax.models.build import knobs
@@ -62,7 +62,7 @@ def fill_caches(tasks: Sequence["CachedTask"], stop: threading.Event) -> None:
 
 
 def _fill(tasks: list["CachedTask"], stop: threading.Event) -> bool:
-    first, chunk = tasks[0], ops.by_platform(cpu=1, accelerator=64)
+    first, chunk = tasks[0], ops.by_platform(cpu=8 * runtime.cores(), accelerator=64)
     splits, stores = first.splits, [task.store for task in tasks]
     made = functools.cache(lambda: one_pass(stores, first.inner, chunk))
     for view, files in enumerate(zip(*(task.files for task in tasks), strict=True)):
