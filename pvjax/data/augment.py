@@ -208,5 +208,7 @@ def mixing_mask(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
     geometry_key, colour_key = jax.random.split(key)
     geometry = draw_geometry(geometry_key, images.shape, config)
-    images = ops.by_platform(cpu=warp, accelerator=warp_without_gathers)(images, geometry, config)
+    if config.mirror or config.flip or config.shift or _resamples(config):
+        moved = ops.by_platform(cpu=warp, accelerator=warp_without_gathers)
+        images = moved(images, geometry, config)
     return recolour(colour_key, images, config)

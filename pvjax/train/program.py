@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -145,7 +146,7 @@ class Program:
         fed, table = [0 if feeding.shared else trial for trial in fed], None
         with contextlib.ExitStack() as stack:
             if feeding.table_rows:
-                rows = first.table(np.arange(feeding.table_rows))
+                rows = first.table(np.arange(feeding.table_rows)).reshape(feeding.table_rows, -1)
                 table = jax.make_array_from_process_local_data(partitioner.replicated, rows)
                 draws = {i: tasks[i].draws(partitioner.shard) for i in set(fed)}
             else:
@@ -174,7 +175,10 @@ class Program:
         leading = fed, feeding.steps, self.pure.train.batch_size
         example, table = dict(self._example), None
         if feeding.table_rows:
-            table = _struct((feeding.table_rows,), *example["image"], partitioner.replicated)
+            shape, dtype = example["image"]  # Flat rows are quick to gather, and need no padding.
+            table = _struct(
+                (feeding.table_rows,), (math.prod(shape),), dtype, partitioner.replicated
+            )
             example["image"] = (), np.dtype("int32")
         batches = {k: _struct(leading, *x, partitioner.per_step) for k, x in example.items()}
         scalars = _struct((slots, feeding.steps), (), np.float32, partitioner.replicated)
@@ -193,14 +197,17 @@ class Program:
         def is_shared(path: tuple) -> bool:
             return path[0].idx == 0 and self.pure.is_shared(path[1:])
 
-        def of_a_trial(trial: tuple[State, Any], batch: Batch) -> tuple[State, Any]:
-            image = batch["image"] if table is None else table[batch["image"]]
-            return self.pure(trial[0], batch | {"image": image}, trial[1])
-
-        step = over_trials(of_a_trial, self.partitioner, is_shared if self.feeding.shared else None)
+        step = over_trials(
+            lambda trial, batch: self.pure(trial[0], batch, trial[1]),
+            self.partitioner,
+            is_shared if self.feeding.shared else None,
+        )
 
         def one(i: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
             batch, numbers = jax.tree.map(lambda x: x[:, i], (batches, runtime))
+            if table is not None:
+                rows = batch["image"]
+                batch["image"] = table[rows].reshape(*rows.shape, *self._example["image"][0])
             state, metrics = step((carry[0], numbers), batch)
             return state, {name: x.at[:, i].set(metrics[name]) for name, x in carry[1].items()}
 

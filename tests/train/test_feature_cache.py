@@ -1,5 +1,6 @@
 """Training on a frozen trunk's cached outputs."""
 
+import json
 import threading
 
 import jax
@@ -118,7 +119,7 @@ def test_a_checkpoint_resumes_without_the_trunk_and_knows_its_weights(settings, 
     for name in ("a", "b"):
         with pytest.raises(Stopped):
             run(settings, tmp_path / name, stop_at=7)
-    stored = next((tmp_path / "a/checkpoints/7").rglob("_METADATA")).read_text()
+    stored = str(json.loads((tmp_path / "a/checkpoints/7/about/metadata").read_bytes())["packed"])
     assert "head" in stored and "block0" not in stored
     resumed = run(settings, tmp_path / "a")
     np.testing.assert_array_equal(resumed.predictions["test"], whole.predictions["test"])

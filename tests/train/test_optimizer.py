@@ -205,6 +205,6 @@ def test_a_muon_checkpoint_of_format_1_resumes_with_its_momentum(tmp_path, monke
     assert 0 < np.abs(updates["side/kernel"]).max() < 2
 
     grown = state._replace(optimizer=new.init(params | {"added": params["a/bias"]}))
-    with pytest.raises(InputError, match=r"whole but has no latest\.optimizer\.1\.mu\.added"):
+    with pytest.raises(InputError, match=r"does not fit at latest\.optimizer\.1\.mu\.added"):
         store.restore(1, grown)
     assert store.steps() == [1]
