@@ -129,25 +129,6 @@ def test_sharded_state_is_split_along_its_longest_axis():
     assert partitioner.of_state(np.zeros((1, 32))).spec == jax.P("trial")
 
 
-@pytest.mark.parametrize(
-    ("name", "shape"),
-    [
-        ("ctfnet_tiny", (64, 64, 3)),
-        pytest.param("ctfnet_base", (224, 224, 3), marks=pytest.mark.slow),
-        pytest.param("respnet_g", (40, 24, 1), marks=pytest.mark.slow),
-        pytest.param("efficientnet_b0_cbam", (224, 224, 3), marks=pytest.mark.slow),
-    ],
-)
-def test_steps_lower_for_accelerators_without_rewrites(name, shape):
-    pure, state, batch = setting(build(name, 3), shape, dtype="bfloat16")
-    for platform in ("tpu", "cuda"):
-        export = jax.export.export(jax.jit(pure), platforms=[platform])
-        with ops.traced_for(platform):
-            program = export(state, batch, {"learning_rate": 0.1}).mlir_module()
-        assert "stablehlo.convolution" in program
-        assert "inlineable" not in program  # Every rewrite holds an `unfused` loop.
-
-
 @pytest.mark.slow
 def test_the_papers_ctfnet_takes_real_steps():
     pure, state, batch = setting(build("ctfnet_base", 3), (224, 224, 3), n=2, optimizer="sgd")

@@ -41,7 +41,7 @@ def dry_run(
     chosen: list[Trial], plan: list[Trial], target: Slice, compiling: bool
 ) -> list[dict[str, Any]]:
     """A row for each trial. `compiling` loads a plugin: see `Slice.compiler_environment`."""
-    devices = _devices(target) if compiling else _outlines(target)
+    devices = absent_devices(target) if compiling else _outlines(target)
     parts, stacks = schedule(chosen, plan, devices)
     hours, known = [0.0] * len(parts), dict[tuple, dict[str, Any]]()
     costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
@@ -82,7 +82,7 @@ def _outlines(target: Slice) -> Devices:
     return tuple(_Outline(chip // math.prod(target.host), *kind) for chip in range(target.chips))
 
 
-def _devices(target: Slice) -> Devices:
+def absent_devices(target: Slice) -> Devices:
     try:
         if target.gpu:
             topology = topologies.get_topology_desc(
