@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run cuda test test-slow lint
+.PHONY: run cuda test test-slow lint docs
 
 run: $(VENV)/.installed
 	$(BIN)/python -m pvjax.launch --exp fusion_ratio $(ARGS)
@@ -22,6 +22,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("pvjax needs Python 3.11 or newer. Try: make PYTHON=python3.11")'

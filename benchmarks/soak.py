@@ -24,6 +24,7 @@ import tempfile
 import time
 import traceback
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -233,8 +234,10 @@ def main() -> int:
         importlib.import_module("pvjax.sweep.sweep")
         importlib.import_module("pvjax.storage.lease").EXPIRY_SECONDS = options.expiry
         pvjax.register_model("soak_net", Net)
-        quiet = (root, str(root / "quiet"), "0/1", False)
-        if not all(succeeds(w, root / "log") for w in (upload_stripes, lambda: launch(*quiet))):
+        # In the same shards: how trials round depends on those that they are fused with.
+        shards = (f"{shard}/{SHARDS}" for shard in range(SHARDS))
+        quiet = [partial(launch, root, str(root / "quiet"), shard, False) for shard in shards]
+        if not all(succeeds(work, root / "log") for work in (upload_stripes, *quiet)):
             sys.exit("the quiet run failed")
         for name in (root / "modules").read_text().split():  # All that a launch imports late.
             with contextlib.suppress(ImportError):

@@ -13,7 +13,9 @@ MANUAL = (ROOT / "docs/experiments.md").read_text()
 
 
 def test_the_manual_lists_exactly_the_config_keys():
-    table = MANUAL.partition("## Keys")[2].partition("## The workdir")[0]
+    table = (
+        (ROOT / "docs/keys.md").read_text().partition("## Keys")[2].partition("## The workdir")[0]
+    )
     assert set(re.findall(r"^\| `([\w.]+)`", table, re.M)) == set(all_keys())
 
 
