@@ -188,12 +188,18 @@ class Workdir:
     def _recovered(self, wanted: Manifest) -> Manifest | None:
         """The plan as far as the trials' own files tell it. None for a folder that has no trial."""
         folders = sorted(self.path.iterdir()) if self.path.exists() else []
+        if stored := self.stored():  # Another launch has just written it.
+            return stored
         trials = [t for folder in folders if folder.is_dir() and (t := self._trial_in(folder.name))]
         if trials:
             console.warn(f"{self.path / MANIFEST} is missing or damaged, and is made again.")
             lost: dict[str, Any] = {"trials": trials, "launches": [], "begun_by": None}
             return wanted.model_copy(update=lost)
-        if name := MANIFEST if (self.path / MANIFEST).exists() else in_the_way(self.path):
+        if (
+            name := MANIFEST
+            if MANIFEST in (path.name for path in folders)
+            else in_the_way(self.path)
+        ):
             raise InputError(
                 f"{self.path} holds a {name} that would be lost. Give another --workdir."
             )
