@@ -9,6 +9,7 @@ import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -138,7 +139,8 @@ def compare_sweep(
         shutil.rmtree(scratch / "run")
     sides: Sides = {side: {"seconds": [], "top1": []} for side in commands[0]}
     for side, results in race(commands, sides, scratch, warm):
-        shutil.rmtree(scratch / "run", ignore_errors=True)
+        if side == "pvjax":
+            (scratch / "run").rename(tempfile.mkdtemp(prefix=f"{scale}-", dir=scratch))
         sides[side]["top1"].append(round(statistics.mean(t["metrics"]["top1"] for t in results), 4))
     return sides
 

@@ -122,6 +122,7 @@ def main() -> None:
     )
     parser.add_argument("--repeats", type=int, default=3, help="of the sweeps and of prediction")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweeps")
+    parser.add_argument("--scratch", help="keep the caches and workdirs in this folder")
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
     args = parser.parse_args()
 
@@ -138,7 +139,7 @@ def main() -> None:
         report["memory_ratio_max"] = max(model["memory_ratio"] for model in models.values())
     whole = {}
     with tempfile.TemporaryDirectory() as folder:
-        scratch, photos = Path(folder), [f"data.source={args.photos}", *args.set]
+        scratch, photos = Path(args.scratch or folder), [f"data.source={args.photos}", *args.set]
         os.environ["PVJAX_CACHE"] = str(scratch / "cache")
         ways = list(commands.ARRANGEMENTS)[: 1 if "one-process" in args.skip else 2]
         peers, sweep = (
