@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
+from pvjax.models.build import static_part
 
 
 class Cost(NamedTuple):
@@ -23,10 +24,16 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
 
     Each weight of a convolution or linear layer (a parameter named `kernel...`) costs one
     multiply-accumulate at each position of the layer's output. Nothing else counts: not the
-    products of attention, norms or resizes, nor the savings of `pvjax.ops`.
+    products of attention, norms or resizes, nor the savings of `pvjax.ops`, nor the
+    `idle_layers` of a control.
     """
-    variables, macs = traced(module, image_shape)
-    return Cost(sum(x.size for x in jax.tree.leaves(variables["params"])), sum(macs.values()) / 1e9)
+    (variables, macs), idle = (
+        traced(static_part(module), image_shape),
+        getattr(module, "idle_layers", ()),
+    )
+    params = jax.tree.leaves([x for name, x in variables["params"].items() if name not in idle])
+    used = (count for path, count in macs.items() if not path or path[0] not in idle)
+    return Cost(sum(x.size for x in params), sum(used) / 1e9)
 
 
 @functools.cache

@@ -88,6 +88,16 @@ class CTFNet(nn.Module):
     token_dropout: float = 0.7
     fusion_options: Options = ()
 
+    @property
+    def idle_layers(self) -> list[str]:
+        """Those that ratios of zero cut off from the logits."""
+        if self.fusion != "ratio" or self.learn_ratios:
+            return []
+        last = max((i for i, ratio in enumerate(self.ratios, 1) if ratio), default=0)
+        guides = [f"guide{i}" for i, ratio in enumerate(self.ratios, 1) if not ratio]
+        blocks = [f"block{i}" for i in range(last * self.depth, len(self.ratios) * self.depth)]
+        return guides + blocks + ["embedding"] * (not last)
+
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         ratios = jnp.array(self.ratios, jnp.float32)

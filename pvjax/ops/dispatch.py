@@ -95,6 +95,10 @@ def options_for_one_run() -> dict[str, Any]:
     return {"xla_backend_optimization_level": 0} if platform() == "cpu" else {}
 
 
+def options_for_a_stack() -> dict[str, Any]:
+    return dict(process.LEAN) if _on_one_cpu() else {}
+
+
 def by_platform(*, cpu: Any, accelerator: Any) -> Any:
     """One of two sizes or functions that give the same result, each faster on its platform."""
     return cpu if _on_one_cpu() else accelerator

@@ -56,7 +56,7 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
 def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
     try:
         _check_call(name, module)
-        return cost(static_part(module), shape)
+        return cost(module, shape)
     except InputError:
         raise
     except Exception as error:

@@ -14,7 +14,8 @@ from pvjax.train.step import RUNTIME_KEYS
 
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
-MOST_FUSED = 8
+MOST_FUSED, MOST_FUSED_ON_A_CPU = 8, 4
+"""Past 64 MB of scratch memory, a CPU's worker thread faults all of it in again at each step."""
 
 Stack = list[Trial]
 
@@ -61,12 +62,13 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         family.setdefault(trial.config.seed, []).append(trial)
 
     stacks: list[Stack] = []
+    fused = MOST_FUSED_ON_A_CPU if platform == "cpu" else MOST_FUSED
     for by_seed in families.values():
         name, rest = next(iter(by_seed.values()))[0].name, list[Trial]()
         alone = small[name] and platform != "cpu"
         across = max(1, len(parts[0]) // (1 if alone else sharing[name]))
         each = math.ceil(len(chosen) / len(parts))  # In equal stacks, so that none ends alone.
-        most = math.ceil(each / math.ceil(each / (MOST_FUSED * across)))
+        most = math.ceil(each / math.ceil(each / (fused * across)))
         for trials in by_seed.values():
             if small[name] and len(trials) > across and not run.stack:
                 stacks += _cut(trials, math.ceil(len(trials) / math.ceil(len(trials) / most)))

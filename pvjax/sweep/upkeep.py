@@ -1,6 +1,7 @@
 """The files of ended trials: damaged ones are made again, and `run.keep` drops weights."""
 
 import io
+import json
 import zipfile
 import zlib
 
@@ -16,6 +17,8 @@ from pvjax.sweep.plan import Trial, needed
 from pvjax.sweep.record import PREDICTIONS, record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
 from pvjax.weights.model_file import FILE_NAME
+
+GALLERIES = ("gallery.json", "samples.json")
 
 
 def find_damage(workdir: Workdir, chosen: list[Trial], trials: list[Trial]) -> None:
@@ -76,8 +79,10 @@ def _is_damaged(path: epath.Path) -> bool:
     try:
         if path.suffix == ".npz":
             return zipfile.ZipFile(io.BytesIO(path.read_bytes())).testzip() is not None
+        if path.name in GALLERIES:
+            json.loads(path.read_bytes())
         if path.name == FILE_NAME and not is_remote(path):
             safetensors.safe_open(path, "numpy")
-    except (zipfile.BadZipFile, zlib.error, EOFError, safetensors.SafetensorError):
+    except (ValueError, zipfile.BadZipFile, zlib.error, EOFError, safetensors.SafetensorError):
         return True
     return False

@@ -17,6 +17,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.extend import core
 
 from pvjax.train.dataflow import arrays, downstream, upstream
@@ -29,6 +31,7 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
     """`function(trial, batch)` for each trial along the first axis of `stacked`.
 
     `equal` has a bool for each leaf of `stacked`: whether all trials have the same value there.
+    Results that update a trial should come first, in the order of its leaves.
     """
     first, count = jax.tree.map(lambda x: x[0], stacked), len(jax.tree.leaves(stacked)[0])
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(first, batch)
@@ -41,18 +44,22 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
 
     own = downstream(jaxpr.eqns, (var for var, f in zip(inputs, flags, strict=True) if not f))
     phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data))
-    ways = [lambda run, _: run([]), *[lambda run, x: jax.vmap(run)(x), jax.lax.map] * 2]
-    for number, (equations, way) in enumerate(zip(phases, ways, strict=True)):
+    pairs = zip(jaxpr.outvars, inputs, strict=False)
+    replaces = {new: old for new, old in pairs if arrays([new]) and new.aval == old.aval}
+    for number, equations in enumerate(phases):
         later = {*arrays(jaxpr.outvars), *(var for p in phases[number + 1 :] for var in _read(p))}
-        if results := [var for equation in equations for var in equation.outvars if var in later]:
-            mapped = [var for var in _read(equations) if var in values and var in own]
-            shared = {
-                var: values[var] for var in _read(equations) if var in values and var not in own
-            }
-            names = jaxpr.debug_info.with_unknown_names()
-            part = core.Jaxpr([*shared], mapped, results, equations, debug_info=names)
-            run = functools.partial(_evaluate, part, [*shared.values()])
-            values |= zip(results, way(run, [values[var] for var in mapped]), strict=True)
+        results = [var for equation in equations for var in equation.outvars if var in later]
+        given = [var for var in _read(equations) if var in values]
+        shared, mapped = ({v: values[v] for v in given if (v in own) == x} for x in (False, True))
+        names = jaxpr.debug_info.with_unknown_names()
+        part = core.Jaxpr([*shared], [*mapped], results, equations, debug_info=names)
+        run = functools.partial(jax.core.eval_jaxpr, part, [*shared.values()])
+        if results and number in (2, 4):
+            values |= _in_turn(run, mapped, {var: replaces.get(var) for var in results}, count)
+        elif results:
+            values |= zip(
+                results, (jax.vmap(run) if number else run)(*mapped.values()), strict=True
+            )
 
     def result(atom: Any) -> jax.Array:
         value = atom.val if isinstance(atom, core.Literal) else values[atom]
@@ -60,6 +67,27 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
         return value if is_stacked else jnp.broadcast_to(value, (count, *jnp.shape(value)))
 
     return jax.tree.unflatten(jax.tree.structure(shapes), map(result, jaxpr.outvars))
+
+
+def _in_turn(run: Callable, inputs: dict, results: dict, count: int) -> dict:
+    """As `lax.map`, but a result overwrites the input that it replaces, so no state is copied."""
+
+    def one(i: jax.Array, made: list) -> list:
+        now = inputs | {
+            old: x for old, x in zip(results.values(), made, strict=True) if old in inputs
+        }
+        rows = run(*(lax.dynamic_index_in_dim(x, i, keepdims=False) for x in now.values()))
+        return [
+            lax.dynamic_update_index_in_dim(*pair, i, 0) for pair in zip(made, rows, strict=True)
+        ]
+
+    start = [
+        inputs[old] if old in inputs else jnp.zeros((count, *new.aval.shape), new.aval.dtype)
+        for new, old in results.items()
+    ]
+    return dict(
+        zip(results, lax.fori_loop(np.uint32(0), np.uint32(count), one, start), strict=True)
+    )
 
 
 def _phases(jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var]) -> list[Equations]:
@@ -101,7 +129,3 @@ def _read(equations: Equations) -> list[core.Var]:
 
 def _size(var: Any) -> int:
     return math.prod(var.aval.shape)
-
-
-def _evaluate(jaxpr: core.Jaxpr, constants: list, inputs: list) -> list:
-    return jax.core.eval_jaxpr(jaxpr, constants, *inputs)

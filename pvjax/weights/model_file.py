@@ -183,7 +183,10 @@ class SavedModel:
 
 
 def _checksum(tensors: dict[str, np.ndarray]) -> int:
-    return sum(zlib.crc32(tensor.tobytes()) for tensor in tensors.values()) % 2**32
+    return (
+        sum(zlib.crc32(tensor.reshape(-1).view(np.uint8).data) for tensor in tensors.values())
+        % 2**32
+    )
 
 
 def joined(models: Sequence[SavedModel]) -> SavedModel:

@@ -5,6 +5,7 @@ import pytest
 
 from pvjax.cli.models import LISTING, costs
 from pvjax.layers.basic import Conv, Dense
+from pvjax.models.build import build
 from pvjax.models.cost import cost
 from pvjax.models.table import MODELS, entry
 
@@ -70,3 +71,10 @@ def test_the_listing_is_what_tracing_gives(every):
     assert [row["name"] for row in listed] == list(MODELS)
     small = [row for row in listed if every == 1 or row["params"] < 1e6][::every]
     assert costs([row["name"] for row in small]) == small
+
+
+def test_a_control_without_the_vit_counts_the_cnn_alone():
+    whole = build("ctfnet_base", 6)
+    control = cost(whole.clone(ratios=(0, 0, 0, 0)), (224, 224, 3)).params
+    stems = (7 * 7 - 4 * 4) * 3 * 64
+    assert control == cost(build("rdnet_tiny", 6), (224, 224, 3)).params + stems

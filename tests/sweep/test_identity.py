@@ -186,7 +186,7 @@ def test_a_stored_plan_is_launched_again_and_records_its_origin(pair, tmp_path, 
     "name",
     [
         *("sweep.json", "a_seed0/result.json", "a_seed0/predictions.npz", "a_seed0/tallies.npz"),
-        *("b_seed0/model.safetensors", "both_ensemble/model.safetensors"),
+        *("b_seed0/model.safetensors", "a_seed0/mistakes.npz", "both_ensemble/model.safetensors"),
     ],
 )
 def test_a_damaged_file_is_made_again(pair, tmp_path, name):

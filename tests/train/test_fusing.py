@@ -85,9 +85,9 @@ def test_several_steps_a_call_take_the_same_batches_and_resume_exactly(tiny, tmp
 
 
 def test_small_trials_of_one_seed_and_fold_are_stacked_evenly(tiny):
-    grid = {"train.weight_decay": [i / 10 for i in range(10)]}
+    grid = {"train.weight_decay": [i / 10 for i in range(6)]}
     experiment = {"extends": tiny, "grid": grid, "seeds": 2, "data.folds": 2, "run.workers": 2}
     trials = plan(load_experiment(experiment, "quick"), {})
     stacks = schedule(trials, trials, tuple(jax.devices())).stacks
-    assert [len(stack) for stack in stacks] == [5] * 8
+    assert [len(stack) for stack in stacks] == [3] * 8
     assert all(len({trial.place[1:] for trial in stack}) == 1 for stack in stacks)

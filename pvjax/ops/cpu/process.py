@@ -13,6 +13,8 @@ import jax
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_MAX = -1, -2, -4
 NEVER = -1
 QUICK_COMPILE = "xla_cpu_disable_new_fusion_emitters,xla_cpu_disable_loop_unrolling"
+LEAN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+"""By default operations are ordered to run side by side, which keeps more memory in use."""
 MOST_FOLDED = 1 << 21
 """The most weights that are compiled in as constants. More would make compiling slow."""
 
@@ -47,11 +49,10 @@ def _compile_quickly() -> None:
 def for_one_core(network: Callable, variables: Any, batch: Any) -> Callable:
     """`network(variables, ·)`, as a program of which each core runs its own copy.
 
-    By default operations are ordered to run side by side, which keeps twice the memory in use.
     With constant weights, XLA works out the norms' gains and Winograd's kernels once, and the
     program stays in the calling thread unless its loops are split.
     """
-    options: Any = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    options: Any = dict(LEAN)
     if len(batch) > 1 and sum(x.size for x in jax.tree.leaves(variables)) <= MOST_FOLDED:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         return jax.jit(functools.partial(network, variables)).lower(batch).compile(options)
