@@ -122,6 +122,7 @@ def main() -> None:
     )
     parser.add_argument("--repeats", type=int, default=3, help="of the sweeps and of prediction")
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="for the sweeps")
+    parser.add_argument("--folds", type=int, default=5, help="of the large sweep")
     parser.add_argument("--scratch", help="keep the caches and workdirs in this folder")
     parser.add_argument("--stock", action="store_true", help="compare with stock Flax layers")
     args = parser.parse_args()
@@ -152,7 +153,7 @@ def main() -> None:
         if args.photos and "frozen" not in args.skip:
             whole["frozen_sweep"] = sweep("fusion_ratio", "medium", peers, [photos] * args.repeats)
         if args.photos and "large" not in args.skip:  # Each fold is a round.
-            folds = [[*photos, f"data.fold={fold}"] for fold in range(5)]
+            folds = [[*photos, f"data.fold={fold}"] for fold in range(args.folds)]
             per_core = [mode + ways[0] for mode in args.modes]
             whole["large_sweep"] = sweep(str(LARGE_SWEEP), "medium", per_core, folds, warm=True)
         if not (args.no_predict or args.stock):

@@ -109,11 +109,19 @@ def test_an_error_names_its_line_and_debug_adds_the_traceback(stripes, capsys, d
     assert ("Traceback" in said) == bool(debug)
 
 
-def test_a_failed_trial_keeps_its_traceback(stripes, tmp_path):
+def test_a_mistake_in_training_mode_is_found_before_any_work(stripes, tmp_path):
     settings = {"model.name": plugins.path_of(Typo), "model.options.only_in_training": True}
-    [trial] = pvjax.run(settings, data=stripes, workdir=tmp_path).trials
-    assert trial.status == "failed" and line_of("x = x.meen()") in trial.error
-    assert "x = x.meen()" in (tmp_path / trial.dir / "traceback.txt").read_text()
+    with pytest.raises(InputError, match=line_of("x = x.meen()")):
+        pvjax.run(settings, data=stripes, workdir=tmp_path)
+
+
+def test_a_failed_trial_keeps_its_traceback(tiny, tmp_path):
+    def log(trial, step, metrics):
+        return metrics["absent"]
+
+    [trial] = pvjax.run(tiny, workdir=tmp_path, callbacks=[log]).trials
+    assert trial.status == "failed" and line_of('return metrics["absent"]') in trial.error
+    assert 'metrics["absent"]' in (tmp_path / trial.dir / "traceback.txt").read_text()
 
 
 @pytest.mark.parametrize(

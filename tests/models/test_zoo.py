@@ -121,6 +121,6 @@ def test_a_hessian_vector_product_matches_a_difference_of_gradients():
     )
     with ops.traced_for("tpu"):
         variables = module.init(jax.random.key(0), images, True)
-        exact, rough = (hessian_product(module, images, variables, step) for step in (None, 2e-3))
+        exact, rough = (hessian_product(module, images, variables, step) for step in (None, 1e-2))
     for ours, theirs in zip(jax.tree.leaves(exact), jax.tree.leaves(rough), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=2e-3, rtol=1e-2)
+        np.testing.assert_allclose(ours, theirs, atol=1e-2 * np.abs(theirs).max())

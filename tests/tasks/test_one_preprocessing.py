@@ -7,6 +7,7 @@ from PIL import Image
 import pvjax
 
 TINY = {"widths": [0, 0, 8, 8, 8, 8, 8], "dense": False, "three_scales": False}
+ONE_LEVEL = {"encoder": [[2, 4, 4]], "decoder": [], "patch": 2}
 
 
 class Width(pvjax.SimpleTask):
@@ -44,7 +45,7 @@ def scenes(tmp_path_factory):
     "settings",
     [
         {"model": {"name": "mfnet_small", "options": TINY}, "train.epochs": 25},
-        {"model.name": "u2net_small", "train.epochs": 6},
+        {"model": {"name": "u2net_small", "options": ONE_LEVEL}, "train.epochs": 6},
         {"task": f"{__name__}:Width", "model.name": "thermalnet", "model.options.widths": [8]},
     ],
     ids=["detect", "segment", "own"],

@@ -54,7 +54,8 @@ def test_training_learns_from_both_bands_and_reports_it(run):
     [trial] = json.loads((run / "results.json").read_text())["trials"]
     assert trial["metrics"]["map50"] > 0.9 and trial["frames_per_second"] > 0
     page = (run / "report.html").read_text()
-    assert "Precision (%) for &lt;b&gt;dark" in page and CLASSES[0] not in page
+    assert "&lt;b&gt;dark" in page and CLASSES[0] not in page
+    assert "&lt;b&gt;dark" in (run / "results-precision-recall.svg").read_text()
     assert "data:image/jpeg" in page
     anchors = pvjax.load(run).saved.description.members[0].options["anchors"]
     np.testing.assert_allclose(anchors, np.full((6, 2), 24), rtol=0.35)
@@ -124,6 +125,7 @@ def test_both_branches_start_from_one_backbone(run, tmp_path):
         preprocessing=member.preprocessing,
         train_batches=lambda *_: ({"image": np.zeros((1, 4, 4, 4))} for _ in range(20)),
     )
+    task._earlier_variables = lambda *args: Detection._earlier_variables(task, *args)
     started = Detection.starting_variables(task, fresh)["params"]
     backbone = single["params"]["backbone"]
     np.testing.assert_equal(started["visible"], backbone)
