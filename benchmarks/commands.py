@@ -3,6 +3,7 @@
 A peer runs as one process on all cores, and as one single-threaded process on each core.
 """
 
+import functools
 import json
 import os
 import shutil
@@ -91,20 +92,24 @@ def for_the_script(
     trials = [Classification(config) for config in configs[:most]]
     task, model = trials[0], configs[0].model
     shape = task.preprocessing.shape
-    spec = {"classes": len(task.classes), "params": cost(task.module, shape)[0]}
     start = task.starting_variables(task.model.shapes())
     weights = flatten_dict(start["params"], sep="/")
 
+    @functools.cache
+    def count(module: Any) -> int:
+        return cost(module.clone(ratios=(1,) * 4), shape)[0]
+
     def described(trial: Classification) -> dict[str, Any]:
         parts = {p: getattr(trial.splits, p).tolist() for p in ("train", "val", "test")}
+        spec = options_of(trial.module) | {"classes": len(task.classes), "ratios": [0.0] * 4}
         extra = {"parts": parts, "steps_per_epoch": trial.steps_per_epoch}
+        extra |= {"ratios": trial.module.ratios, "spec": spec | {"params": count(trial.module)}}
         return trial.config.model_dump(mode="json") | extra
 
     np.savez(
         file,
         images=task.dataset.images(np.arange(len(task.dataset))),
         labels=task.splits.labels,
-        model=json.dumps(options_of(task.module) | spec),
         trials=json.dumps([described(trial) for trial in trials]),
         **start["pixels"],
         **{f"frozen/{path}": x for path, x in weights.items() if matches(path, model.freeze)},

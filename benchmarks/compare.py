@@ -4,7 +4,7 @@
 
 Run it while nothing else does. For each figure, the peer is the fastest of its arrangements: eager
 channels-last PyTorch or `torch.compile` (on cached tokens also `torch.func.vmap`), as one
- process or, where we split the work, one a core.
+process or, where we split the work, one a core.
 """
 
 import argparse

@@ -99,11 +99,18 @@ def cached_trunk(trunk: Callable, images: Tensor, folder: Path, part: int, parts
 
 def main(cache: str, mode: str, part: int, parts: int) -> None:
     torch.set_num_threads(len(os.sched_getaffinity(0)) // parts)
-    data = np.load(cache)
-    spec, trials = (
-        SimpleNamespace(**json.loads(str(data["model"]))),
-        json.loads(str(data["trials"])),
-    )
+    data, scores = dict(np.load(cache)), []
+    trials = json.loads(str(data["trials"]))
+    trials.sort(key=lambda trial: (not trial["spec"]["cnn"], trial["data"]["fold"]))
+    # A process with no trial still does its part of the trunk's pass.
+    for spec, ours in groupby(trials[part::parts] or trials, lambda trial: trial["spec"]):
+        scores += train_all(data, SimpleNamespace(**spec), list(ours), mode, (cache, part, parts))
+    print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
+
+
+def train_all(data: dict, spec: SimpleNamespace, ours: list[dict], mode: str, at: tuple) -> list:
+    """The test accuracy of each trial of one architecture."""
+    (cache, part, parts), scores = at, []
     pixels, labels = data["images"], torch.from_numpy(data["labels"]).long()
     images = torch.from_numpy((pixels / np.float32(255) - data["mean"]) / data["std"])
     images = images.permute(0, 3, 1, 2)
@@ -117,7 +124,6 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
             model.get_parameter(name).requires_grad_(False)
         folder, spec.depth = Path(cache).with_name("peer-tokens"), 0  # No ViT is drawn again.
         tokens = cached_trunk(prepared(model.trunk), images, folder, part, parts)
-    if frozen:
         model.forward = model.rest
     network, params = (
         prepared(model),
@@ -159,10 +165,9 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
 
     def fresh(trial: dict) -> dict[str, Tensor]:
         torch.manual_seed(trial["seed"])
-        ratios = torch.tensor(trial["model"]["options"]["ratios"], dtype=torch.float32)
+        ratios = torch.tensor(trial["ratios"], dtype=torch.float32)
         return learned(CTFNet(spec, pixels.shape[1:])) | {"ratios": ratios}
 
-    ours, scores = sorted(trials, key=lambda trial: trial["data"]["fold"])[part::parts], []
     stacks = [[trial] for trial in ours]
     if mode == "vmap":
         folds = [list(own) for _, own in groupby(ours, lambda trial: trial["data"]["fold"])]
@@ -197,7 +202,7 @@ def main(cache: str, mode: str, part: int, parts: int) -> None:
                 best, best_weights = score, learned(model)
         model.load_state_dict(best_weights, strict=False)
         scores += accuracy(trial, "test").reshape(-1).tolist()
-    print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
+    return scores
 
 
 if __name__ == "__main__":

@@ -173,7 +173,10 @@ class CTFNet(Named):
             block = EncoderBlock(spec.width, spec.heads, spec.expansion, spec.scaled)
             self.add_module(f"block{b}", block)
         size = -(-np.array(shape[:2]) // (spec.pixel_pool * spec.stem_stride))
-        for i, groups in enumerate(spec.stages, 1):
+        if not spec.cnn:
+            del self.stem, self.stem_norm
+            size, width = -(-np.array(self.grid) // spec.token_pool), 4 * spec.stem
+        for i, groups in enumerate(spec.stages if spec.cnn else [()] * 4, 1):
             layers = {}
             for g, (growth, blocks, excite) in enumerate(groups):
                 if g or i > 1:
@@ -213,7 +216,7 @@ class CTFNet(Named):
         return outputs
 
     def rest(self, images: Tensor, *tokens: Tensor) -> Tensor:
-        x = self.stem_norm(self.stem(images))
+        x = self.stem_norm(self.stem(images)) if hasattr(self, "stem") else 0
         for i, z in enumerate(tokens):
             x = getattr(self, f"stage{i + 1}")(x)
             x = x + self.ratios[i] * getattr(self, f"guide{i + 1}")(z)

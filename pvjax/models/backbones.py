@@ -1,20 +1,18 @@
 """Any classifier as a detector's backbone: its tapped maps, brought to the neck's shapes."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import flax.linen as nn
 import jax
 from pydantic import AfterValidator
 
 from pvjax import ops
 from pvjax.errors import unknown
-from pvjax.layers.basic import listening
 from pvjax.layers.darknet import ConvBnAct, DenseBlock
 from pvjax.models.classifiers import CLASSIFIERS
+from pvjax.models.features import Features
 
 
 def _known(name: str | None) -> str | None:
@@ -25,40 +23,6 @@ def _known(name: str | None) -> str | None:
 
 Backbone = Annotated[str | None, AfterValidator(_known)]
 LastStride = Literal[8, 16] | None
-
-
-class _Done(Exception):
-    """Ends a classifier's call, so that its later layers are never built."""
-
-
-class Features(nn.Module):
-    """The maps that a classifier taps before its head, or up to the first at `last_stride`.
-
-    Its layers lie in this module's scope, under the names that they have in the classifier.
-    """
-
-    classifier: str
-    last_stride: LastStride
-
-    @nn.compact
-    def __call__(self, images: jax.Array, train: bool) -> list[jax.Array]:
-        maps = []
-
-        def keep(x: jax.Array) -> None:
-            maps.append(x)
-            if self.last_stride and x.shape[1] <= math.ceil(images.shape[1] / self.last_stride):
-                raise _Done
-
-        def stop_at_head(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-            layer = at.module.path[len(self.path) :]
-            is_own = len(layer) == 1 and at.method_name == "__call__"
-            if is_own and (layer[0].startswith("head") or args[0].ndim == 2):
-                raise _Done
-            return call(*args, **kwargs)
-
-        with contextlib.suppress(_Done), listening(keep), nn.intercept_methods(stop_at_head):
-            CLASSIFIERS[self.classifier].module.clone(parent=self.scope)(images, train)
-        return maps
 
 
 def borrowed(
@@ -75,7 +39,10 @@ def borrowed(
     """
 
     def pyramid(images: jax.Array, train: bool, name: str) -> list[jax.Array]:
-        maps, levels = Features(classifier, last_stride, name=name)(images, train), []
+        maps, levels = (
+            Features(CLASSIFIERS[classifier].module, last_stride, name=name)(images, train),
+            [],
+        )
         for stride, width in zip(strides, widths, strict=True):
             size = math.ceil(images.shape[1] / stride), math.ceil(images.shape[2] / stride)
             x = min(reversed(maps), key=lambda x: abs(math.log(x.shape[1] / size[0])))

@@ -1,6 +1,6 @@
 """CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from pvjax import ops
 from pvjax.config.plugins import Options
 from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
+from pvjax.layers.contrasts import contrasts
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
 from pvjax.layers.fusion import FusionOrRatio, fuse
+from pvjax.models import resnet
+from pvjax.models.features import Features
 
 
 class Guide(nn.Module):
@@ -63,6 +66,8 @@ class CTFNet(nn.Module):
     The ratios are variables of the `knobs` collection, so one compiled step serves them all.
     Any other `fusion` takes their place: x = fusion(stage(x), guide(z)).
     `token_pool` and `pixel_pool` let a small CNN work beside a large, frozen ViT.
+    Without the `cnn`, x starts as zeros on the tokens' grid, and only the guides add to it.
+    A `backbone` is a second, pretrained CNN, whose four maps are added to the stages as guides are.
     """
 
     knobs: ClassVar = ("ratios",)
@@ -87,6 +92,9 @@ class CTFNet(nn.Module):
     token_pool: int = 1
     token_dropout: float = 0.7
     fusion_options: Options = ()
+    cnn: bool = True
+    backbone: Literal["resnet18", "resnet50"] | None = None
+    contrasts: bool = False
 
     @property
     def idle_layers(self) -> list[str]:
@@ -106,15 +114,26 @@ class CTFNet(nn.Module):
         if self.learn_ratios:
             ratios = ratios + self.param("ratio_offsets", nn.initializers.zeros, (4,))
 
+        images = contrasts(images) if self.contrasts else images
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
-        x = Pool(self.pixel_pool, name="pool0")(images) if self.pixel_pool > 1 else images
-        x = LayerNorm(name="stem_norm")(Conv(self.stem, 7, self.stem_stride, name="stem")(x))
+        if self.cnn:
+            x = Pool(self.pixel_pool, name="pool0")(images) if self.pixel_pool > 1 else images
+            x = LayerNorm(name="stem_norm")(Conv(self.stem, 7, self.stem_stride, name="stem")(x))
+        else:
+            cells = (-(-side // self.token_pool) for side in grid)
+            x = jnp.zeros((len(z), *cells, 4 * self.stem), z.dtype)
+        if self.backbone:
+            maps = Features(resnet.SIZES[self.backbone], None, name="backbone")(images, train)
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
             for block in range(i * self.depth, (i + 1) * self.depth):
                 z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
-            x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
+            if self.cnn:
+                x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
+            if self.backbone:
+                pooled = Pool(-(-maps[i].shape[1] // 4), name=f"pool{i + 5}")(maps[i])
+                x += LinearGuide(self.token_dropout, name=f"lateral{i + 1}")(pooled, x, train)
             if self.token_pool > 1:
                 pool = TokenStatistics((self.token_pool, self.token_pool), name=f"pool{i + 1}")
                 guide = LinearGuide(self.token_dropout, name=f"guide{i + 1}")(

@@ -37,15 +37,18 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(first, batch)
     jaxpr, flags = closed.jaxpr, jax.tree.leaves(equal)
     inputs, data = jaxpr.invars[: len(flags)], jaxpr.invars[len(flags) :]
-    values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-    values |= zip(data, jax.tree.leaves(batch), strict=True)
-    for var, leaf, is_equal in zip(inputs, jax.tree.leaves(stacked), flags, strict=True):
-        values[var] = leaf[0] if is_equal else leaf
-
-    own = downstream(jaxpr.eqns, (var for var, f in zip(inputs, flags, strict=True) if not f))
-    phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data))
     pairs = zip(jaxpr.outvars, inputs, strict=False)
     replaces = {new: old for new, old in pairs if arrays([new]) and new.aval == old.aval}
+    own = downstream(jaxpr.eqns, (var for var, f in zip(inputs, flags, strict=True) if not f))
+    # Prints must keep their order, and a leaf that the trials update apart is not equal for long.
+    if jaxpr.effects or any(new in own and old not in own for new, old in replaces.items()):
+        return lax.map(lambda trial: function(trial, batch), stacked)
+
+    values = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    values |= zip(data, jax.tree.leaves(batch), strict=True)
+    for var, leaf in zip(inputs, jax.tree.leaves(stacked), strict=True):
+        values[var] = leaf if var in own else leaf[0]
+    phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data))
     for number, equations in enumerate(phases):
         later = {*arrays(jaxpr.outvars), *(var for p in phases[number + 1 :] for var in _read(p))}
         results = [var for equation in equations for var in equation.outvars if var in later]

@@ -10,6 +10,8 @@ import flax.linen as nn
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax.errors import InputError
+from pvjax.models import resnet
+from pvjax.models.ctfnet import CTFNet
 from pvjax.weights.adapt import adapt
 from pvjax.weights.card import Rgb
 from pvjax.weights.layouts import CENTRED, Layout, detect, lineage, our_path
@@ -58,6 +60,14 @@ def load_pretrained(
     Only a ViT on images that are not square needs their `image_size`, to resize its positions.
     """
     weights = read_source(source)
+    if isinstance(module, CTFNet) and module.backbone:
+        layout = detect(weights.tensors)
+        if layout and layout.family == "ResNet":
+            own = {name: variables[name]["backbone"] for name in _COLLECTIONS}
+            own, report = load_pretrained(resnet.SIZES[module.backbone], own, source)
+            return _replace(
+                variables, {f"backbone/{p}": x for p, x in _leaves(own).items()}
+            ), report
     layout = _layout(module, weights, source)
     rules, ours = layout.rules(module), _leaves(variables)
     grid = _grid(module, image_size)

@@ -102,3 +102,12 @@ def test_it_learns_and_only_the_control_leaves_the_vit_untrained(stripes):
     assert np.mean(logits.argmax(1) == data.labels[unseen]) > 0.85
     control, guided = (trained[ratio]["params"]["block3"]["norm2"]["bias"] for ratio in (0, 1))
     assert not control.any() and guided.all()
+
+
+def test_without_the_cnn_the_logits_come_from_the_guides_alone():
+    module = build("ctfnet_tiny", 4, {"cnn": False})
+    variables = random_variables(module)
+    assert not [name for name in variables["params"] if name.startswith(("stem", "stage"))]
+    logits = jax.jit(lambda r: module.apply(variables | {"knobs": {"ratios": r}}, IMAGES))
+    np.testing.assert_array_equal(*logits(np.zeros(4, "f")))
+    assert np.abs(np.subtract(*logits(np.ones(4, "f")))).max() > 1e-3

@@ -22,7 +22,8 @@ def descend(trial, x):
         return jnp.square(jnp.sin(normed @ weights[0]) @ weights[1]).mean()
 
     value, gradients = jax.value_and_grad(loss)(trial["weights"])
-    return [w - 0.1 * g for w, g in zip(trial["weights"], gradients, strict=True)], value, 7
+    weights = [w - 0.1 * g for w, g in zip(trial["weights"], gradients, strict=True)]
+    return trial | {"weights": weights}, value, 7
 
 
 def test_shared_work_is_done_once_and_its_products_are_wide():
@@ -43,6 +44,17 @@ def test_shared_work_is_done_once_and_its_products_are_wide():
     outside = [(e.primitive.name, e.outvars[0].aval.size) for e in ours.trace(trials, x).jaxpr.eqns]
     assert ("tanh", 32 * 20) in outside and "sin" not in dict(outside)
     assert [size for name, size in outside if name == "dot_general"] == [3 * 32 * 4, 3 * 20 * 4]
+
+
+def test_a_leaf_that_trials_update_apart_is_not_shared_and_prints_are_kept():
+    def drift(trial, x):
+        return [trial[0] + trial[1] * x, trial[1]]
+
+    trials, seen = [np.float32([1, 2]), np.float32([3, 4])], []
+    assert fused(drift, trials, np.float32(1), [True, False])[0].tolist() == [4, 6]
+    fused(lambda w, x: jax.debug.callback(seen.append, w * x) or w, trials[1], 2.0, False)
+    jax.effects_barrier()
+    assert seen == [6, 8]
 
 
 def trained(tiny, folder, settings, stop_at=None):

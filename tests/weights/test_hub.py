@@ -68,3 +68,12 @@ def test_dinov2_as_the_branch_of_ctfnet_on_an_oblong_image(blank):
         return state["intermediates"]["block8"]["__call__"][0]
 
     assert_as_stored("ctfnet_dinov2", third_tokens, variables, (84, 112))
+
+
+def test_a_resnet_beside_ctfnets_cnn_has_the_classifiers_weights(blank):
+    module, repository = build("ctfnet_tiny", 6, {"backbone": "resnet18"}), "timm/resnet18.a1_in1k"
+    fused, _ = load(blank, module, repository, (64, 64))
+    alone, _ = load(blank, build("resnet18", 6), repository, (64, 64))
+    del alone["params"]["head"]
+    for kind in ("params", "batch_stats"):
+        jax.tree.map(np.testing.assert_array_equal, fused[kind]["backbone"], alone[kind])

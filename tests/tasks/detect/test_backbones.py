@@ -12,10 +12,10 @@ from pvjax import ops
 from pvjax.cli import main
 from pvjax.errors import InputError
 from pvjax.layers.stage import Stage
-from pvjax.models.backbones import Features
 from pvjax.models.build import build
 from pvjax.models.classifiers import CLASSIFIERS
 from pvjax.models.cost import cost
+from pvjax.models.features import Features
 from pvjax.tasks.detect.task import Detection
 from pvjax.tasks.detect.weights import for_each_branch
 from pvjax.tasks.registry import parse_config
@@ -36,7 +36,9 @@ def smallest_of_each_kind():
 
 @pytest.mark.parametrize("name", smallest_of_each_kind())
 def test_every_kind_of_classifier_gives_maps_and_builds_no_head(name):
-    maps, variables = shapes_of(Stage([functools.partial(Features, name, None)]), 70, 50, 1)
+    maps, variables = shapes_of(
+        Stage([functools.partial(Features, CLASSIFIERS[name].module, None)]), 70, 50, 1
+    )
     assert maps and all(x.ndim == 4 for x in maps)
     assert variables.keys() <= {"params", "batch_stats"}
     layers = variables["params"]["block0"]
