@@ -2,19 +2,20 @@
 
 python benchmarks/modules.py turned FRAME ...               other sizes, turns and polarities
 python benchmarks/modules.py labelled ANNOTATIONS.json      the recall of COCO boxes round faults
-python benchmarks/modules.py pasted FLIGHT CROPS WORKDIR    real faulty crops pasted on a flight
+python benchmarks/modules.py pasted FLIGHT CROPS            real faulty crops pasted on a flight
+python benchmarks/modules.py strings FLIGHT                 warm strings painted on a flight
+python benchmarks/modules.py blanked FLIGHT                 each table hidden from the finder
 """
 
 import argparse
 import json
-import resource
-import time
 from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
 import numpy as np
-from PIL import Image
 from scipy.spatial import KDTree
 
 import pvjax
@@ -23,10 +24,14 @@ from pvjax.data.config import DataConfig
 from pvjax.data.dataset import prepare
 from pvjax.field import geometry
 from pvjax.field.finders import Search, module_examiner
-from pvjax.field.inspection import inspect
+from pvjax.field.flight import Flight, stitch
+from pvjax.field.frames import Cameras, find_frames
 from pvjax.field.modules import grid
+from pvjax.field.modules.coverage import gaps
+from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN
+from pvjax.field.modules.examiner import Examiner, Found
 from pvjax.field.modules.outlines import Outliner
-from pvjax.field.modules.plant import Module
+from pvjax.field.modules.plant import Module, Sample, View, missed, survey
 from pvjax.tasks.evaluation import select
 from pvjax.thermal.frame import read_thermal
 
@@ -37,7 +42,7 @@ COVER = (0.9, 0.95)
 
 def turned(args: argparse.Namespace) -> None:
     """The modules of each frame as it is are the truth for the same frame, changed."""
-    frames = [(values := read_thermal(path).values, Outliner()(values)) for path in args.frames]
+    frames = [(values := read_thermal(path).values, Outliner()(values)[0]) for path in args.frames]
     for long, angle, sign in (
         *((20, 0, 1), (28, 45, 1), (50, 20, 1), (50, 70, -1), (110, 135, 1), (200, 10, 1)),
     ):
@@ -48,7 +53,7 @@ def turned(args: argparse.Namespace) -> None:
             matrix = geometry.similarity(factor, geometry.centre(size), geometry.centre(size))
             image = geometry.warp(values[..., None], matrix, size)[..., 0]
             image[~geometry.coverage(size, matrix, size)] = values.mean()
-            found, true = Outliner()(sign * image), grid.carried(matrix, outlines)
+            found, true = Outliner()(sign * image)[0], grid.carried(matrix, outlines)
 
             def clear(each: np.ndarray) -> np.ndarray:
                 before = geometry.project(np.linalg.inv(matrix), grid.corners(each))  # noqa: B023
@@ -73,7 +78,8 @@ def labelled(args: argparse.Namespace) -> None:
     names = {each["id"]: each["name"] for each in coco["categories"]}
     examiner = module_examiner(pvjax.load("thermal"), Search())
     for image in coco["images"]:
-        found = examiner.examine(read_thermal(args.annotations.parent / image["file_name"]))
+        frame = read_thermal(args.annotations.parent / image["file_name"])
+        found = examiner.examine(examiner.find(frame), geometry.size_of(frame.values))
         tally.update(modules=len(found), flagged=sum(verdict.faulty for _, verdict in found))
         tally["over 0.5"] += sum(verdict.score >= 0.5 for _, verdict in found)
         for box in (each for each in coco["annotations"] if each["image_id"] == image["id"]):
@@ -122,52 +128,110 @@ def placed(module: Module, crop: np.ndarray) -> list[tuple[str, np.ndarray, np.n
     ]
 
 
-def pasted(args: argparse.Namespace) -> None:
-    """A first inspection says where the modules are. The second starts afresh from the files."""
+def first_survey(folder: Path) -> tuple[Flight, Examiner, list[Sample], list[Module]]:
+    """It says where the modules are. Later surveys keep its stitching, and nothing else."""
+    flight = stitch(find_frames([folder])[0], Cameras(), drop_blurred=True)
     examiner = module_examiner(pvjax.load("thermal"), Search())
-    before = inspect(args.flight, args.workdir / "before", examiner)
-    print(*before.summary, sep="\n")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"So far {time.process_time():.0f} CPU seconds, and at most {peak:.2f} GiB.", flush=True)
-    mapped = [module for module in before.modules if module.centre is not None]
+    samples = sampled(flight, examiner, lambda name, pixels: None)
+    modules = survey(flight, samples, examiner)
+    faulty, warm = sum(m.verdict.faulty for m in modules), {m.string for m in modules} - {None}
+    print(f"Unchanged: {len(modules)} modules, {faulty} faulty, {len(warm)} strings.")
+    return flight, examiner, samples, modules
+
+
+def sampled(flight: Flight, examiner: Examiner, paint: Callable) -> list[Sample]:
+    samples = []
+    for frame in (frame for frame in flight.frames if frame.usable):
+        pixels = (seen := flight.cameras.thermal(frame)).values.astype(np.float32)
+        paint(frame.path.name, pixels)
+        samples.append(Sample(frame, examiner.find(replace(seen, values=pixels.clip(0, 255)))))
+    return samples
+
+
+def finder_of(modules: list[Module]) -> Callable[[Module], dict[str, Module]]:
+    """Gives those of these modules that lie on a module of another survey."""
+    by_frame = defaultdict(list)
+    for module in modules:
+        for view in module.views:
+            by_frame[view.frame.name].append((view.outline[0], module))
+    return lambda module: {
+        other.name: other
+        for view in module.views
+        for centre, other in by_frame[view.frame.name]
+        if np.abs(centre - view.outline[0]).max() < 100
+        and np.abs(grid.steps(view.outline, centre)).max() < 0.5
+    }
+
+
+def pasted(args: argparse.Namespace) -> None:
+    flight, examiner, _, before = first_survey(args.flight)
+    mapped = [module for module in before if module.centre is not None]
     crops, jobs = sampled_crops(args.crops), defaultdict(list)
     chosen = [mapped[i] for i in np.random.default_rng(0).permutation(len(mapped))[: len(crops)]]
     for module, (_, crop) in zip(chosen, crops, strict=True):
         for name, *job in placed(module, crop):
             jobs[name].append(job)
-    (folder := args.workdir / "frames").mkdir(exist_ok=True)
-    for frame in before.flight.frames:
-        with Image.open(frame.path) as original:
-            pixels = np.asarray(original.convert("L"), np.float32).copy()
-            tags = {key: original.info[key] for key in ("exif", "xmp") if key in original.info}
-        for job in jobs[frame.path.name]:
-            paste(pixels, *job)
-        painted = Image.fromarray(np.rint(pixels).clip(0, 255).astype(np.uint8))
-        painted.save(folder / frame.path.name, quality=95, **tags)
-
-    after = inspect(folder, args.workdir / "after", examiner)
-    reported = defaultdict(list)
-    for module in after.faulty:
-        for view in module.views:
-            reported[view.frame.path.name].append((view.outline[0], module))
+    samples = sampled(flight, examiner, lambda name, to: [paste(to, *job) for job in jobs[name]])
+    after = survey(flight, samples, examiner)
+    faulty = [module for module in after if module.verdict.faulty]
+    on, doubted = finder_of(faulty), finder_of([m for m in after if m.verdict.look_again])
     claimed, counts, by_class = set(), Counter[str](), defaultdict(list)
     for module, (label, _) in zip(chosen, crops, strict=True):
-        hits = {
-            other.name: other.verdict.label
-            for view in module.views
-            for centre, other in reported[view.frame.path.name]
-            if np.abs(grid.steps(view.outline, centre)).max() < 0.5
-        }
+        hits = on(module)
         claimed |= hits.keys()
         if label != HEALTHY:
             counts[("missed", "once", "more often")[min(len(hits), 2)]] += 1
-            counts["right class"] += label in hits.values()
+            counts["right class"] += label in [hit.verdict.label for hit in hits.values()]
+            counts["look again"] += not hits and bool(doubted(module))
         by_class[label].append(bool(hits))
     print(f"Pasted {FAULTY} faulty crops: {dict(counts)}")
     print({label: f"{sum(hits)} of {len(hits)}" for label, hits in sorted(by_class.items())})
-    print(
-        f"Flagged {len(after.faulty) - len(claimed)} of {len(after.modules) - len(crops)} others."
-    )
+    print(f"Flagged {len(faulty) - len(claimed)} of {len(after) - len(crops)} others.")
+
+
+def by_table(modules: list[Module]) -> list[list[Module]]:
+    tables = defaultdict(list)
+    for module in modules:
+        tables[module.table].append(module)
+    return list(tables.values())
+
+
+def strings(args: argparse.Namespace) -> None:
+    """One whole table, and on the others runs of 12 columns that are one row deep, or all rows.
+
+    A grey frame has no kelvin. pvjax takes 20 greys of a crop for 2 K, so 30 are painted.
+    """
+    flight, examiner, _, before = first_survey(args.flight)
+    random, runs, jobs = np.random.default_rng(0), [], defaultdict(list)
+    tables = [table for table in by_table(before) if len(table) >= 36]
+    runs.append(tables.pop(random.integers(len(tables))))
+    for table in tables:
+        for start in range(random.integers(1, 8), max(m.column for m in table) - 11, 26):
+            rows = sorted({module.row for module in table})
+            rows = rows if random.random() < 0.5 else [random.choice(rows)]
+            runs.append([m for m in table if m.row in rows and 0 <= m.column - start < 12])
+    runs = [run for run in runs if len(run) >= 8]
+    for view in (view for run in runs for module in run for view in module.views):
+        jobs[view.frame.path.name].append(view)
+
+    def paint(name: str, pixels: np.ndarray) -> None:
+        for view in jobs[name]:
+            ring = np.rint(grid.corners(view.outline)).astype(np.int32)
+            heat[...] = 0
+            cv2.fillConvexPoly(heat, ring, 1)
+
+    after = survey(flight, sampled(flight, examiner, paint), examiner)
+    on, found, claimed = finder_of([m for m in after if m.string]), 0, set()
+    for run in runs:
+        names = [{other.string for other in on(module).values()} for module in run]
+        found += sum(map(bool, names)) > len(run) / 2
+        claimed.update(*names)
+    others = {module.string for module in after} - claimed - {None}
+    print(f"{found} of {len(runs)} strings are reported, as {len(claimed)}; {len(others)} others.")
+
+
+def blanked(args: argparse.Namespace) -> None:
+    """A table's outlines are taken from every frame, as if the finder had given none."""
 
 
 def main() -> None:
@@ -176,7 +240,9 @@ def main() -> None:
     for run, arguments in (
         (turned, {"frames": {"nargs": "+", "type": Path}}),
         (labelled, {"annotations": {"type": Path}}),
-        (pasted, {"flight": {"type": Path}, "crops": {}, "workdir": {"type": Path}}),
+        (pasted, {"flight": {"type": Path}, "crops": {}}),
+        (strings, {"flight": {"type": Path}}),
+        (blanked, {"flight": {"type": Path}}),
     ):
         command = commands.add_parser(run.__name__)
         command.set_defaults(run=run)

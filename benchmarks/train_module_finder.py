@@ -13,8 +13,8 @@ import cv2
 import jax
 import numpy as np
 import optax
-from flax.traverse_util import flatten_dict
-from safetensors.numpy import save_file
+from flax.traverse_util import flatten_dict, unflatten_dict
+from safetensors.numpy import load_file, save_file
 
 from pvjax import runtime
 from pvjax.data.synthetic.plants import render
@@ -51,12 +51,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument("--steps", type=int, default=6000)
+    parser.add_argument("--start", type=Path, help="weights to continue from, at half the rate")
+    parser.add_argument("--seed", type=int, default=0, help="of the scenes")
     args = parser.parse_args()
     runtime.configure()
     cv2.setNumThreads(1)
-    network, stream = ModuleNet(), batches(np.random.default_rng(0))
-    variables = jax.jit(network.init)(jax.random.key(0), np.zeros((1, 32, 32, 2), np.float32))
-    rate = optax.linear_onecycle_schedule(args.steps, 8e-3, 0.03, 0.97, 25, 100)
+    network, stream = ModuleNet(), batches(np.random.default_rng(args.seed))
+    if args.start:
+        stored = {path: x.astype(np.float32) for path, x in load_file(args.start).items()}
+        variables = unflatten_dict(stored, sep="/")
+    else:
+        variables = jax.jit(network.init)(jax.random.key(0), np.zeros((1, 32, 32, 2), np.float32))
+    peak = 4e-3 if args.start else 8e-3
+    rate = optax.linear_onecycle_schedule(args.steps, peak, 0.03, 0.97, 25, 100)
     kernels = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)
     optimizer = optax.contrib.muon(
         rate,

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 LEAST_TILE = 32
 IRRADIANCES, DIM = (100, 1500), 600
 FLAGS = ("segmenter", "band", "confidence", "tile", "healthy", "irradiance")
-BRIEF = ("id", "module", "label", "score", "delta_k", "severity", "seen", "covered")
+BRIEF = ("id", "module", "modules", "pattern", "cause", "score", "delta_k", "severity", "seen")
 DEGREES = ("longitude", "latitude")
 
 

@@ -32,7 +32,9 @@ def run(args: argparse.Namespace) -> int:
     check_confidence(args.confidence)
     from pvjax import console, load, runtime
     from pvjax.data.sources.listing import find_images
+    from pvjax.field.geometry import size_of
     from pvjax.field.modules import drawing, records
+    from pvjax.field.modules.coverage import in_modules
     from pvjax.field.progress import track
     from pvjax.field.temperatures import said_of
     from pvjax.pixels.stack import pages
@@ -63,14 +65,18 @@ def run(args: argparse.Namespace) -> int:
             console.warn(one_line(str(error)))
             frames.append({"path": str(path), "error": str(error)})
             continue
-        found = examiner.examine(thermogram)
-        frames.append({"path": str(path), "modules": [records.in_frame(*each) for each in found]})
+        found = examiner.find(thermogram)
+        judged = examiner.examine(found, size_of(thermogram.values))
+        modules = [records.in_frame(*each) for each in judged]
+        room = in_modules(found.gaps, found.outlines)
+        frames.append({"path": str(path), "modules": modules, "uninspected": room})
         if args.out:
-            drawing.write(targets[path], thermogram.picture(), found)
+            drawing.write(targets[path], thermogram.picture(), judged, found.gaps)
         for note, holds in (
             (thermogram.note, thermogram.note not in ("", NO_DEGREES)),
             ("has more pages than its first. `pvjax inspect` reads them.", len(pages(path)) > 1),
-            ("shows no whole modules of about 20 to 200 pixels.", not found),
+            ("shows no whole modules of about 20 to 200 pixels.", not judged),
+            ("shows panels that have no outline, and so were not inspected.", room),
         ):
             if holds:
                 notes[note].append(str(path))

@@ -10,19 +10,23 @@ from pvjax.cli import output
 from pvjax.errors import InputError
 
 if TYPE_CHECKING:
+    from pvjax.data.inputs import Input
     from pvjax.tasks.predictor import Predictor, Result
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("paths", nargs="+", metavar="PATH", help="images, or folders of them")
+    parser.add_argument("paths", nargs="+", metavar="PATH", help="images, folders or videos")
+    parser.add_argument(
+        "--interval", type=float, metavar="SECONDS", help="between a video's frames (default: 1)"
+    )
     parser.add_argument(
         "--top", type=int, default=3, metavar="N", help="classes in a table or CSV (default: 3)"
     )
     parser.add_argument(
         "--other",
         choices=("paper", "fitted"),
-        help='label doubtful images "other": under 0.3, or under the model\'s fitted threshold',
+        help='label doubtful images "other": under 0.3, or by the model\'s own fitted limits',
     )
     parser.add_argument("--explain", type=Path, metavar="DIR", help="write overlays or boxes here")
     parser.add_argument("--features", action="store_true", help="add feature maps to the overlays")
@@ -61,19 +65,45 @@ def load_model(args: argparse.Namespace) -> "Predictor":
 def run(args: argparse.Namespace) -> int:
     _check(args)
     from pvjax import console
-    from pvjax.data.inputs import inputs_of
 
     model = load_model(args)
-    inputs = list({image.path: image for image in inputs_of(args.paths)}.values())
+    inputs, times = _inputs(args, model)
     stream = model.stream(inputs, **_options(args, model))
     with console.progress() as bar:
         predictions = list(bar.track(stream, len(inputs) // model.bands, description="Predicting"))
     warn_about(predictions)
-    if args.format == "json":
-        output.emit("json", [prediction.document() for prediction in predictions])
-    else:
-        output.emit(args.format, [row for p in predictions for row in p.rows(args.top)])
+    rows = [
+        {"path": p.path, "time": times.get(p.path)} | row if times else row
+        for p in predictions
+        for row in ([p.document()] if args.format == "json" else p.rows(args.top))
+    ]
+    if args.format == "table" and times:  # It would round 100.25 seconds to four digits.
+        rows = [row | {"time": "" if row["time"] is None else f"{row['time']:.2f}"} for row in rows]
+    output.emit(args.format, rows)
     return int(any(prediction.error for prediction in predictions))
+
+
+def _inputs(
+    args: argparse.Namespace, model: "Predictor"
+) -> tuple[list["Input"], dict[str | None, float]]:
+    """Each image once, and the time of each that is a frame of a video."""
+    from pvjax.data.inputs import frames_of, inputs_of
+    from pvjax.pixels.video import is_video
+
+    inputs, times = [], dict[str | None, float]()
+    for path in args.paths:
+        if not is_video(file := Path(path).expanduser()) or file.is_dir():
+            inputs += inputs_of(path)
+        elif model.bands == 2 or model.preprocessing.temperatures:
+            wanted = "pairs" if model.bands == 2 else "temperatures"
+            raise InputError(f"{path} is a video, and this model takes {wanted}. Give images.")
+        else:
+            for image, time in frames_of(file, args.interval or 1):
+                inputs.append(image)
+                times[image.path] = time
+    if args.interval and not times:
+        raise InputError("--interval is for videos. Name a video file, or drop it.")
+    return list({image.path: image for image in inputs}.values()), times
 
 
 def warn_about(predictions: Sequence["Result"]) -> None:
@@ -104,6 +134,8 @@ def _options(args: argparse.Namespace, model: "Predictor") -> dict[str, Any]:
 def _check(args: argparse.Namespace) -> None:
     if args.top < 1:
         raise InputError(f"--top {args.top} is not valid. Give 1 or more.")
+    if args.interval is not None and not 0 < args.interval < 1e9:
+        raise InputError(f"--interval {args.interval:g} is not valid. Give seconds above 0.")
     if args.features and not args.explain:
         raise InputError("--features adds to the overlays. Give --explain DIR too.")
     args.explain = _folder("--explain", args.explain, args.paths)

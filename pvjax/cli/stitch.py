@@ -81,12 +81,12 @@ def run(args: argparse.Namespace) -> int:
             f"{placed[0]} has no certain overlap with another frame. "
             "Give frames of one flight, in its order, that overlap by a third or more."
         )
-    pictures.write_mosaic(args.out, flight.mosaic())
+    pictures.write_mosaic(args.out, flight.mosaic(), flight.georeference)
     summary = flight.summary()
     if args.visible_out:
         summary += register_flight(flight)
         if (visible := flight.visible_mosaic()) is not None:
-            pictures.write_mosaic(args.visible_out, visible)
+            pictures.write_mosaic(args.visible_out, visible, flight.georeference)
 
     # A mosaic keeps colours that fit no palette, and they may well be a photograph's.
     warnings = [each for each in flight.warnings if not each.endswith(NO_PALETTE)]

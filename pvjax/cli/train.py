@@ -1,4 +1,4 @@
-"""Train one model: a sweep of one trial, with the recipe named after its task if there is one."""
+"""Train one model: a sweep of one trial, with the recipe named after it or its task, if any."""
 
 import argparse
 
@@ -21,6 +21,7 @@ def run(args: argparse.Namespace) -> int:
     plugins.import_named(args.model, "--model")
     entry(args.model)
     entries = {"name": args.model.rpartition(":")[2], "model.name": args.model}
-    if (SHIPPED / (recipe := f"recipes/{task_of(args.model)}.toml")).is_file():
-        entries["extends"] = str(SHIPPED / recipe)
+    for name in (task_of(args.model), args.model):
+        if (recipe := SHIPPED / f"recipes/{name}.toml").is_file():
+            entries["extends"] = str(recipe)
     return launch.run_sweep(load_experiment(entries, "quick"), args)

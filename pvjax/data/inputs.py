@@ -19,6 +19,7 @@ from pvjax.data.images import Encoding, Source, decode
 from pvjax.data.sources.listing import find_images
 from pvjax.data.sources.pairs import Marks, match_pairs
 from pvjax.errors import InputError
+from pvjax.pixels import video
 from pvjax.pixels.pictures import read_pixels
 
 MOST_THREADS = 4  # Each may hold a decoded photograph.
@@ -68,6 +69,24 @@ def inputs_of(images: Images) -> Iterator[Input]:
             yield from inputs_of(_steady(image))
     else:
         raise InputError(f"{images!r} is no image. Give paths, PIL images or arrays.")
+
+
+def frames_of(path: Path, interval: float) -> list[tuple[Input, float]]:
+    """A video's frames, `interval` seconds apart, each with its time. They are named `path#120`."""
+
+    def frame(number: int) -> Input:
+        return Input(f"{path}#{number}", lambda: decode(video.read_frame(path, number)))
+
+    try:
+        _, rate, count = video.describe(path)
+    except InputError:
+        return [(frame(0), 0)]  # Reading it says what is wrong.
+    numbers = np.arange(0, max(count - 0.5, 0.5), max(interval * rate, 1)).round().astype(int)
+    taken = numbers.tolist()
+    # Some containers only estimate their length. A video that ends much sooner is damaged.
+    while taken[-1] > 0.95 * count and next(video.frames(path, taken[-1]), None) is None:
+        taken.pop()
+    return [(frame(number), round(number / rate, 3)) for number in taken]
 
 
 def _steady(image: Source) -> Source:

@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import cache
 
 import cv2
@@ -81,10 +81,20 @@ def _look(file: File) -> tuple[str | None, np.ndarray]:
 
 
 def pair(thermal: list[File], visible: list[File]) -> Pairs:
+    """A zoom's field may change, so its photos are partners only in a flight with few others."""
+    pairs = _pair(thermal, visible, _is_zoom)
+    if 2 * len(pairs) < len(thermal):
+        left, taken = [t for t in thermal if t not in pairs], set(pairs.values())
+        zooms = [v for v in visible if _is_zoom(v) and v not in taken]
+        pairs |= _pair(left, zooms, lambda _: False)
+    return pairs
+
+
+def _pair(thermal: list[File], visible: list[File], unfit: Callable[[File], bool]) -> Pairs:
     """By time and place. By name where those say nothing, or the cameras have two clocks."""
-    named = _by_name(thermal, visible)
+    named = _by_name(thermal, visible, unfit)
     namesakes = set(named.values())
-    wide = [file for file in visible if file in namesakes or not _is_zoom(file)]
+    wide = [file for file in visible if file in namesakes or not unfit(file)]
     timed = _by_time(thermal, wide, named)
     pairs = {t: v for t, v in timed.items() if _one_clock(t, v)}
     # A few chance meetings of two clocks that differ are no reason to doubt the names.
@@ -114,13 +124,13 @@ def _by_time(thermal: list[File], visible: list[File], named: Pairs) -> Pairs:
     return _first_come((thermal[i], visible[j]) for *_, i, j in sorted(costs))
 
 
-def _by_name(thermal: list[File], visible: list[File]) -> Pairs:
+def _by_name(thermal: list[File], visible: list[File], unfit: Callable[[File], bool]) -> Pairs:
     """Names that differ only in band, or else have one number. An XT2's photo has the next."""
     files = {file.name: file for file in thermal + visible}
-    wide = [file for file in visible if not ZOOM.search(file.stem)]
+    wide = [file for file in visible if not (unfit(file) and ZOOM.search(file.stem))]
     bands = {t.name: THERMAL for t in thermal} | {v.name: VISIBLE for v in wide}
     found = [(files[t], files[v]) for t, v in match_pairs(bands, bands).pairs.items()]
-    numbered = {key: v for v in reversed(wide) if not _is_zoom(v) and (key := _numbers(v))}
+    numbered = {key: v for v in reversed(wide) if not unfit(v) and (key := _numbers(v))}
     for step in (0, 1):
         found = found or [
             (t, numbered[key]) for t in thermal if (key := _numbers(t, step)) and key in numbered
@@ -156,7 +166,6 @@ def _numbers(file: File, step: int = 0) -> tuple[str, tuple[int, ...]] | None:
 
 
 def _is_zoom(file: File) -> bool:
-    """A zoom's field changes, so no one registration serves it."""
     return "zoom" in (file.tags.source or "").casefold() or bool(ZOOM.search(file.stem))
 
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from pvjax.data.images import Encoding
 from pvjax.field import geometry, gps
 from pvjax.field.flight import Flight
-from pvjax.field.frames import Frame
+from pvjax.field.frames import Frame, planes
 from pvjax.field.matching import PARALLAX
 
 Box = tuple[float, float, float, float]
@@ -53,7 +53,7 @@ class Finding:
 
     `seen` frames reported it, of the `covered` that show its place: a glint is seen in few.
     `centre` is in mosaic pixels. Off the mosaic there is none, and `position` is the camera's.
-    `corners` outline the module in `frame`, if the finding is one.
+    `corners` outline the module in `frame`, if the finding is one. A string has more `modules`.
     """
 
     frame: Frame
@@ -64,32 +64,33 @@ class Finding:
     position: gps.Position | None
     accuracy: float | None
     corners: np.ndarray | None = None
+    modules: int = 1
 
 
 def merge(views: Sequence[View], flight: Flight) -> list[Finding]:
     """The findings, highest score first. One frame's sightings always stay apart."""
-    placed, boxes, findings = [], [], []
-    for frame, sighting in views:
-        if frame.to_mosaic is None:
-            findings.append(Finding(frame, sighting, 1, 1, None, frame.position, None))
+    by_frame, findings = defaultdict(list), []
+    for view in views:
+        by_frame[view[0].name].append(view)
+    for plane in planes(flight.frames):
+        if not (seen := [view for frame in plane for view in by_frame[frame.name]]):
             continue
-        x0, y0, x1, y1 = sighting.box
-        outline = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
-        outline = geometry.project(frame.to_mosaic, outline)
-        placed.append((frame, sighting))
-        boxes.append([outline.min(axis=0), outline.max(axis=0)])
-    if placed:
-        reach = SAME_PLACE * flight.scale * float(np.hypot(*placed[0][0].size))
-        covering = coverage(flight)
-        for group in _groups(placed, np.array(boxes), reach):
-            frame, sighting = _best([placed[index] for index in group])
-            centre = np.median([np.mean(boxes[index], axis=0) for index in group], axis=0)
-            position, accuracy = locate(flight, frame, centre)
-            covered = max(covering(centre), len(group))
-            findings.append(
-                Finding(frame, sighting, len(group), covered, centre, position, accuracy)
-            )
+        rings = np.array([geometry.project(frame.to_plane, ring(s.box)) for frame, s in seen])
+        boxes = np.stack([rings.min(axis=1), rings.max(axis=1)], axis=1)
+        covering, mapped = coverage(plane), plane[0].to_mosaic is not None
+        reach = SAME_PLACE * (flight.scale if mapped else 1) * float(np.hypot(*plane[0].size))
+        for group in _groups(seen, boxes, reach):
+            frame, sighting = _best([seen[index] for index in group])
+            centre = np.median(boxes[group].mean(axis=1), axis=0)
+            counts = len(group), max(covering(centre), len(group))
+            point = centre if mapped else None
+            findings.append(Finding(frame, sighting, *counts, point, *locate(flight, frame, point)))
     return sorted(findings, key=lambda finding: (-finding.sighting.score, -finding.seen))
+
+
+def ring(box: Box) -> np.ndarray:
+    x0, y0, x1, y1 = box
+    return np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
 
 
 def locate(
@@ -143,10 +144,10 @@ def _best(views: Sequence[View]) -> View:
     return max(views, key=merit)
 
 
-def coverage(flight: Flight) -> Callable[[np.ndarray], int]:
-    """Counts the frames that show a point of the mosaic."""
-    inverses = np.linalg.inv([f.to_mosaic for f in flight.frames if f.to_mosaic is not None])
-    sizes = np.array([f.size for f in flight.frames if f.to_mosaic is not None])
+def coverage(plane: Sequence[Frame]) -> Callable[[np.ndarray], int]:
+    """Counts the frames that show a point of their plane."""
+    inverses = np.linalg.inv([frame.to_plane for frame in plane])
+    sizes = np.array([frame.size for frame in plane])
 
     def covering(point: np.ndarray) -> int:
         spots = inverses @ np.append(point, 1)

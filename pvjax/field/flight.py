@@ -137,6 +137,9 @@ def stitch(
     onto_canvas, size, scale = _canvas(placed, megapixels)
     for frame, matrix in placed:
         frame.status, frame.to_mosaic = "placed", onto_canvas @ matrix
+    for number, island in enumerate(placement.islands, 1):
+        for i, matrix in island.items():
+            kept[i].island = number, matrix @ levellings[i]
     for frame in kept:
         if frame.status == "unplaced":
             frame.note(f"{frame.name} has no certain overlap with the mosaic.", failed=True)
@@ -198,7 +201,8 @@ def _ground(found: Thermogram) -> np.ndarray:
 def register_flight(flight: Flight) -> list[str]:
     """Gives each frame with a sharp partner its `from_visible`, and says how that went.
 
-    The two cameras are fixed to each other, so a few pairs serve all that have their sizes.
+    The two cameras are fixed to each other, so a few pairs serve all that have their sizes and
+    focal length.
     """
     rigs = defaultdict(list)
     for frame in track(flight.frames, "Reading visible frames"):
@@ -208,11 +212,11 @@ def register_flight(flight: Flight) -> list[str]:
             except InputError as error:
                 frame.note(str(error), failed=True)
                 continue
-            rig = geometry.size_of(image), frame.size
+            rig = geometry.size_of(image), read_tags(frame.visible).focal_length, frame.size
             rigs[rig].append((frame, frame.visible, sharpness(image)))
 
     lines = []
-    for (_, size), members in rigs.items():
+    for (*_, size), members in rigs.items():
         sharp = []
         shares = relative_sharpness([value for _, _, value in members])
         for (frame, path, _), share in zip(members, shares, strict=True):
@@ -267,7 +271,7 @@ def _blurred(path: Path | str, share: float) -> str:
 
 def _frame_document(frame: Frame) -> dict[str, Any]:
     tags = frame.tags or Tags()
-    return {key: value for key, value in vars(frame).items() if key != "tags"} | {
+    return {key: value for key, value in vars(frame).items() if key not in ("tags", "island")} | {
         "path": str(frame.path),
         "visible": frame.visible and str(frame.visible),
         "to_mosaic": _nested(frame.to_mosaic),

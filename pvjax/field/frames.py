@@ -55,10 +55,19 @@ class Frame:
     """Its own, with the gaps filled from its copies and its partner."""
     unit: str | None = None
     """That of its `Thermogram`."""
+    island: tuple[int, np.ndarray] | None = None
+    """Off the mosaic: the number of its group of overlapping frames, and the matrix onto that."""
 
     @property
     def name(self) -> str:
         return str(self.path) if self.page is None else f"{self.path}#{self.page}"
+
+    @property
+    def to_plane(self) -> np.ndarray:
+        """Onto the mosaic, or else onto its island. A lone frame is its own plane."""
+        if self.to_mosaic is not None:
+            return self.to_mosaic
+        return self.island[1] if self.island else np.eye(3)
 
     @property
     def usable(self) -> bool:
@@ -156,6 +165,15 @@ def find_frames(paths: Sequence[Path]) -> tuple[list[Frame], list[Path]]:
         ordered.sort(key=lambda frame: (frame.tags and frame.tags.time) or 0)
     used = {file.path for file in (*chosen, *partners.values())}
     return ordered, [path for path in found if path not in used]
+
+
+def planes(frames: Sequence[Frame]) -> list[list[Frame]]:
+    """The groups of usable frames whose `to_plane` agree, the mosaic's first."""
+    groups: dict[int | str, list[Frame]] = {0: []}
+    for frame in frames:
+        key = 0 if frame.to_mosaic is not None else frame.island[0] if frame.island else frame.name
+        groups.setdefault(key, []).extend([frame] * frame.usable)
+    return [group for group in groups.values() if group]
 
 
 def problems(frames: Sequence[Frame], spare: Sequence[Path]) -> list[str]:

@@ -40,6 +40,12 @@ class Georeference:
     def metres_per_pixel(self) -> float:
         return float(np.hypot(*self.to_metres[0, :2]))
 
+    @property
+    def to_degrees(self) -> np.ndarray:
+        """[2, 3]: from a mosaic pixel (x, y, 1) to its longitude and latitude."""
+        matrix = self.to_metres[:2] / _metres_per_degree(self.origin)[:, None]
+        return matrix + np.outer(self.origin, [0, 0, 1])
+
     def locate(self, point: np.ndarray) -> Position:
         return moved(self.origin, geometry.project(self.to_metres, point))
 

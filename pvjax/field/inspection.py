@@ -1,7 +1,7 @@
 """A folder of frames in; a mosaic, findings and a page out."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from pathlib import Path
@@ -14,10 +14,11 @@ from pvjax.field.frames import Cameras, Frame, find_frames, problems
 from pvjax.field.maps import geojson, kml, rounded
 from pvjax.field.modules import records
 from pvjax.field.modules.examiner import Examiner
-from pvjax.field.modules.plant import Module, Sample, findings_of, survey
+from pvjax.field.modules.plant import Missed, Module, Sample, findings_of, missed, survey
 from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
-from pvjax.field.pictures import check_output, is_mosaic, write_mosaic
+from pvjax.field.pictures import check_output, is_mosaic, write_mosaic, write_world_file
 from pvjax.field.progress import track
+from pvjax.field.temperatures import said_of
 from pvjax.report.text import csv_text
 from pvjax.storage.files import write_atomic
 
@@ -28,8 +29,11 @@ COLUMNS = (
     *("id", "label", "score", "seen", "covered", "longitude", "latitude", "accuracy_m"),
     *("mosaic_x", "mosaic_y", "frame", "x0", "y0", "x1", "y1"),
 )
-MODULE_COLUMNS = ("module", "table", "row", "column", "delta_k", "severity")
-"""What a finding has besides, if it is a module."""
+MODULE_COLUMNS = (
+    *("module", "table", "row", "column", "delta_k", "severity", "pattern", "cause", "string"),
+    "modules",
+)
+"""What a finding has besides, if it is a module or a string."""
 NO_MODULES = (
     "No modules were found, so none was checked. They should be about 20 to 200 pixels long, "
     "with their seams in sight."
@@ -41,7 +45,8 @@ Result = TypeVar("Result")
 class Inspection:
     """`findings` is None if no model was given. `problems` names each file that was left out.
 
-    `modules` is None unless an `Examiner` searched. Then `faulty` has the module of each finding.
+    `modules` is None unless an `Examiner` searched. Then `faulty` has the module of each finding,
+    and `uninspected` the panel area that has no modules.
     """
 
     flight: Flight
@@ -50,11 +55,12 @@ class Inspection:
     problems: list[str]
     modules: list[Module] | None = None
     faulty: list[Module] | None = None
+    uninspected: Sequence[Missed] = ()
 
     def rows(self) -> list[dict[str, Any]]:
         rows = [_row(number, each) for number, each in enumerate(self.findings or [], 1)]
-        for row, module in zip(rows, self.faulty or [], strict=False):
-            record = records.in_plant(module, self.flight)
+        for row, finding, module in zip(rows, self.findings or [], self.faulty or [], strict=False):
+            record = records.in_plant(module, self.flight) | {"modules": finding.modules}
             row |= {key: record[key] for key in MODULE_COLUMNS}
         return rows
 
@@ -78,20 +84,24 @@ def inspect(
                 frame.note(f"{frame.path} has no visible partner.")
     if not flight.georeference:
         summary.append("The mosaic has no position: GPS tags are missing or too close together.")
-    findings, modules, faulty, said = None, None, None, []
+    findings, modules, faulty, gaps, said = None, None, None, [], []
     if isinstance(finder, Examiner):
-        modules = _modules(flight, finder, summary)
-        found = findings_of(modules, flight)
+        seen = _look(flight, lambda f: Sample(f, finder.find(cameras.thermal(f))), summary)
+        samples = [sample for _, sample in seen]
+        modules = survey(flight, samples, finder)
+        found, gaps = findings_of(modules, flight), missed(samples, modules)
+        summary += _counts(modules, len(found), gaps, finder.irradiance)
         findings, faulty = [finding for finding, _ in found], [module for _, module in found]
         said = [] if modules or all(frame.failed for frame in frames) else [NO_MODULES]
+        said += map(_gap_warning, gaps)
     elif finder:
         encoding = finder.encoding if isinstance(finder, OnTemperatures) else None
-        seen = _look(
+        sighted = _look(
             flight, lambda f: finder(cameras.registered(f), cameras.read(f, encoding)), summary
         )
-        findings = merge([(frame, each) for frame, found in seen for each in found], flight)
+        findings = merge([(frame, each) for frame, found in sighted for each in found], flight)
     said += flight.warnings + problems(frames, spare)
-    inspection = Inspection(flight, findings, summary, said, modules, faulty)
+    inspection = Inspection(flight, findings, summary, said, modules, faulty, gaps)
     _write(inspection, folder.resolve().name, out)
     return inspection
 
@@ -108,18 +118,26 @@ def _check_out(
         check_output(out / name, images + lenses)
 
 
-def _modules(flight: Flight, examiner: Examiner, summary: list[str]) -> list[Module]:
-    def sample(frame: Frame) -> Sample:
-        return Sample(frame, *examiner.find(flight.cameras.thermal(frame)))
-
-    modules = survey(flight, [each for _, each in _look(flight, sample, summary)], examiner)
-    faulty, tables = sum(m.verdict.faulty for m in modules), len({m.table for m in modules})
-    summary.append(f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {faulty:,}.")
+def _counts(
+    modules: list[Module], findings: int, gaps: list[Missed], irradiance: float
+) -> list[str]:
+    doubted, tables = sum(m.verdict.look_again for m in modules), len({m.table for m in modules})
+    summary = [
+        f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {findings:,}. "
+        f"Look again: {doubted:,}. Not inspected: about {sum(gap.modules for gap in gaps):,}."
+    ]
     if loose := sum(module.centre is None for module in modules):
         summary.append(f"{loose:,} modules are in frames off the mosaic, and may be listed again.")
     if any(module.crop.kelvin for module in modules):
-        summary.append(f"Severity is for a survey at {examiner.irradiance:g} W/m².")
-    return modules
+        summary.append(f"Severity is for a survey at {irradiance:g} W/m².")
+    return summary
+
+
+def _gap_warning(gap: Missed) -> str:
+    note = f"shows panels that were not inspected, with room for about {gap.modules:,} modules."
+    if gap.frames[0].to_mosaic is not None:
+        return f"The mosaic {note} The map marks them."
+    return said_of([f.name for f in gap.frames], f"{note} `pvjax modules --out` draws them.")
 
 
 def _look(
@@ -140,12 +158,13 @@ def _look(
 
 def _write(inspection: Inspection, name: str, out: Path) -> None:
     flight, rows = inspection.flight, inspection.rows()
-    write_mosaic(out / MOSAIC, flight.mosaic())
+    write_mosaic(out / MOSAIC, flight.mosaic(), flight.georeference)
     visible = flight.visible_mosaic()
     if visible is not None:
-        write_mosaic(out / VISIBLE_MOSAIC, visible)
+        write_mosaic(out / VISIBLE_MOSAIC, visible, flight.georeference)
     elif is_mosaic(out / VISIBLE_MOSAIC):  # Of an earlier flight.
         (out / VISIBLE_MOSAIC).unlink()
+        write_world_file(out / VISIBLE_MOSAIC, None)
     findings, modules = inspection.findings, inspection.modules
     columns = COLUMNS if modules is None else COLUMNS + MODULE_COLUMNS
     data = (
@@ -163,6 +182,7 @@ def _write(inspection: Inspection, name: str, out: Path) -> None:
         flight=flight,
         findings=None if findings is None else list(zip_longest(findings, inspection.faulty or [])),
         modules=modules,
+        uninspected=inspection.uninspected,
         summary=inspection.summary,
         problems=inspection.problems,
         files=sorted(texts),
@@ -179,7 +199,7 @@ def _module_texts(modules: list[Module], flight: Flight) -> tuple[str, str]:
 
 
 def _lists_modules(path: Path) -> bool:
-    return path.is_file() and ",".join(records.COLUMNS).encode() in path.read_bytes()[:1000]
+    return path.is_file() and ",".join(records.COLUMNS[:12]).encode() in path.read_bytes()[:1000]
 
 
 def _row(number: int, finding: Finding) -> dict[str, Any]:

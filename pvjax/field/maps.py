@@ -47,7 +47,8 @@ def kml(name: str, rows: Sequence[Row]) -> str:
         _add(style, "color", f"ff{colour[5:]}{colour[3:5]}{colour[1:3]}")
     for row in rows:
         mark = _add(document, "Placemark")
-        _add(mark, "name", f"{row['id']}. {row['label']} {row.get('module', '')}".rstrip())
+        what = row.get("pattern", row["label"])
+        _add(mark, "name", f"{row['id']}. {what} {row.get('module', '')}".rstrip())
         _add(mark, "styleUrl", f"#class{row.get('severity', '')}")
         fields = _add(mark, "ExtendedData")
         for key, value in row.items():

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,11 +11,13 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from pvjax.errors import InputError
+from pvjax.field.gps import Georeference
 from pvjax.storage.files import write_atomic
 
 FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
 MOSAIC = "pvjax mosaic"
 """In a mosaic's Software tag, so that a later run does not take it for a frame."""
+WORLD_FILE = re.compile(rb"([+-]\d\.\d{15}e[+-]\d+\n){6}")
 
 
 def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
@@ -58,8 +61,18 @@ def encode(image: np.ndarray, suffix: str, software: str = "") -> bytes:
     return file.getvalue()
 
 
-def write_mosaic(path: Path, image: np.ndarray) -> None:
+def write_mosaic(path: Path, image: np.ndarray, fit: Georeference | None = None) -> None:
     write_atomic(path, encode(image, path.suffix, MOSAIC))
+    write_world_file(path, fit)
+
+
+def write_world_file(mosaic: Path, fit: Georeference | None) -> None:
+    """ESRI's six numbers, from pixels to longitude and latitude. Ours is removed if outdated."""
+    path = mosaic.with_suffix(f"{mosaic.suffix[:2]}{mosaic.suffix[-1]}w".lower())
+    if fit:
+        write_atomic(path, "".join(f"{value:+.15e}\n" for value in fit.to_degrees.T.ravel()))
+    elif path.is_file() and WORLD_FILE.fullmatch(path.read_bytes()):
+        path.unlink()
 
 
 def is_mosaic(path: Path) -> bool:

@@ -31,11 +31,15 @@ Pair = tuple[int, int]
 
 @dataclass(frozen=True)
 class Placement:
-    """Homographies onto one plane by the frame's index, and every match's error in frame pixels."""
+    """Homographies onto one plane by the frame's index, and every match's error in frame pixels.
+
+    `islands` are the smaller groups of frames that overlap each other, each on a plane of its own.
+    """
 
     homographies: dict[int, np.ndarray]
     links: int
     errors: np.ndarray
+    islands: list[dict[int, np.ndarray]]
 
 
 def place(features: Sequence[Features], positions: Sequence[gps.Position | None]) -> Placement:
@@ -70,7 +74,12 @@ def place(features: Sequence[Features], positions: Sequence[gps.Position | None]
         if pairs <= tried:
             break
     errors = [reprojection(placed[i], placed[j], each) for (i, j), each in agreeing.items()]
-    return Placement(placed, len(agreeing), np.concatenate([[], *errors]))
+    groups, rest = [placed], _plausible(links, sizes, metres)
+    while rest := {pair: each for pair, each in rest.items() if groups[-1].keys().isdisjoint(pair)}:
+        if len(group := adjust(sizes, rest, positions)[0]) < 2:
+            break
+        groups.append(group)
+    return Placement(placed, len(agreeing), np.concatenate([[], *errors]), groups[1:])
 
 
 def _match(features: Sequence[Features], pairs: Sequence[Pair]) -> dict[Pair, Link]:

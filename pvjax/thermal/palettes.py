@@ -42,14 +42,17 @@ def identify(picture: np.ndarray) -> str | None:
     sample = pixels[np.random.default_rng(0).integers(len(pixels), size=SAMPLE)] @ YCBCR.T
     if np.percentile(np.hypot(sample[:, 1], sample[:, 2]), SHARE) <= NEAR_GREY:
         return GREY
-    fits = {}
+    fits, errors = {}, {}
     for name, palette in _palettes().items():
         places = _nearest(sample, palette)
         distances = np.linalg.norm(sample - palette[places], axis=1)
         span = np.ptp(np.percentile(places, [0.5, 99.5]))
-        if np.percentile(distances, SHARE) < NEAR and span >= LEAST_SPAN:
+        errors[name] = np.percentile(distances, SHARE)
+        if span >= LEAST_SPAN:
             fits[name] = np.minimum(distances, 2 * NEAR).mean()
-    return min(fits, key=fits.__getitem__, default=None)
+    # Fine texture pulls more pixels off, so a palette may be further if no other comes close.
+    limit = np.clip(sorted(errors.values())[1] / 2, NEAR, 1.5 * NEAR)
+    return min((name for name in fits if errors[name] < limit), key=fits.__getitem__, default=None)
 
 
 def invert(picture: np.ndarray, name: str) -> np.ndarray:

@@ -27,6 +27,7 @@ class _Axis:
 
     `index` numbers the nearest module and `table` its table. `share` runs from 0 to 1 over that
     module, `depth` is the distance into it in pixels, and `cover` how far it hides the ground.
+    `tight` modules touch.
     """
 
     index: np.ndarray
@@ -34,6 +35,7 @@ class _Axis:
     share: np.ndarray
     depth: np.ndarray
     cover: np.ndarray
+    tight: bool
 
 
 def render(random: Random, size: int, short_side: float, empty: bool = False) -> Scene:
@@ -42,10 +44,13 @@ def render(random: Random, size: int, short_side: float, empty: bool = False) ->
     aspect, portrait = random.uniform(1.4, 2.4), random.random() < 0.55
     width, height = (1, aspect) if portrait else (aspect, 1)
     deep = random.choice([1, 2, 3, 4, 6, 12], p=[0.25, 0.3, 0.17, 0.15, 0.08, 0.05])
-    across = _axis(random, v, height, int(deep), _spread(random, 0.5, 7))
+    # Modules that touch have faint seams, most often at their short sides.
+    tight = random.random(2) < ((0.12, 0.45) if portrait else (0.45, 0.12))
+    across = _axis(random, v, height, int(deep), _spread(random, 0.5, 7), tight[1])
     shifts = random.uniform(0, 30, 64).astype("f4") * (random.random() < 0.6)
     shifted = u + shifts[across.table % 64]
-    along = _axis(random, shifted, width, int(random.integers(3, 22)), _spread(random, 0.1, 4), u)
+    count = int(random.integers(3, 22))
+    along = _axis(random, shifted, width, count, _spread(random, 0.1, 4), tight[0], u)
     module = (along.index * 37 + across.index * 101) % 1024
     absent = (random.random(64) < random.choice([0, 0.15, 0.4]))[
         (along.table * 7 + across.table * 13) % 64
@@ -56,6 +61,8 @@ def render(random: Random, size: int, short_side: float, empty: bool = False) ->
     image = _shade(random, image, depth, short_side)
     glass = _glass(random, along, across, module, portrait, short_side)
     glass += _seams(random, along, across, short_side) + _seams(random, across, along, short_side)
+    if random.random() < 0.25:  # Calm glass on lively ground.
+        glass *= _spread(random, 0.3, 1)
     image += (depth > -1) * np.minimum(along.cover, across.cover) * (glass - image)
     return Scene(_camera(random, _clutter(random, image, short_side)), depth)
 
@@ -89,10 +96,11 @@ def _axis(
     side: float,
     count: int,
     aisle: float,
+    tight: bool,
     smooth: np.ndarray | None = None,
 ) -> _Axis:
     """Tables of `count` modules, `aisle` apart. `smooth` is `place` without its jumps."""
-    gap = _spread(random, 0.005, 0.12)
+    gap = _spread(random, 0.005, 0.04 if tight else 0.12)
     pitch = side + gap
     period = count * pitch + aisle
     place = place + random.uniform(0, period)
@@ -107,7 +115,7 @@ def _axis(
         depth += gap / 2 / step
         cover[np.where(within < side / 2, index > 0, index < count - 1)] = 1
     number = (table * count + index).astype(int)
-    return _Axis(number, table.astype(int), within / side, depth, cover)
+    return _Axis(number, table.astype(int), within / side, depth, cover, tight)
 
 
 def _ground(random: Random, u: np.ndarray, v: np.ndarray, short_side: float) -> np.ndarray:
@@ -125,7 +133,7 @@ def _ground(random: Random, u: np.ndarray, v: np.ndarray, short_side: float) -> 
         streaks = random.standard_normal((64, 64), np.float32)
         stretch, fine = _spread(random, 0.05, 0.5), _spread(random, 0.7, 6)
         soil += cv2.remap(streaks, u * stretch, v * fine, cv2.INTER_LINEAR, None, cv2.BORDER_WRAP)
-    ground = random.normal(0, 1) * random.choice([0.3, 1, 1]) + _spread(random, 0.03, 0.8) * soil
+    ground = random.normal(0, 1) * random.choice([0.1, 0.4, 1]) + _spread(random, 0.03, 0.8) * soil
     for _ in range(random.poisson(1.2)):
         middle, half = random.uniform(-0.5, 0.5, 2) * size / short_side, random.uniform(0.1, 3, 2)
         half[random.integers(2)] *= random.choice([1, 30])
@@ -176,6 +184,11 @@ def _glass(
     glass += random.normal(0, 0.1) * across.share.clip(0, 1)
     glass -= _spread(random, 0.005, 0.3) * (2 * x - 1).clip(-1, 1) ** 4
     glass -= _spread(random, 0.005, 0.3) * (2 * y - 1).clip(-1, 1) ** 6
+    if random.random() < 0.4:  # A rail, or the wind at an edge, leaves a band that is no seam.
+        band = (across.share - random.uniform(0.05, 0.3)) / random.uniform(0.04, 0.12)
+        glass += random.normal(0.05, 0.1) * np.exp(-np.square(band).clip(0, 9))
+    if random.random() < 0.25:  # Reflected clouds.
+        glass -= _spread(random, 0.05, 0.4) * (_noise(random, size, 25) - 0.5).clip(0)
     glass += _spread(random, 0.02, 0.5) * spot(0.5, random.choice([0.06, 0.5]), 0.1)
     for radius in (0.12, _spread(random, 0.1, 0.4)):
         glass += each(1.5, faulty) * spot(each(0.6) % 1, each(2) % 1, radius)
@@ -197,10 +210,14 @@ def _glass(
 def _seams(random: Random, axis: _Axis, other: _Axis, short_side: float) -> np.ndarray:
     """The frames on two sides of each module, mostly cold, and the clamps that hold them."""
     width = max(_spread(random, 0.015, 0.08) * short_side, 0.5)
-    contrast = _spread(random, 0.12, 1.3) * (-1 if random.random() < 0.88 else 0.6)
+    contrast = _spread(random, 0.015, 0.15) if axis.tight else _spread(random, 0.12, 1.3)
+    contrast *= -1 if random.random() < (0.7 if axis.tight else 0.88) else 0.6
     uneven = np.clip(1 + random.uniform(0, 0.4) * _noise(random, len(axis.depth), 20), 0.1, 2)
     seams = contrast * uneven * np.clip(width + 0.5 - axis.depth, 0, 1)
-    if random.random() < 0.35:
+    if axis.tight:  # The ground shows through in dots.
+        dots = _noise(random, len(axis.depth), _spread(random, 1.5, 5)) ** 3
+        seams = seams + _spread(random, 0.003, 0.08) * dots * np.clip(1 - axis.depth, 0, 1)
+    if random.random() < (0.1 if axis.tight else 0.35):
         place, length = (0, random.uniform(0.05, 0.25)) if random.random() < 0.5 else (0.27, 0.04)
         clamp = np.abs(np.abs(other.share - 0.5) - place) < length
         reach = np.clip(width + random.uniform(1, 2) - axis.depth, 0, 1)

@@ -24,6 +24,8 @@ NEIGHBOURS, PEERS = 14, 8
 SHARED_GREYS, USUAL_GREYS = 30, (6, 20, 20)
 """However many modules show it, a stronger pattern or a larger deviation is not normal."""
 WARM_KELVIN, WARM_GREYS, WARM_SPREADS = 2, 20, 6
+COOLER = 25
+"""The percentile of a frame's modules that a string is compared with."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Crop:
 
     A module that is `warm` greys above them as a whole is faulty. With temperatures, `kelvin` is
     the size of a grey, and `celsius` the neighbours' median. `novelty` says how unlike its
-    peers it looks, where 1 is usual.
+    peers it looks, where 1 is usual. `lift` is its median over the frame's cooler modules, which
+    shows a string whose modules are all warm alike.
     """
 
     excess: np.ndarray
@@ -40,6 +43,7 @@ class Crop:
     kelvin: float | None
     celsius: float | None
     novelty: float = np.inf
+    lift: float = 0
 
     def picture(self) -> np.ndarray:
         """At the usual level, and with the sharpness that resampling and combining took."""
@@ -73,7 +77,7 @@ def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
     """The gain gives the frame's typical module the texture of a typical training crop."""
     if not len(outlines):
         return []
-    faces = np.stack([_straight(thermogram.values, outline) for outline in outlines])
+    faces = np.stack([straight(thermogram.values, outline) for outline in outlines])
     levels = np.median(faces[FACE], axis=(1, 2))
     near = grid.nearest(outlines, NEIGHBOURS + 1)
     usual = np.median(levels[near[:, 1:] if len(near) > 1 else near], axis=1)
@@ -83,11 +87,11 @@ def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
     spread = gain * float(np.median(np.abs(levels - usual)))
     warm = max(gain * WARM_KELVIN if known else WARM_GREYS, WARM_SPREADS * spread)
     excess = (gain * (faces - usual[:, None, None])).clip(-3e4, 3e4).astype(np.float16)
+    novelties = _novelties(gain * (faces - levels[:, None, None]), outlines)
+    lifts = (gain * (levels - np.percentile(levels, COOLER))).tolist()
     return [
-        Crop(each, warm, 1 / gain if known else None, float(level) if known else None, novelty)
-        for each, level, novelty in zip(
-            excess, usual, _novelties(gain * (faces - levels[:, None, None]), outlines), strict=True
-        )
+        Crop(each, warm, 1 / gain if known else None, float(level) if known else None, *rest)
+        for each, level, *rest in zip(excess, usual, novelties, lifts, strict=True)
     ]
 
 
@@ -106,6 +110,7 @@ def combined(views: Sequence[Crop]) -> Crop:
         kelvin,
         float(np.median([view.celsius or 0 for view in views])) if kelvin else None,
         float(np.median([view.novelty for view in views])),
+        float(np.sort(gains * [view.lift for view in views])[(len(views) - 1) // 2]),
     )
 
 
@@ -129,7 +134,7 @@ def _novelties(faces: np.ndarray, outlines: np.ndarray) -> list[float]:
     return (ratios * [1, 1, 0.6]).max(axis=1).tolist()
 
 
-def _straight(values: np.ndarray, outline: np.ndarray) -> np.ndarray:
+def straight(values: np.ndarray, outline: np.ndarray) -> np.ndarray:
     """A large module is sampled finely and then averaged, so that no hot spot falls between."""
     fine = max(round(grid.sides(outline)[1] / HEIGHT), 1)
     size = (fine * WIDTH, fine * HEIGHT)

@@ -1,4 +1,6 @@
-"""The outline of every module in a frame: the network's marks, mended by the grid."""
+"""The outline of every module in a frame: the network's marks, completed by the grid."""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -19,26 +21,33 @@ CUT = 0.125
 """The share of a side that may lie beyond the frame."""
 
 
+class Layout(NamedTuple):
+    """A frame's `outlines` [N, 3, 2], and the mask [H, W] of all that looks like panels."""
+
+    outlines: np.ndarray
+    panels: np.ndarray
+
+
 class Outliner:
     """Frames of one flight have modules of one size, so the last frame's zoom is tried first."""
 
     def __init__(self) -> None:
         self._zoom: float | None = None
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Outlines [N, 3, 2] in the pixels of `values` [H, W], which may have any unit."""
-        found: dict[float, tuple[np.ndarray, float]] = {}
+    def __call__(self, values: np.ndarray) -> Layout:
+        """`values` [H, W] may have any unit."""
+        found: dict[float, tuple[Layout, float]] = {}
 
-        def at(zoom: float) -> tuple[np.ndarray, float]:
+        def at(zoom: float) -> tuple[Layout, float]:
             if zoom not in found:
                 found[zoom] = _at_zoom(values, zoom)
             return found[zoom]
 
         most = max(1, np.sqrt(WORKING_PIXELS / values.size))
         zoom = self._zoom
-        if zoom is None or zoom > most or len(at(zoom)[0]) < 2 * LEAST_PATCH:
+        if zoom is None or zoom > most or len(at(zoom)[0].outlines) < 2 * LEAST_PATCH:
             zoom = max((z for z in ZOOMS if z <= most), key=lambda z: at(z)[1])
-        if len(outlines := at(zoom)[0]):
+        if len(outlines := at(zoom)[0].outlines):
             best = min(BEST_SIDE / np.median(grid.sides(outlines)[:, 0]), most)
             if not 0.75 < best / zoom < 1.25:
                 best = 2 ** (np.floor(2 * np.log2(best) + 0.5 * (best < most)) / 2)
@@ -47,23 +56,24 @@ class Outliner:
         return at(zoom)[0]
 
 
-def _at_zoom(values: np.ndarray, zoom: float) -> tuple[np.ndarray, float]:
-    """The outlines, and the area in frame pixels that the network was sure of."""
+def _at_zoom(values: np.ndarray, zoom: float) -> tuple[Layout, float]:
+    """With the area in frame pixels that the network was sure of, or under 1 if there is none."""
     size = geometry.size_of(values)
     width, height = (round(side * zoom) for side in size)
     if min(width, height) < 16:
-        return np.zeros((0, 3, 2)), 0
+        return Layout(np.zeros((0, 3, 2)), np.zeros(values.shape, bool)), 0
     method = cv2.INTER_AREA if zoom < 1 else cv2.INTER_CUBIC
     core, table = mark(cv2.resize(values.astype(np.float32), (width, height), interpolation=method))
     outlines, sureness = _fit(core)
     kept = _in_grid(outlines, sureness)
+    panels = cv2.resize(table, size) > 0.5
     if not kept.any():
-        return np.zeros((0, 3, 2)), 0
+        return Layout(np.zeros((0, 3, 2)), panels), float(panels.mean())
     merit = float(grid.areas(outlines[kept]) @ sureness[kept] ** 4) / zoom**2
     outlines = _completed(_evened(outlines[kept]), core, table)
     back = geometry.scaling(size[0] / width, size[1] / height)
     outlines = grid.carried(back, outlines)
-    return grid.aligned(outlines[_nearly_whole(outlines, size)]), merit
+    return Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit
 
 
 def _nearly_whole(outlines: np.ndarray, size: geometry.Size) -> np.ndarray:

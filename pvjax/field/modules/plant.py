@@ -1,33 +1,45 @@
 """A flight's modules: each once, with its address and one verdict from all its views."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
+from scipy import ndimage
 
+from pvjax.data.sources.listing import class_key
 from pvjax.field import geometry
 from pvjax.field.findings import Finding, Sighting, coverage, locate
 from pvjax.field.flight import Flight
-from pvjax.field.frames import Frame
-from pvjax.field.modules import grid
-from pvjax.field.modules.crops import Crop, combined
-from pvjax.field.modules.examiner import Examiner, Verdict, whole
+from pvjax.field.frames import Frame, planes
+from pvjax.field.modules import grid, patterns
+from pvjax.field.modules.coverage import LEAST_SEEN, Rings, in_modules, uninspected
+from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, Crop, combined
+from pvjax.field.modules.examiner import Examiner, Found, Verdict, warmth, whole
 from pvjax.field.modules.identity import Sheet, Table, follow
+from pvjax.field.modules.severity import WARM_MODULE
 from pvjax.field.progress import track
 
-LEAST_SEEN = 0.25
-"""A table that is found in less than this share of the frames over it is something else."""
+LEAST_STRING = 4
+"""So many warm modules that touch are a string."""
 MOST_VIEWS = 15
 AT_ONCE = 256
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The modules of one frame."""
-
     frame: Frame
-    outlines: np.ndarray
-    crops: list[Crop]
+    found: Found
+
+
+@dataclass(frozen=True)
+class Missed:
+    """Panel area that was not inspected, on the plane of `frames`, with room for `modules`."""
+
+    frames: list[Frame]
+    area: Rings
+    modules: int
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class View:
     frame: Frame
     outline: np.ndarray
     crop: Crop
+    others: np.ndarray
+    """All the outlines of its frame."""
 
     @property
     def on_mosaic(self) -> np.ndarray | None:
@@ -47,6 +61,7 @@ class Module:
     """`views` has the one nearest to its frame's centre first. `crop` is their median.
 
     `showing` has the views in which a faulty module's fault is more likely than not.
+    `string` names the run of warm modules that it is in, and `cause` what shows in visible light.
     """
 
     table: int
@@ -56,10 +71,17 @@ class Module:
     crop: Crop
     verdict: Verdict
     showing: Sequence[View] = ()
+    string: str | None = None
+    cause: str | None = None
 
     @property
     def name(self) -> str:
         return f"T{self.table}-R{self.row}-C{self.column}"
+
+    @property
+    def stands_for_string(self) -> bool:
+        """Whether its string is its only fault."""
+        return self.verdict.pattern in (patterns.STRING, patterns.TABLE)
 
     @property
     def centre(self) -> np.ndarray | None:
@@ -69,19 +91,17 @@ class Module:
 
 
 def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> list[Module]:
-    """By table, row and column. A frame off the mosaic has tables of its own, which come last."""
-    samples = [sample for sample in samples if len(sample.outlines)]
-    placed = [sample for sample in samples if sample.frame.to_mosaic is not None]
-    covering, fit = coverage(flight), flight.georeference
-    tables = [
-        table
-        for table in _tables(placed, fit.to_metres if fit else None)
-        if sum(map(len, table.values()))
-        >= LEAST_SEEN * sum(covering(_centre(views[0])) for views in table.values())
-    ]
-    for sample in samples:
-        if sample.frame.to_mosaic is None:
-            tables += _tables([sample], None)
+    """By table, row and column. Frames off the mosaic have tables of their own, which come last."""
+    tables = []
+    for plane in _by_plane(samples):
+        covering = coverage([sample.frame for sample in plane])
+        fit = None if plane[0].frame.to_mosaic is None else flight.georeference
+        tables += [
+            table
+            for table in _tables(plane, fit.to_metres if fit else None)
+            if sum(map(len, table.values()))
+            >= LEAST_SEEN * sum(covering(_centre(views[0])) for views in table.values())
+        ]
     entries = [
         (number, *address, _best(views))
         for number, table in enumerate(tables, 1)
@@ -93,7 +113,65 @@ def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> lis
         crops = [combined([view.crop for view in views]) for *_, views in batch]
         judged = zip(batch, crops, examiner.judge(crops), strict=True)
         modules += _confirmed([Module(*entry, crop, v) for entry, crop, v in judged], examiner)
-    return modules
+    by_table = (list(each) for _, each in groupby(modules, lambda module: module.table))
+    return [_with_cause(module, flight) for table in by_table for module in _with_strings(table)]
+
+
+def missed(samples: Sequence[Sample], modules: Sequence[Module]) -> list[Missed]:
+    """A gap in one frame does not count if another frame gave that module."""
+    inspected, found = defaultdict(list), []
+    for view in (view for module in modules for view in module.views[:3]):
+        inspected[view.frame.name].append(grid.carried(view.frame.to_plane, view.outline))
+    for plane in _by_plane(samples):
+        frames = [sample.frame for sample in plane]
+        outlines = np.reshape([each for f in frames for each in inspected[f.name]], (-1, 3, 2))
+        gaps = [(each.frame.to_plane, each.frame.size, each.found.gaps) for each in plane]
+        if area := uninspected(gaps, outlines):
+            found.append(Missed(frames, area, in_modules(area, outlines)))
+    return found
+
+
+def _by_plane(samples: Sequence[Sample]) -> list[list[Sample]]:
+    by_name = {sample.frame.name: sample for sample in samples}
+    return [[by_name[f.name] for f in plane] for plane in planes([s.frame for s in samples])]
+
+
+def _with_strings(table: list[Module]) -> Iterator[Module]:
+    """Marks the runs of modules that are warm together. One view could be of a glint or a cloud."""
+    warm = np.zeros((max(m.row for m in table) + 1, max(m.column for m in table) + 1))
+    for module in table:
+        limit = WARM_KELVIN / module.crop.kelvin if module.crop.kelvin else WARM_GREYS
+        warm[module.row, module.column] = module.crop.lift / limit * (len(module.views) > 1)
+    runs, members = ndimage.label(warm >= 1)[0], defaultdict(list)
+    for module in table:
+        members[runs[module.row, module.column]].append(module)
+    for module in table:
+        number, own = runs[module.row, module.column], module.verdict
+        if not number or len(run := members[number]) < LEAST_STRING:
+            yield module
+            continue
+        every = len(run) >= 0.9 * len(table)
+        name = f"T{module.table}" if every else f"{run[0].name}..R{run[-1].row}-C{run[-1].column}"
+        if not own.faulty or own.pattern == patterns.MODULE:
+            lift, kelvin = module.crop.lift, module.crop.kelvin
+            score, shown = warmth(warm[module.row, module.column]), patterns.STRING
+            shown = patterns.TABLE if every else shown
+            own = Verdict(WARM_MODULE, score, True, lift, kelvin and kelvin * lift, 2, shown)
+            module = replace(module, verdict=own, showing=module.views)
+        yield replace(module, string=name)
+
+
+def _with_cause(module: Module, flight: Flight) -> Module:
+    """Shade, dirt and plants show in visible light. Where they do not, they are not claimed."""
+    if not module.verdict.faulty or class_key(module.verdict.label) not in patterns.VISIBLE_CAUSES:
+        return module
+    marks = [
+        patterns.mark(visible, view.outline, view.others)
+        for view in module.views[:3]
+        if (visible := flight.cameras.registered(view.frame)) is not None
+    ]
+    agrees = marks and np.median(marks) >= patterns.MARKED
+    return replace(module, cause=module.verdict.label) if agrees else module
 
 
 def _confirmed(modules: list[Module], examiner: Examiner) -> Iterator[Module]:
@@ -112,25 +190,31 @@ def _confirmed(modules: list[Module], examiner: Examiner) -> Iterator[Module]:
 
 
 def findings_of(modules: Sequence[Module], flight: Flight) -> list[tuple[Finding, Module]]:
-    """The faulty modules, the worst first, each in the most central view that shows the fault."""
-    found = []
-    for module in sorted((m for m in modules if m.verdict.faulty), key=lambda m: m.verdict.rank):
-        view, centre = module.showing[0], module.centre
-        corners = grid.corners(view.outline)
-        (x0, y0), (x1, y1) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
-        sighting = Sighting(module.verdict.label, module.verdict.score, (x0, y0, x1, y1))
-        counts = len(module.showing), len(module.views)
-        place = locate(flight, view.frame, centre)
-        found.append((Finding(view.frame, sighting, *counts, centre, *place, corners), module))
-    return found
+    """The faults, the worst first. A string is one, which its middle module stands for."""
+    groups = defaultdict(list)
+    for module in (module for module in modules if module.verdict.faulty):
+        groups[module.string if module.stands_for_string else module.name].append(module)
+
+    def middle(group: list[Module]) -> Module:
+        cells = np.array([(module.row, module.column) for module in group])
+        return group[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
+
+    found = [(finding_of(m := middle(group), flight, len(group)), m) for group in groups.values()]
+    return sorted(found, key=lambda f: (f[1].verdict.rank[0], -f[0].modules, f[1].verdict.rank))
+
+
+def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
+    """In the most central view that shows the fault."""
+    view, centre = (module.showing or module.views)[0], module.centre
+    corners = grid.corners(view.outline)
+    (x0, y0), (x1, y1) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
+    sighting = Sighting(module.verdict.label, module.verdict.score, (x0, y0, x1, y1))
+    counts, place = (len(module.showing), len(module.views)), locate(flight, view.frame, centre)
+    return Finding(view.frame, sighting, *counts, centre, *place, corners, modules)
 
 
 def _centre(view: View) -> np.ndarray:
-    return geometry.project(_matrix(view.frame), view.outline[0])
-
-
-def _matrix(frame: Frame) -> np.ndarray:
-    return np.eye(3) if frame.to_mosaic is None else frame.to_mosaic
+    return geometry.project(view.frame.to_plane, view.outline[0])
 
 
 def _best(views: list[View]) -> list[View]:
@@ -146,21 +230,20 @@ def _tables(
     samples: Sequence[Sample], to_map: np.ndarray | None
 ) -> list[dict[tuple[int, int], list[View]]]:
     """The views by table, and by row and column. All crops of a module are the same way up."""
-    if not samples:
+    if not (samples := [sample for sample in samples if len(sample.found.outlines)]):
         return []
-    carried = [grid.carried(_matrix(sample.frame), sample.outlines) for sample in samples]
+    carried = [grid.carried(sample.frame.to_plane, sample.found.outlines) for sample in samples]
     ends = np.cumsum([len(each) for each in carried])[:-1]
     signs = np.split(grid.facing(np.concatenate(carried)), ends)
     sheets = []
     for sample, outlines, sign in zip(samples, carried, signs, strict=True):
         outlines[:, 1:] *= sign[:, None, None]
-        sheets.append(Sheet(outlines, np.linalg.inv(_matrix(sample.frame)), sample.frame.size))
+        sheets.append(Sheet(outlines, np.linalg.inv(sample.frame.to_plane), sample.frame.size))
 
     def view(f: int, i: int) -> View:
-        crop = samples[f].crops[i]
-        return View(
-            samples[f].frame, samples[f].outlines[i], crop.turned() if signs[f][i] < 0 else crop
-        )
+        found = samples[f].found
+        crop = found.crops[i].turned() if signs[f][i] < 0 else found.crops[i]
+        return View(samples[f].frame, found.outlines[i], crop, found.outlines)
 
     on_map = [grid.carried(np.eye(3) if to_map is None else to_map, s.outlines) for s in sheets]
     return [

@@ -1,7 +1,7 @@
 """How far a fault stands above its neighbours, and an indicative class for that.
 
 The limits follow second-hand summaries of IEC TS 62446-3. Class 1 is no abnormality, 2 is to be
-mended in due time, and 3 bears on safety.
+fixed in due time, and 3 bears on safety.
 """
 
 from pvjax.data.sources.listing import class_key
@@ -24,14 +24,17 @@ def contrast(label: str, crop: Crop) -> float:
 
 
 def severity(label: str, crop: Crop, irradiance: float) -> int:
-    """Without temperatures, the pattern alone decides. A hot spot counts under any label."""
+    """Without temperatures, the pattern alone decides. A hot spot counts under any label.
+
+    A bypassed substring has lost its power however little it is warmed, so it is never class 1.
+    """
     key, scale = class_key(label), STANDARD_IRRADIANCE / irradiance
     if key in BROKEN:
         return 3
     if crop.kelvin is None:
         return 2
     spot = crop.spot * crop.kelvin * scale ** (1.5 if key in POINT else 1)
-    area = contrast(label, crop) if key in WHOLE | SUBSTRING else crop.whole
     if spot > SPOT_LIMITS[1]:
         return 3
-    return 2 if spot >= SPOT_LIMITS[0] or area * crop.kelvin * scale >= AREA_LIMIT else 1
+    warm = crop.whole * crop.kelvin * scale >= AREA_LIMIT
+    return 2 if spot >= SPOT_LIMITS[0] or warm or key in SUBSTRING else 1

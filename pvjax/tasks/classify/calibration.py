@@ -1,6 +1,7 @@
 """Probabilities that mean what they say, and two rules for faults that a model never saw."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pvjax.weights.model_file import Calibration
 
@@ -16,8 +17,10 @@ def probabilities(logits: np.ndarray, temperature: float) -> np.ndarray:
     return weights / weights.sum(-1, keepdims=True)
 
 
-def is_other(logits: np.ndarray, rule: Calibration) -> np.ndarray:
-    return probabilities(logits, rule.temperature).max(-1) < (rule.threshold or 0)
+def is_other(logits: np.ndarray, rule: Calibration, distances: ArrayLike = 0) -> np.ndarray:
+    """An unknown fault is improbable, and a foreign image far. The paper's rule has no distance."""
+    doubted = probabilities(logits, rule.temperature).max(-1) < (rule.threshold or 0)
+    return doubted | (np.greater(distances, 1) & (rule is not PAPER_RULE))
 
 
 def calibrate(logits: np.ndarray, labels: np.ndarray) -> Calibration:

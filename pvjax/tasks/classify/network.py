@@ -13,6 +13,7 @@ import numpy as np
 from pvjax import ops
 from pvjax.data.images import fit
 from pvjax.models.build import static_part
+from pvjax.tasks.classify import foreign
 from pvjax.tasks.network import Variables, apply
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.weights.model_file import Member, SavedModel
@@ -41,6 +42,13 @@ def forward(module: nn.Module, flips: str, variables: Variables, images: jax.Arr
     return over_flips(functools.partial(apply, module, variables), images / 255, flips)
 
 
+def _with_token(module: nn.Module, flips: str, variables: Variables, images: jax.Array) -> Any:
+    """The logits, and the last class token of each unflipped image."""
+    with foreign.class_tokens() as tokens:
+        logits = forward(module, flips, variables, images)
+    return logits, tokens[-1][:: len(FLIPS[flips])]
+
+
 def batch_size_for(pixels: int, views: int = 1) -> int:
     """The images of this many pixels that one call takes: a power of two, from 2 up."""
     most_pixels, most = ops.by_platform(cpu=CPU_BATCH, accelerator=ACCELERATOR_BATCH)
@@ -49,11 +57,15 @@ def batch_size_for(pixels: int, views: int = 1) -> int:
 
 
 class Network:
-    """One member. It is compiled for two shapes alone: a lone image, and a full batch."""
+    """One member. It is compiled for two shapes alone: a lone image, and a full batch.
+
+    `known` is what it keeps of its training images, if anything.
+    """
 
     def __init__(self, member: Member, module: nn.Module, variables: Variables) -> None:
         self.member, self.module = member, static_part(module)
-        self.variables = jax.device_put({k: v for k, v in variables.items() if k != "segmenter"})
+        own = {k: v for k, v in variables.items() if k not in ("segmenter", foreign.KNOWN)}
+        self.variables, self.known = jax.device_put(own), variables.get(foreign.KNOWN)
         self.segmenter: MaskNetwork | None = None
         if member.segmenter:
             self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
@@ -66,25 +78,33 @@ class Network:
         masked = self.segmenter.cut_out(picture) if self.segmenter else picture
         return fit(masked, self.member.preprocessing)
 
-    def logits(self, images: np.ndarray) -> np.ndarray:
+    def outputs(self, images: np.ndarray) -> Any:
+        """The logits, and with `known` also the class tokens."""
         size = 1 if len(images) == 1 else self.batch_size
         padded = np.pad(images, [(0, -len(images) % size), (0, 0), (0, 0), (0, 0)])
         batches = padded.reshape(-1, size, *images.shape[1:])
         program = self._program(batches[0])
-        return np.concatenate([program(batch) for batch in batches])[: len(images)]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(images)], *map(program, batches))
+
+    def judge(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logits, and each image's distance from the training images: 0 if not known."""
+        if self.known is None:
+            return self.outputs(images), np.zeros(len(images))
+        logits, tokens = self.outputs(images)
+        return logits, foreign.distance(tokens, self.known)
 
     def _program(self, batch: np.ndarray) -> Callable:
         with _compiling:
             if len(batch) not in self._programs:
-                network = _network(self.module, self.member.flips)
+                network = _network(self.module, self.member.flips, self.known is not None)
                 self._programs[len(batch)] = ops.for_inference(network, self.variables, batch)
             return self._programs[len(batch)]
 
 
 @functools.cache
-def _network(module: nn.Module, flips: str) -> Callable:
+def _network(module: nn.Module, flips: str, token: bool) -> Callable:
     """One function for all who share it, so that JAX compiles it once."""
-    return functools.partial(forward, module, flips)
+    return functools.partial(_with_token if token else forward, module, flips)
 
 
 class Ensemble:
@@ -102,6 +122,11 @@ class Ensemble:
         return [fitted[key] for key in keys]
 
     def logits(self, fitted: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-        """A row for each result of `fit`."""
+        return self.judge(fitted)[0]
+
+    def judge(self, fitted: Sequence[Sequence[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        """For each result of `fit`: the logits, and the distance, which is over 1 if foreign."""
         inputs = zip(self.networks, zip(*fitted, strict=True), strict=True)
-        return np.mean([network.logits(np.stack(images)) for network, images in inputs], axis=0)
+        logits, distances = zip(*(n.judge(np.stack(images)) for n, images in inputs), strict=True)
+        knowing = sum(network.known is not None for network in self.networks)
+        return np.mean(logits, axis=0), np.sum(distances, axis=0) / max(knowing, 1)

@@ -31,6 +31,7 @@ from pvjax.tasks.predictor import (
 from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, joined
 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
+FOREIGN = "is unlike every training image, so its probabilities mean little."
 SPLIT = {"fingerprint", *SPLIT_KEYS}
 OTHER = "other"
 PIXELS_AT_ONCE = 1 << 16
@@ -207,12 +208,13 @@ class Classifier(Predictor):
             fitted[i] = self.ensemble.fit(picture)
             if explain:
                 panels[i] = drawing.panel(picture)
-        rows = self.ensemble.logits(list(fitted.values())) if fitted else ()
-        for i, logits in zip(fitted, rows, strict=True):
+        judged = self.ensemble.judge(list(fitted.values())) if fitted else ()
+        for i, logits, distance in zip(fitted, *judged, strict=True):
             chances = probabilities(logits, self._calibration.temperature)
             order = np.argsort(-chances, kind="stable")
-            label = OTHER if rule and is_other(logits, rule) else self.classes[order[0]]
-            fields[i] |= {"label": label}
+            other = rule and is_other(logits, rule, distance)
+            fields[i] |= {"label": OTHER if other else self.classes[order[0]]}
+            fields[i]["warnings"] += (FOREIGN,) * bool(distance > 1)
             fields[i]["probabilities"] = {self.classes[c]: float(chances[c]) for c in order}
             if explain:
                 target = picture_path(explain, batch[i].path)

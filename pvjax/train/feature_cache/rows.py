@@ -27,7 +27,7 @@ class RowFile:
                 file.truncate(length)
         self._records = np.memmap(path, self._record, "r", shape=count)
 
-    def __getitem__(self, indices: np.ndarray | int) -> np.ndarray:
+    def __getitem__(self, indices: np.ndarray | int | slice) -> np.ndarray:
         return np.asarray(self._records["values"][indices])
 
     def missing(self, indices: np.ndarray) -> np.ndarray:

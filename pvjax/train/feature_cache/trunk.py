@@ -107,6 +107,12 @@ class Trunk:
         with nn.intercept_methods(answer):
             yield take(self.image_shape, self.keeps_pixels, jnp.float32) / 255
 
+    def by_layer(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Each layer's columns of these rows. Nothing is copied."""
+        names = ["/".join(layer.path) for layer in self.layers for kept in layer.kept if kept]
+        ends = np.cumsum([math.prod(shape) for shape in self._kept_shapes()])
+        return dict(zip(names, np.split(rows, ends, axis=1), strict=False))
+
     def _kept_shapes(self) -> list[Shape]:
         outputs = (pair for x in self.layers for pair in zip(x.shapes, x.kept, strict=True))
         return [shape for shape, kept in outputs if kept] + [self.image_shape] * self.keeps_pixels
