@@ -28,10 +28,10 @@ from pvjax.field.flight import Flight, stitch
 from pvjax.field.frames import Cameras, find_frames
 from pvjax.field.modules import grid
 from pvjax.field.modules.coverage import gaps
-from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN
+from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, gain_of, straight
 from pvjax.field.modules.examiner import Examiner, Found
 from pvjax.field.modules.outlines import Outliner
-from pvjax.field.modules.plant import Module, Sample, View, missed, survey
+from pvjax.field.modules.plant import Module, Sample, missed, survey
 from pvjax.tasks.evaluation import select
 from pvjax.thermal.frame import read_thermal
 
@@ -199,7 +199,7 @@ def by_table(modules: list[Module]) -> list[list[Module]]:
 def strings(args: argparse.Namespace) -> None:
     """One whole table, and on the others runs of 12 columns that are one row deep, or all rows.
 
-    A grey frame has no kelvin. pvjax takes 20 greys of a crop for 2 K, so 30 are painted.
+    A grey frame has no kelvin. pvjax takes 20 greys of a crop for 2 K, and so does the paint.
     """
     flight, examiner, _, before = first_survey(args.flight)
     random, runs, jobs = np.random.default_rng(0), [], defaultdict(list)
@@ -215,10 +215,12 @@ def strings(args: argparse.Namespace) -> None:
         jobs[view.frame.path.name].append(view)
 
     def paint(name: str, pixels: np.ndarray) -> None:
-        for view in jobs[name]:
-            ring = np.rint(grid.corners(view.outline)).astype(np.int32)
-            heat[...] = 0
-            cv2.fillConvexPoly(heat, ring, 1)
+        if views := jobs[name]:
+            gain = gain_of(np.stack([straight(pixels, each) for each in views[0].others]), "grey")
+            heat = np.zeros_like(pixels)
+            for view in views:
+                cv2.fillConvexPoly(heat, np.rint(grid.corners(view.outline)).astype(np.int32), 1)
+            pixels += cv2.blur(heat, (3, 3)) * args.kelvin * WARM_GREYS / WARM_KELVIN / gain
 
     after = survey(flight, sampled(flight, examiner, paint), examiner)
     on, found, claimed = finder_of([m for m in after if m.string]), 0, set()
@@ -232,6 +234,31 @@ def strings(args: argparse.Namespace) -> None:
 
 def blanked(args: argparse.Namespace) -> None:
     """A table's outlines are taken from every frame, as if the finder had given none."""
+    flight, _, samples, before = first_survey(args.flight)
+    usual, outliner = sum(gap.modules for gap in missed(samples, before)), Outliner()
+    panels = {s.frame.name: outliner(flight.cameras.thermal(s.frame).values)[1] for s in samples}
+    print(f"Unchanged, about {usual} modules are not inspected.")
+    for table in by_table(before):
+        rings = np.concatenate(
+            [
+                grid.corners(grid.carried(v.frame.to_plane, v.outline))
+                for m in table
+                for v in m.views
+            ]
+        )
+        hull, blind = cv2.convexHull(rings.astype(np.float32)), []
+        for sample in samples:
+            centres = grid.carried(sample.frame.to_plane, sample.found.outlines)[:, 0].tolist()
+            kept = np.array([cv2.pointPolygonTest(hull, at, False) < 0 for at in centres], bool)
+            if not kept.all():
+                outlines = sample.found.outlines[kept]
+                sample = Sample(
+                    sample.frame, Found(outlines, [], gaps(panels[sample.frame.name], outlines))
+                )
+            blind.append(sample)
+        others = [module for module in before if module.table != table[0].table]
+        more = sum(gap.modules for gap in missed(blind, others)) - usual
+        print(f"T{table[0].table} has {len(table)} modules, and {more} more are warned of.")
 
 
 def main() -> None:
@@ -241,7 +268,7 @@ def main() -> None:
         (turned, {"frames": {"nargs": "+", "type": Path}}),
         (labelled, {"annotations": {"type": Path}}),
         (pasted, {"flight": {"type": Path}, "crops": {}}),
-        (strings, {"flight": {"type": Path}}),
+        (strings, {"flight": {"type": Path}, "--kelvin": {"type": float, "default": 3}}),
         (blanked, {"flight": {"type": Path}}),
     ):
         command = commands.add_parser(run.__name__)

@@ -172,7 +172,9 @@ def _cards(findings: Sequence[tuple[Finding, Module | None]], flight: Flight) ->
 def _crop(image: np.ndarray, finding: Finding) -> str:
     """The fault, outlined, with enough around it to find the module, as a base64 JPEG."""
     ends = np.reshape(finding.sighting.box, (2, 2))
-    side = max(1.5 * np.ptp(ends, axis=0).max(), max(image.shape) / (6 if finding.modules == 1 else 2))
+    side = max(
+        1.5 * np.ptp(ends, axis=0).max(), max(image.shape) / (6 if finding.modules == 1 else 2)
+    )
     into = geometry.similarity(
         complex(CROP / side), ends.mean(axis=0), geometry.centre((CROP, CROP))
     )

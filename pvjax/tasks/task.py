@@ -178,6 +178,10 @@ class Task(abc.ABC):
         """The network's variables, from those that were trained."""
         return variables
 
+    def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:
+        """`variables` with what the model is to keep of each frozen layer's output an image."""
+        return variables
+
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
         """An earlier model's variables, rearranged as a start for `fresh` ones."""
         return earlier

@@ -108,7 +108,7 @@ def _our_source() -> str:
 
 
 def _shapes(variables: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    own = {name: tree for name, tree in variables.items() if name not in ("pixels", "segmenter")}
+    own = {k: tree for k, tree in variables.items() if k not in ("pixels", "segmenter", "known")}
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf.shape
         for path, leaf in jax.tree.leaves_with_path(own)
@@ -128,7 +128,8 @@ class Description(BaseModel):
 
     Version 2 adds the paths of a user's classes, and `seen`: the 32-byte perceptual hashes of all
     the images that the model has learnt, in base64. Version 3 adds the members' fingerprints,
-    a checksum, and `turns_crops`: false if training saw crops on their side, and stretched them.
+    a checksum, `turns_crops` (false if training saw crops on their side, and stretched them), and
+    the collection `known`, which tells foreign images.
     """
 
     format_version: int = FORMAT_VERSION

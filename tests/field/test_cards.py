@@ -98,6 +98,14 @@ def test_names_outweigh_two_clocks(shoot, tmp_path, makes, offset):
     assert found(tmp_path) == (right, [])
 
 
+def test_zoom_photos_are_partners_where_there_are_no_others(shoot, tmp_path):
+    for n in range(3):
+        shoot(f"a{n}.jpg", n, "V", 3 * n, source="ZoomCamera")
+        shoot(f"b{n}.jpg", n, "T", 3 * n, source="InfraredCamera")
+    frames, spare = find_frames([tmp_path])
+    assert [frame.visible.name for frame in frames] == ["a0.jpg", "a1.jpg", "a2.jpg"] and not spare
+
+
 def test_a_zoom_is_no_partner_and_a_lost_photo_shifts_nothing(shoot, tmp_path):
     for n in range(3):
         shoot(f"t{n}.jpg", n, second=3 * n, source="InfraredCamera")

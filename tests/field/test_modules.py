@@ -11,8 +11,10 @@ from scipy.spatial import KDTree
 from pvjax.cli import main
 from pvjax.data.synthetic.plants import render
 from pvjax.field.modules import grid, outlines
+from pvjax.field.modules.coverage import gaps, in_modules
 from pvjax.field.modules.crops import Crop, combined, cut
-from pvjax.field.modules.examiner import Examiner, whole
+from pvjax.field.modules.examiner import Examiner, Found, whole
+from pvjax.field.modules.patterns import MARKED, mark, pattern
 from pvjax.field.modules.severity import severity
 from pvjax.thermal.frame import Thermogram
 
@@ -49,7 +51,7 @@ def drawn(long=40, angle=30, ground=25, size=(320, 256), warm=None, hot=None):
 
 
 def check(values, true):
-    found = outlines.Outliner()(values)
+    found = outlines.Outliner()(values).outlines
     distances, nearest = KDTree(found[:, 0]).query(true[:, 0])
     short = grid.sides(true[0])[0]
     assert (distances < 0.12 * short).mean() >= 0.97
@@ -74,7 +76,8 @@ def test_modules_are_found_at_any_size_and_polarity(long, sign):
 def test_bare_ground_and_a_blank_frame_have_no_modules():
     soil = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(256, 320)), (0, 0), 2)
     for values in (soil, np.zeros((256, 320)), np.ones((3, 2))):
-        assert outlines.Outliner()(values.astype(np.float32)).shape == (0, 3, 2)
+        found, panels = outlines.Outliner()(values.astype(np.float32))
+        assert found.shape == (0, 3, 2) and not gaps(panels, found)
 
 
 @pytest.mark.parametrize("halves", [[[8, 0], [0, 18]], [[7, 5], [-9, 17]], [[-3, 9], [-20, -4]]])
@@ -149,7 +152,7 @@ def crop(whole=0, third=0, cell=0, kelvin=0.1):
         ("Cell", {"cell": 30}, 1000, 2),
         ("Cell", {"cell": 26}, 700, 2),  # 37 K, as an area.
         ("Hot-Spot", {"cell": 26}, 700, 3),  # 44 K, as a point.
-        ("Diode", {"third": 1.5}, 1000, 1),
+        ("Diode", {"third": 1.5}, 1000, 2),
         ("Diode", {"third": 4}, 1000, 2),
         ("Diode", {"cell": 45}, 1000, 3),
         ("Cracking", {"cell": 3}, 1000, 3),
@@ -161,6 +164,36 @@ def test_severity(label, heat, irradiance, expected):
     assert severity(label, crop(**heat), irradiance) == expected
 
 
+def test_a_cool_module_is_no_finding_and_a_doubtful_one_is_looked_at_again():
+    [cool] = Examiner(None, says("Diode"), ["ok"]).judge([crop(whole=-3)])
+    assert not cool.faulty and not cool.look_again
+    [doubtful] = Examiner(None, lambda _: [{"ok": 0.2, "Cell": 0.8}], ["ok"]).judge([crop(cell=5)])
+    assert not doubtful.faulty and doubtful.look_again
+
+
+def test_a_pattern_is_named_by_its_shape_whatever_the_cause_is_called():
+    patchy = crop(cell=6)
+    patchy.excess[5:9, 3:7] = patchy.excess[30:34, 16:20] = 55
+    shown = [pattern("Soiling", each) for each in (crop(cell=6), patchy, crop(whole=4))]
+    assert shown == ["hot spot", "patchwork", "warm module"]
+    assert pattern("Offline-Module", patchy) == "patchwork"
+
+
+def test_only_a_module_that_looks_different_has_a_visible_mark():
+    values, true = drawn(hot=(220, 150))
+    visible = np.uint8(3 * values)[..., None].repeat(3, axis=2)
+    marked, clean = true[KDTree(true[:, 0]).query([(220, 150), (100, 100)])[1]]
+    assert mark(visible, marked, true) > MARKED > mark(visible, clean, true)
+
+
+def test_panels_without_outlines_are_a_gap_of_their_size():
+    found, panels = outlines.Outliner()(drawn(angle=0)[0])
+    assert not gaps(panels, found)
+    hidden = np.abs(found[:, 0] - (160, 128)).max(axis=1) < 60
+    area = gaps(panels, found[~hidden])
+    assert in_modules(area, found) == pytest.approx(hidden.sum(), rel=0.2)
+
+
 def test_views_keep_a_fault_and_lose_a_glint():
     assert combined([crop(cell=9), crop(whole=30, cell=9), crop(cell=9)]).spot == 90
     assert combined([crop(whole=30), crop()]).spot == 0
@@ -169,10 +202,10 @@ def test_views_keep_a_fault_and_lose_a_glint():
 
 def test_a_sliver_off_a_module_drops_it_unless_it_is_faulty():
     found = np.array([[[20, 17], [10, 0], [0, 20]]], float)
-    frame = Thermogram(np.zeros((64, 64), np.float32), "grey")
     assert not whole(found, (64, 64))[0]
-    assert Examiner(lambda _: found, says("ok"), ["ok"]).examine(frame) == []
-    [(corners, _)] = Examiner(lambda _: found, says("Cell"), ["ok"]).examine(frame)
+    cut_off = Found(found, [crop(cell=3)], [])
+    assert Examiner(None, says("ok"), ["ok"]).examine(cut_off, (64, 64)) == []
+    [(corners, _)] = Examiner(None, says("Cell"), ["ok"]).examine(cut_off, (64, 64))
     assert corners.min() == 0
 
 
@@ -185,7 +218,8 @@ def test_the_command_ranks_faults_and_goes_on_past_a_bad_file(tmp_path, capsys):
         good, bad = json.loads(capsys.readouterr().out)
     assert "b.jpg" in bad["error"] and (tmp_path / "a.png").exists()
     hot, warm, *rest = good["modules"]
-    assert list(hot) == ["corners", "label", "score", "faulty", "delta_k"]
+    assert list(hot) == ["corners", "label", "score", "faulty", "delta_k", "pattern", "look_again"]
+    assert (hot["pattern"], warm["pattern"], good["uninspected"]) == ("hot spot", "warm module", 0)
     for module, place, kelvin in ((hot, (220, 150), 20), (warm, (100, 100), 4)):
         centre = true[KDTree(true[:, 0]).query(place)[1], 0]
         np.testing.assert_allclose(np.mean(module["corners"], axis=0), centre, atol=2)

@@ -21,8 +21,10 @@ from pvjax.field.inspection import inspect
 from pvjax.field.maps import kml
 from pvjax.field.modules import grid
 from pvjax.field.modules.crops import Crop
-from pvjax.field.modules.examiner import Examiner
+from pvjax.field.modules.examiner import Examiner, Found
+from pvjax.field.modules.patterns import PATTERNS
 from pvjax.field.modules.plant import Sample, findings_of, survey
+from pvjax.field.page import _colours
 from pvjax.tasks.classify.predictor import Classifier
 from pvjax.weights.model_file import read_model
 
@@ -66,7 +68,7 @@ def fly(plant, parallax, turn=0, lost=0.0):
                 if np.hypot(*outlines[index, 0] - (300, 250)) < 40:  # The glint.
                     excess += 80
                 crops.append(Crop(excess, 20, 0.1, float(index)))
-            samples.append(Sample(frame, outlines[shown], crops))
+            samples.append(Sample(frame, Found(outlines[shown], crops, [])))
     frames = [sample.frame for sample in samples]
     return Flight(frames, Cameras(), (1600, 500), 1.0, np.zeros(0), None), samples
 
@@ -91,27 +93,82 @@ def test_a_frame_off_the_mosaic_keeps_its_modules_and_a_stray_table_is_dropped(p
     shed = np.array([[[300 + 20 * i, 380], [10, 0], [0, 20]] for i in range(3)], float)
     sixth = samples[5]
     samples[5] = Sample(
-        sixth.frame, np.vstack([sixth.outlines, shed]), sixth.crops + sixth.crops[:3]
+        sixth.frame,
+        Found(
+            np.vstack([sixth.found.outlines, shed]), sixth.found.crops + sixth.found.crops[:3], []
+        ),
     )
     modules = survey(flight, samples, Examiner(None, by_heat, ["ok"]))
     assert sum(module.centre is not None for module in modules) == len(PLACES)
-    assert sum(module.centre is None for module in modules) == len(samples[0].outlines)
+    assert sum(module.centre is None for module in modules) == len(samples[0].found.outlines)
 
 
 def test_a_fault_that_no_single_view_shows_is_no_finding(plant):
     flight, samples = fly(plant, 0)
-    samples = [
-        replace(
-            sample, crops=[replace(crop, excess=np.zeros((40, 24), "f2")) for crop in sample.crops]
-        )
-        for sample in samples
-    ]
+    for crops in (sample.found.crops for sample in samples):
+        crops[:] = [replace(crop, excess=np.ones((40, 24), "f2")) for crop in crops]
 
     def only_medians(crops):  # A view is stored in half precision, and a median is not.
         return [{"ok": 1.0, "Cell": float(crop.excess.itemsize > 2)} for crop in crops]
 
     modules = survey(flight, samples, Examiner(None, only_medians, ["ok"]))
     assert modules and not findings_of(modules, flight)
+
+
+@pytest.mark.parametrize(
+    ("warm", "shown", "name", "count"),
+    [
+        (lambda t, r, c: (t, r) == (2, 3) and 4 <= c < 14, "warm string", "T2-R3-C4..R3-C13", 10),
+        (lambda t, r, c: t == 4, "warm table", "T4", 45),
+    ],
+)
+def test_modules_that_are_warm_together_are_one_finding(plant, warm, shown, name, count):
+    flight, samples = fly(plant, 0)
+    for crops in (sample.found.crops for sample in samples):
+        crops[:] = [replace(c, lift=30 * warm(*list(PLACES)[int(c.celsius)])) for c in crops]
+    found = findings_of(survey(flight, samples, Examiner(None, by_heat, ["ok"])), flight)
+    [(finding, module)] = [each for each in found if each[1].string]
+    assert (module.verdict.pattern, module.string, finding.modules) == (shown, name, count)
+    assert module.verdict.delta_k == pytest.approx(3) and len(found) == 2
+
+
+def test_a_table_without_outlines_is_drawn_counted_and_warned_of(flown, copy_flight, tmp_path):
+    examiner, out = module_examiner(Classifier(read_model("thermal")), Search()), tmp_path / "out"
+    folder, poses = copy_flight(4, "T"), iter(flown.poses.values())
+    whole = inspect(folder, out, examiner)
+    assert not whole.uninspected
+
+    def blind(values):
+        found, panels = examiner.outline(values)
+        south = geometry.project(np.linalg.inv(next(poses)), found[:, 0])[:, 1]
+        return found[np.abs(south - 251) > 30], panels
+
+    part = inspect(folder, out, replace(examiner, outline=blind))
+    [gap] = part.uninspected
+    assert gap.modules == pytest.approx(len(whole.modules) - len(part.modules), rel=0.25)
+    assert any("not inspected" in line for line in part.problems)
+    assert "Dashed turquoise areas" in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_fault_of_a_second_pass_without_gps_is_listed_once(plant, tmp_path):
+    for seed, count in ((0, 4), (5, 3)):
+        thermal = plant.ground(seed)[0]
+        cv2.circle(thermal, (300, 252), 3, 255, -1)
+        for step in range(count):
+            frame = cv2.warpPerspective(thermal, plant.camera((260 + 40 * step, 230)), plant.size)
+            plant.save(tmp_path / "in" / f"{seed}{step}.jpg", frame)
+    examiner = module_examiner(Classifier(read_model("thermal")), Search())
+    hot = [
+        row
+        for row in inspect(tmp_path / "in", tmp_path / "out", examiner).rows()
+        if row["seen"] > 1
+    ]
+    assert sorted((row["mosaic_x"] is None, row["seen"]) for row in hot) == [(False, 4), (True, 3)]
+
+
+def test_a_patterns_colour_does_not_depend_on_the_others():
+    assert _colours({"patchwork"})["patchwork"] == _colours(set(PATTERNS))["patchwork"]
+    assert len(set(_colours(set("abcdefghijkl")).values())) == 12
 
 
 def test_kml_keeps_a_label_as_text():
@@ -142,6 +199,9 @@ def test_inspect_maps_the_modules_by_default(plant, copy_flight, tmp_path, capsy
     assert metres[: len(plant.hot_spots)].min(axis=0).max() < 1.5
     assert (metres.min(axis=1) > 1.5).sum() < 0.01 * len(names)
     assert len(ElementTree.parse(out / "findings.kml").findall(".//{*}Point")) == len(findings)
+    world = np.loadtxt(out / "mosaic.jgw").reshape(3, 2)
+    pixels = [(finding["mosaic_x"], finding["mosaic_y"], 1) for finding in findings]
+    np.testing.assert_allclose(pixels @ world, places, atol=2e-7, rtol=0)
     assert findings[0]["module"] in (out / "report.html").read_text(encoding="utf-8")
 
     for number in range(3, 13):

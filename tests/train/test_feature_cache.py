@@ -75,6 +75,18 @@ def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, t
     np.testing.assert_allclose(ours - ours[:, :1], cached - cached[:, :1], atol=0.03)
 
 
+def test_a_foreign_image_is_other_however_probable_its_class(settings, tmp_path):
+    [trial] = pvjax.run(settings | {"run.keep": "best"}, workdir=tmp_path / "run").trials
+    task, model = open_task(settings), pvjax.load(str(tmp_path / "run" / trial.dir))
+    learnt = task.dataset.images(task.splits.train[:8])
+    assert model.ensemble.judge([[image] for image in learnt])[1].max() < 0.1
+    white = np.full_like(learnt[0], 255)
+    [plain], [paper], [fitted] = (model.predict(white, other=x) for x in (None, "paper", "fitted"))
+    assert plain.label == paper.label != fitted.label == "other"
+    assert "unlike every training image" in plain.warnings[0]
+    assert not any(p.warnings for p in model.predict(learnt))
+
+
 def test_the_views_are_the_image_its_mirror_and_a_draw(settings, tmp_path):
     settings["model"]["freeze"] = ["embedding"]
     task = CachedTask(open_task(settings))

@@ -74,16 +74,13 @@ class Crop:
 
 
 def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
-    """The gain gives the frame's typical module the texture of a typical training crop."""
     if not len(outlines):
         return []
     faces = np.stack([straight(thermogram.values, outline) for outline in outlines])
     levels = np.median(faces[FACE], axis=(1, 2))
     near = grid.nearest(outlines, NEIGHBOURS + 1)
     usual = np.median(levels[near[:, 1:] if len(near) > 1 else near], axis=1)
-    texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))
-    gain = float(np.clip(TEXTURE / (texture + 1e-9), *GAINS[thermogram.unit]))
-    known = thermogram.celsius is not None
+    gain, known = gain_of(faces, thermogram.unit), thermogram.celsius is not None
     spread = gain * float(np.median(np.abs(levels - usual)))
     warm = max(gain * WARM_KELVIN if known else WARM_GREYS, WARM_SPREADS * spread)
     excess = (gain * (faces - usual[:, None, None])).clip(-3e4, 3e4).astype(np.float16)
@@ -93,6 +90,12 @@ def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
         Crop(each, warm, 1 / gain if known else None, float(level) if known else None, *rest)
         for each, level, *rest in zip(excess, usual, novelties, lifts, strict=True)
     ]
+
+
+def gain_of(faces: np.ndarray, unit: str) -> float:
+    """It gives the frame's typical module the texture of a typical training crop."""
+    texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))
+    return float(np.clip(TEXTURE / (texture + 1e-9), *GAINS[unit]))
 
 
 def combined(views: Sequence[Crop]) -> Crop:

@@ -32,7 +32,9 @@ def targets(paths: Sequence[Path], folder: Path) -> dict[Path, Path]:
     return found
 
 
-def write(path: Path, picture: np.ndarray, found: Sequence[tuple[np.ndarray, Verdict]], gaps: Rings) -> None:
+def write(
+    path: Path, picture: np.ndarray, found: Sequence[tuple[np.ndarray, Verdict]], gaps: Rings
+) -> None:
     """A small frame is enlarged by a whole factor, to leave room for the labels."""
     zoom = max(WIDTH // max(picture.shape), 1)
     canvas = cv2.resize(picture, None, fx=zoom, fy=zoom)

@@ -10,7 +10,6 @@ from pvjax.field import geometry
 from pvjax.field.modules import grid
 from pvjax.field.modules.coverage import Rings, gaps
 from pvjax.field.modules.crops import Crop, cut
-from pvjax.field.modules.outlines import Layout
 from pvjax.field.modules.patterns import pattern
 from pvjax.field.modules.severity import STANDARD_IRRADIANCE, WARM_MODULE, contrast, severity
 from pvjax.thermal.frame import Thermogram
@@ -65,9 +64,9 @@ class Found:
 
 @dataclass(frozen=True)
 class Examiner:
-    """`outline` finds the modules in a frame, and `classify` gives crops' class probabilities."""
+    """`outline` gives a frame's `Layout`, and `classify` gives crops' class probabilities."""
 
-    outline: Callable[[np.ndarray], Layout]
+    outline: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     classify: Callable[[Sequence[Crop]], list[dict[str, float]]]
     healthy: Collection[str]
     confidence: float = CONFIDENCE

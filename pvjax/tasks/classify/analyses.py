@@ -1,9 +1,10 @@
 """The tables that `test.analyses` asks for: unknown faults, and simulated field conditions."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.metrics import roc_auc_score
 
 from pvjax.data.corrupt import CONDITIONS
@@ -28,19 +29,29 @@ def analyse(
 ) -> dict[str, Table]:
     tables, labels = {}, splits.labels[splits.test]
     if "open_set" in wanted and (fitted := model.description.calibration):
-        unknown = _logits(Ensemble(model), (dataset.original(i)[0] for i in splits.unknown))
-        tables[OPEN_SET] = open_set(test_logits, labels, unknown, fitted)
+        ensemble, known = Ensemble(model), (test_logits, np.zeros(len(labels)))
+        if any(network.known for network in ensemble.networks):
+            known = _judged(ensemble, (dataset.original(i)[0] for i in splits.test))
+        unknown = _judged(ensemble, (dataset.original(i)[0] for i in splits.unknown))
+        tables[OPEN_SET] = open_set(known[0], labels, unknown[0], fitted, (known[1], unknown[1]))
     if "robustness" in wanted:
-        logits = _logits(Ensemble(model), _under_each_condition(dataset, splits.test))
-        correct = logits.argmax(1).reshape(len(labels), -1) == labels[:, None]
-        tables[ROBUSTNESS] = robustness(correct, labels, splits.classes)
+        ensemble = Ensemble(model)
+        guesses = [_under_each_condition(ensemble, dataset, index) for index in splits.test]
+        tables[ROBUSTNESS] = robustness(np.equal(guesses, labels[:, None]), labels, splits.classes)
     return tables
 
 
 def open_set(
-    known: np.ndarray, labels: np.ndarray, unknown: np.ndarray, fitted: Calibration
+    known: np.ndarray,
+    labels: np.ndarray,
+    unknown: np.ndarray,
+    fitted: Calibration,
+    distances: tuple[ArrayLike, ArrayLike] = (0, 0),
 ) -> Table:
-    """Both rules, from the logits of known and unknown images. The ECE is of the known ones."""
+    """Both rules, from the logits of known and unknown images, and the `distances` of each.
+
+    The AUROC is of the top probability, and the ECE of the known images.
+    """
     table: Table = {}
     for name, rule in {"paper's rule": PAPER_RULE, "fitted rule": fitted}.items():
         confidence = probabilities(known, rule.temperature).max(1)
@@ -48,10 +59,10 @@ def open_set(
         if len(unknown):
             scores = np.r_[confidence, probabilities(unknown, rule.temperature).max(1)]
             auroc = float(roc_auc_score(np.arange(len(scores)) < len(known), scores))
-            caught = float(is_other(unknown, rule).mean())
+            caught = float(is_other(unknown, rule, distances[1]).mean())
         table[name] = {
             "Unknowns caught": caught,
-            "Knowns lost": float(is_other(known, rule).mean()),
+            "Knowns lost": float(is_other(known, rule, distances[0]).mean()),
             "AUROC": auroc,
             "ECE": calibration_error(confidence, known.argmax(1) == labels),
         }
@@ -68,16 +79,19 @@ def robustness(correct: np.ndarray, labels: np.ndarray, classes: tuple[str, ...]
     return table
 
 
-def _under_each_condition(dataset: Dataset, test: np.ndarray) -> Iterator[np.ndarray]:
-    """The weather is seeded by the image, so every model meets the same."""
-    for index in test:
-        picture, rng = dataset.original(index)[0], np.random.default_rng(index)
-        yield picture
-        yield from (corrupt(picture, rng) for corrupt in CONDITIONS.values())
+def _under_each_condition(ensemble: Ensemble, dataset: Dataset, index: int) -> list[int]:
+    """The classes given to one image. It seeds its weather, so every model meets the same."""
+    picture, rng = dataset.original(index)[0], np.random.default_rng(index)
+    pictures = [picture, *(corrupt(picture, rng) for corrupt in CONDITIONS.values())]
+    distinct = {each.tobytes(): each for each in pictures}  # A small picture is not shrunk.
+    guesses = dict(zip(distinct, _judged(ensemble, distinct.values())[0].argmax(1), strict=True))
+    return [guesses[each.tobytes()] for each in pictures]
 
 
-def _logits(ensemble: Ensemble, pictures: Iterable[np.ndarray]) -> np.ndarray:
-    fitted, rows = map(ensemble.fit, pictures), list[np.ndarray]()
+def _judged(ensemble: Ensemble, pictures: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    fitted, logits, distances = map(ensemble.fit, pictures), list[np.ndarray](), list[float]()
     while batch := list(islice(fitted, ensemble.batch_size)):
-        rows.extend(ensemble.logits(batch))
-    return np.array(rows)
+        rows, far = ensemble.judge(batch)
+        logits.extend(rows)
+        distances.extend(far)
+    return np.array(logits), np.array(distances)

@@ -34,9 +34,11 @@ def has_frozen_vit(variables: Variables, freeze: tuple[str, ...]) -> bool:
 def cached_tokens(variables: Variables, cached: dict[str, np.ndarray]) -> np.ndarray | None:
     """The last block's output starts with its class token, and so do the statistics of it."""
     params = variables["params"]
-    for name in _numbered(params, "block")[-1:] + _numbered(cached, "pool")[-1:]:
-        if name in cached and name != "pool0":  # That one pools CTFNet's pixels.
-            return cached[name][:, : params["embedding"]["class_token"].size]
+    width = params["embedding"]["class_token"].size
+    pools = [name for name in _numbered(cached, "pool") if cached[name].shape[-1] == 5 * width]
+    for name in _numbered(params, "block")[-1:] + pools[-1:]:
+        if name in cached:
+            return cached[name].reshape(len(cached[name]), -1)[:, :width]
     return None
 
 

@@ -9,13 +9,13 @@ from etils import epath
 from pvjax.data import loader
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Labelled, Outline
-from pvjax.tasks.classify import data, pictures
+from pvjax.tasks.classify import data, foreign, pictures
 from pvjax.tasks.classify.analyses import analyse
 from pvjax.tasks.classify.calibration import calibrate, probabilities
 from pvjax.tasks.classify.config import Config
 from pvjax.tasks.classify.metrics import score_logits
 from pvjax.tasks.classify.objective import ClassObjective
-from pvjax.tasks.network import Batch
+from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.tasks.task import Part, Task
@@ -74,6 +74,15 @@ class Classification(Task):
     def score(self, part: Part, predictions: np.ndarray) -> Scores:
         labels = self.splits.labels[getattr(self.splits, part)]
         return score_logits(predictions, labels, self.classes)
+
+    def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:
+        train = self.splits.train[:: -(-len(self.splits.train) // foreign.MOST_KEPT)]
+        groups = self.dataset.groups[train]
+        frozen = foreign.has_frozen_vit(variables, self.config.model.freeze)
+        tokens = foreign.cached_tokens(variables, cached) if frozen else None
+        if tokens is None or len(set(groups)) < foreign.LEAST_PICTURES:
+            return variables
+        return variables | {foreign.KNOWN: foreign.known(tokens[train], groups)}
 
     def finish(
         self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None

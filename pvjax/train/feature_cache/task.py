@@ -175,7 +175,9 @@ class CachedTask:
     def whole(self, variables: Variables) -> Variables:
         """The whole network's variables, from those of the rest."""
         rest = {name: tree for name, tree in variables.items() if name != "trunk"}
-        return unflatten_dict(self.store.variables | flatten_dict(rest))
+        _fill([self], threading.Event())  # The cache may have been pruned since the training.
+        whole = unflatten_dict(self.store.variables | flatten_dict(rest))
+        return self.inner.with_features(whole, self._trunk.by_layer(self.files[0][:]))
 
     @functools.cached_property
     def store(self) -> Store:

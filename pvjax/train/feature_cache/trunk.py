@@ -108,10 +108,11 @@ class Trunk:
             yield take(self.image_shape, self.keeps_pixels, jnp.float32) / 255
 
     def by_layer(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """Each layer's columns of these rows. Nothing is copied."""
+        """Each layer's kept output in these rows. Nothing is copied."""
         names = ["/".join(layer.path) for layer in self.layers for kept in layer.kept if kept]
-        ends = np.cumsum([math.prod(shape) for shape in self._kept_shapes()])
-        return dict(zip(names, np.split(rows, ends, axis=1), strict=False))
+        shapes = self._kept_shapes()
+        pieces = np.split(rows, np.cumsum(list(map(math.prod, shapes))), axis=1)
+        return {n: x.reshape(-1, *s) for n, x, s in zip(names, pieces, shapes, strict=False)}
 
     def _kept_shapes(self) -> list[Shape]:
         outputs = (pair for x in self.layers for pair in zip(x.shapes, x.kept, strict=True))

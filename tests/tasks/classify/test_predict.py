@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import cv2
 import numpy as np
 import pytest
 from PIL import Image
@@ -189,3 +190,19 @@ def test_prediction_imports_no_training_library(model_file, crop_file):
     loaded = subprocess.run(words, capture_output=True, text=True, check=True, env=os.environ)
     heavy = {"tensorflow_datasets", "grain", "orbax", "sklearn", "optax", "matplotlib", "cv2"}
     assert not heavy & set(loaded.stdout.split())
+
+
+def test_a_video_gives_a_frame_at_each_interval(model_file, crop_file, tmp_path, command):
+    path = tmp_path / "fixed camera.avi"
+    writer = cv2.VideoWriter(str(path), cv2.VideoWriter_fourcc(*"MJPG"), 10, (24, 40))
+    for number in range(25):
+        writer.write(np.full((40, 24, 3), 10 * number, np.uint8))
+    writer.release()
+    code, rows, _ = command("predict", model_file, path, "--interval", 0.8, "--format", "json")
+    assert code == 0 and [row["time"] for row in rows] == [0, 0.8, 1.6, 2.4]
+    [still] = pvjax.load(model_file).predict(np.full((40, 24), 160, np.uint8))
+    assert rows[2]["path"] == f"{path}#16"
+    assert rows[2]["probabilities"] == pytest.approx(still.probabilities, abs=0.01)
+    assert command("predict", model_file, crop_file, "--interval", 1)[0] == 2
+    path.write_bytes(b"no video")
+    assert command("predict", model_file, path)[0] == 1
