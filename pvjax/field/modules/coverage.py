@@ -33,7 +33,10 @@ def gaps(panels: np.ndarray, outlines: np.ndarray) -> Rings:
     module = _filled(2 * half + 1, geometry.translation(half), [corners * (1 - 1 / CELL / 2)])
     # A disc finds room on a table that is turned another way.
     room = _opened(free, module) | _opened(free, _disc(long * onto[0, 0]))
-    return _rings(room, onto)
+    # Away from the frame's edge nothing is cut, and a foreshortened module is smaller than usual.
+    rim, inner = round(long * onto[0, 0]), np.zeros_like(free)
+    inner[rim:-rim, rim:-rim] = free[rim:-rim, rim:-rim]
+    return _rings(room | _opened(inner, _disc(0.8 * short * onto[0, 0])), onto)
 
 
 def uninspected(

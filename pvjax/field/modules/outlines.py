@@ -1,5 +1,7 @@
 """The outline of every module in a frame: the network's marks, completed by the grid."""
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import cv2
@@ -8,6 +10,7 @@ from scipy.spatial import KDTree
 
 from pvjax.field import geometry
 from pvjax.field.modules import grid
+from pvjax.field.modules.coverage import gaps
 from pvjax.field.modules.network import INSET, mark
 
 BEST_SIDE = 19.0
@@ -17,6 +20,8 @@ WORKING_PIXELS = 1_400_000
 """No frame is enlarged beyond this."""
 ASPECTS = (1.15, 3.6)
 LEAST_PATCH = 3
+RETRIES = tuple(itertools.product((2**-0.5, 1), (1, 2)))
+"""Factors on the zoom, and powers of the cores' probability: a square widens a faint seam."""
 CUT = 0.125
 """The share of a side that may lie beyond the frame."""
 
@@ -36,12 +41,12 @@ class Outliner:
 
     def __call__(self, values: np.ndarray) -> Layout:
         """`values` [H, W] may have any unit."""
-        found: dict[float, tuple[Layout, float]] = {}
+        marks = functools.cache(lambda zoom: _marks(values, zoom))
 
-        def at(zoom: float) -> tuple[Layout, float]:
-            if zoom not in found:
-                found[zoom] = _at_zoom(values, zoom)
-            return found[zoom]
+        @functools.cache
+        def at(zoom: float, power: int = 1) -> tuple[Layout, float]:
+            core, table = marks(zoom)
+            return _layout(core**power, table, geometry.size_of(values))
 
         most = max(1, np.sqrt(WORKING_PIXELS / values.size))
         zoom = self._zoom
@@ -53,25 +58,32 @@ class Outliner:
                 best = 2 ** (np.floor(2 * np.log2(best) + 0.5 * (best < most)) / 2)
                 zoom = best if at(best)[1] > 0.8 * at(zoom)[1] else zoom
             self._zoom = zoom
-        return at(zoom)[0]
+        first = at(zoom)[0]
+        if not gaps(first.panels, first.outlines):
+            return first
+        retried = (at(zoom * factor, power)[0] for factor, power in RETRIES)
+        fullest = max(retried, key=lambda layout: len(layout.outlines))
+        return fullest if len(fullest.outlines) > 1.05 * len(first.outlines) else first
 
 
-def _at_zoom(values: np.ndarray, zoom: float) -> tuple[Layout, float]:
-    """With the area in frame pixels that the network was sure of, or under 1 if there is none."""
-    size = geometry.size_of(values)
-    width, height = (round(side * zoom) for side in size)
-    if min(width, height) < 16:
-        return Layout(np.zeros((0, 3, 2)), np.zeros(values.shape, bool)), 0
+def _marks(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.ndarray]:
+    size = tuple(round(side * zoom) for side in geometry.size_of(values))
+    if min(size) < 16:
+        return np.zeros((16, 16), np.float32), np.zeros((16, 16), np.float32)
     method = cv2.INTER_AREA if zoom < 1 else cv2.INTER_CUBIC
-    core, table = mark(cv2.resize(values.astype(np.float32), (width, height), interpolation=method))
+    return mark(cv2.resize(values.astype(np.float32), size, interpolation=method))
+
+
+def _layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> tuple[Layout, float]:
+    """With the area in frame pixels that the network was sure of, or under 1 if there is none."""
     outlines, sureness = _fit(core)
     kept = _in_grid(outlines, sureness)
     panels = cv2.resize(table, size) > 0.5
     if not kept.any():
         return Layout(np.zeros((0, 3, 2)), panels), float(panels.mean())
-    merit = float(grid.areas(outlines[kept]) @ sureness[kept] ** 4) / zoom**2
+    back = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
+    merit = float(grid.areas(outlines[kept]) @ sureness[kept] ** 4 * back[0, 0] * back[1, 1])
     outlines = _completed(_evened(outlines[kept]), core, table)
-    back = geometry.scaling(size[0] / width, size[1] / height)
     outlines = grid.carried(back, outlines)
     return Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit
 

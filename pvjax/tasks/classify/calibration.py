@@ -27,6 +27,7 @@ def calibrate(logits: np.ndarray, labels: np.ndarray) -> Calibration:
     """The T of least cross-entropy (Guo et al.), and the threshold that 95% of the images pass.
 
     Labels are smoothed by 1/(n + 1). Otherwise n images without an error would drive T to zero.
+    A new image falls under the k-th lowest of n with a chance of k/(n + 1): Weibull's quantile.
     """
     from scipy.optimize import minimize_scalar  # Slow to import, and prediction does without.
     from scipy.special import log_softmax
@@ -40,5 +41,5 @@ def calibrate(logits: np.ndarray, labels: np.ndarray) -> Calibration:
 
     temperature = float(np.exp(minimize_scalar(cross_entropy, bounds=np.log(TEMPERATURES)).x))
     confidence = probabilities(logits, temperature).max(1)
-    threshold = float(np.quantile(confidence, KNOWNS_LOST, method="lower"))
+    threshold = float(np.quantile(confidence, KNOWNS_LOST, method="weibull"))
     return Calibration(temperature=temperature, threshold=threshold)

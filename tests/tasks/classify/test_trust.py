@@ -31,6 +31,14 @@ def test_calibration_recovers_a_known_temperature(temperature, seed):
     assert is_other(true * temperature, fitted).mean() == pytest.approx(0.05, abs=0.001)
 
 
+def test_a_small_validation_split_loses_as_few_new_images_as_a_large_one():
+    rng, lost = np.random.default_rng(0), []
+    for _ in range(300):
+        logits = rng.normal(0, 2, (221, 5))
+        lost.append(is_other(logits[21:], calibrate(logits[:21], logits[:21].argmax(1))).mean())
+    assert np.mean(lost) == pytest.approx(0.05, abs=0.01)
+
+
 def test_a_few_flawless_images_do_not_make_a_model_certain():
     assert 0.9 < calibrate(np.tile([3.0, 0], (9, 1)), np.zeros(9, int)).threshold < 0.96
 
