@@ -20,7 +20,7 @@ WORKING_PIXELS = 1_400_000
 """No frame is enlarged beyond this."""
 ASPECTS = (1.15, 3.6)
 LEAST_PATCH = 3
-RETRIES = tuple(itertools.product((2**-0.5, 1), (1, 2)))
+RETRIES = tuple(itertools.product((2**-0.5, 1, 2**0.5), (1, 2)))
 """Factors on the zoom, and powers of the cores' probability: a square widens a faint seam."""
 CUT = 0.125
 """The share of a side that may lie beyond the frame."""
@@ -61,7 +61,7 @@ class Outliner:
         first = at(zoom)[0]
         if not gaps(first.panels, first.outlines):
             return first
-        retried = (at(zoom * factor, power)[0] for factor, power in RETRIES)
+        retried = (at(zoom * by, power)[0] for by, power in RETRIES if zoom * by <= most)
         fullest = max(retried, key=lambda layout: len(layout.outlines))
         return fullest if len(fullest.outlines) > 1.05 * len(first.outlines) else first
 
