@@ -202,7 +202,7 @@ def strings(args: argparse.Namespace) -> None:
     A grey frame has no kelvin. pvjax takes 20 greys of a crop for 2 K, and so does the paint.
     """
     flight, examiner, _, before = first_survey(args.flight)
-    random, runs, jobs = np.random.default_rng(0), [], defaultdict(list)
+    random, runs, jobs = np.random.default_rng(1), [], defaultdict(list)
     tables = [table for table in by_table(before) if len(table) >= 36]
     runs.append(tables.pop(random.integers(len(tables))))
     for table in tables:

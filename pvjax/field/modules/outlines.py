@@ -19,6 +19,7 @@ ZOOMS = (1 / 4, 1 / 2, 1, 2)
 WORKING_PIXELS = 1_400_000
 """No frame is enlarged beyond this."""
 ASPECTS = (1.15, 3.6)
+DOUBLED = 2.4
 LEAST_PATCH = 3
 RETRIES = tuple(itertools.product((2**-0.5, 1, 2**0.5), (1, 2)))
 """Factors on the zoom, and powers of the cores' probability: a square widens a faint seam."""
@@ -62,8 +63,14 @@ class Outliner:
         if not gaps(first.panels, first.outlines):
             return first
         retried = (at(zoom * by, power)[0] for by, power in RETRIES if zoom * by <= most)
-        fullest = max(retried, key=lambda layout: len(layout.outlines))
-        return fullest if len(fullest.outlines) > 1.05 * len(first.outlines) else first
+        fullest = max(retried, key=_covered)
+        return fullest if _covered(fullest) > 1.05 * _covered(first) else first
+
+
+def _covered(layout: Layout) -> float:
+    """The outlined area. Very long outlines count half, as each may well hold two modules."""
+    short, long = grid.sides(layout.outlines).T
+    return float(grid.areas(layout.outlines) @ np.where(long > DOUBLED * short, 0.5, 1))
 
 
 def _marks(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,10 +19,9 @@ from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, Crop, combined
 from pvjax.field.modules.examiner import Examiner, Found, Verdict, warmth, whole
 from pvjax.field.modules.identity import Sheet, Table, follow
 from pvjax.field.modules.severity import WARM_MODULE
+from pvjax.field.modules.strings import warm_runs
 from pvjax.field.progress import track
 
-LEAST_STRING = 4
-"""So many warm modules that touch are a string."""
 MOST_VIEWS = 15
 AT_ONCE = 256
 
@@ -113,8 +112,9 @@ def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> lis
         crops = [combined([view.crop for view in views]) for *_, views in batch]
         judged = zip(batch, crops, examiner.judge(crops), strict=True)
         modules += _confirmed([Module(*entry, crop, v) for entry, crop, v in judged], examiner)
-    by_table = (list(each) for _, each in groupby(modules, lambda module: module.table))
-    return [_with_cause(module, flight) for table in by_table for module in _with_strings(table)]
+    usual = min(np.median([m.crop.lift / _warm(m.crop) for m in modules]), 0.5) if modules else 0
+    by_table = (_with_strings(list(each), usual) for _, each in groupby(modules, lambda m: m.table))
+    return [_with_cause(module, flight) for table in by_table for module in table]
 
 
 def missed(samples: Sequence[Sample], modules: Sequence[Module]) -> list[Missed]:
@@ -136,26 +136,37 @@ def _by_plane(samples: Sequence[Sample]) -> list[list[Sample]]:
     return [[by_name[f.name] for f in plane] for plane in planes([s.frame for s in samples])]
 
 
-def _with_strings(table: list[Module]) -> Iterator[Module]:
+def _warm(crop: Crop) -> float:
+    """The greys by which a string must be warmer."""
+    return WARM_KELVIN / crop.kelvin if crop.kelvin else WARM_GREYS
+
+
+def _with_strings(table: list[Module], usual: float) -> Iterator[Module]:
     """Marks the runs of modules that are warm together. One view could be of a glint or a cloud."""
-    warm = np.zeros((max(m.row for m in table) + 1, max(m.column for m in table) + 1))
-    for module in table:
-        limit = WARM_KELVIN / module.crop.kelvin if module.crop.kelvin else WARM_GREYS
-        warm[module.row, module.column] = module.crop.lift / limit * (len(module.views) > 1)
-    runs, members = ndimage.label(warm >= 1)[0], defaultdict(list)
+    names = dict.fromkeys(view.frame.name for module in table for view in module.views)
+    frames = {name: number for number, name in enumerate(names)}
+    size = max(m.row for m in table) + 1, max(m.column for m in table) + 1
+    lifts = np.full((len(frames), *size), np.nan, np.float32)
+    for module in (module for module in table if len(module.views) > 1):
+        for view in module.views:
+            level = view.crop.lift / _warm(view.crop) - usual
+            lifts[frames[view.frame.name], module.row, module.column] = level
+    warm = warm_runs(lifts)
+    runs, members = ndimage.label(warm)[0], defaultdict(list)
     for module in table:
         members[runs[module.row, module.column]].append(module)
     for module in table:
         number, own = runs[module.row, module.column], module.verdict
-        if not number or len(run := members[number]) < LEAST_STRING:
+        if not number:
             yield module
             continue
+        run = members[number]
         every = len(run) >= 0.9 * len(table)
         name = f"T{module.table}" if every else f"{run[0].name}..R{run[-1].row}-C{run[-1].column}"
         if not own.faulty or own.pattern == patterns.MODULE:
-            lift, kelvin = module.crop.lift, module.crop.kelvin
-            score, shown = warmth(warm[module.row, module.column]), patterns.STRING
-            shown = patterns.TABLE if every else shown
+            height, kelvin = float(warm[module.row, module.column]), module.crop.kelvin
+            lift, score = height * _warm(module.crop), warmth(height)
+            shown = patterns.TABLE if every else patterns.STRING
             own = Verdict(WARM_MODULE, score, True, lift, kelvin and kelvin * lift, 2, shown)
             module = replace(module, verdict=own, showing=module.views)
         yield replace(module, string=name)
