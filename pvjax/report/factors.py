@@ -39,6 +39,8 @@ def analyse(results: Results, resamples: Mapping[str, np.ndarray]) -> dict[str, 
     factors = [Factor(key, values) for key, values in columns.items()]
     if not (found := decompose(factors, np.array([resamples[v.name] for v in points]))):
         return {}
+    if found.r2 <= 0 and not results.axes:  # Variants listed by hand need not form a design.
+        return {}
     names = [variant.name for variant in points]
     fit = Surrogate(points=names, r2=found.r2, unexplained=found.unexplained, effects=found.effects)
     return {"factors": found.factors, "interactions": found.interactions, "surrogate": fit}

@@ -70,7 +70,11 @@ def value_text(value: Hashable) -> str:
     if isinstance(value, float):
         return f"{float(f'{value:.3g}'):g}"
     return (
-        str(value).lower() if isinstance(value, bool) else "unset" if value is None else str(value)
+        str(value).lower()
+        if isinstance(value, bool)
+        else "default"
+        if value is None
+        else str(value)
     )
 
 
