@@ -38,6 +38,9 @@ class AugmentConfig(Section):
     )
     squeeze: float = Field(0, ge=0, lt=1, description="cut the height by up to this fraction")
     paste: float = Field(0, ge=0, le=1, description="the chance of copying in another's defect")
+    mosaic: float = Field(
+        0, ge=0, le=1, description="the chance of tiling a window from four scenes"
+    )
     erase: float = Field(0, ge=0, le=1, description="the chance of blanking a rectangle")
     mixup: float = Field(0, ge=0, description="blend two images by a draw from Beta(this, this)")
     cutmix: float = Field(0, ge=0, description="paste in a box, of an area from Beta(this, this)")

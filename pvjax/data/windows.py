@@ -3,6 +3,7 @@
 They are cut on the host, so that only a window's pixels travel to the device.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 
@@ -43,6 +44,11 @@ def train_batches(
     def window(index: int, position: int) -> loader.Batch:
         rng = np.random.default_rng([seed, position, 1])
         image, shapes = cut(dataset.image(index), dataset.shapes[index], size, config, rng)
+        if config.mosaic and rng.random() < config.mosaic:
+            scenes = [
+                (dataset.image(i), dataset.shapes[i]) for i in (index, *rng.choice(indices, 3))
+            ]
+            shapes = mosaic(image, scenes, config, rng)
         if rng.random() < config.paste:
             donor, shape = donors[rng.integers(len(donors))]
             shapes += paste(image, shapes, dataset.image(donor), shape, rng)
@@ -110,6 +116,24 @@ def in_view(shapes: list[Shape], size: Size) -> Iterator[tuple[Shape, tuple[floa
         shown = max(box[2] - box[0], 0) * max(box[3] - box[1], 0)
         if shown > LEAST_IN_VIEW * min((x1 - x0) * (y1 - y0), height * width):
             yield shape, box
+
+
+def mosaic(
+    image: np.ndarray,
+    scenes: list[tuple[np.ndarray, list[Shape]]],
+    config: AugmentConfig,
+    rng: np.random.Generator,
+) -> list[Shape]:
+    """Fill the image's four corners from four scenes, as YOLOv4 does. Shapes become boxes."""
+    y, x = (rng.uniform(0.3, 0.7, 2) * image.shape[:2]).astype(int)
+    corners = itertools.product((slice(0, y), slice(y, None)), (slice(0, x), slice(x, None)))
+    boxes = []
+    for (rows, columns), scene in zip(corners, scenes, strict=True):
+        part, origin = image[rows, columns], np.array([columns.start, rows.start])
+        part[...], shapes = cut(*scene, part.shape[:2], config, rng)
+        shown = in_view(shapes, part.shape[:2])
+        boxes += [Shape(shape.label, np.reshape(box, (2, 2)) + origin) for shape, box in shown]
+    return boxes
 
 
 def paste(

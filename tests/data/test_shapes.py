@@ -87,6 +87,20 @@ def test_a_pasted_defect_is_labelled_and_erasing_spares_defects():
     assert pasted and erased
 
 
+@given(SEEDS)
+def test_a_mosaics_boxes_lie_on_their_own_scenes_pixels(seed):
+    scenes = [np.zeros((80, 96, 1), np.uint8) for _ in range(4)]
+    for number, scene in enumerate(scenes, 1):
+        scene[30:42, 40:56] = 50 * number
+    labelled = [(scene, [Shape(str(scene.max()), SQUARE.points)]) for scene in scenes]
+    image, rng = np.full((64, 64, 1), 255, np.uint8), np.random.default_rng(seed)
+    shapes = windows.mosaic(image, labelled, AugmentConfig(flip=True), rng)
+    assert image.max() < 255
+    for shape, (x0, y0, x1, y1) in zip(shapes, boxes_of(shapes).round().astype(int), strict=True):
+        own = image == int(shape.label)
+        assert own[y0:y1, x0:x1].all() and own.sum() == (x1 - x0) * (y1 - y0)
+
+
 def test_hue_turns_the_visible_colours_and_leaves_the_thermal_band():
     images = np.random.default_rng(0).uniform(0.4, 0.6, (4, 2, 2, 4)).astype("f")
     turned = jax.jit(recolour_bands, static_argnums=2)(
@@ -102,7 +116,7 @@ def test_hue_turns_the_visible_colours_and_leaves_the_thermal_band():
 def test_batches_depend_on_the_step_alone():
     dataset = open_annotated(DataConfig(source="synthetic_pairs", paint=40, size=(96, 96)))
     splits = dataset.split(dataset.config)
-    config = AugmentConfig(window=32, zoom=0.2, paste=0.5, erase=0.5)
+    config = AugmentConfig(window=32, zoom=0.2, paste=0.5, erase=0.5, mosaic=0.5)
 
     def images(steps, **options):
         batches = windows.train_batches(

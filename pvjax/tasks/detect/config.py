@@ -18,6 +18,7 @@ class Config(SceneConfig):
         "data.bands",
         "data.paint",
         "augment.paste",
+        "augment.mosaic",
         "test.confidence",
     )
 

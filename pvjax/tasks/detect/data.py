@@ -20,7 +20,7 @@ def box_targets(
 ) -> Batch:
     boxes, labels = np.zeros((slots, 4), "f"), np.full(slots, -1, "i")
     boxes[:, 2:] = 1
-    for slot, (shape, box) in enumerate(in_view(shapes, size)):
+    for slot, (shape, box) in zip(range(slots), in_view(shapes, size), strict=False):
         boxes[slot], labels[slot] = box, classes.index(shape.label)
     return {"boxes": boxes, "labels": labels}
 

@@ -36,7 +36,8 @@ class Detection(SceneTask):
         self.objective = BoxObjective.of(config)
         self._confidence = config.test.confidence
         training = [self.dataset.shapes[index] for index in self.splits.train]
-        self._slots = max(map(len, training)) + 1  # The last is for a pasted box.
+        # One is for a pasted box. A mosaic is no larger than a scene, and seldom twice as full.
+        self._slots = max(map(len, training)) * (2 if config.augment.mosaic else 1) + 1
         shapes = [shape for scene in training for shape in scene]
         sizes, boxes = sizes_by_class(shapes), boxes_of(shapes)
         if not self.module.anchors:
@@ -48,6 +49,10 @@ class Detection(SceneTask):
         window = whole = self.preprocessing.shape[:2]
         if not config.train.views:  # Cached views are of whole scenes.
             window = window_size(self.dataset, self.splits.train, config.augment)
+        elif unread := [k for k in ("mosaic", "paste", "erase") if getattr(config.augment, k)]:
+            raise InputError(
+                f"augment.{unread[0]} does not act on cached views. Set it or train.views to 0."
+            )
         if config.augment.window == "auto":
             self.epoch_size = round(self.epoch_size * math.prod(whole) / math.prod(window))
         if window != whole and getattr(self.module, "backbone", None):
