@@ -85,7 +85,7 @@ def _layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> tuple[L
     """With the area in frame pixels that the network was sure of, or under 1 if there is none."""
     outlines, sureness = _fit(core)
     kept = _in_grid(outlines, sureness)
-    panels = cv2.resize(table, size) > 0.5
+    panels = cv2.resize(table, size) > 0.9  # Grass often passes 0.5.
     if not kept.any():
         return Layout(np.zeros((0, 3, 2)), panels), float(panels.mean())
     back = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])

@@ -12,7 +12,7 @@ SPOT, PATCHWORK, THIRD = "hot spot", "patchwork", "warm substring"
 MODULE, STRING, TABLE = "warm module", "warm string", "warm table"
 PATTERNS = (SPOT, PATCHWORK, THIRD, MODULE, STRING, TABLE)
 VISIBLE_CAUSES = {class_key(name) for name in ("Shadowing", "Soiling", "Vegetation")}
-MARKED = 3.0
+MARKED = 1.6
 """A visible mark is this many times as strong as what the module's neighbours show."""
 NEIGHBOURS = 8
 
