@@ -53,6 +53,10 @@ def _tables(section: Section, width: int) -> Iterator[Table]:
 
     labels = list(range(section.labels))
     blocks = [labels.copy()]
+    is_wide = needed(list(range(len(header)))) > width and needed(labels) > width / 2
+    if is_wide and 1 < len(labels) < len(header) and len({row[0] for row in rows}) == len(rows):
+        labels = [0]  # The settings stand once, and the names alone lead the results.
+        blocks.append([0])
     for index in range(section.labels, len(header)):
         if blocks[-1] != labels and needed([*blocks[-1], index]) > width:
             blocks.append(labels.copy())
@@ -66,7 +70,7 @@ def _tables(section: Section, width: int) -> Iterator[Table]:
             show_edge=False,
         )
         for i in block:
-            table.add_column(Text(header[i]), justify="left" if i in labels else "right")
+            table.add_column(Text(header[i]), justify="left" if i < section.labels else "right")
         for index, row in enumerate(rows):
             table.add_row(*(Text(row[i], "bold" * (index in section.best)) for i in block))
         yield table
