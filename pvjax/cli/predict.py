@@ -88,11 +88,12 @@ def _inputs(
 ) -> tuple[list["Input"], dict[str | None, float]]:
     """Each image once, and the time of each that is a frame of a video."""
     from pvjax.data.inputs import frames_of, inputs_of
-    from pvjax.pixels.video import is_video
+    from pvjax.pixels.raster import VIDEO_SUFFIXES
 
     inputs, times = [], dict[str | None, float]()
     for path in args.paths:
-        if not is_video(file := Path(path).expanduser()) or file.is_dir():
+        file = Path(path).expanduser()
+        if file.suffix.lower() not in VIDEO_SUFFIXES or file.is_dir():
             inputs += inputs_of(path)
         elif model.bands == 2 or model.preprocessing.temperatures:
             wanted = "pairs" if model.bands == 2 else "temperatures"

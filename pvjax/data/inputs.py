@@ -19,7 +19,6 @@ from pvjax.data.images import Encoding, Source, decode
 from pvjax.data.sources.listing import find_images
 from pvjax.data.sources.pairs import Marks, match_pairs
 from pvjax.errors import InputError
-from pvjax.pixels import video
 from pvjax.pixels.pictures import read_pixels
 
 MOST_THREADS = 4  # Each may hold a decoded photograph.
@@ -73,6 +72,7 @@ def inputs_of(images: Images) -> Iterator[Input]:
 
 def frames_of(path: Path, interval: float) -> list[tuple[Input, float]]:
     """A video's frames, `interval` seconds apart, each with its time. They are named `path#120`."""
+    from pvjax.pixels import video  # OpenCV is slow to import, and images do without.
 
     def frame(number: int) -> Input:
         return Input(f"{path}#{number}", lambda: decode(video.read_frame(path, number)))

@@ -22,6 +22,7 @@ from pvjax.field.pictures import is_mosaic
 from pvjax.field.progress import track
 from pvjax.pixels import stack, video
 from pvjax.pixels.pictures import read_pixels
+from pvjax.pixels.raster import VIDEO_SUFFIXES
 from pvjax.thermal.frame import Radiometry, Thermogram, from_picture, read_thermal
 from pvjax.thermal.tags import Tags, read_tags
 
@@ -191,7 +192,7 @@ def _recordings(paths: Sequence[Path]) -> list[Path]:
             found.append(path)
             continue
         inside = {image for image in find_images([path]) if not is_mosaic(image)}
-        endings = video.SUFFIXES + FOREIGN
+        endings = VIDEO_SUFFIXES + FOREIGN
         inside |= {path / name for name in walk(path) if name.lower().endswith(endings)}
         found += sorted(inside, key=lambda each: natural_key(each.as_posix()))
     return [path for path in dict.fromkeys(found) if path.suffix.lower() != ".srt"]

@@ -10,6 +10,7 @@ from pvjax.errors import InputError
 IMAGE_SUFFIXES = re.compile(
     r"\.(jpe?g|jpe|jfif|mpo|png|tiff?|bmp|webp|gif|p[bgpn]m|jp2|hei[cf]|hif|avif)$", re.IGNORECASE
 )
+VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts", ".m2ts")
 MAX_PIXELS = 150_000_000
 TOO_LARGE = (
     f"is over the limit of {MAX_PIXELS // 10**6} megapixels. Shrink it or cut it into tiles."

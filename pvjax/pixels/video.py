@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from pvjax.errors import InputError
+from pvjax.pixels.raster import VIDEO_SUFFIXES
 
-SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts", ".m2ts")
 HEADS = re.compile(
     rb"....(ftyp|moov|mdat|wide|free|skip)|RIFF....AVI |\x1a\x45\xdf\xa3|(....)?G.{187,191}G",
     re.DOTALL,
@@ -20,7 +20,7 @@ HEADS = re.compile(
 
 
 def is_video(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in VIDEO_SUFFIXES
 
 
 def describe(path: Path) -> tuple[tuple[int, int], float, int]:

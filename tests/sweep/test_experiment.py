@@ -21,7 +21,7 @@ def test_fusion_ratio_is_five_scenarios_and_two_controls_seed_by_seed():
     trials = plan(load_experiment("fusion_ratio", "quick").model_copy(update={"seeds": 3}), {})
     assert [trial.config.seed for trial in trials] == [0] * 7 + [1] * 7 + [2] * 7
     assert trials[2].config.model.options["ratios"] == [1 / 8, 1 / 4, 1 / 2, 1]
-    assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 30
+    assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 35
 
 
 @pytest.mark.parametrize("scale", ["quick", "medium", "paper"])

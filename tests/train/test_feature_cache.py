@@ -81,7 +81,9 @@ def test_a_foreign_image_is_other_however_probable_its_class(settings, tmp_path)
     learnt = task.dataset.images(task.splits.train[:8])
     assert model.ensemble.judge([[image] for image in learnt])[1].max() < 0.1
     white = np.full_like(learnt[0], 255)
-    [plain], [paper], [fitted] = (model.predict(white, other=x) for x in (None, "paper", "fitted"))
+    with pytest.warns(UserWarning, match="unlike every training image"):
+        rules = None, "paper", "fitted"
+        [plain], [paper], [fitted] = (model.predict(white, other=rule) for rule in rules)
     assert plain.label == paper.label != fitted.label == "other"
     assert "unlike every training image" in plain.warnings[0]
     assert not any(p.warnings for p in model.predict(learnt))

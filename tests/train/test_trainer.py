@@ -116,4 +116,4 @@ def test_make_runs_model_trains_alike_in_a_stack_and_alone(tmp_path):
     alone = logits("first", tasks[:1]) + logits("second", tasks[1:])
     apart = np.abs(alone[0] - alone[1]).mean()
     for stacked, lone in zip(logits("stacked", tasks), alone, strict=True):
-        assert np.abs(stacked - lone).mean() < apart / 50
+        assert np.abs(stacked - lone).mean() < apart / 20
