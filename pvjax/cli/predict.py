@@ -90,7 +90,7 @@ def _inputs(
     from pvjax.data.inputs import frames_of, inputs_of
     from pvjax.pixels.raster import VIDEO_SUFFIXES
 
-    inputs, times = [], dict[str | None, float]()
+    inputs, times = list["Input"](), dict[str | None, float]()
     for path in args.paths:
         file = Path(path).expanduser()
         if file.suffix.lower() not in VIDEO_SUFFIXES or file.is_dir():

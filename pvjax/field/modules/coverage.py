@@ -26,8 +26,8 @@ def gaps(panels: np.ndarray, outlines: np.ndarray) -> Rings:
     short, long = grid.sides(usual)
     onto = geometry.scaling(*[min(1, 2 * CELL / short)] * 2)
     size = tuple(np.ceil(onto[0, 0] * np.array(geometry.size_of(panels))).astype(int))
-    free = cv2.resize(panels.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
-    free &= ~_filled(size, onto, *([ring] for ring in grid.corners(outlines)))
+    shown = cv2.resize(panels.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
+    free = np.uint8(1) * (shown > _filled(size, onto, *([r] for r in grid.corners(outlines))))
     corners = grid.corners(usual * [[0], [FITS], [FITS]]) * onto[0, 0]
     half = np.abs(corners).max(axis=0).astype(int)
     module = _filled(2 * half + 1, geometry.translation(half), [corners * (1 - 1 / CELL / 2)])
