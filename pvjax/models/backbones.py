@@ -39,10 +39,8 @@ def borrowed(
     """
 
     def pyramid(images: jax.Array, train: bool, name: str) -> list[jax.Array]:
-        maps, levels = (
-            Features(CLASSIFIERS[classifier].module, last_stride, name=name)(images, train),
-            [],
-        )
+        features = Features(CLASSIFIERS[classifier].module, last_stride, name=name)
+        maps, levels = features(images, train), []
         for stride, width in zip(strides, widths, strict=True):
             size = math.ceil(images.shape[1] / stride), math.ceil(images.shape[2] / stride)
             x = min(reversed(maps), key=lambda x: abs(math.log(x.shape[1] / size[0])))

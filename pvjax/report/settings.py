@@ -69,13 +69,9 @@ def value_text(value: Hashable) -> str:
         return ", ".join(map(value_text, value)) or "none"
     if isinstance(value, float):
         return f"{float(f'{value:.3g}'):g}"
-    return (
-        str(value).lower()
-        if isinstance(value, bool)
-        else "default"
-        if value is None
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return "default" if value is None else str(value)
 
 
 def is_number(value: object) -> bool:

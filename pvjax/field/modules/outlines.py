@@ -20,6 +20,7 @@ WORKING_PIXELS = 1_400_000
 """No frame is enlarged beyond this."""
 ASPECTS = (1.15, 3.6)
 DOUBLED = 2.4
+"""An outline with a greater aspect than this may be of two modules."""
 LEAST_PATCH = 3
 RETRIES = tuple(itertools.product((2**-0.5, 1, 2**0.5), (1, 2)))
 """Factors on the zoom, and powers of the cores' probability: a square widens a faint seam."""
