@@ -118,11 +118,15 @@ def _at_first_maximum(axis: int | Axes, primals: tuple, tangents: tuple) -> tupl
 
 def resize(x: jax.Array, size: Pair) -> jax.Array:
     """Bilinear, between pixel centres, without antialiasing."""
-    if is_stock() or platform() != "gpu":
+    if is_stock() or platform() == "tpu" or x.shape[1:3] == size:
         return jax.image.resize(x, (len(x), *size, x.shape[3]), "bilinear", antialias=False)
-    down, across = (r[:, 1] for r in map(_shifted_resizes, x.shape[1:3], size))
+    return _resized(x, *(r[:, 1] for r in map(_shifted_resizes, x.shape[1:3], size)))
+
+
+@dispatched
+def _resized(x: jax.Array, down: np.ndarray, across: np.ndarray) -> jax.Array:
     rows = rearrange(_times_each(across, x), "n h x c -> n h (x c)")
-    return rearrange(_times_each(down, rows), "n y (x c) -> n y x c", x=size[1])
+    return rearrange(_times_each(down, rows), "n y (x c) -> n y x c", x=len(across))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -14,8 +14,10 @@ from pvjax.train.step import RUNTIME_KEYS
 
 SMALL_TRIAL_GB = 0.75
 MOST_WORKERS = 4
-MOST_FUSED, MOST_FUSED_ON_A_CPU = 8, 4
-"""Past 64 MB of scratch memory, a CPU's worker thread faults all of it in again at each step."""
+MOST_FUSED = 8
+TINY_TRIAL_GB = 0.03
+"""On a CPU, a larger trial gains from fusing only by its frozen layers. A stack also needs more
+scratch memory, and past 64 MB a worker thread faults all of it in again at each step."""
 
 Stack = list[Trial]
 
@@ -36,10 +38,11 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
     variants = {trial.name: trial for trial in chosen}
     run, platform = chosen[0].config.run, devices[0].platform
     with ops.traced_for(devices[0]):
-        small = {
-            name: len(chosen) > 1 and estimate(trial, plan)["memory_gb"] < SMALL_TRIAL_GB
+        sizes = {
+            name: estimate(trial, plan)["memory_gb"] if len(chosen) > 1 else math.inf
             for name, trial in variants.items()
         }
+    small = {name: size < SMALL_TRIAL_GB for name, size in sizes.items()}
     sharing = {
         name: max(batch_splits(trial.config.train.rows, devices))
         for name, trial in variants.items()
@@ -62,21 +65,27 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         family.setdefault(trial.config.seed, []).append(trial)
 
     stacks: list[Stack] = []
-    fused = MOST_FUSED_ON_A_CPU if platform == "cpu" else MOST_FUSED
     for by_seed in families.values():
         name, rest = next(iter(by_seed.values()))[0].name, list[Trial]()
         alone = small[name] and platform != "cpu"
         across = max(1, len(parts[0]) // (1 if alone else sharing[name]))
         each = math.ceil(len(chosen) / len(parts))  # In equal stacks, so that none ends alone.
-        most = math.ceil(each / math.ceil(each / (fused * across)))
+        most = math.ceil(each / math.ceil(each / (MOST_FUSED * across)))
+        gains = platform != "cpu" or sizes[name] < TINY_TRIAL_GB or variants[name].config.model.freeze
         for trials in by_seed.values():
-            if small[name] and len(trials) > across and not run.stack:
+            if small[name] and gains and len(trials) > across and not run.stack:
                 stacks += _cut(trials, math.ceil(len(trials) / math.ceil(len(trials) / most)))
             else:
                 rest += trials
         stacks += _cut(rest, run.stack or across)
     places = {trial.dir: place for place, trial in enumerate(chosen)}
-    return Schedule(parts, sorted(stacks, key=lambda stack: places[stack[0].dir]))
+    stacks.sort(key=lambda stack: places[stack[0].dir])
+    # Workers begin with different programs, or all would wait for one compilation.
+    firsts: dict[tuple, Stack] = {}
+    for stack in stacks:
+        firsts.setdefault(keys[stack[0].name], stack)
+    opening = list(firsts.values())[: len(parts)]
+    return Schedule(parts, sorted(stacks, key=lambda stack: not any(stack is s for s in opening)))
 
 
 def _cut(trials: list[Trial], height: int) -> list[Stack]:

@@ -6,8 +6,7 @@ slow. So the function's trace is cut into phases, and each phase runs in the way
     once       what follows from the batch and from equal inputs: augmentation, norms, masks
     together   products of such an array with each trial's weights, as one wide product
     in turn    the rest of the network, forward and backward
-    together   the wide products that give those weights' gradients
-    in turn    what follows from them: the optimizer
+    together   the wide products that give those weights' gradients, and the optimizer
 """
 
 import functools
@@ -25,6 +24,7 @@ from pvjax.train.dataflow import arrays, downstream, upstream
 
 Equations = list[core.JaxprEqn]
 PRODUCTS = ("dot_general", "conv_general_dilated")
+IN_TURN = 2
 
 
 def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
@@ -57,7 +57,7 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
         names = jaxpr.debug_info.with_unknown_names()
         part = core.Jaxpr([*shared], [*mapped], results, equations, debug_info=names)
         run = functools.partial(jax.core.eval_jaxpr, part, [*shared.values()])
-        if results and number in (2, 4):
+        if results and number == IN_TURN:
             values |= _in_turn(run, mapped, {var: replaces.get(var) for var in results}, count)
         elif results:
             values |= zip(
@@ -109,13 +109,23 @@ def _phases(jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var]) -> l
     # A product waits for the end only if nothing that follows from it reads the batch again.
     awaited = upstream(each, _read(readers)) | before
     last = {var for e in wide if awaited.isdisjoint(e.outvars) for var in e.outvars}
-    found = {1: before, 3: last, 4: downstream(each, last)}
+    moments = (var for var in jaxpr.invars if var in own and var not in awaited)
+    after = downstream(each, [*last, *moments])
 
-    phases: list[Equations] = [[e for e in live if own.isdisjoint(_read([e]))], [], [], [], []]
-    for equation in each:
-        numbers = (n for n, members in found.items() if not members.isdisjoint(equation.outvars))
-        phases[next(numbers, 2)].append(equation)
-    return phases
+    phases: list[Equations] = [[e for e in live if own.isdisjoint(_read([e]))], [], [], []]
+    read_in_turn: set[core.Var] = set()
+    for equation in reversed(each):
+        made, read = equation.outvars, _read([equation])
+        # The optimizer also takes what only scales a gradient, so that each is stacked once.
+        scales = sum(_size(var) - 1 for var in read) < _size(made[0]) and not _multiplies(equation)
+        if not before.isdisjoint(made):
+            phases[1].append(equation)
+        elif not after.isdisjoint(made) or (scales and read_in_turn.isdisjoint(made)):
+            phases[3].append(equation)
+        else:
+            phases[IN_TURN].append(equation)
+            read_in_turn.update(read)
+    return [phases[0], *(equations[::-1] for equations in phases[1:])]
 
 
 def _multiplies(equation: core.JaxprEqn) -> bool:

@@ -106,7 +106,9 @@ def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.Gradient
 
     def update(gradients: Any, state: Any, params: Any = None) -> tuple[Params, optax.OptState]:
         updates: Any
+        unread = {path: state.nu[path] for path in gradients if path in hidden}
         updates, state = adam.update(gradients, state)
+        state = state._replace(nu=state.nu | unread)  # So Muon's kernels cost no second moment.
         ahead = {
             p: beta * state.mu[p] + (1 - beta) * g for p, g in gradients.items() if p in hidden
         }

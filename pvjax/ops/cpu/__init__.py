@@ -10,3 +10,4 @@ from pvjax.ops.cpu.pool import avg_pool as avg_pool
 from pvjax.ops.cpu.pool import max_pool as max_pool
 from pvjax.ops.cpu.pool import maximum as maximum
 from pvjax.ops.cpu.resizing import enlarged_conv as enlarged_conv
+from pvjax.ops.cpu.resizing import resized as resized

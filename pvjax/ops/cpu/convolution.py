@@ -13,7 +13,7 @@ from jax import lax
 from pvjax.ops.cpu.depthwise import depthwise
 from pvjax.ops.cpu.fourier import fourier
 from pvjax.ops.cpu.linear import matmul, transposed_product
-from pvjax.ops.cpu.loops import unfused
+from pvjax.ops.cpu.loops import moved, unfused
 from pvjax.ops.cpu.windows import Padding, Pair, Windows
 from pvjax.ops.cpu.winograd import cheapest_tile, winograd
 
@@ -46,6 +46,8 @@ def conv(
         return matmul(_subsampled(x, windows), kernel[0, 0])
     if windows.shape == windows.strides:
         return _blockwise(x, kernel, windows)
+    if _overlaps_little(windows):
+        return _general(x, kernel, windows)
     if features == 1:
         return _to_one_channel(x, kernel, windows)
     return _widened(_general, x, kernel, windows)
@@ -86,7 +88,9 @@ def _blockwise(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
     """Windows that tile the map, 1×1 among them, need a reshape and one matrix product."""
     (a, b), (rows, columns) = windows.shape, windows.grid
     x = jnp.pad(x, ((0, 0), *windows.padding, (0, 0)))[:, : rows * a, : columns * b]
-    x = rearrange(x, "n (y a) (x b) c -> n y x (a b c)", a=a, b=b)
+    if a * b > 1:
+        x = rearrange(x, "n (y a) (x b) c -> n y a x (b c)", a=a, b=b)
+        x = moved(lambda x: x.swapaxes(2, 3), x).reshape(len(x), rows, columns, -1)
     return matmul(x, kernel.reshape(-1, kernel.shape[3]))
 
 
@@ -129,10 +133,16 @@ def _widened(convolve: Callable, x: jax.Array, kernel: jax.Array, windows: Windo
     return convolve(x, band, wide).reshape(len(x), rows, -1, kernel.shape[3])[:, :, :columns]
 
 
+def _overlaps_little(windows: Windows) -> bool:
+    """As in a stem of stride 4, whose patches are few enough to be worth copying."""
+    return min(windows.strides) >= 4
+
+
 def _prefers_patches(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
     """The native forward pass is fast, except with short window rows or few windows."""
     short_rows = windows.shape[1] * x.shape[3] < 12
-    return short_rows or len(x) * math.prod(windows.grid) <= 4 * kernel.shape[3]
+    few = len(x) * math.prod(windows.grid) <= 4 * kernel.shape[3]
+    return short_rows or few or _overlaps_little(windows)
 
 
 def _product(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:

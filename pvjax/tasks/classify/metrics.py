@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import log_softmax
-from sklearn import metrics
 
 from pvjax.tasks.group_sums import SampleSums
 from pvjax.tasks.scores import Scores
@@ -23,13 +22,13 @@ def score_logits(logits: np.ndarray, labels: np.ndarray, classes: tuple[str, ...
     """
     log_p = log_softmax(logits.astype(np.float64), axis=1)
     ranked = np.argsort(-log_p, axis=1, kind="stable")
-    predicted, every = ranked[:, 0], np.arange(len(classes))
+    predicted = ranked[:, 0]
     confusion = np.zeros((len(classes), len(classes)), int)
     np.add.at(confusion, (labels, predicted), 1)
-    by_class = metrics.precision_recall_fscore_support(
-        labels, predicted, labels=every, average=None, zero_division=0
-    )
-    seen = confusion.sum(0) + confusion.sum(1) > 0
+    # Not by scikit-learn: the jackknife scores a trial many times, and its checks cost the most.
+    hits, claimed, support = confusion.diagonal(), confusion.sum(0), confusion.sum(1)
+    totals = claimed, support, (claimed + support) / 2
+    by_class, seen = [*(hits / np.maximum(n, 0.5) for n in totals), support], claimed + support > 0
     precision, recall, f1 = (figure[seen].mean() for figure in by_class[:3])
     metric_sums = class_sums(labels, predicted, len(classes))
     metric_sums["top3"] = SampleSums.of_mean(in_top3 := (ranked[:, :3] == labels[:, None]).any(1))
