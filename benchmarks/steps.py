@@ -75,9 +75,9 @@ def inputs(name: str) -> tuple[Step, dict, dict]:
     return Step(model, objective, train), variables | {"knobs": knobs(model.module)}, batch
 
 
-def piece_size(images: np.ndarray) -> int:
+def piece_size(variables: dict, images: np.ndarray) -> int:
     count, height, width, _ = images.shape
-    return min(count // math.gcd(runtime.cores(), count), batch_size_for(height * width))
+    return min(count // math.gcd(runtime.cores(), count), batch_size_for(variables, height * width))
 
 
 def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
@@ -88,7 +88,7 @@ def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
     state = jax.device_put(pure.start(variables))
     weights = jax.device_put(variables)
     update = ops.as_step(jax.jit(partial(traced, pure), donate_argnums=0))
-    parts = np.split(batch["image"], len(batch["image"]) // piece_size(batch["image"]))
+    parts = np.split(batch["image"], len(batch["image"]) // piece_size(variables, batch["image"]))
     predict = cache(lambda: ops.for_inference(partial(traced, pure.predict), weights, parts[0]))
     pool = ThreadPoolExecutor(runtime.cores())
 
@@ -136,7 +136,7 @@ def torch_side(
             model.eval()
         with torch.no_grad():
             ours = images.tensor_split(parts)[part]
-            pieces = ours.split(piece_size(batch["image"])) if parts > 1 else [ours]
+            pieces = ours.split(piece_size(variables, batch["image"])) if parts > 1 else [ours]
             return torch.cat([network((x / 255 - 0.5) / 0.25) for x in pieces]).numpy()
 
     return step, infer

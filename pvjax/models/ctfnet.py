@@ -43,7 +43,7 @@ class LinearGuide(nn.Module):
         _, height, width, channels = like.shape
         norm = nn.BatchNorm(not train, momentum=0.9, use_scale=False, use_bias=False, name="norm")
         tokens = norm(tokens.reshape(-1, tokens.shape[-1])).reshape(tokens.shape).astype(like.dtype)
-        tokens = nn.Dropout(self.rate, broadcast_dims=(1, 2), deterministic=not train)(tokens)
+        tokens *= nn.Dropout(self.rate, deterministic=not train)(jnp.ones_like(tokens[:, :1, :1]))
         if height * width < tokens.shape[1] * tokens.shape[2]:  # The order changes only the cost.
             tokens = ops.resize(tokens, (height, width))
         guide = Dense(channels, kernel_init=nn.initializers.zeros, name="project")(tokens)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from einops import rearrange
 from jax import lax
+from jax.typing import DTypeLike
 
 from pvjax.ops.cpu.windows import Axes, Padding, Pair
 from pvjax.ops.dispatch import dispatched, is_stock, platform
@@ -26,6 +27,11 @@ def conv(
 @dispatched
 def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
     return x @ weights
+
+
+@dispatched
+def cast(x: jax.Array, dtype: DTypeLike) -> jax.Array:
+    return x.astype(dtype)
 
 
 @dispatched

@@ -71,7 +71,9 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         across = max(1, len(parts[0]) // (1 if alone else sharing[name]))
         each = math.ceil(len(chosen) / len(parts))  # In equal stacks, so that none ends alone.
         most = math.ceil(each / math.ceil(each / (MOST_FUSED * across)))
-        gains = platform != "cpu" or sizes[name] < TINY_TRIAL_GB or variants[name].config.model.freeze
+        gains = (
+            platform != "cpu" or sizes[name] < TINY_TRIAL_GB or variants[name].config.model.freeze
+        )
         for trials in by_seed.values():
             if small[name] and gains and len(trials) > across and not run.stack:
                 stacks += _cut(trials, math.ceil(len(trials) / math.ceil(len(trials) / most)))

@@ -1,5 +1,6 @@
 """Optimizers and learning rates. Gradients and parameters are flat dicts, by path."""
 
+import functools
 import inspect
 import math
 from collections.abc import Mapping
@@ -64,10 +65,16 @@ def check_optimizer(config: TrainConfig) -> None:
 
 def starting_state(config: TrainConfig, params: Params) -> optax.OptState:
     """On the host. Our own optimizers start from zeros, which need nothing compiled."""
-    init = optimizer(config, {}).init
     if config.optimizer not in OPTIMIZERS:
-        return jax.device_get(jax.jit(init)(params))
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(init, params))
+        return jax.device_get(jax.jit(optimizer(config, {}).init)(params))
+    shapes = _own_init(config.optimizer).eval_shape(params)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+@functools.cache
+def _own_init(name: str) -> jax.stages.Wrapped:
+    """No setting changes the shapes of its state, so a sweep traces it once."""
+    return jax.jit(optimizer(TrainConfig(optimizer=name), {}).init)
 
 
 def _from_factory(config: TrainConfig) -> optax.GradientTransformation:

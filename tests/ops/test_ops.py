@@ -102,6 +102,16 @@ def test_any_geometry_matches_lax(size, window, strides, padding, depthwise):
     check_conv((2, *size, 3), window, 3, strides, pads, 3 if depthwise else 1)
 
 
+@pytest.mark.parametrize(("source", "target"), [((4, 3), (9, 14)), ((6, 7), (3, 10))])
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_resize_matches_jax(source, target, platform):
+    def reference(x):
+        return jax.image.resize(x, (2, *target, 5), "bilinear", antialias=False)
+
+    with ops.traced_for(platform):
+        assert_same_function(lambda x: ops.resize(x, target), reference, normal(2, *source, 5))
+
+
 @pytest.mark.parametrize(
     ("source", "target"),
     [((4, 4), (16, 16)), ((5, 3), (10, 7)), ((5, 3), (3, 2)), ((1, 1), (2, 2))],

@@ -46,6 +46,21 @@ def test_shared_work_is_done_once_and_its_products_are_wide():
     assert [size for name, size in outside if name == "dot_general"] == [3 * 32 * 4, 3 * 20 * 4]
 
 
+def test_the_optimizer_runs_once_for_the_stack():
+    def adagrad(trial, x):
+        weights, squares = trial
+        gradient = jax.grad(lambda w: jnp.sin(x @ w).sum())(weights)
+        squares += gradient**2
+        return [weights - gradient * jax.lax.rsqrt(squares), squares]
+
+    rng = np.random.default_rng(0)
+    x, trials = rng.random((8, 2), "f"), list(rng.random((2, 3, 2, 5), "f"))
+    ours = jax.jit(lambda trials, x: fused(adagrad, trials, x, [False, False]))
+    np.testing.assert_allclose(ours(trials, x), jax.vmap(adagrad, (0, None))(trials, x), atol=1e-5)
+    outside = {e.primitive.name for e in ours.trace(trials, x).jaxpr.eqns}
+    assert {"rsqrt", "integer_pow"} <= outside and "cos" not in outside
+
+
 def test_a_leaf_that_trials_update_apart_is_not_shared_and_prints_are_kept():
     def drift(trial, x):
         return [trial[0] + trial[1] * x, trial[1]]
@@ -101,5 +116,16 @@ def test_small_trials_of_one_seed_and_fold_are_stacked_evenly(tiny):
     experiment = {"extends": tiny, "grid": grid, "seeds": 2, "data.folds": 2, "run.workers": 2}
     trials = plan(load_experiment(experiment, "quick"), {})
     stacks = schedule(trials, trials, tuple(jax.devices())).stacks
-    assert [len(stack) for stack in stacks] == [3] * 8
+    assert [len(stack) for stack in stacks] == [6] * 4
     assert all(len({trial.place[1:] for trial in stack}) == 1 for stack in stacks)
+
+
+def test_a_cpu_fuses_a_larger_model_only_if_it_has_frozen_layers():
+    def heights(changes):
+        trials = plan(load_experiment("fusion_ratio", "quick"), {"run.workers": 2} | changes)
+        stacks = schedule(trials, trials, tuple(jax.devices())).stacks
+        assert stacks[1][0].name == "no_cnn", "the second worker begins with the other program"
+        return [len(stack) for stack in stacks]
+
+    assert heights({}) == [1] * 7
+    assert heights({"model.freeze": ["embedding"]}) == [3, 1, 3]

@@ -34,6 +34,10 @@ def moved(move: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     return both(x)
 
 
+def cast(x: jax.Array, dtype: Any) -> jax.Array:
+    return unfused(lambda x: x.astype(dtype), x)
+
+
 def added(terms: Iterable[jax.Array]) -> jax.Array:
     """As `sum`, with no zero to start from."""
     return functools.reduce(operator.add, terms)

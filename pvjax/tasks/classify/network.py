@@ -25,6 +25,8 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
 }
 CPU_BATCH, ACCELERATOR_BATCH = (1 << 17, 32), (1 << 22, 1024)
 """The most pixels and the most views in one call. A CPU is fastest while the maps fit its cache."""
+HEAVY_CPU_BATCH, MANY_WEIGHTS = (1 << 18, 32), 1 << 23
+"""Each call reads all the weights, so a large network gains from more images at a time."""
 LARGEST_BATCH = 256
 
 _compiling = threading.Lock()
@@ -49,9 +51,11 @@ def _with_token(module: nn.Module, flips: str, variables: Variables, images: jax
     return logits, tokens[-1][:: len(FLIPS[flips])]
 
 
-def batch_size_for(pixels: int, views: int = 1) -> int:
+def batch_size_for(variables: Variables, pixels: int, views: int = 1) -> int:
     """The images of this many pixels that one call takes: a power of two, from 2 up."""
-    most_pixels, most = ops.by_platform(cpu=CPU_BATCH, accelerator=ACCELERATOR_BATCH)
+    heavy = sum(x.size for x in jax.tree.leaves(variables)) > MANY_WEIGHTS
+    on_a_cpu = HEAVY_CPU_BATCH if heavy else CPU_BATCH
+    most_pixels, most = ops.by_platform(cpu=on_a_cpu, accelerator=ACCELERATOR_BATCH)
     images = min(most_pixels // pixels, most) // views
     return min(LARGEST_BATCH, 2 ** (max(2, images).bit_length() - 1))
 
@@ -70,7 +74,7 @@ class Network:
         if member.segmenter:
             self.segmenter = MaskNetwork(SavedModel(member.segmenter, [variables["segmenter"]]))
         pixels = member.preprocessing.height * member.preprocessing.width
-        self.batch_size = batch_size_for(pixels, len(FLIPS[member.flips]))
+        self.batch_size = batch_size_for(own, pixels, len(FLIPS[member.flips]))
         self._programs: dict[int, Callable] = {}
 
     def fit(self, picture: np.ndarray) -> np.ndarray:

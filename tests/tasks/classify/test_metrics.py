@@ -13,7 +13,7 @@ from pvjax.tasks.classify.objective import ClassObjective
 def test_figures_match_scikit_learn(seed, classes, images):
     rng, every = np.random.default_rng(seed), np.arange(classes)
     logits, labels = rng.normal(size=(images, classes)), rng.integers(0, classes, images)
-    figures, _, confusion, *_ = score_logits(logits, labels, tuple(map(str, every)))
+    figures, per_class, confusion, *_ = score_logits(logits, labels, tuple(map(str, every)))
     predicted = logits.argmax(1)
     assert figures["top1"] == pytest.approx(metrics.accuracy_score(labels, predicted))
     assert figures["top3"] == metrics.top_k_accuracy_score(labels, logits, k=3, labels=every)
@@ -22,6 +22,12 @@ def test_figures_match_scikit_learn(seed, classes, images):
     )
     assert figures["nll"] == pytest.approx(
         metrics.log_loss(labels, softmax(logits, 1), labels=every)
+    )
+    expected = metrics.precision_recall_fscore_support(
+        labels, predicted, labels=every, zero_division=0
+    )
+    np.testing.assert_allclose(
+        [[*row.values()] for row in per_class.values()], np.transpose(expected)
     )
     assert np.trace(confusion) == (labels == predicted).sum()
     assert np.sum(confusion, axis=1).tolist() == np.bincount(labels, minlength=classes).tolist()
