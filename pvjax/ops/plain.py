@@ -30,7 +30,7 @@ def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 @dispatched
-def cast(x: jax.Array, dtype: DTypeLike) -> jax.Array:
+def astype(x: jax.Array, dtype: DTypeLike) -> jax.Array:
     return x.astype(dtype)
 
 

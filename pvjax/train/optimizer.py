@@ -72,7 +72,7 @@ def starting_state(config: TrainConfig, params: Params) -> optax.OptState:
 
 
 @functools.cache
-def _own_init(name: str) -> jax.stages.Wrapped:
+def _own_init(name: str) -> Any:
     """No setting changes the shapes of its state, so a sweep traces it once."""
     return jax.jit(optimizer(TrainConfig(optimizer=name), {}).init)
 

@@ -4,7 +4,7 @@ from pvjax.ops.cpu.activations import gelu as gelu
 from pvjax.ops.cpu.activations import swish as swish
 from pvjax.ops.cpu.convolution import conv as conv
 from pvjax.ops.cpu.linear import matmul as matmul
-from pvjax.ops.cpu.loops import cast as cast
+from pvjax.ops.cpu.loops import astype as astype
 from pvjax.ops.cpu.norm import normalise as normalise
 from pvjax.ops.cpu.polar import orthogonalise as orthogonalise
 from pvjax.ops.cpu.pool import avg_pool as avg_pool

@@ -34,7 +34,7 @@ def moved(move: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
     return both(x)
 
 
-def cast(x: jax.Array, dtype: Any) -> jax.Array:
+def astype(x: jax.Array, dtype: Any) -> jax.Array:
     return unfused(lambda x: x.astype(dtype), x)
 
 

@@ -91,7 +91,7 @@ class Trunk:
 
         def take(shape: Shape, kept: bool, dtype: Any = dtype) -> jax.Array:
             if kept:
-                return ops.cast(next(pieces), dtype).reshape(-1, *shape)
+                return ops.astype(next(pieces), dtype).reshape(-1, *shape)
             return jnp.full((len(rows), *shape), jnp.nan, dtype)
 
         answers = {

@@ -24,7 +24,7 @@ def run(data, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("runs") / "run"
     settings = [f"model.options.{key}={value}" for key, value in OPTIONS.items()]
     settings += ["train.batch_size=16", "train.epochs=100", "train.eval_every=100"]
-    settings += ["train.optimizer=adamw", "train.learning_rate=0.02", "augment.window=56"]
+    settings += ["train.optimizer=adamw", "train.learning_rate=0.01", "augment.window=56"]
     command = ["train", "--model", "mfnet_small", "--data", data, "--workdir", workdir]
     assert main([*map(str, command), "--set", *settings]) == 0
     return workdir
