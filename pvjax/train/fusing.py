@@ -48,7 +48,7 @@ def fused(function: Callable, stacked: Any, batch: Any, equal: Any) -> Any:
     values |= zip(data, jax.tree.leaves(batch), strict=True)
     for var, leaf in zip(inputs, jax.tree.leaves(stacked), strict=True):
         values[var] = leaf if var in own else leaf[0]
-    phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data))
+    phases = _phases(jaxpr, own, downstream(jaxpr.eqns, data), {*replaces.values()})
     for number, equations in enumerate(phases):
         later = {*arrays(jaxpr.outvars), *(var for p in phases[number + 1 :] for var in _read(p))}
         results = [var for equation in equations for var in equation.outvars if var in later]
@@ -93,8 +93,10 @@ def _in_turn(run: Callable, inputs: dict, results: dict, count: int) -> dict:
     )
 
 
-def _phases(jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var]) -> list[Equations]:
-    """`own` holds the arrays that differ between trials."""
+def _phases(
+    jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var], state: set[core.Var]
+) -> list[Equations]:
+    """`own` holds the arrays that differ between trials, and `state` the inputs that it updates."""
     needed, common = upstream(jaxpr.eqns, jaxpr.outvars), of_batch - own
     live = [e for e in jaxpr.eqns if not needed.isdisjoint(e.outvars)]
     each = [e for e in live if not own.isdisjoint(_read([e]))]
@@ -109,8 +111,7 @@ def _phases(jaxpr: core.Jaxpr, own: set[core.Var], of_batch: set[core.Var]) -> l
     # A product waits for the end only if nothing that follows from it reads the batch again.
     awaited = upstream(each, _read(readers)) | before
     last = {var for e in wide if awaited.isdisjoint(e.outvars) for var in e.outvars}
-    moments = (var for var in jaxpr.invars if var in own and var not in awaited)
-    after = downstream(each, [*last, *moments])
+    after = downstream(each, last | (own & state) - awaited)  # The latter: the optimizer's state.
 
     phases: list[Equations] = [[e for e in live if own.isdisjoint(_read([e]))], [], [], []]
     read_in_turn: set[core.Var] = set()

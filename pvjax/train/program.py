@@ -100,6 +100,8 @@ class Program:
         self._example = {name: (x.shape[1:], x.dtype) for name, x in batch.items()}
         ordered = deterministic and partitioner.device.platform == "gpu"
         self.options = {"xla_gpu_deterministic_ops": True} if ordered else {}
+        with ops.traced_for(partitioner.device):
+            self.options |= ops.options_for_a_stack() if partitioner.turns > 1 else {}
 
     @classmethod
     def of(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
@@ -183,13 +185,11 @@ class Program:
         batches = {k: _struct(leading, *x, partitioner.per_step) for k, x in example.items()}
         scalars = _struct((slots, feeding.steps), (), np.float32, partitioner.replicated)
         names = ("learning_rate", "weight_decay", *self.pure.objective.hyperparameters())
-        with ops.traced_for(partitioner.device):
-            lean = ops.options_for_a_stack() if partitioner.turns > 1 else {}
         step = jax.jit(
             self._steps,
             out_shardings=(jax.tree.map(lambda x: x.sharding, state), partitioner.per_trial),
             donate_argnums=0,
-            compiler_options=self.options | lean,
+            compiler_options=self.options,
         )
         return step.lower(state, batches, dict.fromkeys(names, scalars), np.int32(1), table)
 

@@ -61,6 +61,15 @@ def test_the_optimizer_runs_once_for_the_stack():
     assert {"rsqrt", "integer_pow"} <= outside and "cos" not in outside
 
 
+def test_prediction_takes_turns_after_its_wide_product():
+    def predict(weights, x):
+        return jnp.sin(x @ weights[0]) @ weights[1]
+
+    x, weights = np.ones((32, 20), "f"), [np.ones((3, 20, 4), "f"), np.ones((3, 4, 2), "f")]
+    traced = jax.make_jaxpr(lambda weights, x: fused(predict, weights, x, [False, False]))
+    assert [e.primitive.name for e in traced(weights, x).eqns].count("dot_general") == 1
+
+
 def test_a_leaf_that_trials_update_apart_is_not_shared_and_prints_are_kept():
     def drift(trial, x):
         return [trial[0] + trial[1] * x, trial[1]]
