@@ -7,6 +7,7 @@ theme:
   name: material
   font: false # It would be fetched from another host.
   features: [navigation.sections]
+extra_css: [tables.css]
 markdown_extensions: [pymdownx.superfences, tables]
 plugins:
   - mkdocstrings:

@@ -11,9 +11,11 @@ from pvjax.weights.model_file import SavedModel, read_model
 def load(model: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Any:
     """A trial's folder, an exported model or a bundled one by name. Several make an ensemble.
 
-    >>> model = pvjax.load("thermal")
-    >>> for prediction in model.predict("crops/"):
-    ...     print(prediction.path, prediction.label)
+    ```python
+    model = pvjax.load("thermal")
+    for prediction in model.predict("crops/"):
+        print(prediction.path, prediction.label)
+    ```
     """
     names = [os.fspath(name) for name in (model, *more)]
     models = [read_model(name) for name in names]
