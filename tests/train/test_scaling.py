@@ -42,7 +42,7 @@ def test_collectives_are_counted_by_what_they_return():
     [("gpu", True, True), ("gpu", False, False), ("tpu", True, False)],
 )
 def test_a_gpu_is_asked_for_repeatable_sums_only_on_request(platform, deterministic, asked):
-    partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform))
+    partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform), turns=1)
     options = Program(None, {}, partitioner, deterministic=deterministic).options
     assert bool(options) == asked
     assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name it does not know.
