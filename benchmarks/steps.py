@@ -20,7 +20,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax import ops, runtime
 from pvjax.data.augment import AugmentConfig
-from pvjax.models.build import build, knobs
+from pvjax.models.build import build, runtime_hyperparameters
 from pvjax.ops.cpu import process
 from pvjax.tasks.classify.network import batch_size_for
 from pvjax.tasks.classify.objective import ClassObjective
@@ -72,7 +72,11 @@ def inputs(name: str) -> tuple[Step, dict, dict]:
         "label": rng.integers(0, CLASSES, size, np.int32),
         "weight": np.ones(size, np.float32),
     }
-    return Step(model, objective, train), variables | {"knobs": knobs(model.module)}, batch
+    return (
+        Step(model, objective, train),
+        variables | {"knobs": runtime_hyperparameters(model.module)},
+        batch,
+    )
 
 
 def piece_size(variables: dict, images: np.ndarray) -> int:

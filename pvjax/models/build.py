@@ -101,11 +101,13 @@ def import_path(module: nn.Module) -> str | None:
     return path if by_default and not path.startswith("pvjax.") else None
 
 
-def knobs(module: nn.Module) -> dict[str, np.ndarray]:
+def runtime_hyperparameters(module: nn.Module) -> dict[str, np.ndarray]:
     """The fields that a module reads from its `knobs` collection at run time."""
     return {name: np.array(getattr(module, name), "f") for name in getattr(module, "knobs", ())}
 
 
 def static_part(module: nn.Module) -> nn.Module:
     """The same for all modules that differ in their knobs alone, so they share compiled code."""
-    return module.clone(**{name: getattr(type(module), name) for name in knobs(module)})
+    return module.clone(
+        **{name: getattr(type(module), name) for name in runtime_hyperparameters(module)}
+    )

@@ -16,7 +16,7 @@ from pvjax import console
 from pvjax.config import plugins
 from pvjax.config.schema import flatten
 from pvjax.errors import InputError
-from pvjax.models.build import knobs
+from pvjax.models.build import runtime_hyperparameters
 from pvjax.sweep.experiment import Settings
 from pvjax.sweep.manifest import DATA, as_key, deciding
 from pvjax.sweep.plan import Trial
@@ -103,7 +103,7 @@ def _inputs(task: Task, file_digest: Any, reads_knobs: bool) -> dict[str, str]:
         DATA: task.dataset.fingerprint,
         "the data's split": digest(*(x.tolist() for x in (splits.train, splits.val, splits.test))),
     }
-    for name, values in knobs(task.module).items() if reads_knobs else ():
+    for name, values in runtime_hyperparameters(task.module).items() if reads_knobs else ():
         inputs[f"model.options.{name}"] = str([float(f"{x:.7g}") for x in values.ravel()])
     files = {f"model.pretrained ({name})": source_files(name) for name in config.model.pretrained}
     for key, name in config.earlier_models.items():

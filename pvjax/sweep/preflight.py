@@ -44,7 +44,7 @@ def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
         check_source(source)
     for model in config.earlier_models.values():
         sibling(trials, trial, model) if model.startswith("@") else locate(model)
-    if config.train.rows == 1:
+    if config.train.microbatch_size == 1:
         _check_batch_norms(module, shape)
     if config.model.freeze:
         _check_freeze(config.model.freeze, module, shape)
@@ -115,7 +115,7 @@ def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
     state = 4 * copies * params / (sharing if trial.config.run.shard_state else 1)
     state += 4 * (cost(module, shape).params - params)  # A cached trunk is held once, and whole.
     width = 2 if train.activation_dtype == "bfloat16" else 4
-    return state + width * activations * train.rows / sharing
+    return state + width * activations * train.microbatch_size / sharing
 
 
 @functools.cache

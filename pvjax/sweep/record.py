@@ -27,7 +27,7 @@ from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.leaks import record_of
 from pvjax.tasks.network import Variables
 from pvjax.tasks.registry import BUILT_IN, task_class
-from pvjax.tasks.task import Part, Task
+from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints
 from pvjax.train.feature_cache.task import as_trained
 from pvjax.train.step import Step
@@ -39,7 +39,7 @@ PREDICTIONS = "predictions.npz"
 TRACEBACK = "traceback.txt"
 LOGGED_ROWS = 50
 """Of the steps' log, in a result. TensorBoard's files hold all."""
-PARTS: tuple[Part, Part] = ("val", "test")
+PARTS: tuple[SplitName, SplitName] = ("val", "test")
 
 
 @functools.cache
@@ -181,7 +181,7 @@ def _finish(
     trial: Trial,
     task: Task,
     model: SavedModel,
-    predictions: dict[Part, Any],
+    predictions: dict[SplitName, Any],
     **fields: Any,
 ) -> None:
     """The result comes last: once it is there, so is everything else."""

@@ -44,7 +44,7 @@ def schedule(chosen: list[Trial], plan: list[Trial], devices: Devices) -> Schedu
         }
     small = {name: size < SMALL_TRIAL_GB for name, size in sizes.items()}
     sharing = {
-        name: max(batch_splits(trial.config.train.rows, devices))
+        name: max(batch_splits(trial.config.train.microbatch_size, devices))
         for name, trial in variants.items()
     }
     if platform == "cpu" and len(devices) == 1:

@@ -70,7 +70,7 @@ class TrainConfig(Section):
         return self
 
     @property
-    def rows(self) -> int:
+    def microbatch_size(self) -> int:
         """The images in one pass through the network."""
         return self.batch_size // self.accumulate
 
@@ -90,6 +90,9 @@ class RunConfig(Section):
     shard_state: bool = Field(False, description="split parameters and optimizer over devices")
     remat: bool = Field(False, description="compute activations again instead of keeping them")
     stack: int | None = Field(None, ge=1, description="trials in one compiled step")
+    batching: Literal["auto", "vmap", "loop"] = Field(
+        "auto", description="how the trials of a stack are computed"
+    )
     steps_per_call: int | None = Field(None, ge=1, le=1000, description="from data on the device")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
     views_gb: float = Field(8, gt=0, description="the most disk for one trial's cached views")

@@ -12,7 +12,7 @@ from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Outline
 from pvjax.tasks.network import Batch
-from pvjax.tasks.task import Part, Shard, Task
+from pvjax.tasks.task import Shard, SplitName, Task
 from pvjax.weights.model_file import SavedModel
 
 
@@ -70,7 +70,7 @@ class SceneTask(Task):
         return windows.cut(image, shapes, image.shape[:2], self.config.augment, rng)
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
+        self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         data = model.description.data | {"modality": self.dataset.modality}
         return model.with_description(data=data), {}

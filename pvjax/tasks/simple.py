@@ -26,7 +26,7 @@ from pvjax.tasks.network import Batch, apply
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
 from pvjax.tasks.scores import Scores
-from pvjax.tasks.task import Part, Task
+from pvjax.tasks.task import SplitName, Task
 from pvjax.weights.model_file import SavedModel
 
 BATCH_SIZE = 16
@@ -78,7 +78,7 @@ class SimpleTask(Task):
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
         return {"target": self._targets[indices]}
 
-    def score(self, part: Part, predictions: np.ndarray) -> Scores:
+    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
         return self._scores(predictions, self._targets[getattr(self.splits, part)])
 
     @classmethod

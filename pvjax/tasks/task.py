@@ -18,7 +18,7 @@ from pvjax.data.dataset import Dataset, Outline
 from pvjax.data.sources.folders import PARTS
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
-from pvjax.models.build import build, knobs, static_part
+from pvjax.models.build import build, runtime_hyperparameters, static_part
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.leaks import refuse_leak
 from pvjax.tasks.network import Batch, Model, Variables
@@ -27,7 +27,7 @@ from pvjax.tasks.scores import Gallery, Scores
 from pvjax.weights.model_file import SavedModel, read_model
 from pvjax.weights.pretrained import LoadReport, load_matching, load_pretrained
 
-Part = Literal["val", "test"]
+SplitName = Literal["val", "test"]
 Shard = tuple[int, int]
 
 PIXELS_SAMPLED = 4_000_000
@@ -69,7 +69,7 @@ class Task(abc.ABC):
         """What the loss reads for these images, each as its `view` shows it."""
 
     @abc.abstractmethod
-    def score(self, part: Part, predictions: Any) -> Scores: ...
+    def score(self, part: SplitName, predictions: Any) -> Scores: ...
 
     @classmethod
     def prepared(cls, config: DataConfig) -> tuple[Dataset, Splits]:
@@ -130,10 +130,12 @@ class Task(abc.ABC):
         with contextlib.closing(self.train_batches(0, (0, 1))) as batches:
             return next(batches)
 
-    def size(self, part: Part) -> int:
+    def size(self, part: SplitName) -> int:
         return len(getattr(self.splits, part))
 
-    def eval_batches(self, part: Part, size: int, shard: Shard) -> Generator[Batch, None, None]:
+    def eval_batches(
+        self, part: SplitName, size: int, shard: Shard
+    ) -> Generator[Batch, None, None]:
         """The part in order. The last batch is padded to `size`."""
         indices = getattr(self.splits, part)
         return loader.eval_batches(self.dataset, indices, batch_size=size, shard=shard)
@@ -155,7 +157,9 @@ class Task(abc.ABC):
     def starting_variables(self, fresh: Variables) -> Variables:
         """`fresh` with the trial's knobs, earlier weights, and the normalisation they expect."""
         config, pixels = self.config.model, None
-        variables = fresh | ({"knobs": knobs(self.module)} if "knobs" in fresh else {})
+        variables = fresh | (
+            {"knobs": runtime_hyperparameters(self.module)} if "knobs" in fresh else {}
+        )
         for source in config.pretrained:
             variables, report = self.with_pretrained(variables, source)
             console.say(report.summary())
@@ -187,7 +191,7 @@ class Task(abc.ABC):
         return earlier
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
+        self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         """The model as it is stored, and more fields of the result. Pictures go to any `folder`."""
         return model, {}

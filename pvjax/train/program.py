@@ -107,7 +107,9 @@ class Program:
     def of(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
         """For these trials on these devices, which need not exist. Nothing is traced yet."""
         first, run, batch = tasks[0], tasks[0].config.run, tasks[0].example_batch()
-        partitioner = Partitioner(len(tasks), first.config.train.rows, devices, run.shard_state)
+        partitioner = Partitioner(
+            len(tasks), first.config.train.microbatch_size, devices, run.shard_state
+        )
         with ops.traced_for(devices[0]):
             feeding = Feeding.of(tasks, batch)
         return cls(Step.of(first), batch, partitioner, feeding, run.deterministic)
@@ -240,7 +242,7 @@ class Program:
             out_shardings=partitioner.replicated,
             compiler_options=self.options,
         )
-        leading = partitioner.groups, self.pure.train.rows
+        leading = partitioner.groups, self.pure.train.microbatch_size
         images = _struct(leading, example.shape[1:], example.dtype, partitioner.per_image)
         return predict.lower(self._stacked(self.pure.blank.variables), images).compile()
 

@@ -12,7 +12,7 @@ from etils import epath
 
 from pvjax import console
 from pvjax.tasks.network import Variables
-from pvjax.tasks.task import Part, Task
+from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints, Saver, Snapshot, cohorts, resume
 from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
 from pvjax.train.program import Program
@@ -45,7 +45,7 @@ class Outcome:
 
     variables: Variables
     progress: Progress
-    predictions: dict[Part, Any]
+    predictions: dict[SplitName, Any]
 
 
 def train(stack: Stack, control: Control, devices: Devices = ()) -> dict[epath.Path, Outcome]:
@@ -131,7 +131,7 @@ class Trainer:
             not s.progress.diverged and (self.control.fraction == 1 or s.progress.has_ended(task))
             for s, task in zip(snapshots, self.tasks, strict=True)
         ]
-        predictions: list[dict[Part, Any]] = [{} for _ in snapshots]
+        predictions: list[dict[SplitName, Any]] = [{} for _ in snapshots]
         if any(finished):
             best = self.partitioner.place([snapshot.best for snapshot in snapshots])
             val, test = [s.validation for s in snapshots], self._predict(best, "test")
@@ -177,10 +177,12 @@ class Trainer:
             self.snapshots[i].best, self.snapshots[i].validation = weights[i], predictions[i]
         return state._replace(loss=partitioner.place([np.float32(0)] * len(self.tasks)))
 
-    def _predict(self, variables: Variables, split: Part) -> list[Any]:
+    def _predict(self, variables: Variables, split: SplitName) -> list[Any]:
         """Each trial's predictions, with exactly one row for each image of the split."""
         partitioner, trials = self.partitioner, range(len(self.tasks))
-        batches = self.first.eval_batches(split, self.first.config.train.rows, partitioner.shard)
+        batches = self.first.eval_batches(
+            split, self.first.config.train.microbatch_size, partitioner.shard
+        )
         outputs = [self.program.predict(variables, batch["image"]) for batch in batches]
         joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
         return [jax.tree.map(lambda x, i=i: x[i, : self.first.size(split)], joined) for i in trials]

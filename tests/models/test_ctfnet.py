@@ -5,7 +5,7 @@ import pytest
 from pvjax import ops
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import prepare
-from pvjax.models.build import build, knobs, options_of, static_part
+from pvjax.models.build import build, options_of, runtime_hyperparameters, static_part
 from pvjax.models.cost import cost
 from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.config import TrainConfig
@@ -19,7 +19,7 @@ IMAGES = np.random.default_rng(0).normal(size=(2, 40, 24, 1)).astype("f")
 def random_variables(module):
     rng, shapes = np.random.default_rng(1), jax.eval_shape(module.init, jax.random.key(0), IMAGES)
     variables = jax.tree.map(lambda leaf: rng.normal(0, 0.2, leaf.shape).astype("f"), shapes)
-    return variables | {"knobs": knobs(module)}
+    return variables | {"knobs": runtime_hyperparameters(module)}
 
 
 def test_the_base_size_is_the_papers():

@@ -47,7 +47,9 @@ def dry_run(
     costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for stack in stacks:
         config = stack[0].config
-        sharing, turns = divide(len(stack), config.train.rows, parts[0], config.run.shard_state)
+        sharing, turns = divide(
+            len(stack), config.train.microbatch_size, parts[0], config.run.shard_state
+        )
         with ops.traced_for(devices[0]):
             costs |= {t.name: estimate(t, plan) for t in stack if t.name not in costs}
             memory = turns * chip_bytes(stack[0], plan, sharing)

@@ -18,7 +18,7 @@ from pvjax.tasks.classify.objective import ClassObjective
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.segment.network import MaskNetwork
-from pvjax.tasks.task import Part, Task
+from pvjax.tasks.task import SplitName, Task
 from pvjax.weights.model_file import SavedModel
 
 
@@ -71,7 +71,7 @@ class Classification(Task):
         batch = Classification(self.config.model_copy(update={"distill": untaught})).example_batch()
         return batch | {"teacher": np.zeros((len(batch["image"]), len(self.classes)), np.float32)}
 
-    def score(self, part: Part, predictions: np.ndarray) -> Scores:
+    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
         labels = self.splits.labels[getattr(self.splits, part)]
         return score_logits(predictions, labels, self.classes)
 
@@ -85,7 +85,7 @@ class Classification(Task):
         return variables | {foreign.KNOWN: foreign.known(tokens[train], groups)}
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
+        self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         """An ensemble's members are finished already."""
         dataset, splits, test = self.dataset, self.splits, self.config.test

@@ -23,7 +23,7 @@ from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.scenes import SceneTask
 from pvjax.tasks.scores import Gallery, Scores
-from pvjax.tasks.task import Part
+from pvjax.tasks.task import SplitName
 from pvjax.weights.model_file import SavedModel
 from pvjax.weights.pretrained import LoadReport
 
@@ -71,7 +71,7 @@ class Detection(SceneTask):
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         return box_targets(shapes, size, self.classes, self._slots)
 
-    def score(self, part: Part, predictions: Mapping[str, np.ndarray]) -> Scores:
+    def score(self, part: SplitName, predictions: Mapping[str, np.ndarray]) -> Scores:
         truths = [self.dataset.boxes(index) for index in getattr(self.splits, part)]
         return score_boxes(predictions, truths, self.classes, self._confidence)
 
@@ -83,7 +83,7 @@ class Detection(SceneTask):
         return weights.for_each_branch(earlier, fresh)
 
     def finish(
-        self, model: SavedModel, predictions: dict[Part, Any], folder: epath.Path | None
+        self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
         model, _ = super().finish(model, predictions, folder)
         test = self.splits.test

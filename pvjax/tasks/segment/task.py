@@ -11,7 +11,7 @@ from pvjax.tasks.segment.data import mask_targets
 from pvjax.tasks.segment.metrics import score_masks
 from pvjax.tasks.segment.network import masks_at
 from pvjax.tasks.segment.objective import MaskObjective
-from pvjax.tasks.task import Part
+from pvjax.tasks.task import SplitName
 
 
 class Segmentation(SceneTask):
@@ -25,7 +25,7 @@ class Segmentation(SceneTask):
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         return mask_targets(shapes, size, self.classes)
 
-    def score(self, part: Part, predictions: np.ndarray) -> Scores:
+    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
         truths = map(self.dataset.masks, getattr(self.splits, part))
         pairs = zip(predictions, truths, strict=True)
         return score_masks(((masks_at(x, true.shape), true) for x, true in pairs), self.classes)

@@ -16,10 +16,10 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from pvjax import ops, runtime
 from pvjax.data import loader
 from pvjax.errors import InputError
-from pvjax.models.build import knobs
+from pvjax.models.build import runtime_hyperparameters
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.objective import Objective
-from pvjax.tasks.task import Part, Shard, Task
+from pvjax.tasks.task import Shard, SplitName, Task
 from pvjax.train.feature_cache.rows import RowFile, fill
 from pvjax.train.feature_cache.store import Store, one_pass, predicted_views
 from pvjax.train.feature_cache.trunk import Rest, find_trunk
@@ -150,7 +150,9 @@ class CachedTask:
             batch = self.labels(self.splits.train[:1], np.zeros(1, int))
         return batch | {"image": self.model.example()[:, 0, 0]}
 
-    def eval_batches(self, part: Part, size: int, shard: Shard) -> Generator[Batch, None, None]:
+    def eval_batches(
+        self, part: SplitName, size: int, shard: Shard
+    ) -> Generator[Batch, None, None]:
         return loader.eval_batches(self, getattr(self.splits, part), batch_size=size, shard=shard)
 
     def images(self, indices: Any) -> np.ndarray:
@@ -163,7 +165,9 @@ class CachedTask:
         variables = unflatten_dict(flatten_dict(fresh) | given)
         fingerprint = np.frombuffer(bytes.fromhex(self.store.fingerprint), np.uint8)
         variables["trunk"] = {"fingerprint": fingerprint}
-        return variables | ({"knobs": knobs(self.module)} if "knobs" in fresh else {})
+        return variables | (
+            {"knobs": runtime_hyperparameters(self.module)} if "knobs" in fresh else {}
+        )
 
     def check_resumed(self, variables: Variables, folder: epath.Path) -> None:
         if variables["trunk"]["fingerprint"].tobytes().hex() != self.store.fingerprint:
