@@ -41,3 +41,15 @@ def one_line(text: str) -> str:
         else character
         for character in text
     )
+
+
+def count(number: int, singular: str, plural: str | None = None) -> str:
+    """Write a number with its noun, as in "1 trial" or "1,200 trials".
+
+    Args:
+        number: How many there are.
+        singular: The noun for exactly one.
+        plural: The noun for any other number, if adding an "s" does not give it.
+    """
+    noun = singular if number == 1 else plural or f"{singular}s"
+    return f"{number:,} {noun}"
