@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -14,9 +15,12 @@ from pvjax import ops
 from pvjax.config import plugins
 from pvjax.tasks.config import OPTIMIZERS, TrainConfig
 from pvjax.train.kernels import Kernel
-from pvjax.train.mesh import shared_out
+from pvjax.train.muon import devices_per_batch, orthogonalise_kernels
 
 Params = Any
+
+MAX_JOINED_SIZE = 1 << 18
+"""Copying a larger array takes longer than the kernel launch that joining it would save."""
 
 
 def learning_rate(config: TrainConfig, step: int, steps: int) -> float:
@@ -52,7 +56,7 @@ def optimizer(
     else:
         ours = "weight_decay" not in dict(config.optimizer_options)
         links = [_from_factory(config), decay(-rate * factor * ours)]
-    clip = optax.clip_by_global_norm(config.clip_norm) if config.clip_norm else optax.identity()
+    clip = _clip_by_norm(config.clip_norm) if config.clip_norm else optax.identity()
     return optax.chain(clip, *links)
 
 
@@ -119,13 +123,30 @@ def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.Gradient
         ahead = {
             p: beta * state.mu[p] + (1 - beta) * g for p, g in gradients.items() if p in hidden
         }
-        costs = {path: x.size * hidden[path].channels for path, x in ahead.items()}
-        moves = shared_out(lambda path, x: _orthogonalised(x, hidden[path]), ahead, costs)
-        return updates | moves, state
+        return updates | orthogonalise_kernels(ahead, hidden), state
 
     return optax.GradientTransformation(adam.init, update)
 
 
-def _orthogonalised(x: jax.Array, kernel: Kernel) -> jax.Array:
-    side = max(math.prod(x.shape[a] for a in of) for of in (kernel.inputs, kernel.outputs))
-    return 0.2 * side**0.5 * ops.orthogonalise(x, kernel.inputs, kernel.outputs)
+def gradient_norm(gradients: Params) -> jax.Array:
+    """Return the Euclidean norm of all the gradients together.
+
+    An accelerator would launch a kernel for each array's sum, so there the small arrays are
+    joined first. That is not done on several devices, where it would gather sharded arrays.
+    """
+    arrays = list(gradients.values())
+    small = [x.ravel() for x in arrays if x.size <= MAX_JOINED_SIZE]
+    if small and ops.by_platform(cpu=False, accelerator=devices_per_batch() == 1):
+        large = [x for x in arrays if x.size > MAX_JOINED_SIZE]
+        arrays = [jnp.concatenate(small), *large]
+    return jnp.sqrt(sum(jnp.vdot(x, x) for x in arrays))
+
+
+def _clip_by_norm(max_norm: float) -> optax.GradientTransformation:
+    """Clip as `optax.clip_by_global_norm` does, but by the norm that the step logs anyway."""
+
+    def clip(gradients: Params, params: Params) -> Params:
+        factor = jnp.minimum(1, max_norm / gradient_norm(gradients))
+        return optax.tree.scale(factor, gradients)
+
+    return optax.stateless(clip)

@@ -21,7 +21,7 @@ from pvjax.tasks.objective import Objective
 from pvjax.tasks.task import Task
 from pvjax.train.freeze import matches
 from pvjax.train.kernels import find_kernels, layer_depths, trace
-from pvjax.train.optimizer import Params, learning_rate, optimizer, starting_state
+from pvjax.train.optimizer import Params, gradient_norm, learning_rate, optimizer, starting_state
 
 RUNTIME_KEYS = ("learning_rate", "weight_decay", "label_smoothing", "loss_options")
 """Inputs of the compiled step, like the seed and CTFNet's ratios: they never force a compile."""
@@ -113,7 +113,7 @@ class Step:
             name: optax.incremental_update(variables[name], old, 1 - decay)
             for name, old in state.averaged.items()
         }
-        norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in gradients.values()))
+        norm = gradient_norm(gradients)
         state = State(state.step + 1, state.seed, state.loss + loss, variables, averaged, moments)
         return state, dict(zip(METRICS, (loss, norm), strict=True))
 

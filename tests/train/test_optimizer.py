@@ -15,6 +15,7 @@ from pvjax.models.build import build
 from pvjax.tasks.config import TrainConfig
 from pvjax.train import checkpoints
 from pvjax.train.kernels import Kernel, find_kernels, layer_depths, trace
+from pvjax.train.muon import ACCELERATOR_PADDING_FLOPS, orthogonalise_kernels, plan_batches
 from pvjax.train.optimizer import optimizer
 from pvjax.train.progress import Progress
 from pvjax.train.step import State
@@ -163,6 +164,59 @@ def test_muon_takes_matrices_of_any_layout_and_rank(rank, platform):
     np.testing.assert_allclose(updates["wide"], wanted, atol=2e-3)
     np.testing.assert_allclose(updates["tall"], wanted.transpose(2, 0, 1), atol=2e-3)
     assert not updates["idle"].any()
+
+
+def test_padded_batches_of_stacked_trials_equal_each_matrix_alone():
+    shapes = {"conv": (3, 3, 16, 24), "wide": (17, 40), "tall": (33, 20), "layers": (2, 16, 20)}
+    kernels = {
+        "conv": Kernel((0, 1, 2), (3,), 16),
+        "wide": Kernel((0,), (1,), 17),
+        "tall": Kernel((0,), (1,), 20),
+        "layers": Kernel((1,), (2,), 16),
+    }
+    trials = draw(0, **{path: (2, *shape) for path, shape in shapes.items()})
+    trials["wide"] *= 1e-4  # Each matrix is scaled by its own norm,
+    trials["tall"][1] = np.nan  # and one that has diverged spoils no other.
+
+    def update(momenta):
+        return orthogonalise_kernels(momenta, kernels)
+
+    with ops.traced_for("gpu"):
+        lowered = jax.jit(jax.vmap(update)).lower(trials)
+    assert lowered.as_text().count("stablehlo.dot_general") <= 15  # One batch of five steps.
+    updates = lowered.compile()(trials)
+    assert np.isnan(updates["tall"][1]).all()
+    np.testing.assert_allclose(updates["tall"][0], polar(trials["tall"][0]), atol=1e-4)
+    for trial in range(2):
+        conv = trials["conv"][trial]
+        expected = {
+            "conv": polar(conv.reshape(-1, 24)).reshape(conv.shape),
+            "wide": polar(trials["wide"][trial]),
+            "layers": np.stack([polar(layer) for layer in trials["layers"][trial]]),
+        }
+        for path, wanted in expected.items():
+            np.testing.assert_allclose(updates[path][trial], wanted, atol=1e-4)
+
+
+def test_the_matrices_of_a_large_model_are_not_padded():
+    shapes = {}
+    for block in range(12):  # ViT-B
+        for name, columns in {"qkv": 2304, "out": 768, "up": 3072, "down": 3072}.items():
+            shapes[f"block{block}/{name}"] = (1, 768, columns)
+    batches = plan_batches(shapes, ACCELERATOR_PADDING_FLOPS)
+    assert sorted((b.columns, b.matrices) for b in batches) == [(768, 12), (2304, 12), (3072, 24)]
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("max_norm", [1.0, 1e6])
+def test_gradients_are_clipped_by_their_common_norm(platform, max_norm):
+    gradients = draw(0, bias=(5,), small=(3, 4), large=(600, 600))
+    sgd = direction(TrainConfig(optimizer="sgd", weight_decay=0, clip_norm=max_norm), {})
+    with ops.traced_for(platform):
+        updates = jax.jit(sgd.update)(gradients, sgd.init(gradients), gradients)[0]
+    norm = np.sqrt(sum(np.square(x, dtype=float).sum() for x in gradients.values()))
+    for path, gradient in gradients.items():
+        np.testing.assert_allclose(updates[path], gradient * min(1, max_norm / norm), rtol=1e-5)
 
 
 def test_each_kind_of_parameter_gets_its_own_update():
