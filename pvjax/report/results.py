@@ -43,6 +43,11 @@ class TrialResult(BaseModel):
     environment: dict[str, str] = {}
     error: str | None = None
 
+    @property
+    def variant_name(self) -> str:
+        """The variant that this trial belongs to, which `[tune]` sets apart from its `name`."""
+        return self.variant or self.name
+
 
 class DataSummary(BaseModel):
     """The images that a trial saw, and how they were split."""
@@ -114,6 +119,22 @@ class Surrogate(BaseModel):
     effects: dict[str, Effect]
 
 
+class Selection(BaseModel):
+    """The test result of choosing the best variant within each fold (nested selection).
+
+    Attributes:
+        best: The variants that lead on validation over all folds, for which this result stands.
+        chosen: The variant that each fold chose by its own validation split, in fold order.
+        tied_folds: In how many folds several led, so that the first in the plan was taken.
+        figures: The chosen runs' test metrics with the folds pooled, by the metric's key.
+    """
+
+    best: list[str]
+    chosen: list[str]
+    tied_folds: int
+    figures: dict[str, Estimate]
+
+
 class Statistics(BaseModel):
     """Test metrics by variant, with the folds pooled; and what moves the lead metric."""
 
@@ -124,6 +145,7 @@ class Statistics(BaseModel):
     factors: list[Share] = []
     interactions: list[Share] = []
     surrogate: Surrogate | None = None
+    selections: list[Selection] = []
 
 
 class Commit(BaseModel):
@@ -159,6 +181,12 @@ class Results(BaseModel):
     launches: list[Provenance] = []
     statistics: Statistics | None = None
     trials: list[TrialResult]
+    pending: list[TrialResult] = []
+
+    @property
+    def planned(self) -> list[TrialResult]:
+        """Every trial of the plan: those that have ended, and then those that have not."""
+        return [*self.trials, *self.pending]
 
 
 class Comparison(BaseModel):

@@ -1,121 +1,314 @@
-"""Trials gathered into variants. Only a finished trial ever enters a figure."""
+"""Trials gathered into variants, and the choice of the best one.
+
+A variant is a set of runs that differ only in seed and fold. Under `[tune]` it has several
+candidates, one for each combination of the tuned values, and validation chooses among them.
+Every choice here goes through `pvjax.ranking.rank`, over the *planned* runs, so that a candidate
+which lacks runs never beats one that has them all. Only finished trials enter a result.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from pvjax.ranking import Standing, rank
 from pvjax.report.figures import Metric
-from pvjax.report.intervals import ROUNDING, mean
+from pvjax.report.intervals import mean
 from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.tasks.scores import SUBSET
 
 
 @dataclass(frozen=True)
 class Variant:
-    """Repeats that differ in seed and fold alone: if tuned, those of the best of `candidates`."""
+    """The runs of one variant, or of one of its tuned candidates.
+
+    Attributes:
+        name: The variant's name in the experiment, without any tuned values.
+        label: What tables and plots call it.
+        trials: Its planned runs, whatever their status. Under `[tune]`, these are the runs of
+            the candidate that is best over all folds.
+        test: Its test results by metric, or nothing before the statistics are computed.
+        candidates: A `Variant` for each combination of the tuned values, or one if none is tuned.
+        test_as_best: With folds, the test results that stand for it as the best variant. They
+            come from `choose_in_each_fold`, and are empty for any other variant.
+    """
 
     name: str
     label: str
     trials: list[TrialResult]
     test: dict[str, Estimate]
     candidates: list["Variant"] = field(default_factory=list)
+    test_as_best: dict[str, Estimate] = field(default_factory=dict)
 
     @cached_property
     def done(self) -> list[TrialResult]:
+        """The runs that trained to the end."""
         return [trial for trial in self.trials if trial.status == "done"]
 
-    def validation(self, metric: Metric) -> float | None:
-        return mean(trial.validation.get(metric.key) for trial in self.done)
+    @cached_property
+    def tested(self) -> list[TrialResult]:
+        """The finished runs behind its test results.
+
+        With `[tune]` and folds, each fold gives the runs of the candidate that it chose.
+        """
+        choice = choose_in_each_fold(self.candidates)
+        return choice.trials if choice else self.done
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether it averages the models of other variants."""
+        return bool(self.trials[0].members)
 
     @property
     def test_images(self) -> int:
-        """Different images tested on: seeds share theirs, and each fold brings its own."""
-        by_fold = {t.fold: t.data.split_sizes.get("test", 0) for t in self.done if t.data}
-        return sum(by_fold.values())
+        """How many different images it was tested on. Seeds share them, and each fold adds more."""
+        images_by_fold = {}
+        for trial in self.done:
+            if trial.data:
+                images_by_fold[trial.fold] = trial.data.split_sizes.get("test", 0)
+        return sum(images_by_fold.values())
+
+    def validation(self, metric: Metric) -> float | None:
+        """Return the mean validation result of the finished runs, or None if there is none."""
+        return mean(trial.validation.get(metric.key) for trial in self.done)
+
+
+@dataclass(frozen=True)
+class FoldChoice:
+    """The candidates that the folds chose, each by its own validation split.
+
+    Attributes:
+        chosen: The winner of each fold, in fold order.
+        trials: Each winner's finished runs on the fold that chose it.
+        tied_folds: In how many folds several candidates led. The first of them was taken.
+    """
+
+    chosen: list[Variant]
+    trials: list[TrialResult]
+    tied_folds: int
 
 
 def variants_of(results: Results) -> list[Variant]:
-    by_name: dict[str, dict[str, list[TrialResult]]] = {}
-    for trial in results.trials:
-        by_name.setdefault(trial.variant or trial.name, {}).setdefault(trial.name, []).append(trial)
-    figures = results.statistics.figures if results.statistics else {}
+    """Group a sweep's planned trials into variants, each as its best tuned candidate."""
+    runs_by_variant: dict[str, dict[str, list[TrialResult]]] = {}
+    for trial in results.planned:
+        runs_by_candidate = runs_by_variant.setdefault(trial.variant_name, {})
+        runs_by_candidate.setdefault(trial.name, []).append(trial)
+
+    tests, tests_as_best = {}, {}
+    if results.statistics:
+        tests = results.statistics.figures
+        for selection in results.statistics.selections:
+            tests_as_best.update(dict.fromkeys(selection.best, selection.figures))
+
     variants = []
-    for name, runs in by_name.items():
-        label = label_of(results, name)
-        candidates = [Variant(name, label, own, figures.get(name, {})) for own in runs.values()]
-        variants.append(replace(_tuned(candidates), candidates=candidates))
+    for name, runs_by_candidate in runs_by_variant.items():
+        label, test = label_of(results, name), tests.get(name, {})
+        candidates = [Variant(name, label, runs, test) for runs in runs_by_candidate.values()]
+        winner = candidates[standings(candidates)[0].name]
+        as_best = tests_as_best.get(name, {})
+        variants.append(replace(winner, candidates=candidates, test_as_best=as_best))
     return variants
 
 
+def standings(variants: Sequence[Variant]) -> list[Standing[int]]:
+    """Rank variants by the lead metric on validation. Test results never take part in a choice.
+
+    Returns:
+        A standing for each variant, best first. Its `name` is the variant's index in `variants`.
+    """
+    metric = lead_metric(variants)
+    scores: dict[int, list[float | None]] = {}
+    for index, variant in enumerate(variants):
+        scores[index] = [
+            trial.validation.get(metric.key) if trial.status == "done" else None
+            for trial in variant.trials
+        ]
+    return rank(scores, lower_is_better=metric.is_loss)
+
+
+def best_first(variants: Sequence[Variant]) -> list[Variant]:
+    """Return the variants that have a validation result, from the best to the worst."""
+    return [variants[standing.name] for standing in _scored_standings(variants)]
+
+
+def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
+    """Return the variants that have a validation result, best first, each with that result."""
+    return [(variants[standing.name], standing.score) for standing in _scored_standings(variants)]
+
+
+def best(variants: Sequence[Variant]) -> list[Variant]:
+    """Return the variant that leads on validation, and any that tie with it.
+
+    With folds, the winner's own test results are optimistic, because the validation images that
+    chose it are the test images of other folds. So the `test` of the variants returned here is
+    the result of choosing within each fold, which is what one can expect of the winner.
+    """
+    leaders = []
+    for standing in _scored_standings(variants):
+        if standing.place == 0:
+            leader = variants[standing.name]
+            leaders.append(replace(leader, test=leader.test_as_best or leader.test))
+    return leaders
+
+
+def _scored_standings(variants: Sequence[Variant]) -> list[Standing[int]]:
+    """Rank the variants, and leave out those in which no run has a validation result."""
+    return [s for s in standings(variants) if s.missing_runs < len(variants[s.name].trials)]
+
+
+def choose_in_each_fold(candidates: Sequence[Variant]) -> FoldChoice | None:
+    """Let each fold choose a candidate by its own validation split (nested selection).
+
+    One fold's validation images are test images of the other folds. A choice made over all folds
+    has therefore seen the test images, but a choice made within a fold has not seen that fold's.
+    A candidate takes part if it is as complete as the leader and was tested on the same images.
+
+    Returns:
+        The choice, or None if there is only one fold or only one candidate that can take part.
+    """
+    ranking = _scored_standings(candidates) if len(candidates) > 1 else []
+    if not ranking:
+        return None
+    leader = candidates[ranking[0].name]
+    splits = _splits_by_fold(leader)
+    if len(splits) < 2:
+        return None
+
+    # Rivals stay in the plan's order: breaking a tie by the ranking would use the other folds.
+    rivals = []
+    for standing in sorted(ranking, key=lambda standing: standing.name):
+        candidate = candidates[standing.name]
+        is_as_complete = standing.missing_runs <= ranking[0].missing_runs
+        if is_as_complete and _splits_by_fold(candidate) == splits:
+            rivals.append(candidate)
+    if len(rivals) < 2:
+        return None
+
+    chosen, trials, tied_folds = [], [], 0
+    for fold in sorted(splits, key=lambda fold: fold or 0):
+        on_fold = []
+        for rival in rivals:
+            runs = [trial for trial in rival.trials if trial.fold == fold]
+            on_fold.append(replace(rival, trials=runs))
+        first, second, *_ = standings(on_fold)
+        chosen.append(rivals[first.name])
+        trials += on_fold[first.name].done
+        if second.place == first.place:
+            tied_folds += 1
+    return FoldChoice(chosen, trials, tied_folds)
+
+
+def _splits_by_fold(variant: Variant) -> dict[int | None, tuple[object, ...]]:
+    """Identify the test images of each fold on which the variant has finished a run."""
+    return {trial.fold: split_of(trial) for trial in variant.done}
+
+
+def outranked_trials(results: Results) -> set[str]:
+    """Find the trials whose weights `run.keep = "best"` may delete.
+
+    A variant, or a tuned candidate of one, loses its weights only if all its runs are done or
+    have diverged, and a strictly better one on the same data has finished every planned run.
+    The reference is only compared with its own candidates, and ensembles take no part.
+
+    Args:
+        results: The sweep, with its `pending` trials. It needs no statistics.
+
+    Returns:
+        The folders (`dir`) of those trials. Every other trial must keep its weights.
+    """
+    rivals_by_data: dict[str, list[Variant]] = {}
+    for variant in variants_of(results):
+        for candidate in variant.candidates:
+            has_ended = all(trial.status in ("done", "diverged") for trial in candidate.trials)
+            if has_ended and not candidate.is_ensemble:
+                data = candidate.trials[0].data
+                rivals_by_data.setdefault(data.fingerprint if data else "", []).append(candidate)
+
+    folders = set()
+    for rivals in rivals_by_data.values():
+        references = [rival for rival in rivals if rival.name == results.reference]
+        others = [loser for loser in _outranked(rivals) if loser.name != results.reference]
+        for loser in [*others, *_outranked(references)]:
+            folders.update(trial.dir for trial in loser.trials)
+    return folders
+
+
+def _outranked(rivals: Sequence[Variant]) -> list[Variant]:
+    """Return the rivals that stand behind a complete leader, or none if no rival is complete."""
+    ranking = standings(rivals)
+    if not ranking or not ranking[0].complete:
+        return []
+    return [rivals[standing.name] for standing in ranking if standing.place > 0]
+
+
+def shortlist(variants: Sequence[Variant], reference: str | None, limit: float) -> list[Variant]:
+    """Choose the variants that a table or plot with limited room shows.
+
+    Returns:
+        All variants if there are at most `limit`. Otherwise the best `limit / 2`, best first,
+        followed by the reference.
+    """
+    if len(variants) <= limit:
+        return list(variants)
+    shown = best_first(variants)[: int(limit) // 2]
+    if all(variant.name != reference for variant in shown):
+        shown += [variant for variant in variants if variant.name == reference]
+    return shown
+
+
 def label_of(results: Results, name: str) -> str:
-    """A label for `rising` also serves in `rising,depth=3`."""
+    """Return what the report calls a variant. A label for `rising` serves in `rising,depth=3`."""
     labels = results.labels
     return labels.get(name) or ",".join(labels.get(word, word) for word in name.split(","))
 
 
-def _tuned(candidates: list[Variant]) -> Variant:
-    """A candidate that lacks a run does not compete: its mean would be over other images."""
-    most = max(len(candidate.done) for candidate in candidates)
-    whole = [candidate for candidate in candidates if len(candidate.done) == most]
-    return next(iter(best(whole)), whole[0]) if len(whole) > 1 else whole[0]
-
-
 def finished(variants: Sequence[Variant]) -> list[TrialResult]:
-    return [trial for variant in variants for trial in variant.done]
+    """Return the finished runs of all these variants."""
+    trials = []
+    for variant in variants:
+        trials += variant.done
+    return trials
 
 
 def keys_of(mappings: Iterable[Iterable[str]]) -> list[str]:
-    """Every key once, in first-seen order."""
-    return list(dict.fromkeys(key for mapping in mappings for key in mapping))
+    """Return each key of these mappings or lists once, in the order of first appearance."""
+    keys: dict[str, None] = {}
+    for mapping in mappings:
+        keys.update(dict.fromkeys(mapping))
+    return list(keys)
 
 
 def metric_of(variants: Sequence[Variant], key: str) -> Metric:
-    """NLL is a loss also in results that were stored without `losses`."""
-    kind = key.partition(SUBSET)[0]
-    return Metric(key, kind == "nll" or any(kind in trial.losses for trial in finished(variants)))
+    """Return the metric with this key, marked as a loss if the variants' task says that it is."""
+    name = key.partition(SUBSET)[0]
+    # NLL is named here because the first release stored no list of losses.
+    is_loss = name == "nll" or any(name in trial.losses for trial in finished(variants))
+    return Metric(key, is_loss)
 
 
 def metrics_of(variants: Sequence[Variant]) -> list[Metric]:
-    return [metric_of(variants, key) for key in keys_of(t.metrics for t in finished(variants))]
+    """Return every test metric that these variants have, with the lead metric first."""
+    keys = keys_of(trial.metrics for trial in finished(variants))
+    return [metric_of(variants, key) for key in keys]
 
 
 def lead_metric(variants: Sequence[Variant]) -> Metric:
-    """The figure that ranks and compares variants: the task's first."""
-    keys = (key for variant in variants for trial in variant.done for key in trial.metrics)
-    return metric_of(variants, next(keys, "top1"))
-
-
-def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
-    """Best first, by validation: choosing by the test split would flatter the choice."""
-    metric = lead_metric(variants)
-    scores = [(v, score) for v in variants if (score := v.validation(metric)) is not None]
-    return sorted(scores, key=lambda pair: -metric.sign * round(pair[1], 7))
-
-
-def best(variants: Sequence[Variant]) -> list[Variant]:
-    """The variant that leads on validation, and any that tie with it."""
-    ranking = ranked(variants)
-    return [variant for variant, score in ranking if abs(ranking[0][1] - score) < ROUNDING]
-
-
-def shortlist(variants: Sequence[Variant], reference: str | None, most: float) -> list[Variant]:
-    """All, if they are at most `most`. Else half as many, best first, and the reference."""
-    if len(variants) <= most:
-        return list(variants)
-    leaders = [variant for variant, _ in ranked(variants)][: int(most) // 2]
-    names = {variant.name for variant in leaders}
-    return leaders + [v for v in variants if v.name == reference and v.name not in names]
+    """Return the metric that ranks and compares variants, which is the task's first."""
+    for trial in finished(variants):
+        if trial.metrics:
+            return metric_of(variants, next(iter(trial.metrics)))
+    return Metric("top1")
 
 
 def majority(variant: Variant) -> float | None:
-    """The top-1 of always answering the training split's largest class."""
+    """Return the top-1 of always answering the training split's largest class, if it is known."""
     return mean(trial.data.majority_top1 for trial in variant.done if trial.data)
 
 
 def split_of(trial: TrialResult) -> tuple[object, ...]:
-    """Equal for two trials of one fold when they were tested on the same images."""
+    """Return a key that two trials of one fold share if they were tested on the same images."""
     if trial.data is None:
         return ()
     data, settings = trial.data, trial.settings
-    seed = settings.get("data.split_seed", settings.get("data", {}).get("split_seed"))
-    return data.fingerprint, data.protocol, data.split_sizes.get("test"), seed, *data.classes
+    split_seed = settings.get("data.split_seed", settings.get("data", {}).get("split_seed"))
+    return data.fingerprint, data.protocol, data.split_sizes.get("test"), split_seed, *data.classes

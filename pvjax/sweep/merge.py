@@ -8,13 +8,63 @@ from etils import epath
 
 from pvjax import console
 from pvjax.errors import InputError
-from pvjax.report.results import Comparison, Results
-from pvjax.report.statistics import differences
+from pvjax.report.results import Comparison, Results, TrialResult
+from pvjax.report.statistics import differences, with_statistics
 from pvjax.report.variants import lead_metric, ranked, variants_of
 from pvjax.report.write import in_the_way, write_page, write_tables
+from pvjax.sweep.plan import Trial
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import is_known, task_class
 from pvjax.tasks.scores import Gallery
+
+
+def read_results(workdir: Workdir) -> Results:
+    """Read a workdir's plan and the result of each trial, without computing any statistics.
+
+    Returns:
+        The trials that have ended under `trials`, and the others under `pending`. Both are
+        sorted by variant, in the order of the plan, and then by seed and fold.
+    """
+    manifest = workdir.manifest()
+    names = dict.fromkeys(trial.name for trial in manifest.trials)
+    position = {name: index for index, name in enumerate(names)}
+
+    def order(trial: Trial) -> tuple[int, int, int]:
+        return position[trial.name], trial.settings["seed"], trial.fold or 0
+
+    ended, pending = [], []
+    for trial in sorted(manifest.trials, key=order):
+        result = workdir.result(trial)
+        if result:
+            ended.append(result)
+        else:
+            pending.append(_pending_result(trial))
+    shared_fields = Results.model_fields.keys() - {"format_version", "trials"}
+    return Results(**manifest.model_dump(include=shared_fields), trials=ended, pending=pending)
+
+
+def gather(workdir: Workdir) -> Results:
+    """Read a workdir's results and compute their statistics. Nothing is written."""
+    results = read_results(workdir)
+    sums_by_folder = {trial.dir: workdir.metric_sums(trial) or {} for trial in results.trials}
+    return with_statistics(results, lambda trial: sums_by_folder[trial.dir])
+
+
+def _pending_result(trial: Trial) -> TrialResult:
+    """Describe a planned trial that has no result yet. Its cost is unknown, and given as zero."""
+    return TrialResult(
+        name=trial.name,
+        variant=trial.variant,
+        seed=trial.settings["seed"],
+        fold=trial.fold,
+        status="pending",
+        dir=trial.dir,
+        model=trial.settings["model"]["name"],
+        params=0,
+        gmacs=0,
+        members=trial.members,
+        settings=trial.settings,
+    )
 
 
 def merge(workdir: Workdir, page: bool = True) -> Results:
