@@ -108,7 +108,8 @@ def _our_source() -> str:
 
 
 def _shapes(variables: dict[str, Any]) -> dict[str, tuple[int, ...]]:
-    own = {k: tree for k, tree in variables.items() if k not in ("pixels", "segmenter", "known")}
+    added = ("pixels", "segmenter", "known", "knobs")
+    own = {k: tree for k, tree in variables.items() if k not in added}
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf.shape
         for path, leaf in jax.tree.leaves_with_path(own)
@@ -140,6 +141,8 @@ class Description(BaseModel):
     data: dict[str, Any] = {}
     calibration: Calibration | None = None
     confidence: float | None = Field(None, gt=0, lt=1, description="a box's least score")
+    max_boxes: int = Field(100, ge=1)
+    max_boxes_is_fixed: bool = False
     turns_crops: bool = True
     seen: str | None = Field(None, repr=False)
 

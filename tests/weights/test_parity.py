@@ -73,8 +73,8 @@ def test_the_real_lite0_weights(blank, lite0):
 
 
 def test_both_branches_of_ctfnet(blank, tmp_path):
-    module, x = entry("ctfnet_base").module, images("vit_tokens")
-    variables = blank(module, x.shape[1:]) | {"knobs": {"ratios": np.zeros(4, np.float32)}}
+    module, x = entry("ctfnet_base").module.clone(ratios=(0,) * 4), images("vit_tokens")
+    variables = blank(module, x.shape[1:])
     for guide in ("guide1", "guide2", "guide3", "guide4"):
         variables["params"][guide] = jax.tree.map(np.ones_like, variables["params"][guide])
     for peer in ("vit_tokens", "rdnet_tiny"):
