@@ -93,6 +93,7 @@ class RunConfig(Section):
     batching: Literal["auto", "vmap", "loop"] = Field(
         "auto", description="how the trials of a stack are computed"
     )
+    devices_per_trial: int | None = Field(None, ge=1, description="devices that share each batch")
     steps_per_call: int | None = Field(None, ge=1, le=1000, description="from data on the device")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
     views_gb: float = Field(8, gt=0, description="the most disk for one trial's cached views")

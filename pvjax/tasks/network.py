@@ -1,4 +1,4 @@
-"""How every task calls a network."""
+"""How every task calls a Flax module: on normalised pixels, with its runtime hyperparameters."""
 
 import functools
 from dataclasses import dataclass
@@ -9,10 +9,18 @@ import jax
 import numpy as np
 
 from pvjax import ops
+from pvjax.models.build import runtime_hyperparameters, with_runtime_hyperparameters
 from pvjax.weights.fingerprint import digest_of, trace
 
 Batch = dict[str, Any]
+"""Arrays by name, with a row for each example. Every batch has an `image`."""
+
 Variables = dict[str, Any]
+"""A module's Flax collections, such as `params` and `batch_stats`, and two of ours.
+
+`pixels` holds the `mean` and `std` of each input channel. `knobs`, if there is one, holds the
+module's runtime hyperparameters, such as CTFNet's ratios.
+"""
 
 
 def apply(
@@ -22,37 +30,61 @@ def apply(
     dtype: Any = np.float32,
     **options: Any,
 ) -> Any:
-    """Run a module on images in [0, 1]. The `pixels` collection holds their normalisation."""
+    """Normalise images and run a module on them.
+
+    Args:
+        module: The network. Runtime hyperparameters in `variables` replace its fields.
+        variables: Its variables, with the `pixels` collection.
+        images: `[N, H, W, C]`, with values in [0, 1].
+        dtype: The type in which the module gets the images, and so that of its activations.
+        **options: Keywords for `module.apply`, such as `train`, `rngs` and `mutable`.
+
+    Returns:
+        What `module.apply` returns.
+    """
     pixels = variables["pixels"]
     images = ((images - pixels["mean"]) / pixels["std"]).astype(dtype)
-    return module.apply(variables, images, **options)
+    return with_runtime_hyperparameters(module, variables).apply(variables, images, **options)
 
 
 @dataclass(frozen=True)
 class Model:
-    """A module and the images that it takes. The step knows a network through this alone."""
+    """A module together with the shape of its input. This is all the step knows of a network.
+
+    Attributes:
+        module: The network, without the values of its runtime hyperparameters, so that trials
+            that differ only in those have equal models.
+        image_shape: `(height, width, channels)` of one image.
+    """
 
     module: nn.Module
     image_shape: tuple[int, ...]
 
     def init(self, key: jax.Array) -> Variables:
+        """Draw fresh variables. They have no `pixels` yet, since those depend on the data."""
         images = jax.ShapeDtypeStruct((1, *self.image_shape), np.float32)
         with ops.stock():  # Only the maps' shapes matter, and these forms are quick to trace.
-            return dict(self.module.lazy_init(key, images))
+            variables = dict(self.module.lazy_init(key, images))
+        if values := runtime_hyperparameters(self.module):
+            variables["knobs"] = variables.get("knobs", {}) | values
+        return variables
 
-    @functools.lru_cache(maxsize=32)  # noqa: B019 - by equality, and bounded.
+    @functools.lru_cache(maxsize=32)  # noqa: B019 - equal models share an entry, and it is bounded.
     def initial(self) -> tuple[str, Variables]:
-        """A digest of how the weights are drawn, and their shapes."""
+        """Trace `init`, and return a digest of its code and the shapes of its result."""
         traced, shapes = trace(lambda: self.init(jax.random.key(0)))
         return digest_of(traced), shapes
 
     def shapes(self) -> Variables:
+        """Return a `jax.ShapeDtypeStruct` for each variable, those of `pixels` included."""
+        _, shapes = self.initial()
         channels = jax.ShapeDtypeStruct(self.image_shape[-1:], np.float32)
-        return self.initial()[1] | {"pixels": {"mean": channels, "std": channels}}
+        return shapes | {"pixels": {"mean": channels, "std": channels}}
 
     def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
+        """Run the module on `[N, H, W, C]` images in [0, 1], as the function `apply` does."""
         return apply(self.module, variables, images, dtype, **options)
 
     def example(self) -> np.ndarray:
-        """A batch of one, as prediction takes it."""
+        """Return a blank batch of one image, in the shape and type that prediction takes."""
         return np.zeros((1, *self.image_shape), np.uint8)

@@ -5,7 +5,6 @@ from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.metrics import roc_auc_score
 
 from pvjax.data.corrupt import CONDITIONS
 from pvjax.data.dataset import Dataset
@@ -52,6 +51,8 @@ def open_set(
 
     The AUROC is of the top probability, and the ECE of the known images.
     """
+    from sklearn.metrics import roc_auc_score  # It takes two seconds to import.
+
     table: Table = {}
     for name, rule in {"paper's rule": PAPER_RULE, "fitted rule": fitted}.items():
         confidence = probabilities(known, rule.temperature).max(1)
