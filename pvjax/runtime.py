@@ -1,4 +1,8 @@
-"""Process-wide settings for JAX. The commands call `configure`, and the library never does."""
+"""Process-wide settings for JAX, and checks that this machine can train.
+
+The commands call `configure`. The library never does, so a script that wants the commands' speed
+calls it itself.
+"""
 
 import contextlib
 import functools
@@ -22,46 +26,74 @@ from pvjax.ops.cpu import process
 from pvjax.storage import cache
 from pvjax.storage.files import cache_dir, is_remote
 
-LEAST_ADDRESS_SPACE = 3.5e9
+MIN_ADDRESS_SPACE = 3.5e9
+MIN_CACHED_COMPILE_SECONDS = 0.3
+
+_configured = False
 
 
 def cores() -> int:
+    """Return the number of CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def processor() -> str:
-    """The CPU's name, with its model number where the name says little."""
+    """Return the CPU's name, with its family and model numbers where Linux gives them."""
+    facts = {}
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
-        if "model name" in facts:
-            numbers = f"family {facts.get('cpu family')}, model {facts.get('model')}"
-            return f"{facts['model name']} ({numbers})"
-    return platform.processor() or platform.machine()
+        for line in lines:
+            key, _, value = line.partition(":")
+            facts[key.strip()] = value.strip()
+    if "model name" not in facts:
+        return platform.processor() or platform.machine()
+    return f"{facts['model name']} (family {facts.get('cpu family')}, model {facts.get('model')})"
 
 
 def configure() -> None:
-    """Cache compiled programs on disk, unless the user already does, and tune the CPU back end."""
+    """Set this process up as the commands do. Call it before JAX first computes anything.
+
+    It tunes XLA's CPU back end and the memory allocator, which about doubles the speed of a sweep
+    on a CPU. It also caches compiled programs on disk, unless JAX already has a cache folder.
+    """
+    global _configured
     process.tune(cores())
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError):
-            (folder := cache.hold(cache_dir() / "compiled")).mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            worth_storing = 0.3 if os.access(folder, os.W_OK) else math.inf
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", worth_storing)
+        _cache_compiled_programs()
     _keep_xla_out_of_buckets()
     gc.set_threshold(50_000)  # Imports and traces make millions of objects, and little garbage.
-    _hush_orbax()
+    _silence_orbax()
+    _configured = True
+
+
+def suggest_configure() -> None:
+    """Say how to get the commands' speed, if a CPU is about to train in an untuned process."""
+    if not _configured and jax.default_backend() == "cpu":
+        console.say(
+            "To train as fast as the command line does on a CPU, start your script or notebook "
+            "with `from pvjax import runtime; runtime.configure()`."
+        )
+
+
+def _cache_compiled_programs() -> None:
+    """Point JAX's compilation cache at our cache folder, if that folder can be made."""
+    with contextlib.suppress(OSError):
+        folder = cache.hold(cache_dir() / "compiled")
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        # A read-only cache is still read, but no program is slow enough to be written to it.
+        min_seconds = MIN_CACHED_COMPILE_SECONDS if os.access(folder, os.W_OK) else math.inf
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", min_seconds)
 
 
 def _keep_xla_out_of_buckets() -> None:
-    """JAX puts XLA's GPU autotuning cache beside its own, but XLA can open only local paths."""
+    """Turn off XLA's autotuning cache if JAX's cache is in a bucket, which XLA cannot open."""
     if is_remote(jax.config.values["jax_compilation_cache_dir"]):
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
 
 
 @functools.cache
-def _hush_orbax() -> None:
-    """When one read or write fails, each of the others in flight prints a traceback of its own."""
+def _silence_orbax() -> None:
+    """Hide the tracebacks that all of Orbax's pending reads and writes print when one fails."""
     for name in ("absl", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     report = sys.unraisablehook
@@ -75,16 +107,16 @@ def _hush_orbax() -> None:
 
 @contextlib.contextmanager
 def programs_kept_in(folder: str) -> Iterator[None]:
-    """In place of the folder that `configure` chose, but not of one that the user did."""
+    """Within this block, cache compiled programs in `folder`, unless the user chose a folder."""
     before = jax.config.values["jax_compilation_cache_dir"]
-    ours = before in (None, str(cache_dir() / "compiled"))
+    is_our_choice = before in (None, str(cache_dir() / "compiled"))
 
     def switch(folder: str | None) -> None:
         jax.config.update("jax_compilation_cache_dir", folder)
         _keep_xla_out_of_buckets()
         compilation_cache.reset_cache()
 
-    switch(folder if ours else before)
+    switch(folder if is_our_choice else before)
     try:
         yield
     finally:
@@ -92,6 +124,7 @@ def programs_kept_in(folder: str) -> Iterator[None]:
 
 
 def devices() -> str:
+    """Describe JAX's devices, as in "8 × TPU v5 lite"."""
     return f"{jax.device_count()} × {jax.devices()[0].device_kind}"
 
 
@@ -112,22 +145,28 @@ def check_machine() -> None:
 
 
 def require_address_space() -> None:
-    """JAX's threads reserve far more than they use. Refused that, they crash or hang."""
-    if sys.platform == "linux":
-        import resource
+    """Raise an `InputError` if `ulimit -v` is so low that JAX's threads would crash or hang."""
+    if sys.platform != "linux":
+        return
+    import resource
 
-        if 0 <= (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) < LEAST_ADDRESS_SPACE:
-            raise InputError(
-                f"`ulimit -v` allows {limit / 1e9:.1f} GB of virtual memory, and even a tiny model "
-                f"needs {LEAST_ADDRESS_SPACE / 1e9:.1f}. Run `ulimit -v unlimited` first."
-            )
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if 0 <= limit < MIN_ADDRESS_SPACE:
+        raise InputError(
+            f"`ulimit -v` allows {limit / 1e9:.1f} GB of virtual memory, and even a tiny model "
+            f"needs {MIN_ADDRESS_SPACE / 1e9:.1f}. Run `ulimit -v unlimited` first."
+        )
 
 
 def require_platform() -> None:
-    """JAX passes over a GPU that `JAX_PLATFORMS` names first and that it cannot see."""
+    """Raise an `InputError` if the first platform in `JAX_PLATFORMS` is not available.
+
+    JAX itself would pass over a GPU that it cannot see, and train on the CPU.
+    """
     wanted = (jax.config.values["jax_platforms"] or "cpu").partition(",")[0]
     try:
-        reason = "JAX sees only the CPU" if wanted != "cpu" == jax.default_backend() else None
+        fell_back = jax.default_backend() == "cpu" and wanted != "cpu"
+        reason = "JAX sees only the CPU" if fell_back else None
     except (RuntimeError, AssertionError) as error:
         reason = str(error).partition("\n")[0] or "JAX sees no device"
     if reason:
@@ -138,7 +177,15 @@ def require_platform() -> None:
 
 
 def join_cluster(address: str) -> None:
-    """Join the other hosts. Only `auto` lets JAX ask the cloud or the scheduler where they are."""
+    """Connect this process to the other hosts of a distributed run.
+
+    Args:
+        address: `HOST:PORT,COUNT,INDEX`, or `auto`. Only `auto` lets JAX ask the cloud or the
+            scheduler where the other hosts are.
+
+    Raises:
+        InputError: The address is not valid, or `auto` found no cluster.
+    """
     jax.config.update("jax_enable_preemption_service", False)  # We handle SIGTERM ourselves.
     if address == "auto":
         try:

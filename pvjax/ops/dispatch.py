@@ -1,4 +1,9 @@
-"""The platform that code is traced for, and all that follows from its being a CPU."""
+"""Decide which platform code is traced for, and choose each operation's form for it.
+
+The choice is made while JAX traces a function, and not when it lowers or runs it. By default the
+platform is that of the first local device. `traced_for` names another one, and `stock` turns off
+every rewrite. Both are part of the key of JAX's trace cache.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,28 +23,38 @@ Operation = TypeVar("Operation", bound=Callable[..., Any])
 
 
 class Target(NamedTuple):
+    """The hardware that code is traced for.
+
+    Attributes:
+        platform: "cpu", "gpu" or "tpu".
+        compute_capability: A GPU's generation, such as "9.0".
+    """
+
     platform: str
     compute_capability: str = AMPERE
 
 
 def stock() -> AbstractContextManager[None]:
-    """Within this block, every operation is traced as stock Flax would trace it."""
+    """Within this block, trace every operation as stock Flax would trace it."""
     return _stock(True)
 
 
 def is_stock() -> bool:
+    """Tell whether the caller is inside a `stock` block."""
     return _stock.value
 
 
 def traced_for(where: Any) -> AbstractContextManager[None]:
-    """Within this block, operations take their form for `where`, whatever this machine has.
+    """Within this block, give operations their form for `where`, whatever this machine has.
 
-    It is a device or a platform's name. A bare "gpu" is NVIDIA's Ampere or later.
+    Args:
+        where: A device, or a platform's name. A bare "gpu" means NVIDIA's Ampere or later.
     """
-    return _target(_described(where))
+    return _target(_target_of(where))
 
 
-def _described(where: Any) -> Target:
+def _target_of(where: Any) -> Target:
+    """Describe a device or a platform's name as a `Target`."""
     name = getattr(where, "platform", where)
     if name in ("gpu", "cuda"):
         return Target("gpu", str(getattr(where, "compute_capability", AMPERE)))
@@ -47,60 +62,79 @@ def _described(where: Any) -> Target:
 
 
 def target() -> Target:
-    return _target.value or _described(jax.local_devices()[0])
+    """Return the hardware that code is being traced for."""
+    return _target.value or _target_of(jax.local_devices()[0])
 
 
 def platform() -> str:
+    """Return the platform that code is being traced for: "cpu", "gpu" or "tpu"."""
     return target().platform
 
 
 def _on_one_cpu() -> bool:
-    """Several CPU devices take the accelerators' forms.
+    """Tell whether code is traced for a single CPU device, where the rewrites apply.
 
-    The rewrites would exchange data inside loops and calls. XLA's CPU back end does not keep such
-    exchanges in order, and then deadlocks.
+    Over several CPU devices the rewrites would exchange data inside loops and calls. XLA's CPU
+    back end does not keep such exchanges in order, and then deadlocks.
     """
     return platform() == "cpu" and jax.device_count() == 1
 
 
 def dispatched(plain: Operation) -> Operation:
-    """`plain`, or on one CPU its namesake in `cpu`, which has first derivatives in reverse mode."""
+    """Decorate an operation so that a single CPU runs the function of the same name in `cpu`.
+
+    The rewrites have only first derivatives, in reverse mode. Use `stock` for any others.
+    """
     rewrite = getattr(cpu, plain.__name__.lstrip("_"))
 
     @functools.wraps(plain)
     def operation(*args: Any) -> Any:
-        return (rewrite if _on_one_cpu() and not is_stock() else plain)(*args)
+        if _on_one_cpu() and not is_stock():
+            return rewrite(*args)
+        return plain(*args)
 
     return cast(Operation, operation)
 
 
 def for_inference(network: Callable, variables: Any, batch: Any) -> Callable:
-    """`network(variables, ·)` for batches like this one. A lone image would not repay a rewrite."""
+    """Compile a network for prediction.
+
+    Args:
+        network: A function of the variables and a batch.
+        variables: Its weights.
+        batch: An example that gives the shape of all later batches. A single image gets the stock
+            operations, because it would not repay the time that the rewrites take to compile.
+
+    Returns:
+        The function `batch -> network(variables, batch)`.
+    """
     with _stock(len(batch) == 1 or is_stock()):
         if _on_one_cpu():
-            return process.for_one_core(network, variables, batch)
-        return functools.partial(jax.jit(network).lower(variables, batch).compile(), variables)
+            return process.compile_for_one_core(network, variables, batch)
+        compiled = jax.jit(network).lower(variables, batch).compile()
+        return functools.partial(compiled, variables)
 
 
 def fastest_dtype() -> str:
-    """TPUs have bfloat16, and NVIDIA's GPUs from Ampere on. AMD's capabilities are no numbers."""
+    """Return "bfloat16" for a TPU and for NVIDIA's GPUs from Ampere on, and else "float32"."""
     name, capability = target()
-    major = capability.partition(".")[0]
-    ampere = name == "gpu" and major.isdecimal() and int(major) >= 8
-    return "bfloat16" if name == "tpu" or ampere else "float32"
+    major = capability.partition(".")[0]  # AMD's capabilities, such as "gfx90a", are no numbers.
+    is_ampere_or_later = name == "gpu" and major.isdecimal() and int(major) >= 8
+    return "bfloat16" if name == "tpu" or is_ampere_or_later else "float32"
 
 
 def options_for_one_run() -> dict[str, Any]:
-    """Compiler options for a program that runs once, so that optimising it would not pay."""
+    """Return compiler options for a program that runs once, so that optimising would not pay."""
     return {"xla_backend_optimization_level": 0} if platform() == "cpu" else {}
 
 
 def options_for_a_stack() -> dict[str, Any]:
-    return dict(process.LEAN) if _on_one_cpu() else {}
+    """Return compiler options for a step of several trials, whose memory should stay small."""
+    return dict(process.LOW_MEMORY_SCHEDULE) if _on_one_cpu() else {}
 
 
 def by_platform(*, cpu: Any, accelerator: Any) -> Any:
-    """One of two sizes or functions that give the same result, each faster on its platform."""
+    """Choose between two sizes or functions that give the same result at different speeds."""
     return cpu if _on_one_cpu() else accelerator
 
 

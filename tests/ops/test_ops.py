@@ -85,7 +85,7 @@ def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
 
 def test_winograd_without_gradients_matches_lax_and_folds_a_constant_kernel():
     x, kernel, pads = normal(8, 20, 12, 32), normal(3, 3, 32, 64), ((1, 1), (1, 1))
-    program = jax.jit(lambda x: ops.conv(x, kernel, (1, 1), pads, 1)).lower(x).compile()
+    program = ops.for_inference(lambda k, x: ops.conv(x, k, (1, 1), pads, 1), kernel, x)
     wanted = stock_conv(x, kernel, (1, 1), pads)
     np.testing.assert_allclose(program(x), wanted, atol=2e-5 * np.abs(wanted).max())
     assert re.search(r"f32\[\d\d,32,64\]\S* constant", program.as_text())
