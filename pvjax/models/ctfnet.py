@@ -1,5 +1,6 @@
-"""CTFNet (He et al.): a ViT guides a dense CNN at four scales."""
+"""CTFNet (He et al.): a ViT guides a densely connected CNN at four scales."""
 
+import math
 from typing import ClassVar, Literal
 
 import flax.linen as nn
@@ -18,10 +19,11 @@ from pvjax.models.features import Features
 
 
 class Guide(nn.Module):
-    """conv₃(resize(tokens)): the tokens on a CNN stage's grid, at its width."""
+    """The paper's guide, conv₃ₓ₃(resize(tokens)): the ViT's tokens in the shape of a CNN map."""
 
     @nn.compact
     def __call__(self, tokens: jax.Array, like: jax.Array) -> jax.Array:
+        """Map tokens [N, h, w, D] to the shape [N, H, W, C] and the dtype of `like`."""
         _, height, width, channels = like.shape
         kernel = self.param("kernel", lecun_uniform, (3, 3, tokens.shape[-1], channels))
         bias = self.param("bias", nn.initializers.zeros, (channels,))
@@ -30,44 +32,82 @@ class Guide(nn.Module):
 
 
 class LinearGuide(nn.Module):
-    """resize(W·dropout(BN(tokens))), for a pretrained ViT and few images.
+    """A guide for a pretrained ViT and few images: resize(W·dropout(BN(tokens))).
 
-    Its channels differ greatly in scale, hence the norm. That has no parameters, so no gradient
-    is taken past W. W starts at zero: a short run would not unlearn a random start.
+    Pretrained channels differ greatly in scale, hence the norm. It has no parameters, so no
+    gradient is needed beyond W. W starts at zero, as a short run would not unlearn a random start.
+
+    Attributes:
+        rate: The chance of dropping a channel. An image has one mask for all its tokens.
     """
 
     rate: float
 
     @nn.compact
     def __call__(self, tokens: jax.Array, like: jax.Array, train: bool) -> jax.Array:
+        """Map tokens [N, h, w, D] to the shape [N, H, W, C] and the dtype of `like`."""
         _, height, width, channels = like.shape
         norm = nn.BatchNorm(not train, momentum=0.9, use_scale=False, use_bias=False, name="norm")
         tokens = norm(tokens.reshape(-1, tokens.shape[-1])).reshape(tokens.shape).astype(like.dtype)
-        tokens *= nn.Dropout(self.rate, deterministic=not train)(jnp.ones_like(tokens[:, :1, :1]))
-        if height * width < tokens.shape[1] * tokens.shape[2]:  # The order changes only the cost.
+        mask = nn.Dropout(self.rate, deterministic=not train)(jnp.ones_like(tokens[:, :1, :1]))
+        tokens = tokens * mask
+
+        # Resizing and W commute, so W is applied on whichever grid is smaller.
+        if height * width < tokens.shape[1] * tokens.shape[2]:
             tokens = ops.resize(tokens, (height, width))
         guide = Dense(channels, kernel_init=nn.initializers.zeros, name="project")(tokens)
         return ops.resize(guide, (height, width))
 
 
 class Pool(nn.Module):
-    """The means of square windows. As a layer it can be frozen, and so cached with the ViT."""
+    """Average pooling as a layer, so that it can be frozen and cached together with the ViT.
+
+    Attributes:
+        side: The side and the stride of the square windows.
+    """
 
     side: int
 
     def __call__(self, x: jax.Array) -> jax.Array:
+        """Map [N, H, W, C] to [N, ⌈H/side⌉, ⌈W/side⌉, C]."""
         window = (self.side, self.side)
         return nn.avg_pool(x, window, window, "SAME", count_include_pad=False).astype(x.dtype)
 
 
 class CTFNet(nn.Module):
-    """At each of four scales: z = encoderᴸ(z), then x = stage(x) + ratio·guide(z).
+    """A CNN with four stages, each of which is guided by the tokens of a ViT that runs beside it.
 
-    The ratios are variables of the `knobs` collection, so one compiled step serves them all.
-    Any other `fusion` takes their place: x = fusion(stage(x), guide(z)).
-    `token_pool` and `pixel_pool` let a small CNN work beside a large, frozen ViT.
-    Without the `cnn`, x starts as zeros on the tokens' grid, and only the guides add to it.
-    A `backbone` is a second, pretrained CNN, whose four maps are added to the stages as guides are.
+    At each stage, with z the ViT's tokens and x the CNN's map:
+
+        z = encoder blocks(z)
+        x = stage(x) + ratio·guide(z)
+
+    Attributes:
+        classes: The number of logits.
+        ratios: The weight of the guide at each stage. It is listed in `knobs`, so a sweep passes
+            it as an input of the compiled step, and compiles once for all its values.
+        learn_ratios: Whether to learn an offset to each ratio.
+        fusion: "ratio", or a module that replaces the sum: x = fusion(stage(x), guide(z)).
+        depth: The encoder blocks before each stage.
+        width: The channels of a token.
+        heads: The attention heads.
+        patch: The side of a ViT patch, in pixels.
+        stem: The channels of the CNN's first convolution.
+        stem_stride: The stride of that convolution.
+        stages: The groups of dense blocks in each stage.
+        block: "rdnet" for RDNet's blocks, or "classic" for DenseNet's.
+        expansion: How much the encoder's MLPs and the CNN's blocks widen their input.
+        layer_scale: The initial gain of an RDNet block.
+        cbam: Whether each stage ends with CBAM attention.
+        scaled: Whether the encoder blocks have LayerScale, as DINOv2's do.
+        pixel_pool: The CNN sees the image pooled by this factor.
+        token_pool: If over 1, the guides are `LinearGuide`s on statistics of windows of this many
+            tokens a side. With `pixel_pool`, it lets a small CNN work beside a large, frozen ViT.
+        token_dropout: The dropout rate of a `LinearGuide`.
+        fusion_options: Keyword arguments of the `fusion` module.
+        cnn: If false, x starts as zeros on the tokens' grid, and only the guides add to it.
+        backbone: A second, pretrained CNN, whose four maps are added to the stages as guides are.
+        contrasts: Whether to add two contrast-normalised copies of the image as channels.
     """
 
     knobs: ClassVar = ("ratios",)
@@ -98,58 +138,83 @@ class CTFNet(nn.Module):
 
     @property
     def idle_layers(self) -> list[str]:
-        """Those that ratios of zero cut off from the logits."""
+        """The names of the layers that ratios of zero cut off from the logits."""
         if self.fusion != "ratio" or self.learn_ratios:
             return []
-        last = max((i for i, ratio in enumerate(self.ratios, 1) if ratio), default=0)
-        guides = [f"guide{i}" for i, ratio in enumerate(self.ratios, 1) if not ratio]
-        blocks = [f"block{i}" for i in range(last * self.depth, len(self.ratios) * self.depth)]
-        return guides + blocks + ["embedding"] * (not last)
+        idle, last_guided_stage = [], 0
+        for stage, ratio in enumerate(self.ratios, 1):
+            if ratio:
+                last_guided_stage = stage
+            else:
+                idle.append(f"guide{stage}")
+        for block in range(last_guided_stage * self.depth, len(self.ratios) * self.depth):
+            idle.append(f"block{block}")
+        if not last_guided_stage:
+            idle.append("embedding")
+        return idle
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Map standardised images [N, H, W, C] to logits [N, classes]."""
         ratios = jnp.array(self.ratios, jnp.float32)
-        if not self.path:  # As a part of another network, it keeps them constant.
-            ratios = self.variable("knobs", "ratios", lambda: ratios).value
         if self.learn_ratios:
             ratios = ratios + self.param("ratio_offsets", nn.initializers.zeros, (4,))
 
-        images = contrasts(images) if self.contrasts else images
+        # The inputs of the two branches, and the maps of any second CNN.
+        if self.contrasts:
+            images = contrasts(images)
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
-        if self.cnn:
-            x = Pool(self.pixel_pool, name="pool0")(images) if self.pixel_pool > 1 else images
-            x = LayerNorm(name="stem_norm")(Conv(self.stem, 7, self.stem_stride, name="stem")(x))
-        else:
-            cells = (-(-side // self.token_pool) for side in grid)
-            x = jnp.zeros((len(z), *cells, 4 * self.stem), z.dtype)
+        x = self._first_map(images, grid)
         if self.backbone:
             maps = Features(resnet.SIZES[self.backbone], None, name="backbone")(images, train)
+
+        # Each stage advances both branches, and then joins them in the CNN's map.
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
-            for block in range(i * self.depth, (i + 1) * self.depth):
+            stage = i + 1
+            for block in range(i * self.depth, stage * self.depth):
                 z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
             if self.cnn:
-                x = DenseStage(groups, i == 0, *style, name=f"stage{i + 1}")(x, train)
+                x = DenseStage(groups, i == 0, *style, name=f"stage{stage}")(x, train)
             if self.backbone:
-                pooled = Pool(-(-maps[i].shape[1] // 4), name=f"pool{i + 5}")(maps[i])
-                x += LinearGuide(self.token_dropout, name=f"lateral{i + 1}")(pooled, x, train)
-            if self.token_pool > 1:
-                pool = TokenStatistics((self.token_pool, self.token_pool), name=f"pool{i + 1}")
-                guide = LinearGuide(self.token_dropout, name=f"guide{i + 1}")(
-                    pool(z, grid), x, train
-                )
-            else:
-                guide = Guide(name=f"guide{i + 1}")(as_map(z, grid), x)
+                pooled = Pool(math.ceil(maps[i].shape[1] / 4), name=f"pool{stage + 4}")(maps[i])
+                x += LinearGuide(self.token_dropout, name=f"lateral{stage}")(pooled, x, train)
+            guide = self._guide(stage, z, grid, x, train)
             if self.fusion == "ratio":
                 x = x + ratio * guide
             else:
-                x = fuse(self.fusion, self.fusion_options, (x, guide), train, f"fusion{i + 1}")
-            x = tap(self, f"map{i + 1}", x)
-        return Dense(self.classes, name="head")(LayerNorm(name="head_norm")(ops.spatial_mean(x)))
+                x = fuse(self.fusion, self.fusion_options, (x, guide), train, f"fusion{stage}")
+            x = tap(self, f"map{stage}", x)
+
+        features = LayerNorm(name="head_norm")(ops.spatial_mean(x))
+        return Dense(self.classes, name="head")(features)
+
+    @nn.nowrap
+    def _first_map(self, images: jax.Array, grid: tuple[int, int]) -> jax.Array:
+        """Return the output of the CNN's stem, or zeros on the guides' grid without a CNN."""
+        if not self.cnn:
+            rows, columns = (math.ceil(side / self.token_pool) for side in grid)
+            return jnp.zeros((len(images), rows, columns, 4 * self.stem), images.dtype)
+        if self.pixel_pool > 1:
+            images = Pool(self.pixel_pool, name="pool0")(images)
+        x = Conv(self.stem, 7, self.stem_stride, name="stem")(images)
+        return LayerNorm(name="stem_norm")(x)
+
+    @nn.nowrap
+    def _guide(
+        self, stage: int, z: jax.Array, grid: tuple[int, int], x: jax.Array, train: bool
+    ) -> jax.Array:
+        """Turn the tokens `z`, whose patches form `grid`, into a map with the shape of `x`."""
+        if self.token_pool <= 1:
+            return Guide(name=f"guide{stage}")(as_map(z, grid), x)
+        window = (self.token_pool, self.token_pool)
+        statistics = TokenStatistics(window, name=f"pool{stage}")(z, grid)
+        return LinearGuide(self.token_dropout, name=f"guide{stage}")(statistics, x, train)
 
 
 def _stages(*growths: int, blocks: int) -> tuple[tuple[Group, ...], ...]:
+    """Return one group per stage, with these growth rates. The last two stages have excitation."""
     return tuple((Group(growth, blocks, excite=i >= 2),) for i, growth in enumerate(growths))
 
 
