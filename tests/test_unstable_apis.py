@@ -19,7 +19,7 @@ UNSTABLE = {
     "flax.linen:module.Module": "models/build.py reads the annotations of a module's fields",
     "fsspec:AbstractFileSystem._strip_protocol": "storage/remote.py lists a folder",
     "jax.core:eval_jaxpr": "export/onnx.py passes a traced model its weights",
-    "jax.experimental.compilation_cache.compilation_cache:reset_cache": "runtime.py",
+    "jax.experimental.compilation_cache.compilation_cache:reset_cache": "cluster.py",
     "jax.experimental.multihost_utils:process_allgather": "train/mesh.py",
     "jax.experimental.topologies:get_topology_desc": "a dry run compiles for absent devices",
     "jax.experimental.xla_metadata:set_xla_metadata": "ops keeps a loop from being fused",

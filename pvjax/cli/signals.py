@@ -1,4 +1,4 @@
-"""Stopping in good order: a signal asks the loop to save, and a deadline ends the process."""
+"""Stop training in good order: a signal asks the trainer to save, and a deadline ends the wait."""
 
 import contextlib
 import os
@@ -11,69 +11,82 @@ from collections.abc import Callable, Iterator
 from pvjax.train.trainer import Stopped
 
 GRACE_SECONDS = 25
+"""How long the process may go on after a signal. Cloud machines are given 30 seconds."""
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 
 @contextlib.contextmanager
 def stop_on_signals() -> Iterator[threading.Event]:
-    """An event that SIGTERM and Ctrl-C set. On leaving, the process exits with 128 + the signal.
+    """Within this block, SIGTERM and Ctrl-C set an event, and do not end the process at once.
 
-    A compile cannot be interrupted, so the process ends after the grace period whatever it is
-    doing. Checkpoints appear whole or not at all, so that loses only the steps since the last.
+    A compilation cannot be interrupted, so the process ends `GRACE_SECONDS` after the signal
+    whatever it is doing. Checkpoints appear whole or not at all, so that loses only the steps since
+    the last one. Outside the main thread, where Python allows no handlers, the event is never set.
+
+    Yields:
+        The event, for the trainer to poll.
+
+    Raises:
+        SystemExit: The block has ended after a signal. The code is 128 plus the signal's number.
     """
     stop = threading.Event()
-    codes: list[int] = []
     if threading.current_thread() is not threading.main_thread():
         yield stop
         return
-    decided = threading.Event()
 
-    def deadline() -> None:
-        decided.wait()
-        if codes:
-            time.sleep(GRACE_SECONDS)
-            os._exit(codes[0])
+    exit_code: int | None = None
+    signalled_or_done = threading.Event()
 
-    def ask(number: int) -> None:
-        if number in SIGNALS and not codes:
-            codes.append(128 + number)
+    def on_signal(number: int) -> None:
+        nonlocal exit_code
+        if number in SIGNALS and exit_code is None:
+            exit_code = 128 + number
             stop.set()
-            decided.set()
+            signalled_or_done.set()
 
-    # Started now: when the signal comes, the process may have run out of threads.
-    threading.Thread(target=deadline, name="deadline", daemon=True).start()
-    earlier = {number: signal.signal(number, lambda *_: None) for number in SIGNALS}
+    def enforce_deadline() -> None:
+        signalled_or_done.wait()
+        if exit_code is not None:
+            time.sleep(GRACE_SECONDS)
+            os._exit(exit_code)
+
+    # This thread starts now, because the process may have run out of threads when a signal comes.
+    threading.Thread(target=enforce_deadline, name="deadline", daemon=True).start()
+    earlier_handlers = {number: signal.signal(number, lambda *_: None) for number in SIGNALS}
     try:
-        with _listening(ask):
+        with _listening(on_signal):
             yield stop
-    except Stopped:  # Another host may be the one that was signalled.
-        raise SystemExit(codes[0] if codes else 128 + signal.SIGTERM) from None
+    except Stopped:  # There is no exit code if it was another host that got the signal.
+        raise SystemExit(exit_code or 128 + signal.SIGTERM) from None
     finally:
-        if not codes:
-            decided.set()
-            for number, handler in earlier.items():
+        if exit_code is None:
+            signalled_or_done.set()
+            for number, handler in earlier_handlers.items():
                 signal.signal(number, handler)
-    if codes:
-        raise SystemExit(codes[0])
+    if exit_code is not None:
+        raise SystemExit(exit_code)
 
 
 @contextlib.contextmanager
 def _listening(on_signal: Callable[[int], None]) -> Iterator[None]:
-    """Hear signals in a thread of their own: a handler would wait for the end of a long step."""
+    """Call `on_signal(number)` from a thread of its own as soon as a signal arrives.
+
+    A Python handler would run only when the main thread returns from a long step.
+    """
     reader, writer = socket.socketpair()
 
     def listen() -> None:
         with reader:
-            while numbers := reader.recv(1):
-                on_signal(numbers[0])
+            while received := reader.recv(1):
+                on_signal(received[0])
 
     listener = threading.Thread(target=listen, name="signals", daemon=True)
     listener.start()
     writer.setblocking(False)
-    earlier = signal.set_wakeup_fd(writer.fileno())
+    earlier_descriptor = signal.set_wakeup_fd(writer.fileno())
     try:
         yield
     finally:
-        signal.set_wakeup_fd(earlier)
+        signal.set_wakeup_fd(earlier_descriptor)
         writer.close()
         listener.join()

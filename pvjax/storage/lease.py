@@ -37,7 +37,7 @@ def lease(path: epath.Path) -> Iterator[Check | None]:
         path.parent.mkdir(parents=True, exist_ok=True)
         check: Check | None = None
         with contextlib.suppress(filelock.Timeout):
-            stack.enter_context(filelock.FileLock(str(path), blocking=False))
+            stack.enter_context(filelock.FileLock(path, blocking=False, thread_local=False))
             check = _never_lost
         yield check
 
