@@ -1,4 +1,8 @@
-"""Everything that decides a trial. Experiment files and `--set` use these keys."""
+"""The settings of one trial, which experiment files and `--set` name by dotted keys.
+
+`TrialConfig` holds the keys of every task, and each task's own `Config` extends it. The sections
+`data` and `augment` are defined in `pvjax.data`. docs/keys.md lists all the keys.
+"""
 
 import math
 from collections.abc import Mapping
@@ -15,10 +19,15 @@ from pvjax.data.config import DataConfig
 from pvjax.errors import unknown
 
 OPTIMIZERS = ("sgd", "adamw", "muon")
+"""The built-in optimizers. Any other is a factory that is named as `module:function`."""
+
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
+"""A list of names, for which a single name is accepted too."""
 
 
 class ModelConfig(Section):
+    """The `model` keys: which network to train, and from which weights."""
+
     name: str = Field("ctfnet_tiny", description="one of `pvjax models`, or module:Class")
     options: dict[str, Any] = Field({}, description="fields of the model's module")
     pretrained: Names = Field((), description="weight files to start from")
@@ -27,6 +36,8 @@ class ModelConfig(Section):
 
 
 class TrainConfig(Section):
+    """The `train` keys: the optimizer, the loss, the schedule, and which weights to keep."""
+
     epochs: int = Field(10, ge=1)
     batch_size: int = Field(32, ge=1, description="images in one update, over all devices")
     accumulate: int = Field(1, ge=1, description="take each batch in this many microbatches")
@@ -39,7 +50,7 @@ class TrainConfig(Section):
     momentum: float = Field(0.9, ge=0, lt=1, description="also Adam's β₁")
     weight_decay: float = Field(0.01, ge=0, description="on kernels alone")
     muon_channels: int = Field(16, ge=2, description="kernels with fewer take Adam, not Muon")
-    clip_norm: float | None = Field(None, gt=0, description="the gradient's greatest norm")
+    clip_norm: float | None = Field(None, gt=0, description="clip gradients to this norm")
     loss: str = Field("cross_entropy", description="or focal, or module:function")
     loss_options: plugins.Options = Field((), description="keyword arguments of the loss")
     label_smoothing: float = Field(0, ge=0, lt=1)
@@ -53,9 +64,13 @@ class TrainConfig(Section):
     views: int = Field(0, ge=0, le=256, description="cache the frozen trunk for this many views")
 
     def epochs_until(self, fraction: float) -> int:
-        """The first validation at or after this fraction of the epochs."""
+        """Return the epoch of the first validation at or after this fraction of the epochs."""
         validations = math.ceil(round(fraction * self.epochs / self.eval_every, 6))
         return min(self.epochs, validations * self.eval_every)
+
+    def warmup_steps(self, steps: int) -> int:
+        """Return how many steps warm up, in a trial of this many."""
+        return round(self.warmup * steps)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> "TrainConfig":
@@ -71,18 +86,19 @@ class TrainConfig(Section):
 
     @property
     def microbatch_size(self) -> int:
-        """The images in one pass through the network."""
+        """The number of images in one pass through the network."""
         return self.batch_size // self.accumulate
 
     @property
     def activation_dtype(self) -> str:
+        """`dtype`, with "auto" resolved for the platform that the code is traced for."""
         return ops.fastest_dtype() if self.dtype == "auto" else self.dtype
 
 
 class RunConfig(Section):
-    """How a trial uses the hardware. These may change between launches in one workdir."""
+    """The `run` keys: how a trial uses the hardware. They may change between launches."""
 
-    checkpoint_seconds: float = Field(15, ge=0, description="the least time between checkpoints")
+    checkpoint_seconds: float = Field(15, ge=0, description="minimum time between checkpoints")
     log_every: int = Field(10, ge=1, description="steps between rows of loss and gradient norm")
     callbacks: Names = Field((), description="module:function, called as (trial, step, metrics)")
     deterministic: bool = Field(False, description="bit-identical results on a GPU, but slower")
@@ -96,17 +112,22 @@ class RunConfig(Section):
     devices_per_trial: int | None = Field(None, ge=1, description="devices that share each batch")
     steps_per_call: int | None = Field(None, ge=1, le=1000, description="from data on the device")
     workers: int | None = Field(None, ge=1, description="trials side by side on a CPU")
-    views_gb: float = Field(8, gt=0, description="the most disk for one trial's cached views")
+    views_gb: float = Field(8, gt=0, description="disk limit for one trial's cached views")
 
 
 class TrialConfig(Section):
-    """The keys of every task. A task's own config adds to them."""
+    """The keys that all tasks have. A task's own config is a subclass that adds to them.
+
+    Attributes:
+        defaults: The task's own defaults, by dotted key, where they differ from those here.
+        reads: Some keys matter only to some tasks. These are the ones that this task reads.
+            `parse_config` refuses any that only other tasks list.
+        model_keys: The keys that name a trained model, such as a teacher.
+    """
 
     defaults: ClassVar[dict[str, Any]] = {}
     reads: ClassVar[tuple[str, ...]] = ("model.pretrained", "train.views")
-    """Those that it takes of the keys that only some tasks read."""
     model_keys: ClassVar[tuple[str, ...]] = ("model.start_from",)
-    """The keys that name a trained model."""
 
     task: str = Field("classify", description="by default the model's")
     seed: int = Field(0, ge=0, lt=2**31, description="the first of the seeds")
@@ -119,9 +140,11 @@ class TrialConfig(Section):
     @property
     def earlier_models(self) -> dict[str, str]:
         """The trained models that this trial reads, by key. `@variant` is one of the same sweep."""
-        return {key: model for key in self.model_keys if (model := attrgetter(key)(self))}
+        models = {key: attrgetter(key)(self) for key in self.model_keys}
+        return {key: model for key, model in models.items() if model}
 
     def with_models_at(self, paths: Mapping[str, str]) -> Self:
+        """Return a copy in which each of the `earlier_models` is replaced by its path, if given."""
         config = self
         for key, model in self.earlier_models.items():
             section, name = key.split(".")
@@ -131,7 +154,7 @@ class TrialConfig(Section):
 
 
 class SceneConfig(TrialConfig):
-    """Of a task on shapes that are drawn on whole scenes."""
+    """The config of a task whose labels are shapes on whole scenes, such as boxes or masks."""
 
     reads: ClassVar[tuple[str, ...]] = (
         *("data.modality", "data.classes", "augment.window", "augment.erase", "augment.squeeze"),

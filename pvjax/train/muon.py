@@ -1,4 +1,4 @@
-"""Muon's orthogonalisation of a network's hidden kernels, in a few batched matrix products.
+"""The Muon optimizer, which orthogonalises all hidden kernels in a few batched matrix products.
 
 One Newton-Schulz iteration takes about 30 kernel launches whatever the size of its matrix, so a
 small network spends most of its step there if each kernel has its own. Instead, the matrices are
@@ -11,10 +11,12 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import PartitionSpec as P
 
 from pvjax import ops
@@ -62,6 +64,33 @@ class MatrixBatch:
             rows=max(self.rows, other.rows),
             columns=max(self.columns, other.columns),
         )
+
+
+def scale_by_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.GradientTransformation:
+    """Return the directions of Muon (Jordan et al.) for hidden kernels, and Adam's for the others.
+
+    A hidden kernel's direction is UVᵀ, where UΣVᵀ = β·m + (1 − β)·g, for its gradient g and its
+    momentum m. The state is that of `optax.scale_by_adam`, whose first moment is m.
+
+    Args:
+        beta: The decay of the momentum, which is also Adam's β₁.
+        hidden: The kernels that take Muon, by path.
+    """
+    adam = optax.scale_by_adam(beta)
+
+    def update(gradients: Any, old_state: Any, params: Any = None) -> tuple[Any, optax.OptState]:
+        updates: Any
+        state: Any
+        updates, state = adam.update(gradients, old_state)
+        paths = [path for path in gradients if path in hidden]
+
+        # Muon reads no second moment. Left unchanged, it is not computed at all.
+        state = state._replace(nu=state.nu | {path: old_state.nu[path] for path in paths})
+
+        nesterov = {path: beta * state.mu[path] + (1 - beta) * gradients[path] for path in paths}
+        return updates | orthogonalise_kernels(nesterov, hidden), state
+
+    return optax.GradientTransformation(adam.init, update)
 
 
 def orthogonalise_kernels(momenta: Arrays, kernels: Mapping[str, Kernel]) -> Arrays:

@@ -1,9 +1,11 @@
-"""Optimizers and learning rates. Gradients and parameters are flat dicts, by path."""
+"""The optimizer of a trial, its learning rate schedule, and the decay of its moving average.
+
+Parameters, gradients and updates are flat dicts by path, such as `{"head/kernel": array}`.
+"""
 
 import functools
-import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,10 +14,10 @@ import numpy as np
 import optax
 
 from pvjax import ops
-from pvjax.config import plugins
 from pvjax.tasks.config import OPTIMIZERS, TrainConfig
+from pvjax.train import factories
 from pvjax.train.kernels import Kernel
-from pvjax.train.muon import devices_per_batch, orthogonalise_kernels
+from pvjax.train.muon import devices_per_batch, scale_by_muon
 
 Params = Any
 
@@ -24,108 +26,103 @@ MAX_JOINED_SIZE = 1 << 18
 
 
 def learning_rate(config: TrainConfig, step: int, steps: int) -> float:
-    """A linear warm-up, then the schedule over the remaining steps."""
-    warmup = round(config.warmup * steps)
-    if step < warmup:
-        return config.learning_rate * (step + 1) / warmup
-    done = (step - warmup) / (steps - warmup)
-    shapes = {"constant": 1, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}
-    return config.learning_rate * shapes[config.schedule]
+    """Return the learning rate of one step: a linear warm-up, and then `train.schedule`.
+
+    Args:
+        config: The training settings.
+        step: The step, counted from 0.
+        steps: The number of steps in the whole trial.
+    """
+    warmup_steps = config.warmup_steps(steps)
+    if step < warmup_steps:
+        return config.learning_rate * (step + 1) / warmup_steps
+    progress = (step - warmup_steps) / (steps - warmup_steps)
+    factors = {
+        "constant": 1,
+        "linear": 1 - progress,
+        "cosine": (1 + math.cos(math.pi * progress)) / 2,
+    }
+    return config.learning_rate * factors[config.schedule]
+
+
+def ema_decay(limit: float, step: jax.Array) -> jax.Array:
+    """Return the moving average's decay at a step: min(limit, (1 + step) / (10 + step)).
+
+    The ramp is TensorFlow's. It lets the average forget the initial weights early.
+    """
+    return jnp.minimum(limit, (1 + step) / (10 + step))
 
 
 def optimizer(
     config: TrainConfig, kernels: Mapping[str, Kernel]
 ) -> optax.GradientTransformationExtraArgs:
-    """Its state does not depend on `kernels`, and the learning rate and the decay may be traced.
+    """Build the transformation from gradients to the updates that are added to the parameters.
 
-    Only kernels decay. The decay joins SGD's gradient, and is decoupled from the others', as in
-    PyTorch. Muon suits the matrices between hidden layers; heads and thin kernels keep Adam.
+    Only kernels decay. As in PyTorch, SGD adds the decay to the gradient, and AdamW and Muon
+    decouple it.
+
+    Args:
+        config: The training settings. Its learning rate and weight decay may be traced arrays.
+        kernels: The parameters that are kernels, by path. The shapes of the optimizer's state do
+            not depend on them, so `{}` will do for `init`.
     """
 
-    def decay(factor: float) -> optax.GradientTransformation:
-        return optax.add_decayed_weights(factor, lambda params: {p: p in kernels for p in params})
+    def is_kernel(params: Params) -> dict[str, bool]:
+        return {path: path in kernels for path in params}
 
-    rate, factor, beta = config.learning_rate, config.weight_decay, config.momentum
-    hidden = {p: k for p, k in kernels.items() if not k.head and k.channels >= config.muon_channels}
-    if config.optimizer == "sgd":
-        links = [decay(factor), optax.trace(beta), optax.scale(-rate)]
-    elif config.optimizer == "adamw":
-        links = [optax.scale_by_adam(beta), decay(factor), optax.scale(-rate)]
-    elif config.optimizer == "muon":
-        links = [_adam_with_muon(beta, hidden), decay(factor), optax.scale(-rate)]
-    else:
-        ours = "weight_decay" not in dict(config.optimizer_options)
-        links = [_from_factory(config), decay(-rate * factor * ours)]
+    # Checkpoints name the state's arrays by their place in this chain, so keep the order.
     clip = _clip_by_norm(config.clip_norm) if config.clip_norm else optax.identity()
-    return optax.chain(clip, *links)
+    if config.optimizer not in OPTIMIZERS:
+        return optax.chain(clip, *factories.transformations(config, is_kernel))
+
+    decay = optax.add_decayed_weights(config.weight_decay, is_kernel)
+    descend = optax.scale(-config.learning_rate)
+    if config.optimizer == "sgd":
+        return optax.chain(clip, decay, optax.trace(config.momentum), descend)
+    if config.optimizer == "adamw":
+        return optax.chain(clip, optax.scale_by_adam(config.momentum), decay, descend)
+
+    # Muon suits the matrices between hidden layers. Heads and thin kernels keep Adam.
+    hidden = {}
+    for path, kernel in kernels.items():
+        if not kernel.head and kernel.channels >= config.muon_channels:
+            hidden[path] = kernel
+    return optax.chain(clip, scale_by_muon(config.momentum, hidden), decay, descend)
 
 
 def check_optimizer(config: TrainConfig) -> None:
+    """Raise `InputError` if `train.optimizer` names a factory that cannot take these settings."""
     if config.optimizer not in OPTIMIZERS:
-        factory = plugins.function(config.optimizer, "train.optimizer")
-        options, given = config.optimizer_options, ("learning_rate",)
-        plugins.check_options(factory, options, "train.optimizer_options", given)
+        factories.check(config)
 
 
-def starting_state(config: TrainConfig, params: Params) -> optax.OptState:
-    """On the host. Our own optimizers start from zeros, which need nothing compiled."""
-    if config.optimizer not in OPTIMIZERS:
-        return jax.device_get(jax.jit(optimizer(config, {}).init)(params))
-    shapes = _own_init(config.optimizer).eval_shape(params)
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+def starting_state(
+    config: TrainConfig, params: Params, rate: float | None = None
+) -> optax.OptState:
+    """Return the optimizer's state before the first step, as arrays on the host.
 
-
-@functools.cache
-def _own_init(name: str) -> Any:
-    """No setting changes the shapes of its state, so a sweep traces it once."""
-    return jax.jit(optimizer(TrainConfig(optimizer=name), {}).init)
-
-
-def _from_factory(config: TrainConfig) -> optax.GradientTransformation:
-    """Its own decay is off unless the options set it. Random keys are stored as their bits."""
-    factory, options = plugins.function(config.optimizer, "train.optimizer"), {}
-    if "weight_decay" in inspect.signature(factory).parameters:
-        options["weight_decay"] = 0.0
-    made = factory(learning_rate=config.learning_rate, **options | dict(config.optimizer_options))
-    inner = optax.with_extra_args_support(made)
-
-    def is_key(leaf: Any) -> bool:
-        return jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
-
-    def stored(state: Any) -> Any:
-        return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, state)
-
-    def update(gradients: Params, state: Any, params: Params = None, **more: Any) -> tuple:
-        state = jax.tree.map(
-            lambda x, like: jax.random.wrap_key_data(x) if is_key(like) else x,
-            state,
-            jax.eval_shape(inner.init, params),
-        )
-        updates, state = inner.update(gradients, state, params, **more)
-        return updates, stored(state)
-
-    return optax.GradientTransformationExtraArgs(lambda params: stored(inner.init(params)), update)
-
-
-def _adam_with_muon(beta: float, hidden: Mapping[str, Kernel]) -> optax.GradientTransformation:
-    """Adam, but a hidden kernel moves by Muon (Jordan et al.): UVᵀ, where UΣVᵀ = β·m + (1 − β)·g.
-
-    Both read the one momentum m. UVᵀ is scaled to an RMS of 0.2, like Adam's updates, so that both
-    take the same learning rate.
+    Args:
+        config: The training settings.
+        params: The parameters that train.
+        rate: The peak learning rate, if it is not the one in `config`.
     """
-    adam = optax.scale_by_adam(beta)
+    rate = np.float32(rate or config.learning_rate)
+    if config.optimizer in OPTIMIZERS:
+        # These start from zeros whatever the settings, so nothing needs to be compiled.
+        init = _jitted_init(TrainConfig(optimizer=config.optimizer), None)
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), init.eval_shape(params, rate))
+    init = _jitted_init(config, factories.find(config.optimizer))
+    return jax.device_get(init(params, rate))
 
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Params, optax.OptState]:
-        updates: Any
-        unread = {path: state.nu[path] for path in gradients if path in hidden}
-        updates, state = adam.update(gradients, state)
-        state = state._replace(nu=state.nu | unread)  # So Muon's kernels cost no second moment.
-        ahead = {
-            p: beta * state.mu[p] + (1 - beta) * g for p, g in gradients.items() if p in hidden
-        }
-        return updates | orthogonalise_kernels(ahead, hidden), state
 
-    return optax.GradientTransformation(adam.init, update)
+@functools.lru_cache(maxsize=32)
+def _jitted_init(config: TrainConfig, factory: Callable | None) -> Any:
+    """Return `init(params, rate)`. The factory is in the key since a notebook may redefine it."""
+
+    def init(params: Params, rate: jax.Array) -> optax.OptState:
+        return optimizer(config.model_copy(update={"learning_rate": rate}), {}).init(params)
+
+    return jax.jit(init)
 
 
 def gradient_norm(gradients: Params) -> jax.Array:

@@ -1,4 +1,4 @@
-"""How a trial has fared: its curves, its best epoch, and whether it has ended early."""
+"""How a trial has fared so far: its curves, its best epoch, and whether it has ended."""
 
 import contextlib
 import math
@@ -10,18 +10,30 @@ from typing import Any
 import jax
 import numpy as np
 
+from pvjax import console
 from pvjax.errors import unknown
+from pvjax.ranking import rank
 from pvjax.tasks.task import Task
 from pvjax.train.optimizer import learning_rate
 
 DIVERGED_LOSS = 1e4
+"""A trial has diverged once its mean training loss between two validations reaches this."""
 
 Metrics = dict[str, float]
 
 
 @dataclass
 class Progress:
-    """`log` has a row for every few steps, and `history` one for each validation."""
+    """The host's record of one trial. It is stored with each checkpoint.
+
+    Attributes:
+        log: A row for every `run.log_every` steps, with the loss and the gradient norm.
+        history: A row for each validation, with the mean training loss and validation metrics.
+        best_epoch: The epoch whose weights are kept, or None before the first validation.
+        step_seconds: The time spent in training steps.
+        train_seconds: That, and the time spent on validation and checkpoints.
+        diverged: Whether the loss or the predictions have blown up.
+    """
 
     log: list[Metrics] = field(default_factory=list)
     history: list[Metrics] = field(default_factory=list)
@@ -31,47 +43,106 @@ class Progress:
     diverged: bool = False
 
     def has_ended(self, task: Task) -> bool:
-        """It has diverged, reached its last epoch, or gone `patience` validations with no gain."""
-        if self.diverged or not self.history:
-            return self.diverged
-        train, epoch = task.config.train, self.history[-1]["epoch"]
-        waited = (epoch - (self.best_epoch or 0)) / train.eval_every
-        return epoch == train.epochs or waited >= (train.patience or math.inf)
+        """Tell whether the trial has diverged, reached its last epoch, or run out of patience."""
+        if self.diverged:
+            return True
+        if not self.history:
+            return False
+        train = task.config.train
+        if self.history[-1]["epoch"] == train.epochs:
+            return True
+        return train.patience is not None and self._validations_without_gain(task) >= train.patience
 
     def add_step(self, task: Task, step: int, metrics: Mapping[str, Any]) -> Metrics:
+        """Log a training step, or mark the trial as diverged if a value is not finite.
+
+        Args:
+            task: The trial's task.
+            step: How many steps have been taken, this one included.
+            metrics: The scalars that the step returned.
+
+        Returns:
+            The step's learning rate and metrics, for callbacks.
+        """
         row = {"learning_rate": learning_rate(task.config.train, step - 1, task.steps())}
         row |= {name: float(value) for name, value in metrics.items()}
         self.diverged = not all(map(math.isfinite, row.values()))
-        self.log += [{"step": step} | row] * (not self.diverged)
+        if not self.diverged:
+            self.log.append({"step": step} | row)
         return row
 
     def add_validation(self, task: Task, step: int, losses: Any, predictions: Any) -> Metrics:
-        """`losses` is the sum since the last one. A trial that has diverged gets no row."""
-        loss = float(losses) / (step - (self.history[-1]["step"] if self.history else 0))
+        """Score a validation, add it to the history, and update `best_epoch`.
+
+        Args:
+            task: The trial's task.
+            step: How many steps have been taken.
+            losses: The sum of the training losses since the last validation.
+            predictions: The predictions for the validation split.
+
+        Returns:
+            The new row of `history`. It is empty, and is not added, if the trial has diverged.
+        """
+        last_step = self.history[-1]["step"] if self.history else 0
+        train_loss = float(losses) / (step - last_step)
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(predictions))
-        self.diverged = not (finite and loss < DIVERGED_LOSS)
+        self.diverged = not (finite and train_loss < DIVERGED_LOSS)
         if self.diverged:
             return {}
+
         metrics = task.score("val", predictions).metrics
-        monitor = monitored(task, metrics)
+        main_metric, monitor = next(iter(metrics)), monitored(task, metrics)
+        epoch = step // task.steps_per_epoch
         row = {
-            "epoch": step // task.steps_per_epoch,
+            "epoch": epoch,
             "step": step,
             "learning_rate": learning_rate(task.config.train, step - 1, task.steps()),
-            "train_loss": loss,
-            **{f"val_{name}": metrics[name] for name in (next(iter(metrics)), monitor)},
-        } | ({"val_loss": metrics["nll"]} if "nll" in metrics else {})
-        sign = -1 if monitor in task.losses else 1
-        gains = [sign * (metrics[monitor] - old[f"val_{monitor}"]) for old in self.history]
-        # The later weights win a tie, unless that would keep a plateau from ever ending the trial.
-        if all(gain > 0 if task.config.train.patience else gain >= 0 for gain in gains):
-            self.best_epoch = int(row["epoch"])
+            "train_loss": train_loss,
+            f"val_{main_metric}": metrics[main_metric],
+            f"val_{monitor}": metrics[monitor],
+        }
+        if "nll" in metrics:
+            row["val_loss"] = metrics["nll"]
+
+        if self._is_new_best(task, monitor, metrics[monitor]):
+            self.best_epoch = epoch
         self.history.append(row)
+
+        is_last = epoch == task.config.train.epochs
+        if is_last and self.best_epoch == epoch and not math.isfinite(metrics[monitor]):
+            console.warn(
+                f"{monitor} was not a finite number at any validation, so the last weights are "
+                "kept. Set train.monitor to another metric."
+            )
         return row
+
+    def _is_new_best(self, task: Task, monitor: str, score: float) -> bool:
+        """Tell whether weights with this score replace those of `best_epoch`."""
+        if self.best_epoch is None:
+            return True
+        best_row = next(row for row in self.history if row["epoch"] == self.best_epoch)
+        scores = {"kept": [best_row.get(f"val_{monitor}")], "new": [score]}
+        first, second = rank(scores, lower_is_better=task.lower_is_better(monitor))
+        if first.place != second.place:
+            return first.name == "new"
+
+        # The later weights win a tie, except under patience, where a plateau must end the trial.
+        # Two scores that are not numbers are no plateau.
+        return not (task.config.train.patience and first.complete)
+
+    def _validations_without_gain(self, task: Task) -> int:
+        """Count the validations after both the best one and the warm-up."""
+        warmup_steps = task.config.train.warmup_steps(task.steps())
+        best_epoch = self.best_epoch or 0
+        return sum(row["epoch"] > best_epoch and row["step"] > warmup_steps for row in self.history)
 
 
 def monitored(task: Task, metrics: Mapping[str, float]) -> str:
-    """The validation metric that chooses a trial's weights."""
+    """Return the name of the metric that chooses a trial's weights: `train.monitor`, or the first.
+
+    Raises:
+        InputError: `train.monitor` names none of the `metrics`.
+    """
     name = task.config.train.monitor or next(iter(metrics))
     if name not in metrics:
         raise unknown("train.monitor", name, metrics)

@@ -1,9 +1,13 @@
-"""The training step and the prediction step, as pure functions of one trial."""
+"""The training step and the prediction step, as pure functions of one trial.
+
+Nothing here knows of devices or of other trials. `program.py` compiles a `Step` for a stack of
+trials, and `trainer.py` calls the result in a loop.
+"""
 
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import flax.linen as nn
@@ -14,23 +18,46 @@ import optax
 from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from pvjax.layers.basic import BatchNorm
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.task import Task
-from pvjax.train.freeze import matches
+from pvjax.train import freeze
+from pvjax.train.factories import schedule_free_params
 from pvjax.train.kernels import find_kernels, layer_depths, trace
-from pvjax.train.optimizer import Params, gradient_norm, learning_rate, optimizer, starting_state
+from pvjax.train.optimizer import (
+    Params,
+    ema_decay,
+    gradient_norm,
+    learning_rate,
+    optimizer,
+    starting_state,
+)
 
 RUNTIME_KEYS = ("learning_rate", "weight_decay", "label_smoothing", "loss_options")
-"""Inputs of the compiled step, like the seed and CTFNet's ratios: they never force a compile."""
+"""The `train` keys whose values are inputs of the compiled step, so they never force a compile."""
+
 HOST_KEYS = ("epochs", "schedule", "warmup", "eval_every", "patience", "monitor")
+"""The `train` keys that only the host's loop reads."""
+
 METRICS = ("loss", "gradient_norm")
+"""The scalars that each step returns."""
+
+LossFunction = Callable[[Params, Variables, Batch, jax.Array], tuple[jax.Array, Variables]]
+"""From parameters, the other variables, a batch and a key to the loss and new batch statistics."""
 
 
 class State(NamedTuple):
-    """All that a step reads and writes. `loss` is the sum since the last validation."""
+    """Everything that a step reads and writes, which is also what a checkpoint holds.
+
+    Attributes:
+        step: How many updates have been made.
+        seed: The trial's seed. It and `step` decide the augmentation and the dropout masks.
+        loss: The sum of the training losses since the last validation.
+        variables: The model's variables, frozen ones included.
+        averaged: The moving averages of `params` and `batch_stats`. Empty without `train.ema`.
+        optimizer: The optimizer's state, for the parameters that train.
+    """
 
     step: Any
     seed: Any
@@ -40,19 +67,42 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
     def for_prediction(self) -> Variables:
-        return self.variables | self.averaged
+        """Return the variables that are validated, tested and saved.
+
+        These are the averaged ones if there are any. The state may be that of a whole stack.
+        """
+        if self.averaged:
+            return self.variables | self.averaged
+        return _evaluation_variables(self.variables, self.optimizer)
 
 
 def hyperparameters(task: Task, steps: Sequence[int]) -> dict[str, list[float]]:
-    train, last = task.config.train, task.steps()
-    constant = {"weight_decay": train.weight_decay} | task.objective.hyperparameters()
-    rates = [learning_rate(train, step, last) for step in steps]
-    return {"learning_rate": rates} | {name: [x] * len(steps) for name, x in constant.items()}
+    """Compute the `runtime` argument of `Step.__call__` for some steps of a trial.
+
+    Returns:
+        For each runtime hyperparameter, its value at each of the `steps`.
+    """
+    train, total_steps = task.config.train, task.steps()
+    values = {"learning_rate": [learning_rate(train, step, total_steps) for step in steps]}
+    constants = {"weight_decay": train.weight_decay} | task.objective.hyperparameters()
+    for name, value in constants.items():
+        values[name] = [value] * len(steps)
+    return values
 
 
 @dataclass(frozen=True)
 class Step:
-    """All that is fixed at compile time. Trials with equal steps share compiled code."""
+    """One update of one trial. Its fields are fixed at compile time.
+
+    Trials whose steps compare equal share their compiled code, and can train in one stack.
+
+    Attributes:
+        model: The network.
+        objective: The augmentation, the loss, and the decoding of predictions.
+        train: The training settings. `of` resets those that the compiled code does not hold.
+        freeze: Patterns of the layers that do not train.
+        remat: Whether the backward pass recomputes each top-level block, to save memory.
+    """
 
     model: Model
     objective: Objective
@@ -62,160 +112,233 @@ class Step:
 
     @classmethod
     def of(cls, task: Task) -> Self:
-        config = task.config
-        unread = {key: getattr(TrainConfig(), key) for key in RUNTIME_KEYS + HOST_KEYS}
-        train = config.train.model_copy(update=unread)
-        objective = task.objective.static()
-        return cls(task.model, objective, train, config.model.freeze, config.run.remat)
+        """Build a trial's step, without the settings that reach it at run time or not at all."""
+        config, defaults = task.config, TrainConfig()
+        reset = {key: getattr(defaults, key) for key in RUNTIME_KEYS + HOST_KEYS}
+        return cls(
+            model=task.model,
+            objective=task.objective.static(),
+            train=config.train.model_copy(update=reset),
+            freeze=config.model.freeze,
+            remat=config.run.remat,
+        )
 
     def __call__(
         self, state: State, batch: Batch, runtime: Mapping[str, Any]
     ) -> tuple[State, dict[str, jax.Array]]:
-        train = self.train.model_copy(
-            update={k: x for k, x in runtime.items() if k in RUNTIME_KEYS}
-        )
-        return replace(self, objective=self.objective.at(runtime), train=train)._step(state, batch)
+        """Train on one batch.
 
-    def is_shared(self, path: tuple) -> bool:
-        """Whether this leaf of the state is the same in all trials that have one seed and fold."""
-        field, *names = jax.tree_util.keystr(path, simple=True, separator="/").split("/", 2)
-        if field == "variables":
-            return names[0] == "pixels" or (names[0] != "knobs" and matches(names[1], self.freeze))
-        return field in ("step", "seed")
+        Args:
+            state: The state before the update.
+            batch: An `image` of shape `[N, H, W, C]`, and the arrays that the loss reads.
+            runtime: A scalar for each name in `hyperparameters`, such as the learning rate.
 
-    def _step(self, state: State, batch: Batch) -> tuple[State, dict[str, jax.Array]]:
+        Returns:
+            The next state, and a scalar for each name in `METRICS`.
+        """
+        # Put this step's hyperparameters in place. They are traced arrays from here on.
+        objective = self.objective.at(runtime)
+        settings = {key: value for key, value in runtime.items() if key in RUNTIME_KEYS}
+        train = self.train.model_copy(update=settings)
+
+        # Augment. The keys follow from the seed and the step alone, so a resumed run repeats them.
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         augment_key, dropout_key = jax.random.split(key)
-        batch = self.objective.augment(augment_key, batch | {"image": _scaled(batch["image"])})
+        batch = objective.augment(augment_key, batch | {"image": _to_unit_range(batch["image"])})
 
-        params = self._trainable(state.variables)
-        loss, variables, gradients = self._gradients(params, state.variables, batch, dropout_key)
-
-        # Frozen layers are traced too, or the last one that trains would pass for the head.
-        every = flatten_dict(state.variables["params"], sep="/")
-        traced = trace(lambda p, b: self._loss(p, state.variables, b, dropout_key)[0], every, batch)
-        kernels = find_kernels(traced, every)
-        updates, moments = optimizer(self.train, kernels).update(
-            gradients,
-            state.optimizer,
-            params,
-            value=loss,  # Optimizers with a line search take these three.
-            grad=gradients,
-            value_fn=lambda p: self._loss(p, state.variables, batch, dropout_key)[0],
+        # Compute the gradients of the parameters that are not frozen.
+        loss_function = functools.partial(self._loss, objective)
+        params = self._trainable_params(state.variables)
+        loss, variables, gradients = _accumulate_gradients(
+            loss_function, params, state.variables, batch, dropout_key, train.accumulate
         )
-        if self.train.layer_decay < 1:
-            depths = layer_depths(traced, every, kernels)
-            updates = {p: x * self.train.layer_decay ** depths[p] for p, x in updates.items()}
-        variables = _with(variables, optax.apply_updates(params, updates))
 
-        decay = jnp.minimum(self.train.ema, (1 + state.step) / (10 + state.step))
-        averaged = {
-            name: optax.incremental_update(variables[name], old, 1 - decay)
-            for name, old in state.averaged.items()
-        }
-        norm = gradient_norm(gradients)
-        state = State(state.step + 1, state.seed, state.loss + loss, variables, averaged, moments)
-        return state, dict(zip(METRICS, (loss, norm), strict=True))
+        # Find out which parameters are kernels. This adds nothing to the compiled code. Frozen
+        # layers are traced too, or the last layer that trains would be taken for the head.
+        def loss_at(params: Params, batch: Batch = batch) -> jax.Array:
+            return loss_function(params, state.variables, batch, dropout_key)[0]
+
+        all_params = flatten_dict(state.variables["params"], sep="/")
+        traced_loss = trace(loss_at, all_params, batch)
+        kernels = find_kernels(traced_loss, all_params)
+
+        # Update the parameters. Only optimizers with a line search read the three keywords.
+        updates, optimizer_state = optimizer(train, kernels).update(
+            gradients, state.optimizer, params, value=loss, grad=gradients, value_fn=loss_at
+        )
+        if train.layer_decay < 1:
+            depths = layer_depths(traced_loss, all_params, kernels)
+            updates = {path: x * train.layer_decay ** depths[path] for path, x in updates.items()}
+        variables = _with_params(variables, optax.apply_updates(params, updates))
+
+        # Update the moving averages.
+        averaged = state.averaged
+        if averaged:
+            latest = _evaluation_variables(variables, optimizer_state)
+            averaged = optax.incremental_update(
+                {collection: latest[collection] for collection in averaged},
+                averaged,
+                step_size=1 - ema_decay(train.ema, state.step),
+            )
+
+        next_state = State(
+            step=state.step + 1,
+            seed=state.seed,
+            loss=state.loss + loss,
+            variables=variables,
+            averaged=averaged,
+            optimizer=optimizer_state,
+        )
+        return next_state, {"loss": loss, "gradient_norm": gradient_norm(gradients)}
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
-        def network(images: jax.Array) -> Any:
-            return _widened(self.model.apply(variables, images, self.train.activation_dtype))
+        """Return the task's predictions for `[N, H, W, C]` images, as arrays with N rows."""
 
-        return self.objective.predict(network, _scaled(images))
+        def network(images: jax.Array) -> Any:
+            return _to_float32(self.model.apply(variables, images, self.train.activation_dtype))
+
+        return self.objective.predict(network, _to_unit_range(images))
 
     def start(self, variables: Variables, seed: int = 0, rate: float | None = None) -> State:
-        """The state before the first step, on the host."""
-        learned: list[str] = [name for name in ("params", "batch_stats") if name in variables]
-        averaged = {name: variables[name] for name in learned if self.train.ema}
-        train = self.train.model_copy(update={"learning_rate": rate} if rate else {})
-        moments = starting_state(train, self._trainable(variables))
-        return State(np.int32(0), np.int32(seed), np.float32(0), variables, averaged, moments)
+        """Build the state before the first step, on the host.
+
+        Args:
+            variables: The model's starting variables.
+            seed: The trial's seed.
+            rate: The trial's peak learning rate, from which a few Optax optimizers start their
+                state. By default it is the one in `train`.
+        """
+        averaged = {}
+        if self.train.ema:
+            averaged = {k: v for k, v in variables.items() if k in ("params", "batch_stats")}
+        return State(
+            step=np.int32(0),
+            seed=np.int32(seed),
+            loss=np.float32(0),
+            variables=variables,
+            averaged=averaged,
+            optimizer=starting_state(self.train, self._trainable_params(variables), rate),
+        )
 
     @property
-    @functools.lru_cache(maxsize=8)  # noqa: B019 - by equality, and bounded.
+    @functools.lru_cache(maxsize=8)  # noqa: B019 - equal steps share an entry, and it is bounded.
     def blank(self) -> State:
-        """The shapes of the state."""
+        """The state with a `jax.ShapeDtypeStruct` in place of each array."""
         return jax.eval_shape(self.start, self.model.shapes())
 
-    def _trainable(self, variables: Variables) -> Params:
+    def is_shared(self, path: tuple) -> bool:
+        """Tell whether a leaf of the state is equal in all trials of one seed and fold.
+
+        That holds for the step, the seed, the pixel statistics and the frozen layers.
+
+        Args:
+            path: The leaf's key path, as `jax.tree.map_with_path` gives it for a `State`.
+        """
+        field, *names = jax.tree_util.keystr(path, simple=True, separator="/").split("/", 2)
+        if field != "variables":
+            return field in ("step", "seed")
+        collection = names[0]
+        if collection in ("pixels", "knobs"):
+            return collection == "pixels"
+        return freeze.matches(names[1], self.freeze)
+
+    def _trainable_params(self, variables: Variables) -> Params:
+        """Return the parameters that are not frozen, as a flat dict by path."""
         params = flatten_dict(variables["params"], sep="/")
-        return {path: value for path, value in params.items() if not matches(path, self.freeze)}
-
-    def _gradients(
-        self, params: Params, variables: Variables, batch: Batch, key: jax.Array
-    ) -> tuple[jax.Array, Variables, Params]:
-        """The mean loss and gradient over the batch, taken in `accumulate` microbatches."""
-        gradient, count = jax.value_and_grad(self._loss, has_aux=True), self.train.accumulate
-        if count == 1:
-            (loss, statistics), gradients = gradient(params, variables, batch, key)
-            return loss, variables | statistics, gradients
-
-        def add(carry: tuple, microbatch: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
-            variables, total = carry
-            (loss, statistics), gradients = gradient(params, variables, *microbatch)
-            total = jax.tree.map(lambda t, g: t + g / count, total, gradients)
-            return (variables | statistics, total), loss
-
-        split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=count), batch)
-        (variables, gradients), losses = jax.lax.scan(
-            add, (variables, optax.tree.zeros_like(params)), (split, jax.random.split(key, count))
-        )
-        return losses.mean(), variables, gradients
+        return {path: x for path, x in params.items() if not freeze.matches(path, self.freeze)}
 
     def _loss(
-        self, params: Params, variables: Variables, batch: Batch, key: jax.Array
+        self,
+        objective: Objective,
+        params: Params,
+        variables: Variables,
+        batch: Batch,
+        dropout_key: jax.Array,
     ) -> tuple[jax.Array, Variables]:
-        with contextlib.ExitStack() as stack:
+        """Run the network in training mode, and return the loss and the new batch statistics."""
+        with contextlib.ExitStack() as contexts:
             if self.freeze:
-                stack.enter_context(nn.intercept_methods(self._keep_frozen_statistics))
+                contexts.enter_context(freeze.frozen_batch_statistics(self.freeze))
             if self.remat:
-                stack.enter_context(nn.intercept_methods(_rematerialiser()))
+                contexts.enter_context(_rematerialised_blocks())
             outputs, statistics = self.model.apply(
-                _with(variables, params),
+                _with_params(variables, params),
                 batch["image"],
                 self.train.activation_dtype,
                 train=True,
-                rngs={"dropout": key},
+                rngs={"dropout": dropout_key},
                 mutable=["batch_stats"],
             )
-        return self.objective.loss(_widened(outputs), batch), statistics
-
-    def _keep_frozen_statistics(self, call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-        if at.method_name == "__call__" and matches("/".join(at.module.path), self.freeze):
-            if isinstance(at.module, BatchNorm):
-                return call(args[0], train=False)
-            if isinstance(at.module, nn.BatchNorm):  # Flax refuses the flag in two places.
-                object.__setattr__(at.module, "use_running_average", None)
-                return call(args[0], use_running_average=True)
-        return call(*args, **kwargs)
+        return objective.loss(_to_float32(outputs), batch), statistics
 
 
-def _rematerialiser() -> Callable:
-    """Puts each of a network's top-level blocks under `nn.remat`, whatever the network."""
-    entered = set()
+def _accumulate_gradients(
+    loss_function: LossFunction,
+    params: Params,
+    variables: Variables,
+    batch: Batch,
+    key: jax.Array,
+    microbatches: int,
+) -> tuple[jax.Array, Variables, Params]:
+    """Return the batch's mean loss, the variables with new statistics, and the mean gradients."""
+    loss_and_gradients = jax.value_and_grad(loss_function, has_aux=True)
+    if microbatches == 1:
+        (loss, statistics), gradients = loss_and_gradients(params, variables, batch, key)
+        return loss, variables | statistics, gradients
 
-    def intercept(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-        path = at.module.path
-        if len(path) != 1 or at.method_name != "__call__" or path in entered:
+    def add_microbatch(carry: tuple, inputs: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
+        variables, mean = carry
+        (loss, statistics), gradients = loss_and_gradients(params, variables, *inputs)
+        mean = jax.tree.map(lambda total, x: total + x / microbatches, mean, gradients)
+        return (variables | statistics, mean), loss
+
+    # A microbatch takes every k-th example, so it spans all the devices that split the batch.
+    split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=microbatches), batch)
+    keys = jax.random.split(key, microbatches)
+    start = variables, optax.tree.zeros_like(params)
+    (variables, gradients), losses = jax.lax.scan(add_microbatch, start, (split, keys))
+    return losses.mean(), variables, gradients
+
+
+def _rematerialised_blocks() -> contextlib.AbstractContextManager:
+    """Return a context in which each top-level block of any network runs under `nn.remat`."""
+    running = set()  # `nn.remat` calls the block again, and that call must pass through.
+
+    def intercept(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+        path = context.module.path
+        if len(path) != 1 or context.method_name != "__call__" or path in running:
             return call(*args, **kwargs)
-        entered.add(path)
+
+        # Only the first argument is traced, because others, such as `train`, must stay static.
+        def run_block(block: nn.Module, x: Any) -> Any:
+            return block(x, *args[1:], **kwargs)
+
+        running.add(path)
         try:
-            return nn.remat(lambda block, x: block(x, *args[1:], **kwargs))(at.module, args[0])
+            return nn.remat(run_block)(context.module, args[0])
         finally:
-            entered.remove(path)
+            running.remove(path)
 
-    return intercept
+    return nn.intercept_methods(intercept)
 
 
-def _with(variables: Variables, params: Params) -> Variables:
+def _evaluation_variables(variables: Variables, optimizer_state: optax.OptState) -> Variables:
+    """Return the variables to evaluate, which differ only under a schedule-free optimizer."""
+    params = flatten_dict(variables["params"], sep="/")
+    replaced = schedule_free_params(optimizer_state, params)
+    return _with_params(variables, replaced) if replaced else variables
+
+
+def _with_params(variables: Variables, params: Params) -> Variables:
+    """Return the variables with some of their parameters replaced, from a flat dict by path."""
     merged = flatten_dict(variables["params"], sep="/") | params
     return variables | {"params": unflatten_dict(merged, sep="/")}
 
 
-def _widened(outputs: Any) -> Any:
+def _to_float32(outputs: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(jnp.float32), outputs)
 
 
-def _scaled(images: jax.Array) -> jax.Array:
-    """Pixels travel as bytes, and are computed on in [0, 1]."""
+def _to_unit_range(images: jax.Array) -> jax.Array:
+    """Scale pixels, which travel as bytes, to [0, 1]. Cached features pass unchanged."""
     return images / 255 if images.dtype == np.uint8 else images

@@ -48,6 +48,16 @@ def test_focal_loss_matches_its_formula_with_a_traced_gamma():
     assert np.isfinite(certain).all()
 
 
+def test_a_whole_number_is_compiled_in_and_floats_share_one_program():
+    def static(gamma):
+        config = parse_config({"train.loss": "focal", "train.loss_options.gamma": gamma}, "test")
+        return ClassObjective.of(config).static()
+
+    whole, *floats = map(static, (0, 0.0, 2.0))
+    assert whole != floats[0] == floats[1]
+    assert "loss.gamma" in floats[0].hyperparameters().keys() - whole.hyperparameters().keys()
+
+
 @pytest.mark.parametrize("kind", ["mixup", "cutmix"])
 def test_labels_weights_and_teachers_mix_as_the_pixels_do(kind):
     """Image i lights channel i alone, so a mixed image shows how much it has of each."""

@@ -62,6 +62,15 @@ def test_layer_decay_counts_blocks_back_from_the_head():
     }
 
 
+def test_layer_decay_counts_the_blocks_of_a_resnet_and_not_its_stages():
+    """timm's `group_matcher` gives the stem, then `layer(\\d+).(\\d+)`, then the head."""
+    jaxpr, params = traced(build("resnet18_small", 3, {"blocks": [2, 1], "width": 4}))
+    depths = layer_depths(jaxpr, params, find_kernels(jaxpr, params))
+    expected = {"stem": 4, "stage1/block0": 3, "stage1/block1": 2, "stage2/block0": 1, "head": 0}
+    for path, depth in depths.items():
+        assert [n for layer, n in expected.items() if path.startswith(layer)] == [depth]
+
+
 class StockTransformer(nn.Module):
     @nn.compact
     def __call__(self, images):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from flax import linen as nn
 from flax.traverse_util import flatten_dict
@@ -67,6 +68,39 @@ def test_steps_follow_the_equations(optimizer, accumulate):
         average = w + min(0.15, t / (9 + t)) * (average - w)
     np.testing.assert_allclose(state.variables["params"]["head"]["kernel"], w[:4], atol=1e-5)
     np.testing.assert_allclose(state.averaged["params"]["head"]["bias"], average[4], atol=1e-5)
+
+
+class Misnamed(nn.Module):
+    @nn.compact
+    def __call__(self, images, train=False):
+        x = images.reshape(len(images), 2, 2) + self.param(
+            "table_kernel", nn.initializers.zeros, (2, 2)
+        )
+        return x.reshape(len(x), 4) @ self.param("w", nn.initializers.zeros, (4, 3))
+
+
+def test_a_users_parameter_decays_by_what_it_does_and_not_by_its_name():
+    pure, state, batch = setting(Misnamed(), (2, 2, 1), optimizer="sgd")
+    batch["weight"] *= 0  # Without a gradient, only the decay moves a parameter.
+    after, _ = jax.jit(pure)(state, batch, {"learning_rate": 0.5, "weight_decay": 1.0})
+    old, new = state.variables["params"], after.variables["params"]
+    np.testing.assert_allclose(new["w"], old["w"] / 2)
+    np.testing.assert_array_equal(new["table_kernel"], old["table_kernel"])
+
+
+@pytest.mark.parametrize("ema", [0, 1e-9])
+def test_a_schedule_free_optimizer_predicts_with_its_average(ema):
+    options = {"optimizer": "optax.contrib:schedule_free_sgd", "ema": ema}
+    pure, state, batch = setting(Linear(), (2, 2, 1), **options)
+    for _ in range(3):
+        state, _ = jax.jit(pure)(state, batch, {"learning_rate": 0.5})
+    trained = flatten_dict(state.variables["params"], sep="/")
+    expected = optax.contrib.schedule_free_eval_params(state.optimizer[1], trained)
+    assert np.abs(expected["head/bias"] - trained["head/bias"]).max() > 1e-3
+
+    stack = jax.tree.map(lambda x: np.stack([x, x]), state)
+    for path, found in flatten_dict(stack.for_prediction()["params"], sep="/").items():
+        np.testing.assert_allclose(found[1], expected[path], atol=1e-6)
 
 
 @given(st.sampled_from(["constant", "cosine", "linear"]), st.floats(0, 0.99), st.integers(1, 99))

@@ -48,6 +48,11 @@ class Classification(Task):
     def infer_shapes(cls, config: DataConfig) -> Outline:
         return data.infer_shapes(config)
 
+    @classmethod
+    def lower_is_better(cls, metric: str) -> bool:
+        """The calibration error is shown as a fraction, but is better when lower too."""
+        return metric in (*cls.losses, "ece")
+
     def summary(self) -> dict[str, Any]:
         train, test = (self.splits.labels[part] for part in (self.splits.train, self.splits.test))
         majority = float(np.mean(test == np.bincount(train).argmax()))
