@@ -19,7 +19,7 @@ from PIL import Image
 from pvjax.data import images, polygons
 from pvjax.data.annotations import Annotation, upright_shapes
 from pvjax.data.formats import calibration, labels, legend, masks, ultralytics, yolo
-from pvjax.storage.files import decode_text
+from pvjax.storage.text import decode_text
 
 Target = tuple[Callable[[bytes], object], list[bytes]]
 NUMBERS = np.indices((32, 64)).sum(0).astype(np.uint8) // 24

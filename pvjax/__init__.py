@@ -12,24 +12,35 @@ if TYPE_CHECKING:
     from pvjax.tasks.load import load
     from pvjax.tasks.registry import register_task
     from pvjax.tasks.simple import SimpleTask
+    from pvjax.train.checkpoint_format import read_checkpoint
 
-__all__ = ["Sample", "SimpleTask", "__version__", "load", "register_model", "register_task", "run"]
+__all__ = [
+    "Sample",
+    "SimpleTask",
+    "__version__",
+    "load",
+    "read_checkpoint",
+    "register_model",
+    "register_task",
+    "run",
+]
 
-_HOMES = {
-    "Sample": "data.index",
-    "SimpleTask": "tasks.simple",
-    "load": "tasks.load",
-    "register_model": "models.table",
-    "register_task": "tasks.registry",
-    "run": "sweep.run",
+_DEFINED_IN = {
+    "Sample": "pvjax.data.index",
+    "SimpleTask": "pvjax.tasks.simple",
+    "load": "pvjax.tasks.load",
+    "read_checkpoint": "pvjax.train.checkpoint_format",
+    "register_model": "pvjax.models.table",
+    "register_task": "pvjax.tasks.registry",
+    "run": "pvjax.sweep.run",
 }
 
 
 def __getattr__(name: str) -> Any:
-    """JAX is imported with the first of these names, and not with the package."""
-    if name not in _HOMES:
+    """Import a public name when it is first used, so that `import pvjax` does not load JAX."""
+    if name not in _DEFINED_IN:
         raise AttributeError(f"module 'pvjax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"pvjax.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(_DEFINED_IN[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -13,11 +13,10 @@ import pytest
 import pvjax
 
 UNSTABLE = {
-    "etils.epath.backend:fsspec_backend.fs": "storage/remote.py sends its own requests",
     "etils.epath.gpath:PosixGPath": "storage/remote.py subclasses it",
+    "etils.epath.stat_utils:StatResult": "storage/remote.py returns it",
     "flax.core.tracers:current_trace": "the feature cache finds the trunk's outputs",
     "flax.linen:module.Module": "models/build.py reads the annotations of a module's fields",
-    "fsspec:AbstractFileSystem._strip_protocol": "storage/remote.py lists a folder",
     "jax.core:eval_jaxpr": "export/onnx.py passes a traced model its weights",
     "jax.experimental.compilation_cache.compilation_cache:reset_cache": "cluster.py",
     "jax.experimental.multihost_utils:process_allgather": "train/mesh.py",

@@ -1,1 +1,1 @@
-"""Files that stay whole: safe writes, buckets, retries, leases and the cache."""
+"""Files on disks and in buckets: safe writes, text decoding, retries, leases and the cache."""

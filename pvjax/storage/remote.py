@@ -1,4 +1,8 @@
-"""Paths in a bucket that other machines change too, over a network that sometimes fails."""
+"""Paths in a bucket that other machines change too, over a network that sometimes fails.
+
+All of our requests go through one client, gcsfs, which `client` returns. It is used directly
+because a lease needs its create-only write, which etils' paths do not offer.
+"""
 
 import contextlib
 import posixpath
@@ -9,6 +13,7 @@ from typing import Any, Self, TypeVar
 
 from etils import epath
 from etils.epath.gpath import PosixGPath
+from etils.epath.stat_utils import StatResult
 
 from pvjax.errors import InputError
 from pvjax.storage.files import is_remote
@@ -18,28 +23,50 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MARKER = "pvjax_files.txt"
-REQUESTS_AT_ONCE = 16
+"""The file that lists the others of an uploaded folder. Without it, the folder is not whole."""
+PARALLEL_REQUESTS = 16
 
 
 def open_path(location: object) -> epath.Path:
+    """Return a `BucketPath` for an address such as `gs://bucket/run`, or else a local path."""
     return BucketPath(str(location)) if is_remote(location) else epath.Path(str(location))
 
 
+def client(address: str) -> tuple[Any, str]:
+    """Return the fsspec file system for a bucket's address, and the address as it writes it.
+
+    The file system remembers no listings, which would hide what other launches have written since.
+
+    Raises:
+        InputError: gcsfs is not installed.
+    """
+    try:
+        import fsspec
+
+        system, path = fsspec.core.url_to_fs(address)
+    except ImportError:
+        raise InputError(f"{address} needs gcsfs: pip install 'pvjax[gcs]'") from None
+    system.dircache.use_listings_cache = False
+    system.dircache.clear()
+    return system, path.rstrip("/")
+
+
 class BucketPath(PosixGPath):
-    """Requests are tried again, and an object is read or written in one, so never in part."""
+    """A path in a bucket, with the methods of `pathlib.Path` that a workdir needs.
 
-    def request(self, ask: Callable[[Any, str], T]) -> T:
-        """`ask(file_system, path)`."""
+    A request that fails is tried again, and ends in a `TransientError` if it keeps failing. An
+    object is read or written in a single request, so nobody sees a part of one.
+    """
 
-        def once() -> T:
-            system = epath.backend.fsspec_backend.fs(self)
-            # A remembered listing would hide all that other launches have written since.
-            system.dircache.use_listings_cache = False
-            system.dircache.clear()
-            return ask(system, str(self))
+    def request(self, send: Callable[[Any, str], T]) -> T:
+        """Return `send(file_system, path)`, trying again after transient errors.
 
+        Raises:
+            InputError: The bucket refuses access.
+            TransientError: The last try failed too.
+        """
         try:
-            return retried(once, self, may_pass)
+            return retried(lambda: send(*client(str(self))), self, may_pass)
         except Exception as error:
             if is_refusal(error):
                 raise InputError(
@@ -49,7 +76,7 @@ class BucketPath(PosixGPath):
             raise
 
     def _kind(self) -> str | None:
-        """fsspec's own `isfile` and `isdir` answer no when a request fails."""
+        """Return "file", "directory" or None. fsspec's `isfile` says no if a request fails."""
         with contextlib.suppress(FileNotFoundError):
             return self.request(lambda system, path: system.info(path))["type"]
         return None
@@ -63,8 +90,16 @@ class BucketPath(PosixGPath):
     def is_file(self) -> bool:
         return self._kind() == "file"
 
-    def stat(self) -> Any:
-        return self.request(lambda *_: PosixGPath.stat(self))
+    def stat(self) -> StatResult:
+        """Return the object's kind and length. Its time and its owner are not looked up."""
+        info = self.request(lambda system, path: system.info(path))
+        return StatResult(info["type"] == "directory", info["size"], 0, None, None, None)
+
+    def glob(self, pattern: str) -> Iterator[Self]:  # type: ignore[override]
+        def list_matches(system: Any, path: str) -> list[str]:
+            return [posixpath.relpath(name, path) for name in system.glob(f"{path}/{pattern}")]
+
+        return (self / name for name in self.request(list_matches))
 
     def iterdir(self) -> Iterator[Self]:
         paths = self.request(lambda system, path: system.ls(path, detail=False))
@@ -84,54 +119,63 @@ class BucketPath(PosixGPath):
         return self.write_bytes(data.encode())
 
     def create(self, data: bytes) -> None:
-        """Of all who try at once, one succeeds. The others get a FileExistsError."""
+        """Write the object only if it does not exist. Of several who try at once, one succeeds.
+
+        Raises:
+            FileExistsError: It exists.
+        """
         self.request(lambda system, path: system.pipe_file(path, data, mode="create"))
 
     def mkdir(self, mode: int | None = None, parents: bool = False, exist_ok: bool = False) -> None:
-        """A bucket has no folders."""
+        """Do nothing, since a bucket has no folders."""
 
     def unlink(self, missing_ok: bool = True) -> None:
-        """It may always be missing: a request can take effect and still fail."""
+        """Delete the object. It may be missing, as a failed request may still have deleted it."""
         with contextlib.suppress(FileNotFoundError):
             self.request(lambda system, path: system.rm_file(path))
 
     def rmtree(self, missing_ok: bool = True) -> None:
-        def names(system: Any, path: str) -> list[str]:
-            root = system._strip_protocol(path)
-            return [posixpath.relpath(name, root) for name in system.find(path)]
+        """Delete every object under this path."""
 
-        each(lambda name: (self / name).unlink(), self.request(names))
+        def list_names(system: Any, path: str) -> list[str]:
+            return [posixpath.relpath(name, path) for name in system.find(path)]
+
+        each(lambda name: (self / name).unlink(), self.request(list_names))
 
     def upload(self, local: Path) -> None:
+        """Copy a local file to this object."""
         self.request(lambda system, path: system.put_file(str(local), path))
 
     def download(self, local: Path) -> None:
+        """Copy this object to a local file, whose folders are created."""
         local.parent.mkdir(parents=True, exist_ok=True)
         self.request(lambda system, path: system.get_file(path, str(local)))
 
 
 def upload_folder(local: Path, folder: BucketPath) -> None:
-    """A bucket cannot rename a folder into place, so a marker that lists the files comes last."""
+    """Upload a local folder's files in parallel, and then the `MARKER` that lists them."""
     names = [file.relative_to(local).as_posix() for file in local.rglob("*") if file.is_file()]
     each(lambda name: (folder / name).upload(local / name), names)
     (folder / MARKER).write_text("\n".join(names))
 
 
 def download_folder(folder: BucketPath, local: Path) -> None:
-    """The files that the marker lists, as far as they are still there."""
+    """Download the files that the folder's `MARKER` lists. Those that have vanished are skipped."""
 
-    def fetch(name: str) -> None:
-        if ".." not in Path(name).parts and not Path(name).is_absolute():
+    def download(name: str) -> None:
+        leaves_the_folder = ".." in Path(name).parts or Path(name).is_absolute()
+        if not leaves_the_folder:
             with contextlib.suppress(FileNotFoundError):
                 (folder / name).download(local / name)
 
     with contextlib.suppress(FileNotFoundError):
-        each(fetch, (folder / MARKER).read_text().splitlines())
+        each(download, (folder / MARKER).read_text().splitlines())
 
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`map` in threads, for work that waits on a network."""
-    if len(items := list(items)) < 2:
+    """Return `function(item)` for each item, computed in threads, to overlap network waits."""
+    items = list(items)
+    if len(items) < 2:
         return list(map(function, items))
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE, "request") as pool:
+    with ThreadPoolExecutor(PARALLEL_REQUESTS, "request") as pool:
         return list(pool.map(function, items))

@@ -1,127 +1,130 @@
-"""A trial's Orbax checkpoints. They hold whole host arrays, so any device layout resumes them."""
+"""Save a trial's checkpoints, and find the one that a stack of trials can resume from.
+
+A checkpoint holds whole host arrays, so it resumes on any number of devices and in any stack.
+`checkpoint_format.py` has the layout of its files.
+"""
 
 import copy
 import dataclasses
-import errno
 import json
-import os
-import threading
 import time
-import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from operator import methodcaller
 from typing import Any, Self
 
+import flax.linen as nn
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from etils import epath
 
 from pvjax import console
-from pvjax.errors import InputError, TransientError, causes
+from pvjax.errors import InputError
 from pvjax.storage import buckets
-from pvjax.storage.files import OUT_OF_ROOM, check_version
 from pvjax.storage.remote import each
 from pvjax.tasks.network import Variables
 from pvjax.tasks.task import Task
+from pvjax.train import checkpoint_format, migrations
+from pvjax.train.checkpoint_format import FORMAT_VERSION, Checkpoint
 from pvjax.train.curves import write_curves
 from pvjax.train.mesh import is_writer
-from pvjax.train.migrations import upgraded
 from pvjax.train.progress import Progress
 from pvjax.train.step import State
 
-FORMAT_VERSION = 3
-"""Version 3 adds the log of steps and the `stack` that was saved together, and packs arrays."""
 KEPT = 2
-SAVING_FRACTION = 0.05
-FILE_BYTES = 32 << 20
-"""Files go to a bucket side by side, so none should be much larger than this."""
-PACKED_BYTES = 1 << 20
-"""Smaller arrays are stored end to end as one: Orbax takes a millisecond for each."""
-NO_DAMAGE = (errno.EACCES, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EAGAIN, errno.EIO)
-
-_orbax = threading.Lock()
+"""How many checkpoints a running trial keeps. The older one serves if the newer is damaged."""
+MAX_SAVING_FRACTION = 0.05
+"""The fraction of the time that saving may take. A large model therefore saves less often."""
 
 
 @dataclasses.dataclass
 class Snapshot:
-    """The latest state, and the weights that were best on validation so far."""
+    """All that one trial needs in order to go on, as host arrays.
+
+    Attributes:
+        latest: The state after the latest step.
+        best: The variables that were best on validation so far.
+        progress: The trial's curves and its best epoch.
+        validation: The validation predictions of `best`, if this process has made them. They are
+            not stored.
+    """
 
     latest: State
     best: Variables
     progress: Progress
     validation: Any = None
-    """The predictions of `best`, if this process has made them. They are not stored."""
 
 
 class Checkpoints:
-    """`folder/STEP/` for the two newest steps. `about` is stored in each, to describe it."""
+    """One trial's checkpoints, each in `folder/STEP/`. Of several hosts, only the first writes.
 
-    def __init__(self, folder: epath.Path, about: dict[str, Any]) -> None:
-        self.folder, self._about = folder, about
-        me = jax.process_index()
-        alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-        # The arrays are a copy already.
-        uncopied = np.ndarray, ocp.type_handlers.NumpyHandler(deepcopy_host_arrays=False)
-        unused = jax.Array, ocp.type_handlers.ArrayHandler()  # Orbax warns if it is missing.
-        types = ocp.type_handlers.create_type_handler_registry(uncopied, unused)
-        handler = ocp.CompositeCheckpointHandler(
-            # Weights hardly shrink, and a preempted machine has no time to try.
-            arrays=ocp.PyTreeCheckpointHandler(
-                use_compression=False,
-                multiprocessing_options=alone,
-                type_handler_registry=types,
-            ),
-            about=ocp.JsonCheckpointHandler(multiprocessing_options=alone),
-            composite_options=ocp.CompositeOptions(multiprocessing_options=alone),
-        )
-        self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
+    Args:
+        folder: The trial's `checkpoints` folder, on a disk or in a bucket.
+        about: JSON values that are stored in each checkpoint, to describe it.
+        module: The trial's network, which supplies what a checkpoint of an earlier release lacks.
+    """
+
+    def __init__(
+        self, folder: epath.Path, about: dict[str, Any], module: nn.Module | None = None
+    ) -> None:
+        self.folder = folder
+        self._about = about
+        self._module = module
 
     @classmethod
     def of(cls, trial: epath.Path, task: Task, stack: Sequence[epath.Path] = ()) -> Self:
+        """Return the checkpoints of the trial in the folder `trial`.
+
+        Args:
+            trial: The trial's folder.
+            task: The trial's task, whose config is stored in each checkpoint.
+            stack: The folders of all the trials that train together with it, itself included.
+        """
         about = {
             "config": task.config.model_dump(mode="json"),
             "classes": task.classes,
             "preprocessing": task.preprocessing.model_dump(),
             "stack": [folder.name for folder in stack],
         }
-        return cls(trial / "checkpoints", about)
+        return cls(trial / "checkpoints", about, task.module)
 
     def save(self, snapshot: Snapshot) -> None:
-        step = int(snapshot.latest.step)
-        if not is_writer() or step in (earlier := self.steps()):
+        """Write a checkpoint and TensorBoard's curves, and delete all but the newest `KEPT`."""
+        if not is_writer():
             return
-        arrays = _named(snapshot.latest, snapshot.best)
-        small = {name: x for name, x in arrays.items() if x.nbytes < PACKED_BYTES}
+        step, earlier = int(snapshot.latest.step), self.steps()
+        if step in earlier:
+            return
+        progress = snapshot.progress
         about = self._about | {
-            "packed": [(name, x.dtype.name, x.shape) for name, x in small.items()],
             "format_version": FORMAT_VERSION,
-            "progress": dataclasses.asdict(snapshot.progress),
-            "crc32": _checksum(arrays),
+            "progress": dataclasses.asdict(progress),
         }
-        arrays = {name: x for name, x in arrays.items() if name not in small}
-        arrays["packed"] = np.frombuffer(b"".join(x.tobytes() for x in small.values()), np.uint8)
-        items = ocp.args.Composite(
-            arrays=ocp.args.PyTreeSave(arrays, ocdbt_target_data_file_size=FILE_BYTES),
-            about=ocp.args.JsonSave(about),
-        )
+        leaves = _named_leaves(snapshot.latest, snapshot.best)
+        arrays = {name: np.asarray(leaf) for name, leaf in leaves.items()}
         self.folder.mkdir(parents=True, exist_ok=True)
-        try:
-            with buckets.writing(self.folder / str(step)) as local, _orbax:
-                self._checkpointer.save(local, args=items, force=True)
-        except Exception as error:  # TensorStore reports a full disk as a ValueError.
-            for code in OUT_OF_ROOM:
-                if os.strerror(code) in str(error):
-                    raise OSError(code, os.strerror(code), str(self.folder)) from error
-            raise
-        progress, since = snapshot.progress, max(earlier, default=0)
-        write_curves(self.folder.parent / "tensorboard", progress.log + progress.history, since)
+        with buckets.writing(self.folder / str(step)) as local:
+            checkpoint_format.write(local, Checkpoint(arrays, about))
+
+        curves_folder = self.folder.parent / "tensorboard"
+        write_curves(curves_folder, progress.log + progress.history, max(earlier, default=0))
         kept = [step, *earlier][:KEPT]
         self.discard(lambda other: other < step and other not in kept)
 
     def restore(self, step: int, blank: State) -> Snapshot | None:
-        """None if that checkpoint is damaged. One that only cannot be read now is an error."""
+        """Read the checkpoint of this step.
+
+        Args:
+            step: One of `steps()`.
+            blank: A state with the structure, shapes and dtypes that the result must have.
+
+        Returns:
+            The snapshot, or None if the checkpoint is damaged. It is then renamed, with a warning.
+
+        Raises:
+            InputError: The checkpoint is whole, but does not fit `blank`.
+            TransientError: The checkpoint cannot be read now, and may well be whole.
+        """
         path = self.folder / str(step)
         with buckets.reading(path) as local:
             try:
@@ -129,7 +132,7 @@ class Checkpoints:
             except (InputError, MemoryError):
                 raise
             except Exception as error:
-                _raise_unless_damaged(local, error)
+                checkpoint_format.raise_unless_damaged(local, error)
                 console.warn(
                     f"the checkpoint {path} is damaged ({type(error).__name__}), and is set aside. "
                     "Going back to the one before it, or to the start."
@@ -138,165 +141,194 @@ class Checkpoints:
             buckets.set_aside(path)
         return None
 
-    def saved_alike(self, step: int) -> bool:
-        """Whether that checkpoint was saved beside those of all the trials now in the stack."""
+    def steps(self) -> list[int]:
+        """Return the steps whose checkpoints were written to the end, newest first."""
+        whole = [int(path.name) for path in self._step_folders() if buckets.is_whole(path)]
+        return sorted(whole, reverse=True)
+
+    def was_saved_with_stack(self, step: int) -> bool:
+        """Tell whether all the trials of today's stack trained together at this checkpoint."""
         try:
             about = json.loads((self.folder / str(step) / "about/metadata").read_bytes())
         except (OSError, ValueError):
             return False
-        return {*about.get("stack", ())} >= {*self._about["stack"]}
+        return set(about.get("stack", ())) >= set(self._about["stack"])
 
     def keep_only_the_last(self) -> None:
-        """A trial with a stored result has nothing to go back for. A failure costs only space."""
+        """Delete the older checkpoints of a trial that has ended. A failure is only a warning."""
         try:
             last = max(self.steps(), default=0)
             self.discard(lambda step: step < last)
         except Exception as error:
             console.warn(f"{self.folder} keeps a checkpoint that it no longer needs: {error}")
 
-    def steps(self) -> list[int]:
-        """Of the checkpoints that were written to the end, newest first."""
-        return sorted((int(p.name) for p in self._found() if buckets.is_whole(p)), reverse=True)
-
-    def discard(self, unwanted: Callable[[int], bool]) -> None:
-        """This also clears away what a save that was cut short has left."""
-        for path in self._found() if is_writer() else ():
-            if unwanted(int(path.name)):
+    def discard(self, is_unwanted: Callable[[int], bool]) -> None:
+        """Delete the checkpoints of unwanted steps, including any that were left unfinished."""
+        if not is_writer():
+            return
+        for path in self._step_folders():
+            if is_unwanted(int(path.name)):
                 buckets.retire(path)
 
-    def _found(self) -> list[epath.Path]:
+    def _step_folders(self) -> list[epath.Path]:
+        """List the folders that are named after a step, whether they are whole or not."""
         try:
             return [path for path in self.folder.iterdir() if path.name.isdecimal()]
         except FileNotFoundError:
             return []
 
     def _read(self, path: epath.Path, blank: State) -> Snapshot:
-        with _orbax:
-            items = ocp.args.Composite(about=ocp.args.JsonRestore())
-            about = self._checkpointer.restore(path, args=items).about
-            check_version(about, FORMAT_VERSION, path)
-            items = ocp.args.Composite(arrays=ocp.args.PyTreeRestore())
-            arrays = self._checkpointer.restore(path, args=items).arrays
-        packed, start = arrays.pop("packed", None), 0
-        for name, dtype, shape in about.get("packed", ()):
-            arrays[name] = np.ndarray(shape, dtype, packed, start).copy()
-            start += arrays[name].nbytes
-        if _checksum(arrays) != about["crc32"]:
-            raise ValueError("the checksum differs")
-        arrays = upgraded(arrays, about)
-        leaves = jax.tree.leaves_with_path((blank, blank.variables))
-        wanted = {(_name(keys[1:], keys[0].idx), leaf.shape) for keys, leaf in leaves}
-        stored = {(name, x.shape) for name, x in arrays.items()}
-        # An upgraded checkpoint of a cached trunk may still hold that trunk's constants.
-        unused = {
-            x for x in stored - wanted if ".params." in x[0] and "trunk" not in blank.variables
-        }
-        if misfits := wanted - stored or unused:
+        """Read a local checkpoint, and arrange its arrays as `blank` has them."""
+        checkpoint = checkpoint_format.read(path)
+        wanted = _named_leaves(blank, blank.variables)
+        arrays = migrations.upgraded(checkpoint, wanted, self._module)
+        self._check_fit(arrays, wanted, has_cached_trunk="trunk" in blank.variables)
+
+        leaves = [np.asarray(arrays[name], leaf.dtype) for name, leaf in wanted.items()]
+        latest, best = jax.tree.unflatten(jax.tree.structure((blank, blank.variables)), leaves)
+        return Snapshot(latest, best, Progress(**checkpoint.about["progress"]))
+
+    def _check_fit(
+        self, arrays: dict[str, np.ndarray], wanted: dict[str, Any], has_cached_trunk: bool
+    ) -> None:
+        """Raise an `InputError` if the stored arrays are those of another model."""
+        misfits = []
+        for name, leaf in wanted.items():
+            if name not in arrays or arrays[name].shape != leaf.shape:
+                misfits.append(name)
+        # With a cached trunk, an earlier release also stored the trunk's weights, which is no harm.
+        if not misfits and not has_cached_trunk:
+            misfits = [name for name in arrays.keys() - wanted.keys() if ".params." in name]
+        if misfits:
             raise InputError(
-                f"the checkpoint in {self.folder} is whole but does not fit at {min(misfits)[0]}, "
+                f"the checkpoint in {self.folder} is whole but does not fit at {min(misfits)}, "
                 "so the model has changed since. Undo that change, or give another --workdir."
             )
-        latest, best = jax.tree.map_with_path(
-            lambda path, leaf: np.asarray(arrays[_name(path[1:], path[0].idx)], leaf.dtype),
-            (blank, blank.variables),
-        )
-        return Snapshot(latest, best, Progress(**about["progress"]))
+
+
+def _named_leaves(latest: State, best: Variables) -> dict[str, Any]:
+    """Name each leaf by its path, as in `latest.variables.params.head.bias`, in tree order."""
+    named = {}
+    for prefix, tree in (("latest", latest), ("best", best)):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            keys = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", ".")
+            named[f"{prefix}.{keys}"] = leaf
+    return named
 
 
 class Saver:
-    """Writes a stack's checkpoints in the background, one save at a time."""
+    """Writes the checkpoints of a stack's trials in the background, one save at a time.
 
-    def __init__(self, stack: Sequence[Checkpoints], least_seconds: float) -> None:
-        self._stack, self._least = stack, least_seconds
-        self._pool, self._next = ThreadPoolExecutor(1, "save"), time.monotonic() + least_seconds
-        self._writing: Future[None] = self._pool.submit(lambda: None)
+    Close it, or use it as a context manager, to wait for the last save.
+
+    Args:
+        stack: The checkpoints of each trial.
+        min_seconds: The shortest time between saves. With 0, a save is always due.
+    """
+
+    def __init__(self, stack: Sequence[Checkpoints], min_seconds: float) -> None:
+        self._stack = stack
+        self._min_seconds = min_seconds
+        self._due_time = time.monotonic() + min_seconds
+        self._pool = ThreadPoolExecutor(1, "save")
+        self._last_save: Future[None] = Future()
+        self._last_save.set_result(None)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Wait for the save that is under way, and raise its error if it fails."""
         self._pool.shutdown()
-        self._writing.result()
+        self._last_save.result()
 
     def is_due(self) -> bool:
-        """It also raises the error of a save that has failed."""
-        if self._writing.done():
-            self._writing.result()
-        return not self._least or (self._writing.done() and time.monotonic() >= self._next)
+        """Tell whether it is time for the next save. Raise the last save's error, if it failed."""
+        is_idle = self._last_save.done()
+        if is_idle:
+            self._last_save.result()
+        return not self._min_seconds or (is_idle and time.monotonic() >= self._due_time)
 
     def start(self, snapshots: Sequence[Snapshot], states: Sequence[State]) -> None:
-        self._writing.result()
+        """Wait for the last save, and start the next.
+
+        Args:
+            snapshots: Each trial's snapshot. Training may go on changing them during the save.
+            states: Each trial's state on the host, which becomes its snapshot's `latest`.
+        """
+        self._last_save.result()
+        copies = []
         for snapshot, state in zip(snapshots, states, strict=True):
             snapshot.latest = state
-        still = [Snapshot(s.latest, s.best, copy.deepcopy(s.progress)) for s in snapshots]
-        self._writing = self._pool.submit(self._write, still)
+            copies.append(Snapshot(state, snapshot.best, copy.deepcopy(snapshot.progress)))
+        self._last_save = self._pool.submit(self._write, copies)
 
     def _write(self, snapshots: list[Snapshot]) -> None:
-        """A large model saves less often, as each save is slow."""
+        """Save all the trials, and set the time of the next save by how long that took."""
         began = time.monotonic()
-        each(lambda i: self._stack[i].save(snapshots[i]), range(len(snapshots)))
-        self._next = (now := time.monotonic()) + max(self._least, (now - began) / SAVING_FRACTION)
+        each(lambda index: self._stack[index].save(snapshots[index]), range(len(snapshots)))
+        ended = time.monotonic()
+        self._due_time = ended + max(self._min_seconds, (ended - began) / MAX_SAVING_FRACTION)
 
 
 def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
-    """The newest step that all trials have whole: a save that is cut short reaches only some.
+    """Restore a stack's trials at the newest step that all of them have saved whole.
 
-    It is an empty list if that is the start, and None if the trials have not trained together.
+    A save that was cut short has reached only some of the trials. Those go back one checkpoint,
+    and their newer one is deleted.
+
+    Args:
+        stack: The checkpoints of each trial.
+        blank: A state with the structure, shapes and dtypes of each trial's.
+
+    Returns:
+        A snapshot for each trial, or an empty list if they start from step 0. None if they cannot
+        go on together without losing progress: `cohorts` then says how to divide them.
     """
-    kept = each(lambda one: one.steps(), stack)
-    # Until a trial has dropped a checkpoint, the start counts as one.
-    while shared := set.intersection(*({*s, 0} if len(s) < KEPT else {*s} for s in kept)):
-        step = max(shared)
-        if not all(
-            one.saved_alike(s[0]) for one, s in zip(stack, kept, strict=True) if s[:1] > [step]
-        ):
-            break
-        found = each(methodcaller("restore", step, blank), stack) if step else []
-        if all(found):  # Newer ones would crowd out those that the stack has in common.
-            each(methodcaller("discard", step.__lt__), stack)
-            return list(filter(None, found))
-        for steps, snapshot in zip(kept, found, strict=True):
+    steps_by_trial = each(methodcaller("steps"), stack)
+    while True:
+        step = _newest_common_step(steps_by_trial)
+        if step is None:
+            return None
+
+        # A trial that got further in another stack must not be set back.
+        for checkpoints, steps in zip(stack, steps_by_trial, strict=True):
+            is_ahead = steps and steps[0] > step
+            if is_ahead and not checkpoints.was_saved_with_stack(steps[0]):
+                return None
+
+        restored = each(methodcaller("restore", step, blank), stack) if step else []
+        snapshots = [snapshot for snapshot in restored if snapshot is not None]
+        if len(snapshots) == len(restored):
+            # Only `KEPT` checkpoints stay, so newer ones would crowd out those in common.
+            each(methodcaller("discard", lambda other, step=step: other > step), stack)
+            return snapshots
+
+        # Some were damaged, so look for an earlier step.
+        for steps, snapshot in zip(steps_by_trial, restored, strict=True):
             if snapshot is None:
                 steps.remove(step)
-    return None
+
+
+def _newest_common_step(steps_by_trial: list[list[int]]) -> int | None:
+    """Return the newest step that all trials have. Step 0 counts until one has `KEPT` others."""
+    candidates = [{*steps, 0} if len(steps) < KEPT else set(steps) for steps in steps_by_trial]
+    return max(set.intersection(*candidates), default=None)
 
 
 def cohorts(stack: Sequence[Checkpoints]) -> list[list[int]]:
-    """The trials by their newest step. If damage alone has parted them, each stands alone."""
-    newest = [max(one.steps(), default=0) for one in stack]
-    keys = newest if len(set(newest)) > 1 else range(len(stack))
-    return [[i for i, key in enumerate(keys) if key == one] for one in dict.fromkeys(keys)]
+    """Divide a stack that `resume` could not restore into smaller ones that it may.
 
-
-def _raise_unless_damaged(folder: epath.Path, error: Exception) -> None:
-    """Orbax and TensorStore wrap the system's errors, so each file is read again here."""
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    for parent, _, names in os.walk(folder, onerror=fail):
-        for name in names:
-            epath.Path(parent, name).read_bytes()
-    said = " ".join(map(repr, causes(error)))
-    for reason in (*map(os.strerror, NO_DAMAGE), "new thread", "MemoryError"):
-        if reason in said:
-            raise TransientError(f"the checkpoint {folder} cannot be read now: {reason}") from error
-
-
-def _name(path: tuple, side: int) -> str:
-    keys = jax.tree_util.keystr(path, simple=True, separator=".").replace("/", ".")
-    return f"{('latest', 'best')[side]}.{keys}"
-
-
-def _named(latest: State, best: Variables) -> dict[str, np.ndarray]:
-    return {
-        _name(path[1:], path[0].idx): np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path((latest, best))
-    }
-
-
-def _checksum(arrays: dict[str, np.ndarray]) -> int:
-    total = 0
-    for name in sorted(arrays):
-        total = zlib.crc32(arrays[name].tobytes(), total)
-    return total
+    Returns:
+        The positions of the trials in `stack`, grouped by their newest step. If all have the same
+        step, damage has parted them, and each trial is a group of its own.
+    """
+    by_step: dict[int, list[int]] = {}
+    for index, checkpoints in enumerate(stack):
+        by_step.setdefault(max(checkpoints.steps(), default=0), []).append(index)
+    if len(by_step) > 1:
+        return list(by_step.values())
+    return [[index] for index in range(len(stack))]

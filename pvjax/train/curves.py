@@ -1,55 +1,55 @@
-"""TensorBoard's event files. Its writers import PyTorch or TensorFlow, and scalars need neither."""
+"""Write a trial's training curves as TensorBoard event files, with tensorboardX."""
 
-import struct
+import tempfile
 import time
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 
-import google_crc32c
 from etils import epath
 
 from pvjax import console
 from pvjax.errors import TransientError
 from pvjax.storage.files import write_atomic
 
+Row = Mapping[str, float]
+"""The values of some metrics by name, and the `step` that they belong to."""
 
-def write_curves(folder: epath.Path, rows: Iterable[Mapping[str, float]], since: int) -> None:
-    """One file for the rows after step `since`, and named by it.
 
-    Nothing is appended, so it works in an object store, and a resumed run replaces what it repeats.
+def write_curves(folder: epath.Path, rows: Iterable[Row], since: int) -> None:
+    """Write the rows after step `since` to one new event file, which is named after that step.
+
+    Nothing is appended to a file, so this works in a bucket, and a resumed run replaces the steps
+    that it repeats. If the bucket is out of reach there is only a warning, because the trial's
+    result holds the same curves.
+
+    Args:
+        folder: The trial's `tensorboard` folder.
+        rows: All of the trial's rows so far, in any order.
+        since: The last step that an earlier file holds.
     """
-    later = sorted((row for row in rows if row["step"] > since), key=lambda row: row["step"])
-    events = b"".join(_record(_event(row)) for row in later)
+    new_rows = [row for row in rows if row["step"] > since]
+    if not new_rows:
+        return
+    new_rows.sort(key=lambda row: row["step"])
     try:
-        if events:
-            write_atomic(folder / f"events.out.tfevents.{since + 1:010}", events)
-    except TransientError as error:  # The result holds the same curves.
+        write_atomic(folder / f"events.out.tfevents.{since + 1:010}", _event_file(new_rows))
+    except TransientError as error:
         console.warn(f"{error}. TensorBoard will lack some steps after {since}.")
 
 
-def _event(row: Mapping[str, float]) -> bytes:
-    """The protocol buffer Event{1: wall_time, 2: step, 5: Summary{1: Value{1: tag, 2: value}}}."""
-    values = (
-        _field(1, _field(1, name.encode()) + struct.pack("<Bf", 0x15, max(-3e38, min(x, 3e38))))
-        for name, x in row.items()
-        if name != "step"
-    )
-    moment = struct.pack("<BdB", 0x09, time.time(), 0x10) + _varint(int(row["step"]))
-    return moment + _field(5, b"".join(values))
+def _event_file(rows: list[Row]) -> bytes:
+    """Return the bytes of an event file that has one event for each row."""
+    from tensorboardX import RecordWriter  # It imports PyTorch and cloud clients, if installed.
+    from tensorboardX.proto.event_pb2 import Event
 
-
-def _field(number: int, content: bytes) -> bytes:
-    return bytes([number << 3 | 2]) + _varint(len(content)) + content
-
-
-def _varint(n: int) -> bytes:
-    return bytes([n]) if n < 128 else bytes([n & 127 | 128]) + _varint(n >> 7)
-
-
-def _record(data: bytes) -> bytes:
-    """A TFRecord: the length and the data, each with its masked checksum."""
-
-    def checked(piece: bytes) -> bytes:
-        crc = google_crc32c.value(piece)
-        return piece + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)
-
-    return checked(struct.pack("<Q", len(data))) + checked(data)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "events")
+        writer = RecordWriter(str(path))
+        for row in rows:
+            event = Event(wall_time=time.time(), step=int(row["step"]))
+            for name, value in row.items():
+                if name != "step":
+                    event.summary.value.add(tag=name, simple_value=value)
+            writer.write(event.SerializeToString())
+        writer.close()
+        return path.read_bytes()

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from unittest.mock import AsyncMock
 
 import pytest
-from etils import epath
 
 from pvjax.errors import InputError, TransientError
 from pvjax.storage import lease
@@ -103,7 +102,7 @@ def test_a_zonal_bucket_is_refused_as_gcsfs_overwrites_there(monkeypatch):
     system._get_bucket_type = AsyncMock(return_value=extended_gcsfs.BucketType.ZONAL_HIERARCHICAL)
     system._grpc_client = object()
     monkeypatch.setattr(zb_hns_utils, "init_aaow", open_writer := AsyncMock())
-    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: system)
+    monkeypatch.setattr("fsspec.core.url_to_fs", lambda url: (system, url.removeprefix("gs://")))
     with pytest.raises(InputError, match="zonal"), lease.lease(PATH):
         pass
     assert [call.kwargs.get("generation") for call in open_writer.await_args_list] == [None] * 2

@@ -57,7 +57,7 @@ def test_an_outage_in_a_save_costs_neither_the_stack_nor_the_prepared_data(
 
 
 def test_a_launch_that_has_lost_its_lease_stops_and_stores_nothing(tiny, bucket, monkeypatch):
-    monkeypatch.setattr(lease, "TRUSTED_SHARE", 0)
+    monkeypatch.setattr(lease, "TRUSTED_FRACTION", 0)
     monkeypatch.setattr(lease, "EXPIRY_SECONDS", 0.01)
     assert launch(tiny, "run") == 75
     assert json.loads(bucket.cat("/bucket/run/sweep.json")) and not bucket.glob("/bucket/run/a_*")
@@ -67,7 +67,7 @@ class Kept(Checkpoints):
     def __init__(self, steps, damaged=(), stacked=True):
         self.kept, self.damaged, self.stacked = steps, damaged, stacked
 
-    def saved_alike(self, step):
+    def was_saved_with_stack(self, step):
         return self.stacked
 
     def steps(self):
