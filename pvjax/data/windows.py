@@ -1,6 +1,7 @@
-"""Training windows cut from scenes, with one geometry for both bands and the shapes.
+"""Cuts augmented training windows from scenes, for detectors and segmenters.
 
-They are cut on the host, so that only a window's pixels travel to the device.
+A scene is one image or one pair. Both bands of a pair and the scene's shapes go through the same
+transform. Windows are cut on the host, so that only their pixels travel to the device.
 """
 
 import itertools
@@ -17,37 +18,59 @@ from pvjax.data.shapes import Annotated
 from pvjax.data.sizing import sizes_by_class, suited_window
 
 Size = tuple[int, int]
-Targets = Callable[[list[Shape], Size], loader.Batch]
-"""A task's arrays for one window, from the shapes in its pixels and its height and width."""
+"""A height and a width, in pixels."""
+MakeTargets = Callable[[list[Shape], Size], loader.Batch]
+"""Turns the shapes in a window's pixels, and the window's size, into the arrays of a loss."""
 
-ON_A_SHAPE = 0.7
-"""The share of windows that are laid over a shape. Faults are rare, and most ground is bare."""
-LEAST_IN_VIEW = 0.3
-BORDER = 3
+FRACTION_ON_A_SHAPE = 0.7
+"""The fraction of windows that are placed over a shape, since faults are rare in a scene."""
+MIN_FRACTION_IN_VIEW = 0.3
+"""A shape is a target if the window shows more than this fraction of its bounding box."""
+PASTE_BORDER = 3
+"""The width in pixels over which a pasted patch fades into the image."""
 
 
 def train_batches(
     dataset: Annotated,
     indices: np.ndarray,
     config: AugmentConfig,
-    targets: Targets,
+    targets: MakeTargets,
     *,
     batch_size: int,
     seed: int,
     start_step: int = 0,
     shard: tuple[int, int] = (0, 1),
 ) -> Generator[loader.Batch, None, None]:
-    """Endless batches of one window from each scene, which depend on the seed and step alone."""
+    """Generate endless batches, with one window from each scene in an epoch.
+
+    A batch depends only on the seed and the step, so a run resumes exactly.
+
+    Args:
+        dataset: The scenes.
+        indices: Those that are trained on.
+        config: The window's size and its augmentation.
+        targets: The task's function from a window's shapes to its target arrays.
+        batch_size: The windows in one step, over all processes.
+        seed: The seed of the order and of the augmentation.
+        start_step: The step of the first batch.
+        shard: This process's index, and the number of processes.
+
+    Returns:
+        Batches that hold a uint8 `image` [N, H, W, C] and the arrays of `targets`.
+    """
     size = window_size(dataset, indices, config)
-    donors = [(int(index), shape) for index in indices for shape in dataset.shapes[index]]
+    donors: list[tuple[int, Shape]] = []
+    for index in indices.tolist():
+        donors += [(index, shape) for shape in dataset.shapes[index]]
+
+    def scene(index: int) -> tuple[np.ndarray, list[Shape]]:
+        return dataset.image(index), dataset.all_shapes(index)
 
     def window(index: int, position: int) -> loader.Batch:
         rng = np.random.default_rng([seed, position, 1])
-        image, shapes = cut(dataset.image(index), dataset.shapes[index], size, config, rng)
+        image, shapes = cut(*scene(index), size, config, rng)
         if config.mosaic and rng.random() < config.mosaic:
-            scenes = [
-                (dataset.image(i), dataset.shapes[i]) for i in (index, *rng.choice(indices, 3))
-            ]
+            scenes = [scene(i) for i in (index, *rng.choice(indices, 3))]
             shapes = mosaic(image, scenes, config, rng)
         if rng.random() < config.paste:
             donor, shape = donors[rng.integers(len(donors))]
@@ -56,22 +79,23 @@ def train_batches(
             erase(image, shapes, rng)
         return {"image": image} | targets(shapes, size)
 
-    chosen = loader.shuffled(indices, batch_size, seed, shard)
+    scenes_of_step = loader.shuffled(indices, batch_size, seed, shard)
 
     def batch(step: int) -> loader.Batch:
         first = step * batch_size + loader.rows_of(batch_size, shard).start
-        return loader.stacked(
-            [window(i, first + row) for row, i in enumerate(chosen(step).tolist())]
-        )
+        numbered = enumerate(scenes_of_step(step).tolist(), first)
+        return loader.stacked([window(index, position) for position, index in numbered])
 
     return loader.prefetched(batch, range(start_step, loader.ENDLESS))
 
 
 def window_size(dataset: Annotated, indices: np.ndarray, config: AugmentConfig) -> Size:
+    """Return the size of a training window. With `auto`, it suits the shapes of these scenes."""
     height, width, _ = dataset.preprocessing.shape
     side = config.window or max(height, width)
     if isinstance(side, str):
-        side = suited_window(sizes_by_class(s for i in indices for s in dataset.shapes[i]))
+        shapes = itertools.chain.from_iterable(dataset.shapes[index] for index in indices)
+        side = suited_window(sizes_by_class(shapes))
     return min(height, side), min(width, side)
 
 
@@ -82,39 +106,62 @@ def cut(
     config: AugmentConfig,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, list[Shape]]:
-    """A flipped, turned and zoomed window, and all the scene's shapes in its pixels."""
+    """Cut a randomly flipped, rotated and zoomed window from a scene.
+
+    Args:
+        image: The scene, uint8 [H, W, C].
+        shapes: Its shapes, in its pixels.
+        size: The window's height and width.
+        config: The ranges of the random transform.
+        rng: The source of randomness.
+
+    Returns:
+        The window, and all the shapes in the window's pixels, also those that lie outside it.
+    """
+    # Draw the linear part of the map from the scene to the window.
     mirror, flip, turn, zoom, *jitter = rng.uniform(-1, 1, 8).tolist()
-    angle, scale = math.radians(config.rotate * turn), (1 + config.zoom * zoom) / config.crop
+    placement, shift = jitter[:2], np.array(jitter[2:])
+    angle = math.radians(config.rotate * turn)
+    scale = (1 + config.zoom * zoom) / config.crop
     cos, sin = scale * math.cos(angle), scale * math.sin(angle)
-    signs = [[-1 if config.mirror and mirror < 0 else 1], [-1 if config.flip and flip < 0 else 1]]
-    linear = np.array([[cos, -sin], [sin, cos]]) * signs
+    x_sign = -1 if config.mirror and mirror < 0 else 1
+    y_sign = -1 if config.flip and flip < 0 else 1
+    linear = np.array([[cos, -sin], [sin, cos]]) * [[x_sign], [y_sign]]
     if config.squeeze:
         linear[1] *= 1 - config.squeeze * rng.random()
 
-    half, middle = np.array(size[::-1]) / 2, np.array(image.shape[1::-1]) / 2
-    room = abs(middle - half / scale)
-    centre = middle + room * jitter[:2]
-    if shapes and rng.random() < ON_A_SHAPE:
-        centre = shapes[rng.integers(len(shapes))].points.mean(0) + 0.8 * half / scale * jitter[:2]
+    # Choose the point of the scene that lands at the window's centre: anywhere, or near a target.
+    half_window = np.array(size[::-1]) / 2
+    middle = np.array(image.shape[1::-1]) / 2
+    room = abs(middle - half_window / scale)
+    centre = middle + room * placement
+    targets = _targets_among(shapes)
+    if targets and rng.random() < FRACTION_ON_A_SHAPE:
+        target = targets[rng.integers(len(targets))]
+        centre = target.points.mean(0) + 0.8 * half_window / scale * placement
         centre = np.minimum(np.maximum(centre, middle - room), middle + room)
-    offset = np.round(half - linear @ centre + config.shift * np.array(jitter[2:]))
+    offset = np.round(half_window - linear @ centre + config.shift * shift)
 
-    # OpenCV counts from the centre of the first pixel, and shapes from its corner.
+    # OpenCV counts from the centre of the first pixel, and shapes count from its corner.
     matrix = np.column_stack([linear, offset + linear.sum(1) / 2 - 0.5])
     window = cv2.warpAffine(image, matrix, size[::-1], borderMode=cv2.BORDER_REPLICATE)
-    moved = [Shape(shape.label, shape.points @ linear.T + offset) for shape in shapes]
+    moved = [Shape(s.label, s.points @ linear.T + offset, ignore=s.ignore) for s in shapes]
     return window.reshape(*size, -1), moved
 
 
 def in_view(shapes: list[Shape], size: Size) -> Iterator[tuple[Shape, tuple[float, ...]]]:
-    """The shapes of which a window shows enough, each with its bounds within the window."""
+    """Yield each shape that a window shows enough of, with its box clipped to the window.
+
+    Any sliver of an ignore region is enough.
+    """
     height, width = size
     for shape in shapes:
         xs, ys = shape.points.T.tolist()
         x0, y0, x1, y1 = min(xs), min(ys), max(xs), max(ys)
         box = max(x0, 0), max(y0, 0), min(x1, width), min(y1, height)
-        shown = max(box[2] - box[0], 0) * max(box[3] - box[1], 0)
-        if shown > LEAST_IN_VIEW * min((x1 - x0) * (y1 - y0), height * width):
+        visible_area = max(box[2] - box[0], 0) * max(box[3] - box[1], 0)
+        possible_area = min((x1 - x0) * (y1 - y0), height * width)
+        if visible_area > (0 if shape.ignore else MIN_FRACTION_IN_VIEW * possible_area):
             yield shape, box
 
 
@@ -124,15 +171,26 @@ def mosaic(
     config: AugmentConfig,
     rng: np.random.Generator,
 ) -> list[Shape]:
-    """Fill the image's four corners from four scenes, as YOLOv4 does. Shapes become boxes."""
+    """Fill the four quadrants of a window from four scenes, as YOLOv4 does.
+
+    Args:
+        image: The window, uint8 [H, W, C]. It is overwritten.
+        scenes: Four images, each with its shapes.
+        config: The ranges of each quadrant's random transform.
+        rng: The source of randomness.
+
+    Returns:
+        The visible shapes, each reduced to two opposite corners of its box.
+    """
     y, x = (rng.uniform(0.3, 0.7, 2) * image.shape[:2]).astype(int)
-    corners = itertools.product((slice(0, y), slice(y, None)), (slice(0, x), slice(x, None)))
+    quadrants = itertools.product((slice(0, y), slice(y, None)), (slice(0, x), slice(x, None)))
     boxes = []
-    for (rows, columns), scene in zip(corners, scenes, strict=True):
-        part, origin = image[rows, columns], np.array([columns.start, rows.start])
-        part[...], shapes = cut(*scene, part.shape[:2], config, rng)
-        shown = in_view(shapes, part.shape[:2])
-        boxes += [Shape(shape.label, np.reshape(box, (2, 2)) + origin) for shape, box in shown]
+    for (rows, columns), scene in zip(quadrants, scenes, strict=True):
+        quadrant = image[rows, columns]
+        origin = np.array([columns.start, rows.start])
+        quadrant[...], shapes = cut(*scene, quadrant.shape[:2], config, rng)
+        for shape, box in in_view(shapes, quadrant.shape[:2]):
+            boxes.append(shape._replace(points=np.reshape(box, (2, 2)) + origin))
     return boxes
 
 
@@ -143,42 +201,62 @@ def paste(
     shape: Shape,
     rng: np.random.Generator,
 ) -> list[Shape]:
-    """Copy a donor's shape into the image, unless it would not fit or would cover another.
+    """Copy a shape from another scene into a window.
 
-    It lands near a shape, where a module is likely, and takes on the level of its surroundings.
+    The patch lands near one of the window's targets, where a module is likely to be.
+
+    Args:
+        image: The window, uint8 [H, W, C]. It is changed in place.
+        shapes: The window's shapes.
+        donor: The other scene.
+        shape: The shape to copy, in the donor's pixels.
+        rng: The source of randomness.
+
+    Returns:
+        The pasted shape in a list, which is empty if the patch would have left the window or
+        covered another shape.
     """
-    start = np.maximum(shape.points.min(0).astype(int) - BORDER, 0)
-    stop = shape.points.max(0).astype(int) + BORDER + 1
+    start = np.maximum(shape.points.min(0).astype(int) - PASTE_BORDER, 0)
+    stop = shape.points.max(0).astype(int) + PASTE_BORDER + 1
     patch = donor[start[1] : stop[1], start[0] : stop[0]].astype(np.float32)
+
+    # Choose a place.
     sides, limit = np.array(patch.shape[1::-1]), np.array(image.shape[1::-1])
-    near = shapes[rng.integers(len(shapes))].points.mean(0) if shapes else limit / 2
-    x, y = corner = (near + sides * rng.uniform(-3, 2, 2)).astype(int)
-    if (
-        (corner < 0).any()
-        or (corner + sides > limit).any()
-        or _covered(shapes, corner, sides).any()
-    ):
+    targets = _targets_among(shapes)
+    near = targets[rng.integers(len(targets))].points.mean(0) if targets else limit / 2
+    corner = (near + sides * rng.uniform(-3, 2, 2)).astype(int)
+    is_outside = (corner < 0).any() or (corner + sides > limit).any()
+    if is_outside or _covered_fractions(shapes, corner, sides).any():
         return []
+
+    # Match the patch's brightness to the window along its outline, and fade it in.
+    x, y = corner
     under = image[y : y + sides[1], x : x + sides[0]]
-    rows, columns = (np.minimum(np.arange(n), np.arange(n)[::-1]) for n in patch.shape[:2])
-    alpha = np.minimum(np.minimum.outer(rows, columns) / BORDER, 1)[..., None]
+    to_edge = [np.minimum(np.arange(n), np.arange(n)[::-1]) for n in patch.shape[:2]]
+    alpha = np.minimum(np.minimum.outer(*to_edge) / PASTE_BORDER, 1)[..., None]
     patch += np.median((under - patch)[alpha[..., 0] == 0], axis=0)
     under[...] = np.rint(alpha * patch + (1 - alpha) * under).clip(0, 255)
     return [Shape(shape.label, shape.points - start + corner)]
 
 
 def erase(image: np.ndarray, shapes: list[Shape], rng: np.random.Generator) -> None:
-    """Fill a rectangle with its mean, unless that would hide half of a shape."""
+    """Fill a random rectangle of the image with its mean, unless that hides half of a target."""
     limit = np.array(image.shape[1::-1])
     sides = 1 + (limit * rng.uniform(0.05, 0.3, 2)).astype(int)
-    x, y = corner = rng.integers(limit - sides + 1)
-    if (_covered(shapes, corner, sides) < 0.5).all():
+    corner = rng.integers(limit - sides + 1)
+    if (_covered_fractions(_targets_among(shapes), corner, sides) < 0.5).all():
+        x, y = corner
         under = image[y : y + sides[1], x : x + sides[0]]
         under[...] = under.mean((0, 1))
 
 
-def _covered(shapes: list[Shape], corner: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The share of each shape's bounds that lies under a rectangle."""
+def _targets_among(shapes: list[Shape]) -> list[Shape]:
+    """Leave out the ignore regions."""
+    return [shape for shape in shapes if not shape.ignore]
+
+
+def _covered_fractions(shapes: list[Shape], corner: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Return the fraction of each shape's bounding box that lies under a rectangle."""
     low, high = np.split(boxes_of(shapes), 2, axis=1)
-    shared = np.minimum(high, corner + sides) - np.maximum(low, corner)
-    return (shared.clip(0) / (high - low)).prod(1)
+    overlap = np.minimum(high, corner + sides) - np.maximum(low, corner)
+    return (overlap.clip(0) / (high - low)).prod(1)

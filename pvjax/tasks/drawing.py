@@ -1,4 +1,4 @@
-"""Heat maps and feature maps, drawn for people."""
+"""Draws heat maps and feature maps as sheets of captioned panels, for `predict --explain`."""
 
 import io
 from collections.abc import Sequence
@@ -8,14 +8,17 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 SIDE = 240
-GAP, LINE = 6, 16
+"""The longer side of a panel, in pixels."""
+GAP = 6
+LINE_HEIGHT = 16
 CHANNELS_SHOWN = 7
 
 Captioned = tuple[str, Image.Image]
+"""A caption, which may have several lines, and the panel below it."""
 
 
 def panel(picture: np.ndarray) -> Image.Image:
-    """A decoded picture with a longer side of SIDE. Small ones keep their square pixels."""
+    """Resize a uint8 image [H, W, 1 or 3] to an RGB panel. A small one keeps its square pixels."""
     scale = SIDE / max(picture.shape[:2])
     height, width = (max(1, round(length * scale)) for length in picture.shape[:2])
     image = Image.fromarray(picture[..., 0] if picture.shape[2] == 1 else picture)
@@ -24,50 +27,70 @@ def panel(picture: np.ndarray) -> Image.Image:
 
 
 def overlay(under: Image.Image, heat: np.ndarray) -> Image.Image:
-    """Blue at 0 and red at 1, over the picture in grey so that its own colours do not mislead."""
-    colours = _coloured(heat, under.size, Image.Resampling.BILINEAR, cv2.COLORMAP_TURBO)
+    """Lay a heat map [h, w] over a panel, in blue for 0 and in red for 1.
+
+    The panel is turned grey, so that its own colours do not mislead.
+    """
+    colours = _colourise(heat, under.size, Image.Resampling.BILINEAR, cv2.COLORMAP_TURBO)
     return Image.blend(under.convert("L").convert("RGB"), colours, 0.45)
 
 
 def feature_row(name: str, features: np.ndarray, size: tuple[int, int]) -> list[Captioned]:
-    """A map's mean over channels, then the channels that vary most, each on its own scale."""
-    liveliest = np.argsort(-features.std((0, 1)), kind="stable")[:CHANNELS_SHOWN]
+    """Draw a feature map's mean over channels, and the channels that vary most.
+
+    Args:
+        name: The layer's name, for the first caption.
+        features: The map, [h, w, C]. Each panel is stretched to its own range.
+        size: The width and height of a panel.
+    """
     planes = {f"{name}, mean": features.mean(2)}
-    planes |= {f"channel {channel}": features[..., channel] for channel in liveliest}
-    return [
-        (caption, _coloured(_stretched(x), size, Image.Resampling.NEAREST, cv2.COLORMAP_VIRIDIS))
-        for caption, x in planes.items()
-    ]
+    for channel in np.argsort(-features.std((0, 1)), kind="stable")[:CHANNELS_SHOWN]:
+        planes[f"channel {channel}"] = features[..., channel]
+    row = []
+    for caption, plane in planes.items():
+        stretched = (plane - plane.min()) / (np.ptp(plane) or 1)
+        image = _colourise(stretched, size, Image.Resampling.NEAREST, cv2.COLORMAP_VIRIDIS)
+        row.append((caption, image))
+    return row
 
 
 def sheet(rows: Sequence[Sequence[Captioned]]) -> Image.Image:
-    """A grid of panels of one size, each under its caption."""
-    font, cells = ImageFont.load_default(12), [cell for row in rows for cell in row]
-    lines = [caption.split("\n") for caption, _ in cells]
-    header = LINE * max(map(len, lines))
-    longest = max(font.getlength(line) for caption in lines for line in caption)
-    width = GAP + max(cells[0][1].width, int(longest) + GAP)
-    height = GAP + header + cells[0][1].height
-    page = Image.new("RGB", (GAP + width * max(map(len, rows)), GAP + height * len(rows)), "white")
+    """Lay out rows of equally large panels on a white page, each below its caption."""
+    font = ImageFont.load_default(12)
+
+    # Size a cell for the tallest and the widest caption.
+    caption_height = caption_width = 0
+    for row in rows:
+        for caption, _ in row:
+            lines = caption.split("\n")
+            caption_height = max(caption_height, LINE_HEIGHT * len(lines))
+            caption_width = max(caption_width, int(max(map(font.getlength, lines))))
+    _, first_panel = rows[0][0]
+    cell_width = GAP + max(first_panel.width, caption_width + GAP)
+    cell_height = GAP + caption_height + first_panel.height
+
+    page_size = GAP + cell_width * max(map(len, rows)), GAP + cell_height * len(rows)
+    page = Image.new("RGB", page_size, "white")
     pen = ImageDraw.Draw(page)
     for y, row in enumerate(rows):
         for x, (caption, image) in enumerate(row):
-            pen.text((GAP + x * width, GAP + y * height), caption, "black", font)
-            page.paste(image, (GAP + x * width, GAP + y * height + header))
+            left, top = GAP + x * cell_width, GAP + y * cell_height
+            pen.text((left, top), caption, "black", font)
+            page.paste(image, (left, top + caption_height))
     return page
 
 
 def png(image: Image.Image) -> bytes:
-    image.save(buffer := io.BytesIO(), "PNG", compress_level=3)
+    """Encode an image as PNG, with light and quick compression."""
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", compress_level=3)
     return buffer.getvalue()
 
 
-def _stretched(values: np.ndarray) -> np.ndarray:
-    return (values - values.min()) / (np.ptp(values) or 1)
-
-
-def _coloured(
-    values: np.ndarray, size: tuple[int, int], resampling: Image.Resampling, colours: int
+def _colourise(
+    values: np.ndarray, size: tuple[int, int], resampling: Image.Resampling, colour_map: int
 ) -> Image.Image:
+    """Resize values in [0, 1], and colour them with one of OpenCV's colour maps."""
     levels = Image.fromarray(np.rint(255 * values).astype(np.uint8)).resize(size, resampling)
-    return Image.fromarray(cv2.applyColorMap(np.asarray(levels), colours)[..., ::-1])
+    bgr = cv2.applyColorMap(np.asarray(levels), colour_map)
+    return Image.fromarray(bgr[..., ::-1])

@@ -1,4 +1,4 @@
-"""Bring a PyTorch tensor to the axes, channels and grid of our parameter."""
+"""Converts a PyTorch tensor to the axes, input channels and patch grid of our parameter."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 from einops import rearrange
 from PIL import Image
 
-_STEMS = ("stem/kernel", "stem/conv/kernel", "embedding/projection/kernel")
+_STEM_KERNELS = ("stem/kernel", "stem/conv/kernel", "embedding/projection/kernel")
 
 
 def adapt(
@@ -16,34 +16,58 @@ def adapt(
     grid: tuple[int, int] | None,
     antialias: bool = True,
 ) -> np.ndarray:
-    """`tensor` as the parameter at `path`. The result has another `shape` if it does not fit."""
+    """Convert one pretrained tensor.
+
+    Args:
+        tensor: The tensor in PyTorch's layout.
+        path: The path of our parameter, such as `stem/conv/kernel`.
+        shape: The shape of our parameter.
+        grid: The rows and columns of a ViT's patches. By default the grid is square.
+        antialias: Whether positions are resized as timm does it, or else as Transformers does.
+
+    Returns:
+        A float32 array. If the tensor does not fit, its shape differs from `shape`.
+    """
     tensor = np.asarray(tensor, np.float32)
     if path.endswith("/kernel"):
         tensor = rearrange(tensor, "o i ... -> ... i o")
     while tensor.ndim > len(shape) and len(tensor) == 1:
         tensor = tensor[0]
-    if path in _STEMS and tensor.ndim == 4 and tensor.shape[2] == 3 != shape[2]:
-        tensor = _spread(tensor, shape[2])
+    if path in _STEM_KERNELS and tensor.ndim == 4 and tensor.shape[2] == 3 and shape[2] != 3:
+        tensor = adapt_input_channels(tensor, shape[2])
     if path == "stem/kernel" and (tensor.shape[:2], shape[:2]) == ((4, 4), (7, 7)):
-        # CTFNet's window ends on the pixels of RDNet's patch, so this is the same function.
+        # CTFNet's 7×7 window ends on the pixels of RDNet's 4×4 patch, so this is the same function.
         tensor = np.pad(tensor, [(3, 0), (3, 0), (0, 0), (0, 0)])
     if path == "embedding/positions" and tensor.ndim == 2:
-        tensor = _regrid(tensor, shape[0] - 1, grid, antialias)
+        tensor = _resize_positions(tensor, shape[0] - 1, grid, antialias)
     return np.ascontiguousarray(tensor)
 
 
-def _spread(kernel: np.ndarray, channels: int) -> np.ndarray:
-    """Share the sum over R, G and B among `channels`, which keeps the response to a grey image."""
-    return np.repeat(kernel.sum(2, keepdims=True) / channels, channels, axis=2)
+def adapt_input_channels(kernel: np.ndarray, channels: int) -> np.ndarray:
+    """Give a stem's kernel another number of input channels, as timm's `adapt_input_conv` does.
+
+    For one channel the filters are summed, which keeps the response to a grey image. For more,
+    they are repeated and rescaled: RGB filters become ¾·(R, G, B, R) for four channels. The stem
+    thus still sees colour, even if it is frozen.
+
+    Args:
+        kernel: The kernel, [height, width, inputs, outputs].
+        channels: The new number of inputs.
+    """
+    if channels == 1:
+        return kernel.sum(2, keepdims=True)
+    inputs = kernel.shape[2]
+    return kernel[:, :, np.arange(channels) % inputs] * (inputs / channels)
 
 
-def _regrid(
+def _resize_positions(
     positions: np.ndarray, patches: int, grid: tuple[int, int] | None, antialias: bool
 ) -> np.ndarray:
-    """Resize a square table of positions bicubically. The class token keeps its own."""
+    """Resize a square table of position embeddings. The class token keeps its own embedding."""
     side = math.isqrt(len(positions) - 1)
-    height, width = grid or (math.isqrt(patches),) * 2
-    if side**2 != len(positions) - 1 or (height, width) == (side, side):
+    height, width = grid or (math.isqrt(patches), math.isqrt(patches))
+    is_square = side**2 == len(positions) - 1
+    if not is_square or (height, width) == (side, side):
         return positions
     planes = rearrange(positions[1:], "(h w) c -> c h w", h=side)
     resized = [_bicubic(plane, (width, height), antialias) for plane in planes]
@@ -51,7 +75,7 @@ def _regrid(
 
 
 def _bicubic(plane: np.ndarray, size: tuple[int, int], antialias: bool) -> np.ndarray:
-    """PyTorch has two bicubics. timm uses the one that is Pillow's, and Transformers OpenCV's."""
+    """Resize like PyTorch, whose bicubic is Pillow's with antialiasing and OpenCV's without."""
     if antialias:
         return np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BICUBIC))
     import cv2

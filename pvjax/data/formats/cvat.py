@@ -1,7 +1,8 @@
-"""CVAT's own XML, for images and for video: one `annotations.xml` a task or a project."""
+"""Reads CVAT's own XML for images or for video: one `annotations.xml` per task or project."""
 
 import posixpath
 from collections.abc import Iterator
+from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -12,76 +13,109 @@ from pvjax.data.formats import fields
 from pvjax.data.formats.ultralytics import PART_KEYS
 
 
+@dataclass(frozen=True)
+class _Frame:
+    """An image or a video frame. The attributes of `element` hold its size and its subset."""
+
+    path: str
+    element: Element
+    objects: list[Element]
+
+    @property
+    def split(self) -> str:
+        """The frame's subset if that is named like a split. A subset may have any name."""
+        subset = self.element.get("subset", "")
+        return subset if subset.casefold() in PART_KEYS else ""
+
+
 def read_cvat(root: Element, name: str) -> list[Annotation]:
-    """A shape labelled `background` cuts a hole in those below it, as in CVAT's mask exports."""
+    """Read the shapes of each image or frame from the parsed file `name`.
+
+    A shape labelled `background` cuts a hole in the shapes below it, as in CVAT's mask exports.
+    """
     annotations = []
-    for path, frame, things in _frames(root, name):
-        where = f"{name}, line {frame.get('line')}"
-        size = fields.size(frame.get("width"), frame.get("height"), where)
-        path = posixpath.join(posixpath.dirname(name), frame.get("subset", ""), path)
-        annotations.append(found := Annotation(name, path, size=size, split=_split(frame)))
-        for thing in sorted((thing for thing in things if thing.tag != "tag"), key=_layer):
-            with skipping(found):
-                where = f"{name}, line {thing.get('line')}"
-                points, label = _outline(thing, where), fields.label(thing.get("label"), where)
-                if label.casefold() == "background":
-                    found.shapes[:] = list(polygons.erased(found.shapes, points))
+    for frame in _frames(root, name):
+        image = frame.element
+        size = fields.size(image.get("width"), image.get("height"), _place(image, name))
+        path = posixpath.join(posixpath.dirname(name), image.get("subset", ""), frame.path)
+        annotation = Annotation(name, path, size=size, split=frame.split)
+        drawn = [element for element in frame.objects if element.tag != "tag"]
+        for element in sorted(drawn, key=_z_order):
+            with skipping(annotation):
+                shape = _shape(element, _place(element, name))
+                if shape.label.casefold() == "background":
+                    annotation.shapes = list(polygons.erased(annotation.shapes, shape.points))
                 else:
-                    found.shapes.append(Shape(label, points, where))
+                    annotation.shapes.append(shape)
+        annotations.append(annotation)
     return annotations
 
 
 def cvat_rows(root: Element, name: str) -> Iterator[Row]:
-    """The tags, each of which is a class of its whole image."""
-    for path, frame, things in _frames(root, name):
-        for thing in things:
-            if thing.tag == "tag":
-                yield Row(path, thing.get("label", ""), _split(frame))
+    """Yield a row for each tag, which gives a class to its whole image."""
+    for frame in _frames(root, name):
+        for element in frame.objects:
+            if element.tag == "tag":
+                yield Row(frame.path, element.get("label", ""), frame.split)
 
 
-def _frames(root: Element, name: str) -> Iterator[tuple[str, Element, list[Element]]]:
-    """Each image's path, the element with its size and subset, and its shapes."""
+def _frames(root: Element, name: str) -> Iterator[_Frame]:
+    """Yield the images, and then the video frames that any track passes through."""
     for image in root.findall("image"):
-        yield image.get("name", "").replace("\\", "/"), image, list(image)
-    size = {key: root.findtext(f"meta//original_size/{key}", "") for key in ("width", "height")}
-    frames: dict[tuple[str, int], list[Element]] = {}
+        yield _Frame(image.get("name", "").replace("\\", "/"), image, list(image))
+
+    # A video is stored by track, so regroup its shapes by subset and frame number.
+    objects_by_frame: dict[tuple[str, int], list[Element]] = {}
     for track in root.findall("track"):
-        for thing in track:
-            thing.set("label", track.get("label", ""))
-            number = fields.number(thing.get("frame"), f"{name}, line {thing.get('line')}")
-            things = frames.setdefault((track.get("subset", ""), int(number)), [])
-            things += [thing] * (thing.get("outside") != "1")
-    for (subset, number), things in frames.items():
-        yield f"frame_{number:06d}.png", Element("image", size, subset=subset, line="1"), things
+        for element in track:
+            element.set("label", track.get("label", ""))
+            number = int(fields.number(element.get("frame"), _place(element, name)))
+            objects = objects_by_frame.setdefault((track.get("subset", ""), number), [])
+            if element.get("outside") != "1":
+                objects.append(element)
+    size = {key: root.findtext(f"meta//original_size/{key}", "") for key in ("width", "height")}
+    for (subset, number), objects in objects_by_frame.items():
+        image = Element("image", size, subset=subset, line="1")
+        yield _Frame(f"frame_{number:06d}.png", image, objects)
 
 
-def _split(frame: Element) -> str:
-    """A project's subsets may have any name."""
-    subset = frame.get("subset", "")
-    return subset if subset.casefold() in PART_KEYS else ""
+def _place(element: Element, name: str) -> str:
+    """Name the element's file and line, for a message."""
+    return f"{name}, line {element.get('line')}"
 
 
-def _layer(thing: Element) -> int:
-    order = thing.get("z_order", "")[:9]
+def _z_order(element: Element) -> int:
+    """Return the shape's layer, or 0 if it has no valid one."""
+    order = element.get("z_order", "")[:9]
     return int(order) if order.removeprefix("-").isdecimal() else 0
 
 
-def _outline(thing: Element, where: str) -> np.ndarray:
-    if thing.tag == "box":
-        points = corners(*fields.numbers(thing, "xtl ytl xbr ybr", where))
-    elif thing.tag == "ellipse":
-        x, y, *radii = fields.numbers(thing, "cx cy rx ry", where)
-        points = polygons.ellipse((x, y), radii)
-    elif thing.tag == "polygon":
-        return fields.points(
-            [pair.split(",") for pair in thing.get("points", "").split(";")], where
-        )
-    elif thing.tag == "mask":
-        left, top, width, height = fields.numbers(thing, "left top width height", where)
-        runs = [fields.number(run, where) for run in thing.get("rle", "").split(",")]
-        if (lacking := width * height - sum(runs)) > 0 and len(runs) % 2 == 0:
-            runs.append(lacking)  # The last run may be left out, if it is background.
+def _shape(element: Element, where: str) -> Shape:
+    """Read one drawn object, with its class and its attributes."""
+    points = _outline(element, where)
+    attributes = {child.get("name"): child.text for child in element.findall("attribute")}
+    label = fields.label(element.get("label"), where)
+    return Shape(label, points, where, fields.marks_ignore(attributes))
+
+
+def _outline(element: Element, where: str) -> np.ndarray:
+    """Return the path around a polygon, a mask, a box or an ellipse."""
+    if element.tag == "polygon":
+        pairs = [pair.split(",") for pair in element.get("points", "").split(";")]
+        return fields.points(pairs, where)
+    if element.tag == "mask":
+        left, top, width, height = fields.numbers(element, "left top width height", where)
+        runs = [fields.number(run, where) for run in element.get("rle", "").split(",")]
+        missing = width * height - sum(runs)
+        if missing > 0 and len(runs) % 2 == 0:  # A last run of background may be left out.
+            runs.append(missing)
         return polygons.from_runs(runs, width, height, where) + np.array([left, top])
+
+    if element.tag == "box":
+        points = corners(*fields.numbers(element, "xtl ytl xbr ybr", where))
+    elif element.tag == "ellipse":
+        x, y, *radii = fields.numbers(element, "cx cy rx ry", where)
+        points = polygons.ellipse((x, y), radii)
     else:
-        raise fields.no_area(thing.tag, where)
-    return polygons.rotated(points, fields.number(thing.get("rotation", 0), where))
+        raise fields.no_area(element.tag, where)
+    return polygons.rotated(points, fields.number(element.get("rotation", 0), where))

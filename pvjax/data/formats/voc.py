@@ -1,6 +1,5 @@
-"""Pascal VOC XML: one file an image, with the polygons and rotations that other tools add."""
+"""Reads Pascal VOC XML, one file per image, with the polygons and rotations that tools add."""
 
-import itertools
 import math
 from xml.etree.ElementTree import Element
 
@@ -12,43 +11,57 @@ from pvjax.data.formats import fields
 
 
 def read_voc(root: Element, name: str) -> list[Annotation]:
+    """Read the one annotation in the parsed file `name`. `difficult` marks an ignore region."""
     width = root.findtext("size/width") or root.findtext("imagesize/ncols")
     height = root.findtext("size/height") or root.findtext("imagesize/nrows")
-    found = Annotation(name, name, size=fields.size(width, height, name))
-    for thing in root.findall("object"):
-        if (thing.findtext("deleted") or "").strip() != "1":
-            with skipping(found):
-                where = f"{name}, line {thing.get('line')}"
-                label = fields.label(thing.findtext("name"), where)
-                found.shapes.append(Shape(label, _outline(thing, where), where))
-    return [found]
+    annotation = Annotation(name, name, size=fields.size(width, height, name))
+    for element in root.findall("object"):
+        if (element.findtext("deleted") or "").strip() == "1":
+            continue
+        with skipping(annotation):
+            where = f"{name}, line {element.get('line')}"
+            label = fields.label(element.findtext("name"), where)
+            children = {child.tag: child.text for child in element}
+            ignore = fields.marks_ignore(children, _cvat_attributes(element))
+            annotation.shapes.append(Shape(label, _outline(element, where), where, ignore))
+    return [annotation]
 
 
-def _outline(thing: Element, where: str) -> np.ndarray:
+def _outline(element: Element, where: str) -> np.ndarray:
+    """Return an object's polygon if it has one, and else the corners of its box."""
+
     def numbers(parent: str, keys: str) -> list[float]:
-        cells = {key: thing.findtext(f"{parent}/{key}") for key in keys.split()}
-        return [fields.number(cell, f"{where}, <{key}>") for key, cell in cells.items()]
+        texts = {key: element.findtext(f"{parent}/{key}") for key in keys.split()}
+        return [fields.number(text, f"{where}, <{key}>") for key, text in texts.items()]
 
-    if len(points := _polygon(thing)) > 2:
+    points = _polygon_points(element)
+    if len(points) > 2:
         return fields.points(points, where)
-    if thing.find("robndbox") is not None:  # roLabelImg
-        x, y, width, height, angle = numbers("robndbox", "cx cy w h angle")
+    if element.find("robndbox") is not None:  # roLabelImg
+        x, y, width, height, radians = numbers("robndbox", "cx cy w h angle")
         box = fields.box(x - width / 2, y - height / 2, width, height, where)
-        return polygons.rotated(box, math.degrees(angle))
-    if thing.find("bndbox/w") is not None and thing.find("bndbox/xmax") is None:  # KAIST
+        return polygons.rotated(box, math.degrees(radians))
+    if element.find("bndbox/w") is not None and element.find("bndbox/xmax") is None:  # KAIST
         x, y, width, height = numbers("bndbox", "x y w h")
         return fields.box(x, y, width, height, where)
-    extras = {
-        x.findtext("name"): x.findtext("value") for x in thing.findall("attributes/attribute")
-    }
-    degrees = fields.number(extras.get("rotation") or 0, where)  # CVAT
+    degrees = fields.number(_cvat_attributes(element).get("rotation") or 0, where)
     return polygons.rotated(corners(*numbers("bndbox", "xmin ymin xmax ymax")), degrees)
 
 
-def _polygon(thing: Element) -> list[list[str | None]]:
-    """As `<pt><x>` from the web LabelMe and CVAT, or as `<x1><y1>` from Roboflow."""
-    if points := thing.findall("polygon/pt"):
-        return [[point.findtext("x"), point.findtext("y")] for point in points]
-    cells = {cell.tag: cell.text for cell in thing.findall("polygon/*")}
-    numbers = itertools.takewhile(lambda n: f"x{n}" in cells, itertools.count(1))
-    return [[cells[f"x{n}"], cells.get(f"y{n}")] for n in numbers]
+def _cvat_attributes(element: Element) -> dict[str | None, str | None]:
+    """Return the attributes that CVAT adds to an object, by name."""
+    attributes = element.findall("attributes/attribute")
+    return {attribute.findtext("name"): attribute.findtext("value") for attribute in attributes}
+
+
+def _polygon_points(element: Element) -> list[list[str | None]]:
+    """Read `<pt><x>` as the web LabelMe and CVAT write it, or Roboflow's `<x1><y1>`."""
+    points = [[point.findtext("x"), point.findtext("y")] for point in element.findall("polygon/pt")]
+    if points:
+        return points
+    texts = {child.tag: child.text for child in element.findall("polygon/*")}
+    number = 1
+    while f"x{number}" in texts:
+        points.append([texts[f"x{number}"], texts.get(f"y{number}")])
+        number += 1
+    return points

@@ -1,1 +1,1 @@
-"""Detection: boxes with a class each, on one image or on a visible and thermal pair."""
+"""The detection task, which finds boxes in one image or in a visible and thermal pair."""

@@ -1,4 +1,4 @@
-"""The keys that only detection reads."""
+"""The config keys and the defaults of detection."""
 
 from pydantic import Field
 
@@ -7,10 +7,17 @@ from pvjax.tasks.config import SceneConfig
 
 
 class TestConfig(Section):
-    confidence: float = Field(0.5, gt=0, lt=1, description="the least score of a reported box")
+    """The keys under `test`, which decide the boxes that are reported and scored."""
+
+    confidence: float = Field(0.5, gt=0, lt=1, description="the lowest score of a reported box")
+    max_boxes: int | None = Field(
+        None, ge=1, description="per image; by default, enough for the densest labelled image"
+    )
 
 
 class Config(SceneConfig):
+    """The config of a detector's trial."""
+
     defaults = {"data.source": "synthetic_pairs", "data.max_side": 416}
     reads = (
         *SceneConfig.reads,
@@ -20,6 +27,7 @@ class Config(SceneConfig):
         "augment.paste",
         "augment.mosaic",
         "test.confidence",
+        "test.max_boxes",
     )
 
     test: TestConfig = TestConfig()

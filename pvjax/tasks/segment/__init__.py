@@ -1,1 +1,1 @@
-"""Segmentation: a mask for each class, on one image or on a visible and thermal pair."""
+"""The segmentation task, which finds a mask per class in one image or in a pair of images."""

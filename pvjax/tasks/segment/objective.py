@@ -1,8 +1,9 @@
-"""The compiled half of segmentation."""
+"""The part of segmentation that runs in the compiled step: the loss and the prediction."""
 
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from pvjax.tasks.network import Batch
@@ -10,13 +11,23 @@ from pvjax.tasks.objective import SceneObjective
 
 
 class MaskObjective(SceneObjective):
-    """A batch holds a bool `mask` [N, H, W, classes]. Each class has its own sigmoid."""
+    """The loss and the predictions of a segmenter. Each class has its own sigmoid."""
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
-        """Deep supervision: Σₘ BCE(mapₘ, mask), over the fused map and every side map."""
+        """Compute Σₘ BCE(mapₘ, mask) over all maps, averaged over the pixels and classes.
+
+        Args:
+            outputs: Logits [N, H, W, maps, classes]: the fused map, and then the side maps.
+            batch: `mask`, bool [N, H, W, classes]. It may also hold `ignored`, of the same shape,
+                whose pixels are left out of the average.
+        """
         targets = batch["mask"][..., None, :] * (1 - self.smoothing) + self.smoothing / 2
-        return optax.sigmoid_binary_cross_entropy(outputs, targets).sum(-2).mean()
+        losses = optax.sigmoid_binary_cross_entropy(outputs, targets).sum(-2)
+        if "ignored" not in batch:
+            return losses.mean()
+        counted = ~batch["ignored"]
+        return jnp.where(counted, losses, 0).sum() / jnp.maximum(counted.sum(), 1)
 
     def predict(self, network: Callable[[jax.Array], jax.Array], images: jax.Array) -> jax.Array:
-        """The fused map's logits."""
+        """Return the logits of the fused map, [N, H, W, classes]."""
         return network(images)[..., 0, :]

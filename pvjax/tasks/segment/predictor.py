@@ -1,6 +1,8 @@
-"""A segmenter at work. `classes`, `predict` and a result's fields are the public API."""
+"""Predicts, evaluates and exports with a trained segmenter.
 
-import functools
+`Segmenter.classes`, `predict` and the fields of a result are public API.
+"""
+
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +12,8 @@ import jax
 import numpy as np
 from PIL import Image
 
-from pvjax.data.inputs import Doubts, Images, Input, in_batches, inputs_of, read_scene, scenes_of
+from pvjax import console
+from pvjax.data.inputs import Images, Input, in_batches, inputs_of, read_scene, scenes_of
 from pvjax.errors import InputError
 from pvjax.storage.files import write_atomic
 from pvjax.tasks.predictor import (
@@ -28,28 +31,44 @@ from pvjax.weights.model_file import SavedModel
 
 @dataclass(frozen=True, kw_only=True)
 class Segments(Result):
-    """By class: a bool mask at the image's size, its share of the image, and its file if saved."""
+    """What a segmenter found in one scene. Each dict has an entry per class.
+
+    Attributes:
+        masks: The class's pixels, bool [H, W] at the size of the image.
+        shares: The fraction of the image that the class covers.
+        files: The path of the mask's PNG, if the masks were saved.
+    """
 
     masks: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
     shares: dict[str, float] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
 
     def document(self) -> dict[str, Any]:
+        """Return the result for JSON, without the pixels of the masks."""
         return {key: value for key, value in vars(self).items() if value and key != "masks"}
 
     def rows(self, top: int) -> list[dict[str, Any]]:
-        """For a table or CSV: a row for each class."""
+        """Return a table row for each class, or one row with the error."""
         if self.error:
             return [{"path": self.path, "label": None, "share": None, "error": self.error}]
-        return [
-            {"path": self.path, "label": label, "share": share}
-            | ({"file": self.files[label]} if self.files else {})
-            | ({"explanation": self.explanation} if self.explanation else {})
-            for label, share in self.shares.items()
-        ]
+        rows = []
+        for label, fraction in self.shares.items():
+            row = {"path": self.path, "label": label, "share": fraction}
+            if self.files:
+                row["file"] = self.files[label]
+            if self.explanation:
+                row["explanation"] = self.explanation
+            rows.append(row)
+        return rows
 
 
 class Segmenter(Predictor):
+    """A trained segmenter, as `pvjax.load` returns it.
+
+    Attributes:
+        classes: The names of its classes.
+    """
+
     options = ("explain", "masks")
 
     def __init__(self, saved: SavedModel) -> None:
@@ -57,38 +76,58 @@ class Segmenter(Predictor):
         self.network = MaskNetwork(saved)
 
     def predict(self, images: Images) -> list[Segments]:
-        """Files are paired by name. Images in memory go in turn: visible, thermal, visible, ..."""
-        return with_warnings(self._each(inputs_of(images), None, None))
+        """Segment files, folders or images in memory.
+
+        Args:
+            images: The inputs. For a model of pairs, files are paired by name, and images in
+                memory must alternate: visible, thermal, visible, ...
+
+        Returns:
+            A result per scene. That of an unreadable or unpaired image has only an `error`.
+        """
+        return with_warnings(self._predict_scenes(inputs_of(images), None, None))
 
     def stream(
         self, inputs: Iterable[Input], *, explain: Path | None = None, masks: Path | None = None
     ) -> Iterator[Segments]:
-        """Results without their pixels, so that memory does not grow with their number."""
-        return (replace(result, masks={}) for result in self._each(inputs, explain, masks))
+        """Yield results one by one, without their pixels, so that memory does not grow.
+
+        Args:
+            inputs: The images.
+            explain: A folder for pictures in which each class is tinted.
+            masks: A folder for a PNG of each mask.
+        """
+        results = self._predict_scenes(inputs, explain, masks)
+        return (replace(result, masks={}) for result in results)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        """From the very masks that `predict` gives."""
-        from pvjax import console
+        """Score the masks that `predict` gives on labelled scenes.
+
+        Args:
+            source: The data, as for `--data`.
+            labels: A label file to use in place of the source's own.
+            split: `train`, `val`, `test` or `all`. By default it is the test split of the data
+                that the model was trained on, and all of any other data.
+        """
+        # These are slow to import, and prediction does not need them.
         from pvjax.tasks.evaluation import known_classes, open_scenes, select
-        from pvjax.tasks.segment.metrics import score_masks
+        from pvjax.tasks.segment.metrics import score_masks, true_and_ignored
 
-        dataset = open_scenes(self.saved.description, source, labels, for_pixels=True)
-        chosen = select(dataset, self.saved.description, split)
-        known = known_classes(self.saved.description, dataset)
-        columns = [dataset.classes.index(name) for name in known]
+        description = self.saved.description
+        dataset = open_scenes(description, source, labels, for_pixels=True)
+        chosen = select(dataset, description, split)
+        class_numbers = known_classes(description, dataset)
 
-        def found_and_true(index: int) -> tuple[np.ndarray, np.ndarray]:
-            found = self.network.masks(*dataset.original(index))
-            true = np.zeros_like(found)
-            true[..., list(known.values())] = dataset.masks(index)[..., columns]
-            return found, true
+        def predicted_and_true(index: int) -> tuple[np.ndarray, np.ndarray]:
+            true, ignored = true_and_ignored(dataset, index, self.classes, class_numbers)
+            return self.network.masks(*dataset.original(index)) & ~ignored, true
 
         with console.progress() as bar:
-            pairs = map(found_and_true, bar.track(chosen.indices, description="Scoring"))
+            pairs = map(predicted_and_true, bar.track(chosen.indices, description="Scoring"))
             return chosen.scored(self.classes, score_masks(pairs, self.classes))
 
     def portable(self) -> Portable:
-        """Each pixel's probability for each class, at the model's size."""
+        """Return the function to export, which gives each pixel's probability for each class."""
         network = self.network
 
         def function(images: jax.Array) -> dict[str, jax.Array]:
@@ -97,34 +136,54 @@ class Segmenter(Predictor):
 
         return Portable(function, network.preprocessing, {"classes": self.classes})
 
-    def _each(
-        self, inputs: Iterable[Input], explain: Path | None, folder: Path | None
+    def _predict_scenes(
+        self, inputs: Iterable[Input], explain: Path | None, mask_folder: Path | None
     ) -> Iterator[Segments]:
-        one = functools.partial(self._one, explain, folder)
-        words = self.saved.description.data.get("bands", ())
-        scenes = scenes_of(list(inputs), self.bands, self.modality, words)
-        return in_batches(lambda batch: [one(*batch[0])], scenes, 1)
+        """Group the inputs into scenes, and predict one scene at a time."""
+        band_names = self.saved.description.data.get("bands", ())
+        scenes = scenes_of(list(inputs), self.bands, self.modality, band_names)
 
-    def _one(
-        self, explain: Path | None, folder: Path | None, scene: Sequence[Input], doubts: Doubts
+        def predict_batch(batch: Sequence[Any]) -> list[Segments]:
+            [(scene, warnings)] = batch
+            return [self._predict_scene(scene, warnings, explain, mask_folder)]
+
+        return in_batches(predict_batch, scenes, 1)
+
+    def _predict_scene(
+        self,
+        scene: Sequence[Input],
+        warnings: tuple[str, ...],
+        explain: Path | None,
+        mask_folder: Path | None,
     ) -> Segments:
-        from pvjax.tasks import drawing
+        """Read and segment one scene. An error in reading it becomes its result."""
+        from pvjax.tasks import drawing  # This imports OpenCV, which is slow.
 
         path = scene[-1].path
         try:
-            bands, more = read_scene(scene, self.bands, self.preprocessing.temperatures)
+            bands, read_warnings = read_scene(scene, self.bands, self.preprocessing.temperatures)
         except InputError as error:
             return Segments(path=path, error=str(error))
-        masks = dict(zip(self.classes, np.moveaxis(self.network.masks(*bands), -1, 0), strict=True))
-        shares = {label: float(mask.mean()) for label, mask in masks.items()}
-        result = Segments(path=path, masks=masks, shares=shares, warnings=doubts + more)
-        if folder:
-            stem = picture_path(folder, path).stem
+        planes = np.moveaxis(self.network.masks(*bands), -1, 0)
+        masks = dict(zip(self.classes, planes, strict=True))
+
+        files = {}
+        if mask_folder:
+            stem = picture_path(mask_folder, path).stem
             for number, (label, mask) in enumerate(masks.items()):
-                result.files[label] = str(target := folder / f"{stem}-{number}.png")
-                write_atomic(target, drawing.png(Image.fromarray(mask).convert("L")))
+                file = mask_folder / f"{stem}-{number}.png"
+                write_atomic(file, drawing.png(Image.fromarray(mask).convert("L")))
+                files[label] = str(file)
+        explanation = None
         if explain:
-            target = picture_path(explain, path)
-            write_atomic(target, drawing.png(tinted(bands[-1], masks.values())))
-            result = replace(result, explanation=str(target))
-        return result
+            picture = picture_path(explain, path)
+            write_atomic(picture, drawing.png(tinted(bands[-1], masks.values())))
+            explanation = str(picture)
+        return Segments(
+            path=path,
+            masks=masks,
+            shares={label: float(mask.mean()) for label, mask in masks.items()},
+            files=files,
+            warnings=warnings + read_warnings,
+            explanation=explanation,
+        )

@@ -117,6 +117,25 @@ def test_a_trained_classifier_starts_both_bands():
     assert "pixels" not in found
 
 
+def test_a_stacked_stem_keeps_the_rgb_filters_as_timm_does(data, timm):
+    options = {"backbone": "resnet18_small", "fusion": "stacked"}
+    task = task_on(data, options=options, pretrained=timm[1])
+    stem = task.starting_variables(task.model.shapes())["params"]["backbone"]["stem"]
+    expected = 0.75 * np.tile(timm[0]["conv1.weight"], (1, 2, 1, 1))[:, :4]
+    np.testing.assert_allclose(stem["conv"]["kernel"], expected.transpose(2, 3, 1, 0))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_an_earlier_model_keeps_its_colour_filters_or_has_none_and_warns(data, capsys, channels):
+    stem = np.arange(8.0 * channels).reshape(2, 2, channels, 2)
+    fresh = {"params": {"backbone": {"stem": {"kernel": np.zeros((2, 2, 4, 2))}}}}
+    task = task_on(data, options={"fusion": "stacked"}, freeze="*/stem", start_from="earlier")
+    adapted = task.adapt({"params": {"stem": {"kernel": stem}}, "pixels": {}}, fresh)
+    expected = np.tile(stem, (1, 1, 4, 1))[:, :, :4] * channels / 4
+    np.testing.assert_allclose(adapted["params"]["backbone"]["stem"]["kernel"], expected)
+    assert ("never tell the bands apart" in capsys.readouterr().err) == (channels == 1)
+
+
 def test_weights_without_a_backbone_and_positions_in_a_window_are_refused(data, timm):
     with pytest.raises(InputError, match=r"Name that classifier in model\.options\.backbone"):
         task_on(data, pretrained=timm[1]).starting_variables({})

@@ -1,7 +1,7 @@
 """One small detector is trained, and then used as a user would."""
 
 import json
-from types import SimpleNamespace
+import shutil
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ import pvjax
 from pvjax.cli import main
 from pvjax.data.images import Preprocessing
 from pvjax.models.build import build
-from pvjax.tasks.config import ModelConfig
 from pvjax.tasks.detect.task import Detection
+from pvjax.tasks.registry import parse_config
 
 CLASSES = ("<b>dark</b>", "plain")
 OPTIONS = {"widths": [0, 0, 8, 8, 8, 8, 8], "dense": False, "three_scales": False}
@@ -99,7 +99,7 @@ def test_the_onnx_graph_gives_the_best_box(run, data, call, tmp_path):
     np.testing.assert_allclose(boxes[scores.max(1).argmax()], best.box, atol=0.02)
 
 
-def test_both_branches_start_from_one_backbone(run, tmp_path):
+def test_both_branches_start_from_one_backbone(run, data, tmp_path):
     saved, module = pvjax.load(run).saved, build("mfnet_small", 2, OPTIONS)
 
     def drawn(channels, rng):
@@ -117,16 +117,9 @@ def test_both_branches_start_from_one_backbone(run, tmp_path):
     type(saved)(saved.with_description(members=[grey]).description, [single | pixels]).save(
         path := tmp_path / "single.safetensors"
     )
-    task = SimpleNamespace(
-        module=module,
-        config=SimpleNamespace(model=ModelConfig(start_from=str(path))),
-        adapt=lambda *variables: Detection.adapt(None, *variables),
-        classes=CLASSES,
-        preprocessing=member.preprocessing,
-        train_batches=lambda *_: ({"image": np.zeros((1, 4, 4, 4))} for _ in range(20)),
-    )
-    task._earlier_variables = lambda *args: Detection._earlier_variables(task, *args)
-    started = Detection.starting_variables(task, fresh)["params"]
+    model = {"name": "mfnet_small", "options": OPTIONS, "start_from": str(path)}
+    task = Detection(parse_config({"data.source": str(data), "model": model}, "test"))
+    started = task.starting_variables(fresh)["params"]
     backbone = single["params"]["backbone"]
     np.testing.assert_equal(started["visible"], backbone)
     np.testing.assert_equal(started["thermal"]["level4"], backbone["level4"])
@@ -143,3 +136,44 @@ def test_painting_is_seeded_and_its_folder_checks_out(call, tmp_path):
     assert call("data", "paint", "--out", tmp_path / "a")[0] == 2
     found = json.loads(call("data", "check", tmp_path / "a", "--format", "json")[1])
     assert (found["images"], found["pairs"], found["problems"]) == (20, True, [])
+
+
+def test_the_limit_on_boxes_grows_for_a_dense_frame_unless_it_is_fixed(run, data, tmp_path, capsys):
+    """The frame is one training scene, repeated 11 × 11 times."""
+    scene = [
+        np.array(Image.open(data / band / "3.png").resize((64, 64)))
+        for band in ("visible", "thermal")
+    ]
+    frame = [np.tile(np.atleast_3d(band), (11, 11, 1)) for band in scene]
+    model = pvjax.load(run)
+    assert model.saved.description.max_boxes == 100
+    assert len(model.detect(*frame, keep_size=True)) >= 121
+
+    fixed = type(model)(model.saved.with_description(max_boxes_is_fixed=True))
+    with pytest.warns(UserWarning, match="reaches the limit of 100 boxes"):
+        [result] = fixed.predict(frame, keep_size=True)
+    assert len(result.boxes) == 100
+
+    for band, pixels in zip(("visible", "thermal"), scene, strict=True):
+        Image.fromarray(pixels).save(tmp_path / f"a_{band}.png")
+    lines = (f"1 {(x + 1) / 12} {(y + 1) / 12} 0.05 0.05\n" for x, y in np.ndindex(11, 11))
+    (tmp_path / "a_thermal.txt").write_text("".join(lines))
+    (tmp_path / "classes.txt").write_text("\n".join(CLASSES))
+    assert model.evaluate(str(tmp_path), None, None).document["max_boxes"] == 300
+    assert fixed.evaluate(str(tmp_path), None, None).document["max_boxes"] == 100
+    assert "an image has 121 labelled boxes" in capsys.readouterr().err
+
+
+def test_evaluate_forgives_boxes_in_an_ignore_region(run, data, tmp_path):
+    """Two scenes show an object. One has it labelled, and the other is ignored as a whole."""
+    for number in (1, 3):
+        for band in ("visible", "thermal"):
+            shutil.copy(data / band / f"{number}.png", tmp_path / f"{number}_{band}.png")
+    shutil.copy(data / "labels/1.txt", tmp_path / "1_thermal.txt")
+    (tmp_path / "classes.txt").write_text("\n".join([*CLASSES, "ignore"]))
+    model, precisions = pvjax.load(run), []
+    for labels in ("", "2 0.5 0.5 1 1"):
+        (tmp_path / "3_thermal.txt").write_text(labels)
+        metrics = model.evaluate(str(tmp_path), None, None).document["metrics"]
+        precisions.append(metrics["precision"])
+    assert precisions == [0.5, 1]

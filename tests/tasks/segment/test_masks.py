@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from matplotlib.path import Path as Outline
@@ -12,6 +13,7 @@ from pvjax.data.sources.annotated import has_shapes
 from pvjax.errors import InputError
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
+from pvjax.tasks.registry import parse_config
 from pvjax.tasks.segment.metrics import score_masks
 from pvjax.tasks.segment.task import Segmentation
 
@@ -116,3 +118,24 @@ def test_the_experiment_tests_on_each_day_without_training_on_it(real_data):
         assert dataset.classes == ("panel",) and not test & (train | val)
         tested += test
     assert len(tested) == len(set(tested)) == 6
+
+
+def test_void_pixels_count_in_neither_the_loss_nor_the_metrics(tmp_path):
+    rng, mask = np.random.default_rng(0), np.zeros((16, 16))
+    mask[:4], mask[4:8] = 1, 255
+    for number in range(20):
+        save(tmp_path / f"{number}.png", rng.integers(0, 255, (16, 16)))
+        save(tmp_path / f"masks/{number}.png", mask)
+    settings = {"data.source": str(tmp_path), "model.name": "u2net_small"}
+    task = Segmentation(parse_config(settings, "test"))
+
+    # The prediction covers the target, the void rows, and two rows of background.
+    logits = np.where(np.arange(16) < 10, 3, -3)[:, None, None] * np.ones((16, 1), "f")
+    scores = task.score("test", np.stack([logits] * task.size("test")))
+    assert scores.metrics["iou"] == pytest.approx(4 / 6) and scores.metrics["recall"] == 1
+
+    batch = task.example_batch()
+    outputs = np.stack([logits[..., None]] * len(batch["image"]))
+    right, wrong = np.logaddexp(0, -3), np.logaddexp(0, 3)
+    loss = jax.jit(task.objective.loss)(outputs, batch)
+    assert loss == pytest.approx((10 * right + 2 * wrong) / 12, 1e-4)

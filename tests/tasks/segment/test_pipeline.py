@@ -207,7 +207,7 @@ def test_inspect_refuses_wrong_models_before_it_reads_a_frame(classifier, segmen
     for flags, message in [
         (["--model", "none", "--segmenter", segmenter], "--segmenter needs --model"),
         (["--model", segmenter], "is a segmenter"),
-        (["--model", classifier, "--segmenter", classifier], "is no segmenter"),
+        (["--model", classifier, "--segmenter", classifier], "is not a segmenter"),
         (["--model", classifier, "--tile", 64], "--tile needs a detector"),
         (["--model", classifier, "--healthy", "norml"], "Did you mean 'normal'"),
         (["--model", classifier, "--confidence", 50], "between 0 and 1"),
