@@ -1,39 +1,62 @@
-"""Run trials until all have ended: in stacks, and stacks side by side."""
+"""Train a sweep's trials until all have ended, stack by stack, and store their results.
+
+On a CPU, several workers each train a stack. On accelerators the host keeps the devices busy: it
+compiles the next stack while one trains, and writes results while the next one trains.
+"""
 
 import contextlib
-import itertools
+import functools
+import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 
 import jax
 from etils import epath
 
 from pvjax import console
 from pvjax.config import plugins
-from pvjax.errors import InputError, TransientError
+from pvjax.errors import InputError, TransientError, causes
 from pvjax.report.terminal import print_results
 from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
+from pvjax.sweep.autotune import choose_batching, is_timed, known_batching
 from pvjax.sweep.merge import merge
 from pvjax.sweep.meter import Meter
 from pvjax.sweep.plan import Trial, needed, needs, one_of_each
 from pvjax.sweep.record import open_task, record_ensemble, record_failure, record_outcome
-from pvjax.sweep.schedule import Stack, schedule
+from pvjax.sweep.schedule import Schedule, Stack, schedule
 from pvjax.sweep.upkeep import keep_the_best
 from pvjax.sweep.workdir import Workdir
+from pvjax.tasks.task import Task
 from pvjax.train.checkpoints import Checkpoints
-from pvjax.train.feature_cache.task import CachedTask, fill_caches, train_cached
-from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
+from pvjax.train.feature_cache.task import CachedTask, as_trained, fill_caches
+from pvjax.train.mesh import Devices, in_order, is_accelerator, is_writer, on_any_host
+from pvjax.train.program import Layout, Program
 from pvjax.train.progress import Metrics
-from pvjax.train.trainer import Control, Stopped, train
+from pvjax.train.trainer import Control, Outcome, Stopped, train
 
 Callback = Callable[[Trial, int, Metrics], object]
+"""A user's function, called as `(trial, step, metrics)` with each row of a trial's curves."""
+
+MAX_REPORTING_FRACTION = 0.1
+"""Of a sweep's time, for bringing its result files up to date while it runs."""
 
 
 class Runner:
+    """Trains trials of one sweep. Other launches may be at work in the same workdir.
+
+    Args:
+        workdir: The sweep's folder.
+        plan: All trials of the sweep.
+        stop: Once it is set, the running trials are saved and `run` raises `Stopped`.
+        callbacks: Called with each row of each trial's curves, besides those of `run.callbacks`.
+        fraction: If it is under 1, trials pause after this fraction of their epochs.
+    """
+
     def __init__(
         self,
         workdir: Workdir,
@@ -42,193 +65,348 @@ class Runner:
         callbacks: Sequence[Callback] = (),
         fraction: float = 1,
     ) -> None:
-        """With a `fraction` under 1, trials pause after that fraction of their epochs."""
         self._workdir, self._plan, self._stop, self._fraction = workdir, plan, stop, fraction
-        self._callbacks, self._calling, self._opening = (
-            callbacks,
-            threading.Lock(),
-            threading.Lock(),
-        )
-        self._next_merge = 0.0
-        self._cause: Exception | None = None
+        self._callbacks = callbacks
+        self._callback_lock = threading.Lock()
+        self._opening_lock = threading.Lock()
+        self._next_merge_time = 0.0
+        self._first_error: Exception | None = None
         self._stack_of: dict[str, Stack] = {}
+        self._unstarted: list[Stack] = []
+        self._max_stack_sizes: dict[Hashable, int] = {}
+        self._writer = ThreadPoolExecutor(1, "results")
+        self._writing: list[Future[None]] = []
 
     def run(self, chosen: list[Trial]) -> None:
+        """Train those of these trials that have not ended, and then make any ensembles.
+
+        Raises:
+            Stopped: `stop` was set.
+        """
         ended = (self._workdir.is_finished(trial, self._fraction) for trial in chosen)
         [any_left] = on_any_host(not all(ended))
-        left = [trial for trial in chosen if any_left and not self._is_finished(trial)]
+        left = self._unfinished(chosen) if any_left else []
         if len(left) < len(chosen):
-            console.say(f"{len(chosen) - len(left)} of {len(chosen)} trials have already ended.")
+            console.say(f"Already ended: {len(chosen) - len(left)} of {_trials(len(chosen))}.")
         if left:
-            self._fill_caches(left)
+            self._fill_feature_caches(left)
+            # Stacks are cut from all that is chosen, so that a resumed sweep finds the same ones.
+            planned = schedule(chosen, self._plan, in_order(jax.devices()), self._open_task)
             self._meter = Meter(len(chosen) - len(left), len(chosen))
-            with self._meter.bars:
-                self._run_all(chosen, left)
+            with self._meter.bars, self._writer:
+                self._run_schedule(planned, left)
         if is_writer():
-            self._join_ensembles()
+            self._make_ensembles()
 
-    def _fill_caches(self, trials: list[Trial]) -> None:
-        """For all variants at once. A trunk that another trial has to train first comes later."""
-        ready = (
-            t for t in one_of_each(trials).values() if t.config.train.views and not needed([t])
-        )
-        tasks = [CachedTask(open_task(self._workdir, trial, self._plan)) for trial in ready]
+    def _fill_feature_caches(self, trials: list[Trial]) -> None:
+        """Fill them for all variants in one pass. A trunk that another trial trains comes later."""
+        tasks = []
+        for trial in one_of_each(trials).values():
+            if trial.config.train.views and not needed([trial]):
+                tasks.append(CachedTask(self._open_task(trial)))
         fill_caches(tasks, self._stop)
 
-    def _run_all(self, chosen: list[Trial], trials: list[Trial]) -> None:
-        """A stack that another launch holds is passed over at first, and waited for at the end.
+    def _run_schedule(self, planned: Schedule, left: list[Trial]) -> None:
+        """Train the stacks that hold any of `left`. One that another launch has is waited for."""
+        self._stack_of = {trial.dir: stack for stack in planned.stacks for trial in stack.trials}
+        unfinished = {self._stack_of[trial.dir] for trial in left}
+        stacks = [stack for stack in planned.stacks if stack in unfinished]
+        self._unstarted = list(stacks)
 
-        Stacks are cut from all that is `chosen`, so that a resumed sweep finds the same ones.
-        """
-        parts, stacks = schedule(chosen, self._plan, in_order(jax.devices()))
-        self._stack_of = {trial.dir: stack for stack in stacks for trial in stack}
-        left = {trial.dir for trial in trials}
-        stacks = [stack for stack in stacks if any(trial.dir in left for trial in stack)]
-        workers, idle = min(len(parts), len(stacks)), queue.SimpleQueue[Devices]()
-        for part in parts[:workers]:
-            idle.put(part)
+        workers = min(len(planned.workers), len(stacks))
+        free_devices = queue.SimpleQueue[Devices]()
+        for devices in planned.workers[:workers]:
+            free_devices.put(devices)
 
         def work(stack: Stack) -> None:
-            devices = idle.get()
+            devices = free_devices.get()
             try:
-                self._attempt(stack, devices)
-            except Exception as error:
-                self._cause = self._cause or error
-                self._stop.set()
-                raise
+                self._unstarted.remove(stack)
+                self._stopping_on_error(functools.partial(self._try_stack, stack, devices))
             finally:
-                idle.put(devices)
+                free_devices.put(devices)
 
-        first_seed = [trial for trial in trials if trial.config.seed == trials[0].config.seed]
-        early_table = len(first_seed) < len(trials) and self._fraction == 1
+        first_seed = [trial for trial in left if trial.config.seed == left[0].config.seed]
+        owes_early_table = is_writer() and len(first_seed) < len(left) and self._fraction == 1
         with ThreadPoolExecutor(workers, "trial") as pool:
             # A lone worker is the main thread, the only one that keeps large blocks of memory.
-            each: Callable = pool.map if workers > 1 else map
+            for_each: Callable = pool.map if workers > 1 else map
             try:
-                for _ in each(work, stacks):
-                    if early_table and is_writer() and all(map(self._workdir.result, first_seed)):
+                for _ in for_each(work, stacks):
+                    more_to_come = bool(self._unstarted)
+                    if owes_early_table and more_to_come and self._have_results(first_seed):
                         print_results(merge(self._workdir), console.stderr)
-                        early_table = False
-                for trial in trials:
+                        owes_early_table = False
+                self._wait_for_writes()
+                for trial in left:
                     result = self._workdir.result(trial) if is_writer() else None
                     if on_any_host(is_writer() and (not result or result.status == "stopped"))[0]:
-                        self._wait_for(trial, parts[0])
+                        self._wait_for(trial, planned.workers[0])
             except BaseException:
                 self._stop.set()
-                if self._cause:  # The other threads have only stopped because of it.
-                    raise self._cause from self._cause.__cause__
+                if self._first_error:  # The other threads have only stopped because of it.
+                    raise self._first_error from self._first_error.__cause__
                 raise
 
-    def _attempt(self, stack: Stack, devices: Devices) -> bool:
-        """Train those of the stack that have not ended. False if another launch holds any."""
+    def _stopping_on_error(self, function: Callable[[], object]) -> None:
+        """Call a function in one thread. If it fails, tell all other threads to save and stop."""
+        try:
+            function()
+        except Exception as error:
+            self._first_error = self._first_error or error
+            self._stop.set()
+            raise
+
+    def _try_stack(self, stack: Stack, devices: Devices) -> bool:
+        """Train the stack's unfinished trials. Returns False if another launch holds any."""
         if on_any_host(self._stop.is_set())[0]:
             raise Stopped
-        stack = [trial for trial in stack if not self._is_finished(trial)]
-        for trial in stack:
+        trials = self._unfinished(stack.trials)
+        for trial in trials:
             for earlier in needs(self._plan, trial).values():
                 self._wait_for(earlier, devices)
+
         with contextlib.ExitStack() as leases:
-            # All launches take them in one order, and stop at the first refusal: one gets all.
-            asked = (leases.enter_context(lease(self._lock_of(t))) for t in stack if is_writer())
-            checks = list(filter(None, itertools.takewhile(bool, asked)))
-            if on_any_host(is_writer() and len(checks) < len(stack))[0]:
+            # All launches take the leases in one order and stop at the first refusal, so that one
+            # of them gets all.
+            checks: list[Check] = []
+            for trial in trials if is_writer() else ():
+                check = leases.enter_context(lease(self._workdir.path / ".locks" / trial.dir))
+                if check is None:
+                    break
+                checks.append(check)
+            if on_any_host(is_writer() and len(checks) < len(trials))[0]:
                 return False
-            if free := [trial for trial in stack if not self._is_finished(trial)]:
-                self._train(free, devices, checks)
+            if trials := self._unfinished(trials):  # Another launch may have ended some by now.
+                self._train_and_record(replace(stack, trials=trials), devices, leases, checks)
         return True
 
     def _wait_for(self, trial: Trial, devices: Devices) -> None:
-        stack = self._stack_of.get(trial.dir, [trial])
-        if self._is_finished(trial) or self._attempt(stack, devices):
-            return
-        console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
-        while not self._attempt(stack, devices):
-            time.sleep(1)
+        """Return once a trial has ended, be it in this launch or in another."""
+        self._wait_for_writes()
+        stack = self._stack_of.get(trial.dir)
+        if self._unfinished([trial]):
+            stack = stack or schedule([trial], self._plan, devices).stacks[0]
+            if not self._try_stack(stack, devices):
+                console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
+                while not self._try_stack(stack, devices):
+                    time.sleep(1)
+        self._wait_for_writes()
 
-    def _train(self, stack: Stack, devices: Devices, lease_checks: list[Check]) -> None:
-        trials = {self._workdir.path / trial.dir: trial for trial in stack}
-        with self._opening:
-            tasks = {path: open_task(self._workdir, t, self._plan) for path, t in trials.items()}
+    def _train_and_record(
+        self, stack: Stack, devices: Devices, leases: contextlib.ExitStack, checks: list[Check]
+    ) -> None:
+        """Train a stack whose leases are held. Its results may still be on their way afterwards."""
+        trials = {self._workdir.path / trial.dir: trial for trial in stack.trials}
+        tasks = {folder: self._open_task(trial) for folder, trial in trials.items()}
+        keeps_device_busy = is_accelerator(devices[0])
+        has_compiled_ahead = not keeps_device_busy or jax.process_count() > 1
 
         def on_step(step: int, steps: int) -> None:
-            for check in lease_checks:
+            nonlocal has_compiled_ahead
+            for check in checks:
                 check()
-            show(step, steps)
+            show_progress(step, steps)
+            if not has_compiled_ahead:
+                has_compiled_ahead = True
+                self._writing.append(self._writer.submit(self._compile_next_stack, devices))
 
         def on_metrics(folder: epath.Path, step: int, metrics: Metrics) -> None:
-            named = (
-                plugins.function(f, "run.callbacks") for f in trials[folder].config.run.callbacks
-            )
-            with self._calling:  # Trials train in threads, and a logger need not allow for that.
-                for callback in (*self._callbacks, *named) if is_writer() else ():
-                    callback(trials[folder], step, dict(metrics))
+            self._call_callbacks(trials[folder], step, metrics)
 
-        control = Control(self._stop, on_step, on_metrics, self._fraction)
-        try:
-            for task in tasks.values():
-                task.refuse_leaks()
-            with self._meter.stack([trial.dir for trial in stack]) as show:
-                trainer = train_cached if stack[0].config.train.views else train
-                outcomes = trainer(tasks, control, devices)
-            for folder, outcome in outcomes.items() if is_writer() else ():
-                for check in lease_checks:
-                    check()
-                record_outcome(self._workdir, trials[folder], tasks[folder], outcome)
-                if outcome.predictions:
-                    Checkpoints.of(folder, tasks[folder]).keep_only_the_last()
-        except Exception as error:
-            if _ends_the_sweep(error):
-                raise
-            for folder, trial in trials.items():
-                record_failure(self._workdir, trial, tasks[folder], error)
-        if is_writer():
-            self._announce(stack)
-            self._tidy(stack)
+        pending_saves = leases.enter_context(contextlib.ExitStack())
+        control = Control(self._stop, on_step, on_metrics, self._fraction, pending_saves)
+        with self._meter.stack([trial.dir for trial in stack.trials]) as show_progress:
+            outcomes = self._train_within_memory(stack, tasks, control, stack.layout(devices))
 
-    def _lock_of(self, trial: Trial) -> epath.Path:
-        return self._workdir.path / ".locks" / trial.dir
+        def record(leases: contextlib.ExitStack) -> None:
+            with leases:
+                failure = _error_of(pending_saves.close)
+                if is_writer():
+                    for folder, outcome in outcomes.items():
+                        for check in checks:
+                            check()
+                        self._record(trials[folder], tasks[folder], failure or outcome)
+                    self._announce(stack.trials)
+                    self._drop_unwanted_weights(stack.trials)
 
-    def _is_finished(self, trial: Trial) -> bool:
-        return on_any_host(is_writer() and self._workdir.is_finished(trial, self._fraction))[0]
+        self._wait_for_writes()  # One stack at a time, or results would pile up in memory.
+        recording = functools.partial(record, leases.pop_all())
+        if keeps_device_busy:
+            self._writing.append(self._writer.submit(self._stopping_on_error, recording))
+        else:
+            recording()
 
-    def _announce(self, stack: list[Trial]) -> None:
-        for result in filter(None, map(self._workdir.result, stack)):
+    def _train_within_memory(
+        self, stack: Stack, tasks: Mapping[epath.Path, Task], control: Control, layout: Layout
+    ) -> dict[epath.Path, Outcome | Exception]:
+        """Train a stack, in halves if memory runs out. A trial that fails gets its error."""
+        outcomes: dict[epath.Path, Outcome | Exception] = {}
+        while waiting := [folder for folder in tasks if folder not in outcomes]:
+            folders = waiting
+            if max_size := self._max_stack_sizes.get(stack.family):
+                folders = waiting[:max_size]
+                layout = replace(layout, usual_size=min(layout.usual_size, max_size))
+            try:
+                outcomes |= self._train(stack, {f: tasks[f] for f in folders}, control, layout)
+            except Exception as error:
+                if _ends_the_sweep(error):
+                    raise
+                if _is_out_of_memory(error) and _halving_saves_memory(len(folders), layout):
+                    half = self._max_stack_sizes[stack.family] = math.ceil(len(folders) / 2)
+                    console.warn(
+                        f"a stack of {_trials(len(folders))} ran out of memory, and goes on in "
+                        f"stacks of {half}. Set run.stack = {half} to start with those."
+                    )
+                else:
+                    outcomes |= dict.fromkeys(folders, error)
+        return outcomes
+
+    def _train(
+        self, stack: Stack, tasks: Mapping[epath.Path, Task], control: Control, layout: Layout
+    ) -> dict[epath.Path, Outcome]:
+        """Train trials together, on the cached outputs of their frozen trunk if they have one."""
+        for task in tasks.values():
+            task.refuse_leaks()
+        trained = {folder: as_trained(task) for folder, task in tasks.items()}
+        fill_caches([task for task in trained.values() if isinstance(task, CachedTask)], self._stop)
+
+        later = [other for other in self._unstarted if other.family == stack.family]
+        trials_left = len(tasks) + sum(len(other.trials) for other in later)
+        layout = choose_batching(self._workdir, list(trained.values()), layout, trials_left)
+        return train(trained, control, layout)
+
+    def _compile_next_stack(self, devices: Devices) -> None:
+        """Begin to compile the next stack's program. What fails here fails again in its turn."""
+        with contextlib.suppress(Exception):
+            stack = self._unstarted[0]
+            trials = self._unfinished(stack.trials)
+            if needed(trials) or stack.family in self._max_stack_sizes:
+                return
+            tasks = [as_trained(self._open_task(trial)) for trial in trials]
+            layout = replace(stack, trials=trials).layout(devices)
+            program = Program.of(tasks, layout)
+            if is_timed(program, tasks[0]):
+                batching = known_batching(self._workdir, program, tasks[0])
+                program = Program.of(tasks, replace(layout, batching=batching))
+            program.start_compiling()
+
+    def _record(self, trial: Trial, task: Task, outcome: Outcome | Exception) -> None:
+        """Store one trial's result, or its failure."""
+
+        def store(outcome: Outcome) -> None:
+            if outcome.predictions:  # A cached trunk's weights go back in for the model file.
+                outcome = replace(outcome, variables=as_trained(task).whole(outcome.variables))
+            record_outcome(self._workdir, trial, task, outcome)
+            if outcome.predictions:
+                Checkpoints.of(self._workdir.path / trial.dir, task).keep_only_the_last()
+
+        if isinstance(outcome, Exception):
+            error: Exception | None = outcome
+        else:
+            error = outcome.error or _error_of(functools.partial(store, outcome))
+        if error:
+            record_failure(self._workdir, trial, task, error)
+
+    def _wait_for_writes(self) -> None:
+        """Return once the background thread has nothing left to do, or raise its error."""
+        for future in list(self._writing):
+            future.result()
+        self._writing = [future for future in self._writing if not future.done()]
+
+    def _open_task(self, trial: Trial) -> Task:
+        with self._opening_lock:
+            return open_task(self._workdir, trial, self._plan)
+
+    def _unfinished(self, trials: list[Trial]) -> list[Trial]:
+        """Return those that have not ended, as the writing host sees it."""
+        if not trials:
+            return []
+        ended = [is_writer() and self._workdir.is_finished(t, self._fraction) for t in trials]
+        ended = on_any_host(*ended)
+        return [trial for trial, has_ended in zip(trials, ended, strict=True) if not has_ended]
+
+    def _have_results(self, trials: list[Trial]) -> bool:
+        return all(self._workdir.result(trial) for trial in trials)
+
+    def _call_callbacks(self, trial: Trial, step: int, metrics: Metrics) -> None:
+        if not is_writer():
+            return
+        named = [plugins.function(name, "run.callbacks") for name in trial.config.run.callbacks]
+        with self._callback_lock:  # Trials train in threads, and a logger need not allow for that.
+            for callback in (*self._callbacks, *named):
+                callback(trial, step, dict(metrics))
+
+    def _announce(self, trials: list[Trial]) -> None:
+        """Print a line for each of these ended trials, and now and then update the result files."""
+        for result in filter(None, map(self._workdir.result, trials)):
             if result.status == "done":
                 name, value = next(iter(result.validation.items()))
-                took = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
                 shown = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
-                self._meter.say(f"{result.dir}: validation {name} {shown} ({took})")
+                speed = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
+                self._meter.say(f"{result.dir}: validation {name} {shown} ({speed})")
             elif result.status == "stopped":
                 self._meter.say(f"{result.dir} has paused")
             else:
                 self._meter.say(f"warning: {result.dir} {result.status}. {result.error}")
-        if (began := time.monotonic()) >= self._next_merge:  # At most a tenth of the time.
-            merge(self._workdir, page=False)
-            self._next_merge = began + 10 * (time.monotonic() - began)
 
-    def _tidy(self, stack: Stack) -> None:
-        """Only a variant that has just ended can change which are the best."""
-        names = {trial.variant or trial.name for trial in stack}
-        others = (t for t in self._plan if (t.variant or t.name) in names)
-        if stack[0].config.run.keep == "best" and all(map(self._workdir.is_finished, others)):
+        began = time.monotonic()
+        if began >= self._next_merge_time:
+            merge(self._workdir, page=False)
+            self._next_merge_time = began + (time.monotonic() - began) / MAX_REPORTING_FRACTION
+
+    def _drop_unwanted_weights(self, trials: list[Trial]) -> None:
+        """Apply `run.keep = "best"`, if these trials were the last of their variants to end."""
+        if trials[0].config.run.keep != "best":
+            return
+        variants = {trial.variant or trial.name for trial in trials}
+        of_variants = (t for t in self._plan if (t.variant or t.name) in variants)
+        if all(map(self._workdir.is_finished, of_variants)):
             keep_the_best(self._workdir, self._plan)
 
-    def _join_ensembles(self) -> None:
+    def _make_ensembles(self) -> None:
+        """Record each ensemble whose members are all done, unless it is stored with those."""
         with self._workdir.lock():
             planned = {trial.dir: trial for trial in self._workdir.manifest().trials}
             for trial in planned.values():
-                results = (self._workdir.result(planned[member]) for member in trial.members)
+                results = [self._workdir.result(planned[member]) for member in trial.members]
                 done = [result for result in results if result and result.status == "done"]
-                stored = self._workdir.result(trial) if done else None
-                if len(done) == len(trial.members) > 0 and (
-                    not stored or {*stored.members} != {*trial.members}
-                ):
+                if not done or len(done) < len(trial.members):
+                    continue
+                stored = self._workdir.result(trial)
+                if not stored or set(stored.members) != set(trial.members):
                     record_ensemble(self._workdir, trial, done)
 
 
+def _error_of(function: Callable[[], object]) -> Exception | None:
+    """Call a function, and return its error if that concerns no more than the trials at hand."""
+    try:
+        function()
+    except Exception as error:
+        if _ends_the_sweep(error):
+            raise
+        return error
+    return None
+
+
 def _ends_the_sweep(error: Exception) -> bool:
-    """Hosts cannot agree on going on after one of them has failed."""
-    full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
-    return (
-        full or isinstance(error, Stopped | InputError | TransientError) or jax.process_count() > 1
-    )
+    """With several hosts every error does, as they cannot agree to go on after one has failed."""
+    disk_is_full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
+    concerns_all = isinstance(error, Stopped | InputError | TransientError)
+    return disk_is_full or concerns_all or jax.process_count() > 1
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """Tell whether XLA found no room for a program or its arrays."""
+    return any("RESOURCE_EXHAUSTED" in str(cause) for cause in causes(error))
+
+
+def _halving_saves_memory(trials: int, layout: Layout) -> bool:
+    """It saves none once each trial has its own devices, and may not spread over more."""
+    if layout.devices_per_trial is None:
+        return trials > 1
+    return trials * layout.devices_per_trial > len(layout.devices)
+
+
+def _trials(count: int) -> str:
+    return console.count(count, "trial")

@@ -1,142 +1,177 @@
-"""Where arrays live. Every array of a program has a leading axis of trials."""
+"""Lay a stack of trials out on devices, and move arrays between the host and those devices.
 
-import functools
+The devices form a mesh of groups. Each group has its own trials, and the devices within a group
+split each batch between them. Every array of a program has a leading axis with a slot per trial.
+"""
+
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-Arrays = dict[str, jax.Array]
 Devices = tuple[Any, ...]
 
-SMALLEST_SHARDED = 256
-COST_OF_SHARING = 1.15
+MIN_SHARDED_SIZE = 256
+"""With `run.shard_state`, smaller arrays are still kept whole on every device."""
+COST_OF_SPLITTING = 1.15
 """A guess at how much slower a step is for exchanging gradients and batch statistics."""
 
 
 def in_order(devices: Sequence[Any]) -> Devices:
+    """Sort devices host by host, so that neighbours in a mesh are on one host."""
     return tuple(sorted(devices, key=lambda device: (device.process_index, device.id)))
 
 
-def batch_splits(microbatch: int, devices: Devices) -> list[int]:
-    """The numbers of devices that can share a batch: part of a host, or whole hosts."""
-    local = sum(device.process_index == devices[0].process_index for device in devices)
-    common = math.gcd(microbatch, len(devices))
-    return [n for n in range(1, common + 1) if common % n == 0 and not (local % n and n % local)]
+def is_accelerator(device: Any) -> bool:
+    """Tell whether a device is a GPU or a TPU, and so leaves the host's cores free."""
+    return device.platform != "cpu"
 
 
-def divide(trials: int, microbatch: int, devices: Devices, shard_state: bool) -> tuple[int, int]:
-    """The quickest way: how many devices share a batch, and how many trials they take in turn."""
+def batch_splits(microbatch_size: int, devices: Devices) -> list[int]:
+    """List the numbers of devices that can split a batch evenly, in rising order.
 
-    def turns(sharing: int) -> int:
-        return -(-trials * sharing // len(devices))
+    Such a group is either an equal part of one host, or several whole hosts.
+    """
+    per_host = sum(device.process_index == devices[0].process_index for device in devices)
+    splits = []
+    for count in range(1, len(devices) + 1):
+        divides_evenly = microbatch_size % count == 0 and len(devices) % count == 0
+        if divides_evenly and (per_host % count == 0 or count % per_host == 0):
+            splits.append(count)
+    return splits
 
-    def duration(sharing: int) -> float:
-        return turns(sharing) / sharing * (COST_OF_SHARING if sharing > 1 else 1)
 
-    splits = batch_splits(microbatch, devices)
-    sharing = max(splits) if shard_state else min(splits, key=duration)
-    return sharing, turns(sharing)
+def fastest_split(trials: int, microbatch_size: int, devices: Devices, shard_state: bool) -> int:
+    """Choose how many devices split each batch, so that a stack's step ends soonest.
+
+    Args:
+        trials: The number of trials in the stack.
+        microbatch_size: The images in one pass through the network.
+        devices: All devices of the stack.
+        shard_state: Whether the state is split too, for which the largest group is best.
+    """
+
+    def duration(split: int) -> float:
+        trials_per_group = math.ceil(trials * split / len(devices))
+        return trials_per_group / split * (COST_OF_SPLITTING if split > 1 else 1)
+
+    splits = batch_splits(microbatch_size, devices)
+    return max(splits) if shard_state else min(splits, key=duration)
 
 
 class Partitioner:
-    """A mesh of groups by data. A group has its own trials, and its devices share each batch.
+    """Knows which devices hold which trials of one stack.
 
-    A group with several trials takes them in `turns`. Where the trials do not fill the groups,
-    repeats of the last one do, so that a program always spans all of its devices.
+    Where the trials do not fill the slots, repeats of the last one do. A program therefore always
+    spans all of its devices, and stacks of nearly equal size can share one compiled program.
+
+    Args:
+        trials: The number of trials in the stack.
+        microbatch_size: The images in one pass through the network.
+        devices: The devices, in the order of `in_order`.
+        shard_state: Whether a group splits the parameters and the optimizer's state too.
+        devices_per_trial: How many devices split each batch. By default, the fastest number.
+        min_slots: Pad the stack to at least this many slots.
+
+    Attributes:
+        groups: The number of groups of `devices_per_trial` devices.
+        trials_per_group: The slots of each group.
+        slots: For each slot, the index of the trial in it.
+        local_slots: The same for the slots on this host's devices.
+        shard: `(i, n)` if this host loads the i-th of n slices of its trials' batches.
+        replicated: The sharding of an array that every device holds whole.
+        per_trial: That of `[slots, ...]`.
+        per_image: That of `[slots, images, ...]`.
+        per_step: That of `[slots, steps, images, ...]`.
     """
 
     def __init__(
-        self, trials: int, microbatch: int, devices: Devices, shard_state: bool = False
+        self,
+        trials: int,
+        microbatch_size: int,
+        devices: Devices,
+        shard_state: bool = False,
+        devices_per_trial: int | None = None,
+        min_slots: int = 0,
     ) -> None:
-        self.data_devices, self.turns = divide(trials, microbatch, devices, shard_state)
-        self.groups = len(devices) // self.data_devices
-        self.trials, self.shard_state = trials, shard_state
-        self.slots = [min(slot, trials - 1) for slot in range(self.groups * self.turns)]
-        self.device = devices[0]
+        self.trials, self.shard_state, self.device = trials, shard_state, devices[0]
+        wanted_slots = max(trials, min_slots)
+        self.devices_per_trial = devices_per_trial or fastest_split(
+            wanted_slots, microbatch_size, devices, shard_state
+        )
+        self.groups = len(devices) // self.devices_per_trial
+        self.trials_per_group = math.ceil(wanted_slots / self.groups)
+        self.slots = [min(slot, trials - 1) for slot in range(self.groups * self.trials_per_group)]
+
         self.mesh = Mesh(np.reshape(np.array(devices), (self.groups, -1)), ("trial", "data"))
         self.replicated = NamedSharding(self.mesh, P())
         self.per_trial = NamedSharding(self.mesh, P("trial"))
-        self.per_step = NamedSharding(self.mesh, P("trial", None, "data"))
         self.per_image = NamedSharding(self.mesh, P("trial", "data"))
+        self.per_step = NamedSharding(self.mesh, P("trial", None, "data"))
 
-        # This host loads the trials of its own groups, and of their batches its own shard.
-        local = len(devices) // jax.process_count()
-        hosts, groups = max(1, self.data_devices // local), max(1, local // self.data_devices)
-        first = jax.process_index() // hosts * groups
-        self.local_slots = self.slots[first * self.turns : (first + groups) * self.turns]
-        self.shard = jax.process_index() % hosts, hosts
+        # A host holds either several whole groups, or a part of one group.
+        devices_per_host = len(devices) // jax.process_count()
+        hosts_per_group = max(1, self.devices_per_trial // devices_per_host)
+        self.local_groups = max(1, devices_per_host // self.devices_per_trial)
+        slots_per_host = self.local_groups * self.trials_per_group
+        first_slot = jax.process_index() // hosts_per_group * slots_per_host
+        self.local_slots = self.slots[first_slot : first_slot + slots_per_host]
+        self.shard = jax.process_index() % hosts_per_group, hosts_per_group
 
     def of_state(self, leaf: Any) -> NamedSharding:
-        """With `shard_state`, a large array is split along its longest axis that divides."""
-        axes = [a for a in range(1, leaf.ndim) if leaf.shape[a] % self.data_devices == 0]
-        if not (self.shard_state and axes and math.prod(leaf.shape[1:]) >= SMALLEST_SHARDED):
+        """Return the sharding of one `[slots, ...]` array of the state.
+
+        With `shard_state`, a large array is split along its longest axis that divides evenly.
+        """
+        axes = [a for a in range(1, leaf.ndim) if leaf.shape[a] % self.devices_per_trial == 0]
+        if not (self.shard_state and axes and math.prod(leaf.shape[1:]) >= MIN_SHARDED_SIZE):
             return self.per_trial
         longest = max(axes, key=lambda axis: leaf.shape[axis])
         return NamedSharding(self.mesh, P("trial", *[None] * (longest - 1), "data"))
 
-    def place(self, trees: list[Any]) -> Any:
-        """Stack one tree for each trial. Every host gives the whole of them."""
+    def place(self, trees: Sequence[Any]) -> Any:
+        """Stack one host tree per trial into one tree on the devices. Every host gives them all."""
 
         def put(*leaves: np.ndarray) -> jax.Array:
-            whole = np.stack([leaves[trial] for trial in self.slots])
-            return jax.make_array_from_callback(
-                whole.shape, self.of_state(whole), whole.__getitem__
-            )
+            stacked = np.stack([leaves[trial] for trial in self.slots])
+            sharding = self.of_state(stacked)
+            return jax.make_array_from_callback(stacked.shape, sharding, stacked.__getitem__)
 
         return jax.tree.map(put, *trees)
 
-    def per_slot(self, scalars: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
-        return {name: np.array([scalars[i][name] for i in self.slots], "f") for name in scalars[0]}
+    def fetch(self, tree: Any) -> list[Any]:
+        """Undo `place`: copy each trial's tree from the devices, to every host."""
+        if jax.process_count() > 1:
+            tree = jax.jit(_identity, out_shardings=self.replicated)(tree)
+        leaves, structure = jax.tree.flatten(jax.device_get(tree))
+        # Each trial gets its own copy, so that keeping one does not keep the whole stack.
+        return [
+            structure.unflatten([np.array(leaf[trial]) for leaf in leaves])
+            for trial in range(self.trials)
+        ]
+
+    def per_slot(self, values: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
+        """Turn one dict of numbers per trial into one dict of float32 `[slots, ...]` arrays."""
+        return {
+            name: np.array([values[trial][name] for trial in self.slots], np.float32)
+            for name in values[0]
+        }
 
     def feed(self, batches: Sequence[Any], sharding: NamedSharding) -> Any:
-        """Stack this host's shards of the batches of its own slots, or of its own groups."""
-        stacked = jax.tree.map(lambda *x: np.stack(x) if len(x) > 1 else x[0][None], *batches)
+        """Stack this host's batches, one per local slot or group, and send them to the devices."""
+
+        def stack(*arrays: np.ndarray) -> np.ndarray:
+            return np.stack(arrays) if len(arrays) > 1 else arrays[0][None]  # One needs no copy.
+
+        stacked = jax.tree.map(stack, *batches)
         if self.mesh.size == 1:
             return jax.device_put(stacked, sharding)
         return jax.make_array_from_process_local_data(sharding, stacked)
-
-    def fetch(self, tree: Any) -> list[Any]:
-        """The inverse of `place`: a copy of each trial's tree, on every host."""
-        if jax.process_count() > 1:
-            tree = jax.jit(_identity, out_shardings=self.replicated)(tree)
-        tree = jax.tree.map(np.array, jax.device_get(tree))
-        return [jax.tree.map(lambda x, i=i: x[i, ...], tree) for i in range(self.trials)]
-
-
-def shared_out(
-    function: Callable[[str, jax.Array], jax.Array], arrays: Arrays, costs: Mapping[str, float]
-) -> Arrays:
-    """`function` of each name and array, with a result of the same shape.
-
-    Devices that share a batch would each repeat all of it. Instead each takes some of the arrays,
-    and gives zeros for the others, and one sum hands every result to all.
-    """
-    mesh = jax.sharding.get_abstract_mesh()
-    shares: list[list[str]] = [[] for _ in range(mesh.shape.get("data", 1))]
-    for name in sorted(arrays, key=lambda name: -costs[name]):
-        min(shares, key=lambda share: sum(costs[taken] for taken in share)).append(name)
-
-    def take(share: list[str], arrays: Arrays) -> Arrays:
-        return {n: function(n, x) if n in share else jnp.zeros_like(x) for n, x in arrays.items()}
-
-    if len(shares) == 1 or not arrays:
-        return take(shares[0], arrays)
-
-    @jax.shard_map(
-        in_specs=(P("data"), P()), out_specs=P(), axis_names=set(mesh.auto_axes), check_vma=False
-    )
-    def on_each(device: jax.Array, arrays: Arrays) -> Arrays:
-        branches = [functools.partial(take, share) for share in shares]
-        return jax.lax.psum(jax.lax.switch(device[0], branches, arrays), "data")
-
-    return on_each(jnp.arange(len(shares)), arrays)
 
 
 def _identity(tree: Any) -> Any:
@@ -144,12 +179,12 @@ def _identity(tree: Any) -> Any:
 
 
 def is_writer() -> bool:
-    """One host writes checkpoints and results."""
+    """Tell whether this is the one host that writes checkpoints and results."""
     return jax.process_index() == 0
 
 
 def on_any_host(*flags: bool) -> list[bool]:
-    """Each flag, true if it is on any host. Hosts wait here for each other."""
+    """Return each flag as true if it is true on any host. The hosts wait here for each other."""
     if jax.process_count() == 1:
         return list(flags)
     return multihost_utils.process_allgather(np.array(flags)).any(0).tolist()

@@ -1,252 +1,286 @@
-"""A step compiled for a stack of trials on the device mesh, once for all who need it."""
+"""Compile a stack's training step and prediction for its devices, once for all who need them."""
 
-import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pvjax import ops
-from pvjax.data.loader import stacked
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.task import Task
-from pvjax.train.fusing import fused
-from pvjax.train.mesh import Devices, Partitioner
-from pvjax.train.step import METRICS, State, Step, hyperparameters
+from pvjax.train.batching.mapping import Batching, over_trials
+from pvjax.train.feeding import Feeding, StepInputs
+from pvjax.train.mesh import Devices, Partitioner, in_order, is_accelerator
+from pvjax.train.step import State, Step
 
 KEPT_PROGRAMS = 8
-STEPS_PER_CALL = 8
-MOST_TABLE_BYTES = 1 << 30
 
-_programs: dict[tuple, "Program"] = {}
-_lock = threading.Lock()
-
-
-def over_trials(
-    function: Callable, partitioner: Partitioner, is_shared: Callable[[tuple], bool] | None = None
-) -> Callable:
-    """`function(trial, batch)` for each slot. Within a group of devices, XLA splits the batch.
-
-    A group takes its trials in turn, each with its own batch. With `is_shared` they have one
-    batch, and are fused: it tells by its path whether a leaf is equal in all of them.
-    """
-
-    def in_group(trials: Any, batches: Any) -> Any:
-        with ops.traced_for(partitioner.device):
-            if partitioner.turns > 1 and not is_shared:
-                return jax.lax.map(lambda pair: function(*pair), (trials, batches))
-            first, batch = jax.tree.map(lambda x: x[0], (trials, batches))
-            if partitioner.turns > 1 and is_shared:
-                equal = jax.tree.map_with_path(lambda path, _: is_shared(path), trials)
-                return fused(function, trials, batch, equal)
-            return jax.tree.map(lambda x: x[None], function(first, batch))
-
-    def on_the_mesh(*args: Any) -> Any:
-        with jax.sharding.use_abstract_mesh(partitioner.mesh.abstract_mesh):
-            return in_group(*args)
-
-    if partitioner.groups == 1:
-        return on_the_mesh if partitioner.data_devices > 1 else in_group
-    return jax.shard_map(
-        in_group,
-        mesh=partitioner.mesh,
-        in_specs=jax.P("trial"),
-        out_specs=jax.P("trial"),
-        axis_names={"trial"} if partitioner.data_devices > 1 else {"trial", "data"},
-        check_vma=False,
-    )
+StepMetrics = dict[str, jax.Array]
+"""The loss and the gradient norm, each as `[slots, steps]`."""
 
 
 @dataclass(frozen=True)
-class Feeding:
-    """How batches reach the devices. `shared` is for trials of one seed, whose batches are equal.
+class Layout:
+    """How the caller wants a stack to use its devices.
 
-    With `table_rows`, the devices keep the data, and a call takes up to `steps` steps.
+    Attributes:
+        devices: The devices. By default, all that JAX sees.
+        devices_per_trial: How many of them split each batch. By default, the fastest number.
+        batching: How a device computes its trials. By default, as `fixed_batching` says.
+        usual_size: The size of the sweep's other stacks of this kind. A stack of at least half
+            that size is padded to it, which is quicker than compiling another program.
     """
 
-    shared: bool = False
-    table_rows: int = 0
-    steps: int = 1
+    devices: Devices = ()
+    devices_per_trial: int | None = None
+    batching: Batching | None = None
+    usual_size: int = 0
 
-    @classmethod
-    def of(cls, tasks: Sequence[Task], batch: Batch) -> "Feeding":
-        shared, rows = len({task.config.seed for task in tasks}) == 1, tasks[0].table_rows
-        steps = tasks[0].config.run.steps_per_call
-        steps = steps or ops.by_platform(cpu=0, accelerator=STEPS_PER_CALL)
-        fits = 0 < rows * batch["image"][0].nbytes <= MOST_TABLE_BYTES
-        return cls(shared, rows, steps) if steps and fits else cls(shared)
+
+def fixed_batching(task: Task, device: Any) -> Batching:
+    """Return `run.batching`, with `auto` as a loop on a CPU and as `vmap` on an accelerator."""
+    if task.config.run.batching != "auto":
+        return task.config.run.batching
+    return "vmap" if is_accelerator(device) else "loop"
+
+
+@dataclass(frozen=True)
+class _Executables:
+    """A program's compiled functions, each of which may still be compiling."""
+
+    step: Future[Callable]
+    init: Future[Callable]
+    predict: Future[Callable]
+
+
+_recent_executables: dict[tuple, _Executables] = {}
+_lock = threading.Lock()
 
 
 class Program:
-    """The compiled functions of a stack: `init`, `step` and `predict`."""
+    """The functions of one stack on its devices: `init`, `step` and `predict`.
+
+    Making one traces nothing. The functions compile in the background from their first use or from
+    `start_compiling` on, and programs with an equal `key` share them.
+
+    Args:
+        trial_step: The step of one trial.
+        example: A batch, of which only the shapes and dtypes are read.
+        partitioner: The stack's layout on the devices.
+        feeding: How the images reach the devices.
+        batching: How a device computes its trials, if it has several.
+        deterministic: Whether a GPU must add up in the same order in every run.
+    """
 
     def __init__(
         self,
-        step: Step,
-        batch: Batch,
+        trial_step: Step,
+        example: Batch,
         partitioner: Partitioner,
-        feeding: Feeding = Feeding(),
+        feeding: Feeding,
+        batching: Batching = "loop",
         deterministic: bool = False,
     ) -> None:
-        """`batch` gives the shapes. A GPU orders its sums by chance unless `deterministic`."""
-        self.pure, self.partitioner, self.feeding = step, partitioner, feeding
-        self._example = {name: (x.shape[1:], x.dtype) for name, x in batch.items()}
-        ordered = deterministic and partitioner.device.platform == "gpu"
-        self.options = {"xla_gpu_deterministic_ops": True} if ordered else {}
-        with ops.traced_for(partitioner.device):
-            self.options |= ops.options_for_a_stack() if partitioner.turns > 1 else {}
+        self.trial_step, self.partitioner, self.feeding = trial_step, partitioner, feeding
+        self.batching: Batching = batching if partitioner.trials_per_group > 1 else "loop"
+        self._example = {name: (x.shape[1:], x.dtype) for name, x in example.items()}
+
+        self.compiler_options: dict[str, Any] = {}
+        if deterministic and partitioner.device.platform == "gpu":
+            self.compiler_options["xla_gpu_deterministic_ops"] = True
+        if partitioner.trials_per_group > 1:
+            with ops.traced_for(partitioner.device):
+                self.compiler_options |= ops.options_for_a_stack()
 
     @classmethod
-    def of(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
-        """For these trials on these devices, which need not exist. Nothing is traced yet."""
-        first, run, batch = tasks[0], tasks[0].config.run, tasks[0].example_batch()
+    def of(cls, tasks: Sequence[Task], layout: Layout) -> Self:
+        """Make the program of a stack. The layout's devices need not be attached to this host."""
+        first, devices = tasks[0], layout.devices or in_order(jax.devices())
+        run, example = first.config.run, first.example_batch()
         partitioner = Partitioner(
-            len(tasks), first.config.train.microbatch_size, devices, run.shard_state
+            len(tasks),
+            first.config.train.microbatch_size,
+            devices,
+            run.shard_state,
+            layout.devices_per_trial,
+            min_slots=layout.usual_size if 2 * len(tasks) >= layout.usual_size else 0,
         )
         with ops.traced_for(devices[0]):
-            feeding = Feeding.of(tasks, batch)
-        return cls(Step.of(first), batch, partitioner, feeding, run.deterministic)
-
-    @classmethod
-    def running(cls, tasks: Sequence[Task], devices: Devices) -> "Program":
-        """An equal program that is at hand, or a new one that compiles in the background."""
-        new = cls.of(tasks, devices)
-        with _lock:
-            program = _programs.pop(new.key) if new.key in _programs else new._start_compiling()
-            _programs[new.key] = program
-            if len(_programs) > KEPT_PROGRAMS:
-                del _programs[next(iter(_programs))]
-            return program
+            feeding = Feeding.of(tasks, example["image"][0].nbytes, partitioner.trials_per_group)
+        batching = layout.batching or fixed_batching(first, devices[0])
+        return cls(Step.of(first), example, partitioner, feeding, batching, run.deterministic)
 
     @property
     def key(self) -> tuple:
-        """All that decides the compiled code."""
-        layout = self.partitioner.trials, self.partitioner.mesh, self.partitioner.shard_state
-        return self.pure, *sorted(self._example.items()), self.feeding, *layout, *self.options
+        """Everything that decides the compiled code."""
+        partitioner = self.partitioner
+        layout = len(partitioner.slots), partitioner.mesh, partitioner.shard_state, self.batching
+        shapes = tuple(sorted(self._example.items()))
+        return self.trial_step, shapes, self.feeding, layout, tuple(self.compiler_options)
 
     def init(self, seed: int) -> Variables:
-        return jax.device_get(self._init.result()(np.int32(seed)))
+        """Draw one trial's initial variables, as arrays on the host."""
+        return jax.device_get(self._executables.init.result()(np.int32(seed)))
 
-    def predict(self, variables: Variables, images: np.ndarray) -> Any:
-        partitioner = self.partitioner
-        groups = [images] * (len(partitioner.local_slots) // partitioner.turns)
-        return self._predict.result()(variables, partitioner.feed(groups, partitioner.per_image))
+    def step(self, state: State, inputs: StepInputs) -> tuple[State, StepMetrics]:
+        """Take one call's steps for every trial, without waiting for an accelerator to end them.
 
-    @contextlib.contextmanager
-    def stepping(self, tasks: Sequence[Task], start: int) -> Iterator[Callable]:
-        """A function from a state and a range of steps to the next state and each step's metrics.
+        Args:
+            state: The stack's state. Its memory is reused, so it cannot be read afterwards.
+            inputs: From a `Feeder` of this stack.
 
-        The state is donated. A host loads only what its own devices need.
+        Returns:
+            The new state, and the metrics of each step.
         """
-        partitioner, feeding, first = self.partitioner, self.feeding, tasks[0]
-        fed = partitioner.local_slots[:: partitioner.turns if feeding.shared else 1]
-        fed, table = [0 if feeding.shared else trial for trial in fed], None
-        with contextlib.ExitStack() as stack:
-            if feeding.table_rows:
-                rows = first.table(np.arange(feeding.table_rows)).reshape(feeding.table_rows, -1)
-                table = jax.make_array_from_process_local_data(partitioner.replicated, rows)
-                draws = {i: tasks[i].draws(partitioner.shard) for i in set(fed)}
-            else:
-                streams = {i: tasks[i].train_batches(start, partitioner.shard) for i in set(fed)}
-                for stream in streams.values():
-                    stack.callback(stream.close)
+        return self._executables.step.result()(state, inputs)
 
-            def advance(state: State, steps: range) -> tuple[State, Any]:
-                padded = [*steps, *[steps[-1]] * (feeding.steps - len(steps))]
-                if feeding.table_rows:
-                    own = {i: stacked(list(map(draw, padded))) for i, draw in draws.items()}
-                else:
-                    own = {i: jax.tree.map(lambda x: x[None], next(s)) for i, s in streams.items()}
-                batches = partitioner.feed([own[i] for i in fed], partitioner.per_step)
-                runtime = [hyperparameters(task, padded) for task in tasks]
-                inputs = batches, partitioner.per_slot(runtime), np.int32(len(steps)), table
-                return self._step.result()(state, *inputs)
+    def predict(self, variables: Variables, images: jax.Array) -> Any:
+        """Predict one batch of `evaluation_images`. Returns arrays of `[slots, images, ...]`."""
+        return self._executables.predict.result()(variables, images)
 
-            yield advance
+    def start_compiling(self) -> None:
+        """Begin to compile in the background, unless an equal program has."""
+        _ = self._executables
+
+    def wait_for_step(self) -> None:
+        """Return once `step` is compiled."""
+        self._executables.step.result()
+
+    def wait_for_predict(self) -> None:
+        """Return once `predict` is compiled."""
+        self._executables.predict.result()
 
     @functools.cached_property
     def lowered_step(self) -> jax.stages.Lowered:
-        partitioner, feeding = self.partitioner, self.feeding
-        state, slots = self._stacked(self.pure.blank), len(partitioner.slots)
-        fed = partitioner.groups if feeding.shared else slots
-        leading = fed, feeding.steps, self.pure.train.batch_size
-        example, table = dict(self._example), None
-        if feeding.table_rows:
-            shape, dtype = example["image"]  # Flat rows are quick to gather, and need no padding.
-            table = _struct(
-                (feeding.table_rows,), (math.prod(shape),), dtype, partitioner.replicated
-            )
-            example["image"] = (), np.dtype("int32")
-        batches = {k: _struct(leading, *x, partitioner.per_step) for k, x in example.items()}
-        scalars = _struct((slots, feeding.steps), (), np.float32, partitioner.replicated)
-        names = ("learning_rate", "weight_decay", *self.pure.objective.hyperparameters())
+        """The step, traced but not yet compiled."""
+        state = self._stacked_shapes(self.trial_step.blank)
+        state_shardings = jax.tree.map(lambda x: x.sharding, state)
         step = jax.jit(
-            self._steps,
-            out_shardings=(jax.tree.map(lambda x: x.sharding, state), partitioner.per_trial),
+            self._take_steps,
+            out_shardings=(state_shardings, self.partitioner.per_trial),
             donate_argnums=0,
-            compiler_options=self.options,
+            compiler_options=self.compiler_options,
         )
-        return step.lower(state, batches, dict.fromkeys(names, scalars), np.int32(1), table)
+        return step.lower(state, self._input_shapes())
 
-    def _steps(self, state: State, batches: Batch, runtime: Any, count: Any, table: Any) -> tuple:
-        """The inputs and the metrics have an axis of steps after that of the trials."""
+    def _take_steps(self, state: State, inputs: StepInputs) -> tuple[State, StepMetrics]:
+        """This is the function that `step` compiles."""
+
+        def step_of_one_trial(trial: tuple[State, dict], batch: Batch) -> tuple[State, Any]:
+            trial_state, hyperparameters = trial
+            return self.trial_step(trial_state, batch, hyperparameters)
 
         def is_shared(path: tuple) -> bool:
-            return path[0].idx == 0 and self.pure.is_shared(path[1:])
+            in_the_state = path[0].idx == 0
+            return in_the_state and self.trial_step.is_shared(path[1:])
 
-        step = over_trials(
-            lambda trial, batch: self.pure(trial[0], batch, trial[1]),
+        step_of_stack = over_trials(
+            step_of_one_trial,
             self.partitioner,
-            is_shared if self.feeding.shared else None,
+            self.batching,
+            is_shared if self.feeding.same_batches else None,
         )
 
-        def one(i: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
-            batch, numbers = jax.tree.map(lambda x: x[:, i], (batches, runtime))
-            if table is not None:
-                rows = batch["image"]
-                batch["image"] = table[rows].reshape(*rows.shape, *self._example["image"][0])
-            state, metrics = step((carry[0], numbers), batch)
-            return state, {name: x.at[:, i].set(metrics[name]) for name, x in carry[1].items()}
+        def take_step(state: State, index: Any) -> tuple[State, StepMetrics]:
+            batch = {name: x[:, index] for name, x in inputs.batches.items()}
+            hyperparameters = {name: x[:, index] for name, x in inputs.hyperparameters.items()}
+            if inputs.table is not None:
+                rows, (image_shape, _) = batch["image"], self._example["image"]
+                batch["image"] = inputs.table[rows].reshape(*rows.shape, *image_shape)
+            return step_of_stack((state, hyperparameters), batch)
 
-        start = state, dict.fromkeys(METRICS, jnp.zeros_like(runtime["learning_rate"]))
-        return one(0, start) if self.feeding.steps == 1 else jax.lax.fori_loop(0, count, one, start)
+        if self.feeding.steps_per_call == 1:
+            state, metrics = take_step(state, 0)
+            return state, {name: x[:, None] for name, x in metrics.items()}
 
-    def _start_compiling(self) -> "Program":
-        """The step takes longest, so it is traced first."""
+        # The loop has a fixed length, and drops the steps that are not wanted. With a traced
+        # length, a GPU would have to tell the host after each step whether to go on.
+        def take_step_if_wanted(old: State, index: jax.Array) -> tuple[State, StepMetrics]:
+            new, metrics = take_step(old, index)
+            new_if_wanted = functools.partial(jnp.where, index < inputs.count)
+            return jax.tree.map(new_if_wanted, new, old), metrics
+
+        indices = jnp.arange(self.feeding.steps_per_call)
+        state, metrics = jax.lax.scan(take_step_if_wanted, state, indices)
+        return state, {name: x.T for name, x in metrics.items()}
+
+    @functools.cached_property
+    def _executables(self) -> _Executables:
+        """Those of an equal program that was used lately, or new ones that begin to compile."""
+        with _lock:
+            executables = _recent_executables.pop(self.key, None) or self._compile_in_background()
+            _recent_executables[self.key] = executables
+            if len(_recent_executables) > KEPT_PROGRAMS:
+                del _recent_executables[next(iter(_recent_executables))]
+        return executables
+
+    def _compile_in_background(self) -> _Executables:
         pool = ThreadPoolExecutor(2, "compile")
-        lowered = pool.submit(lambda: self.lowered_step)
-        self._step = pool.submit(lambda: ops.as_step(lowered.result().compile()))
-        self._init = pool.submit(self._compile_init)
-        self._predict = pool.submit(self._compile_predict)
+        lowered = pool.submit(lambda: self.lowered_step)  # The step takes longest, so it is first.
+        executables = _Executables(
+            step=pool.submit(lambda: ops.as_step(lowered.result().compile())),
+            init=pool.submit(self._compile_init),
+            predict=pool.submit(self._compile_predict),
+        )
         pool.shutdown(wait=False)
-        return self
+        return executables
 
     def _compile_init(self) -> Callable:
         def init(seed: jax.Array) -> Variables:
-            return self.pure.model.init(jax.random.key(seed))
+            return self.trial_step.model.init(jax.random.key(seed))
 
-        hasty = ops.options_for_one_run()
-        return jax.jit(init, compiler_options=hasty).lower(np.int32(0)).compile()
+        options = ops.options_for_one_run()
+        return jax.jit(init, compiler_options=options).lower(np.int32(0)).compile()
 
     def _compile_predict(self) -> Callable:
-        partitioner, example = self.partitioner, self.pure.model.example()
+        partitioner, trial_step = self.partitioner, self.trial_step
+        if self.feeding.same_splits:
+            batches, is_shared = partitioner.groups, lambda path: False
+        else:
+            batches, is_shared = len(partitioner.slots), None
         predict = jax.jit(
-            over_trials(self.pure.predict, partitioner, is_shared=lambda path: False),
-            out_shardings=partitioner.replicated,
-            compiler_options=self.options,
+            over_trials(trial_step.predict, partitioner, self.batching, is_shared),
+            out_shardings=partitioner.per_image,
+            compiler_options=self.compiler_options,
         )
-        leading = partitioner.groups, self.pure.train.microbatch_size
-        images = _struct(leading, example.shape[1:], example.dtype, partitioner.per_image)
-        return predict.lower(self._stacked(self.pure.blank.variables), images).compile()
+        example = trial_step.model.example()
+        shape = (batches, trial_step.train.microbatch_size, *example.shape[1:])
+        images = _shape_of(shape, example.dtype, partitioner.per_image)
+        return predict.lower(self._stacked_shapes(trial_step.blank.variables), images).compile()
 
-    def _stacked(self, tree: Any) -> Any:
+    def _input_shapes(self) -> StepInputs:
+        partitioner, feeding = self.partitioner, self.feeding
+        example, table = dict(self._example), None
+        if feeding.table_rows:
+            image_shape, dtype = example["image"]
+            # Flat rows are quick to gather, and need no padding on a TPU.
+            table_shape = (feeding.table_rows, math.prod(image_shape))
+            table = _shape_of(table_shape, dtype, partitioner.replicated)
+            example["image"] = (), np.dtype("int32")
+
+        slots = len(partitioner.slots)
+        leading = (
+            partitioner.groups if feeding.same_batches else slots,
+            feeding.steps_per_call,
+            self.trial_step.train.batch_size,
+        )
+        batches = {}
+        for name, (shape, dtype) in example.items():
+            batches[name] = _shape_of((*leading, *shape), dtype, partitioner.per_step)
+        names = ("learning_rate", "weight_decay", *self.trial_step.objective.hyperparameters())
+        numbers = _shape_of((slots, feeding.steps_per_call), np.float32, partitioner.replicated)
+        return StepInputs(batches, dict.fromkeys(names, numbers), np.int32(1), table)
+
+    def _stacked_shapes(self, tree: Any) -> Any:
+        """Give each shape of one trial's tree its axis of slots, and its sharding."""
+
         def stack(leaf: Any) -> jax.ShapeDtypeStruct:
             shape = jax.ShapeDtypeStruct((len(self.partitioner.slots), *leaf.shape), leaf.dtype)
             return shape.update(sharding=self.partitioner.of_state(shape))
@@ -254,6 +288,5 @@ class Program:
         return jax.tree.map(stack, tree)
 
 
-def _struct(leading: tuple, shape: tuple, dtype: Any, sharding: Any) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return jax.ShapeDtypeStruct((*leading, *shape), dtype, sharding=sharding)
+def _shape_of(shape: tuple[int, ...], dtype: Any, sharding: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), sharding=sharding)

@@ -1,9 +1,10 @@
-"""The one trainer. It takes a stack of trials that share a compiled step, often a stack of one."""
+"""The one training loop: step, log, validate and save, for a stack of trials that is often one."""
 
-import itertools
+import contextlib
 import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -11,18 +12,18 @@ import numpy as np
 from etils import epath
 
 from pvjax import console
+from pvjax.errors import InputError, TransientError
 from pvjax.tasks.network import Variables
 from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints, Saver, Snapshot, cohorts, resume
-from pvjax.train.mesh import Devices, in_order, is_writer, on_any_host
-from pvjax.train.program import Program
-from pvjax.train.progress import Clock, Metrics, Progress, monitored
+from pvjax.train.feeding import Feeder, evaluation_images
+from pvjax.train.mesh import is_writer, on_any_host
+from pvjax.train.program import Layout, Program, StepMetrics
+from pvjax.train.progress import Metrics, Progress, monitored
 from pvjax.train.step import State, Step
 
 STEPS_BETWEEN_HOST_VOTES = 10
-
-Stack = Mapping[epath.Path, Task]
-"""Each trial's folder and task."""
+"""Several hosts must agree to stop or to save, and asking each other costs time."""
 
 
 class Stopped(Exception):
@@ -31,163 +32,321 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class Control:
-    """The caller's hold on training: to stop it, to watch it, or to pause it at a `fraction`."""
+    """The caller's means to watch training, and to stop it.
+
+    Attributes:
+        stop: Once it is set, training saves its state and raises `Stopped`.
+        on_step: Called with the steps taken so far, and the steps to take.
+        on_metrics: Called with a trial's folder, the step, and each row of logged metrics.
+        fraction: Pause at the first validation after this fraction of the epochs.
+        pending_saves: If given, training does not wait for its last checkpoints to be written.
+            Closing this stack does.
+    """
 
     stop: threading.Event
     on_step: Callable[[int, int], None] = lambda step, steps: None
     on_metrics: Callable[[epath.Path, int, Metrics], None] = lambda folder, step, metrics: None
     fraction: float = 1
+    pending_saves: contextlib.ExitStack | None = None
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The best weights by validation, and their predictions unless the trial has paused."""
+    """How one trial's training has ended.
+
+    Attributes:
+        variables: The weights that were best on validation.
+        progress: Its curves, and whether it has diverged.
+        predictions: Of those weights, by split. Empty if the trial has paused, diverged or failed.
+        error: What its metrics or a callback raised, which ended this trial alone.
+    """
 
     variables: Variables
     progress: Progress
-    predictions: dict[SplitName, Any]
+    predictions: dict[SplitName, Any] = field(default_factory=dict)
+    error: Exception | None = None
 
 
-def train(stack: Stack, control: Control, devices: Devices = ()) -> dict[epath.Path, Outcome]:
-    """Train to the end, from the checkpoints if there are any. If told to stop, save and raise."""
-    outcomes, waiting = dict[epath.Path, Outcome](), [list(stack)]
+def train(
+    tasks: Mapping[epath.Path, Task], control: Control, layout: Layout | None = None
+) -> dict[epath.Path, Outcome]:
+    """Train a stack of trials to the end, from their checkpoints if they have any.
+
+    Args:
+        tasks: Each trial's task, by its folder. They may differ in their seed, their runtime
+            hyperparameters and their fold, but must have the same number of steps per epoch.
+        control: Hooks to watch and to stop the training.
+        layout: How to use the devices. By default, all of them in the fastest split.
+
+    Returns:
+        Each trial's outcome, by its folder.
+
+    Raises:
+        Stopped: `control.stop` was set. The trials are saved, and the same call resumes them.
+    """
+    outcomes: dict[epath.Path, Outcome] = {}
+    waiting = [list(tasks)]
     while waiting:
         folders = waiting.pop(0)
-        tasks = [stack[folder] for folder in folders]
-        checkpoints = [Checkpoints.of(folder, stack[folder], folders) for folder in folders]
-        resumed = resume(checkpoints, Step.of(tasks[0]).blank)
-        if resumed is None:  # They have not trained together before.
-            waiting += [[folders[i] for i in cohort] for cohort in cohorts(checkpoints)]
+        checkpoints = [Checkpoints.of(folder, tasks[folder], folders) for folder in folders]
+        resumed = resume(checkpoints, Step.of(tasks[folders[0]]).blank)
+        if resumed is None:
+            # They were in other stacks before. Those that reached the same step go on together.
+            for cohort in cohorts(checkpoints):
+                waiting.append([folders[index] for index in cohort])
             continue
-        program = Program.running(tasks, devices or in_order(jax.devices()))
-        trainer = Trainer(folders, tasks, program, resumed, control)
-        trainer.run(Saver(checkpoints, tasks[0].config.run.checkpoint_seconds))
+
+        program = Program.of([tasks[folder] for folder in folders], layout or Layout())
+        program.start_compiling()
+        trials = []
+        fresh_by_seed: dict[int, Variables] = {}
+        for index, folder in enumerate(folders):
+            task = tasks[folder]
+            if resumed:
+                snapshot = resumed[index]
+                _accept_resumed(task, snapshot, folder)
+            else:
+                seed = task.config.seed
+                if seed not in fresh_by_seed:
+                    fresh_by_seed[seed] = program.init(seed)
+                snapshot = first_snapshot(task, fresh_by_seed[seed])
+            trials.append(_Trial(folder, task, checkpoints[index], snapshot))
+
+        trainer = _Trainer(trials, program, control)
+        trainer.run()
         outcomes |= zip(folders, trainer.outcomes(), strict=True)
     return outcomes
 
 
-class Trainer:
-    def __init__(
-        self,
-        folders: list[epath.Path],
-        tasks: list[Task],
-        program: Program,
-        resumed: list[Snapshot],
-        control: Control,
-    ) -> None:
-        self.folders, self.tasks, self.program, self.control = folders, tasks, program, control
-        self.partitioner, self.first = program.partitioner, tasks[0]
-        self.snapshots = resumed or [self._start(task) for task in tasks]
-        self.clock = Clock([s.progress for s in self.snapshots], self.partitioner.turns)
-        for folder, task, snapshot in zip(folders, tasks, resumed, strict=False):
-            task.check_resumed(snapshot.best, folder)
-            if is_writer():
-                step = snapshot.latest.step
-                console.say(f"{folder.name} resumes at step {step} of {task.steps()}.")
+def first_snapshot(task: Task, fresh: Variables) -> Snapshot:
+    """Return a trial's state before its first step, from the variables that its seed has drawn."""
+    variables = task.starting_variables(fresh)
+    state = Step.of(task).start(variables, task.config.seed, task.config.train.learning_rate)
+    return Snapshot(state, variables, Progress())
 
-    def run(self, saver: Saver) -> None:
+
+def _accept_resumed(task: Task, snapshot: Snapshot, folder: epath.Path) -> None:
+    task.check_resumed(snapshot.best, folder)
+    if is_writer():
+        console.say(f"{folder.name} resumes at step {snapshot.latest.step} of {task.steps()}.")
+
+
+@dataclass
+class _Trial:
+    """All that the host keeps of one trial in a stack."""
+
+    folder: epath.Path
+    task: Task
+    checkpoints: Checkpoints
+    snapshot: Snapshot
+    error: Exception | None = None
+
+    @property
+    def progress(self) -> Progress:
+        return self.snapshot.progress
+
+    @property
+    def is_training(self) -> bool:
+        """A trial that has ended stays in the stack's step, but nothing more of it is kept."""
+        return self.error is None and not self.progress.has_ended(self.task)
+
+    @contextlib.contextmanager
+    def failing_alone(self) -> Iterator[None]:
+        """Let an error in the block end this trial and not its stack, unless it concerns all."""
+        try:
+            yield
+        except (Stopped, InputError, TransientError):
+            raise
+        except Exception as error:
+            if jax.process_count() > 1:  # The other hosts would not learn of it.
+                raise
+            self.error = error
+
+
+class _Trainer:
+    """Trains trials that stand at the same step, with one program."""
+
+    def __init__(self, trials: list[_Trial], program: Program, control: Control) -> None:
+        self.trials, self.program, self.control = trials, program, control
+        self.partitioner = program.partitioner
+        self.tasks = [trial.task for trial in trials]
+        self._unlogged: list[tuple[range, StepMetrics]] = []
+        self._saved_trials = trials
+        self._saver = self._new_saver()
+        self._clock = 0.0
+
+    def run(self) -> None:
+        """Train until every trial has ended or paused."""
+        state = self.partitioner.place([trial.snapshot.latest for trial in self.trials])
+        self._check_monitored_metric(state)
+        step = int(self.trials[0].snapshot.latest.step)
+        last_step = self.tasks[0].steps(self.control.fraction)
+        if step >= last_step or not self._any_training():
+            return
+
+        with contextlib.ExitStack() as closing:
+            closing.callback(lambda: self._saver.__exit__())
+            with Feeder(self.tasks, self.program.feeding, self.partitioner, step) as feeder:
+                self._loop(state, feeder, step, last_step)
+            if self.control.pending_saves is not None:
+                self.control.pending_saves.enter_context(closing.pop_all())
+
+    def _loop(self, state: State, feeder: Feeder, step: int, last_step: int) -> None:
         """The host runs ahead of the device, and waits for it only to validate and to save."""
-        config, partitioner, control = self.first.config, self.partitioner, self.control
-        step, last = int(self.snapshots[0].latest.step), self.first.steps(control.fraction)
-        between_validations = self.first.steps_per_epoch * config.train.eval_every
-        between_votes = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
-        state = partitioner.place([snapshot.latest for snapshot in self.snapshots])
-        if config.train.monitor:  # A mistyped name should not wait for the first validation.
-            predicted = self._predict(state.for_prediction(), "val")[0]
-            monitored(self.first, self.first.score("val", predicted).metrics)
-        unread: list[tuple[range, Any]] = []
+        config = self.tasks[0].config
+        validate_every = self.tasks[0].steps_per_epoch * config.train.eval_every
+        vote_every = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
+        self.program.wait_for_step()
+        self._clock = time.monotonic()
 
-        with self.program.stepping(self.tasks, step) as advance, saver:
-            ended = step >= last or not self._going()
-            while not ended:
-                pause = min(last, (step // between_validations + 1) * between_validations)
-                steps = range(step, min(pause, step + self.program.feeding.steps))
-                (state, metrics), step = advance(state, steps), steps.stop
-                control.on_step(step, last)
+        ended = False
+        while not ended:
+            next_validation = min(last_step, (step // validate_every + 1) * validate_every)
+            steps = range(step, min(next_validation, step + self.program.feeding.steps_per_call))
+            state, metrics = self.program.step(state, feeder.inputs(steps))
+            step = steps.stop
+            self.control.on_step(step, last_step)
 
-                if _passes(steps, config.run.log_every):
-                    self._log(unread)  # These are some steps old, so reading them stalls nothing.
-                    unread.append((steps, metrics))
-                if step == pause:
-                    with self.clock.aside(state):
-                        self._log(unread)
-                        state = self._validate(state, step)
+            if _multiples_reached(steps, config.run.log_every):
+                self._log_steps()  # These are some steps old, so reading them stalls nothing.
+                self._unlogged.append((steps, metrics))
+            if step == next_validation:
+                with self._between_steps(state):
+                    state = self._validate(state, step)
 
-                ended = step == last or not self._going()
-                if not (ended or _passes(steps, between_votes)):
-                    continue
-                stopping, due = on_any_host(control.stop.is_set(), saver.is_due())
+            ended = step == last_step or not self._any_training()
+            if ended or _multiples_reached(steps, vote_every):
+                stopping, due = on_any_host(self.control.stop.is_set(), self._saver.is_due())
                 if stopping or due or ended:
-                    with self.clock.aside(state):
-                        self._log(unread)
-                        saver.start(self.snapshots, partitioner.fetch(state))
+                    with self._between_steps(state):
+                        self._save(state)
                 if stopping:
                     raise Stopped
 
     def outcomes(self) -> list[Outcome]:
-        """The test split is predicted once, with the weights that were best on validation."""
-        snapshots = self.snapshots
-        finished = [
-            not s.progress.diverged and (self.control.fraction == 1 or s.progress.has_ended(task))
-            for s, task in zip(snapshots, self.tasks, strict=True)
+        """Predict the test split once, with the weights that were best on validation."""
+        finished = []
+        for index, trial in enumerate(self.trials):
+            paused = self.control.fraction < 1 and trial.is_training
+            if not (paused or trial.error or trial.progress.diverged):
+                finished.append(index)
+
+        predictions: list[dict[SplitName, Any]] = [{} for _ in self.trials]
+        if finished:
+            best = self.partitioner.place([trial.snapshot.best for trial in self.trials])
+            test = self._predict(best, "test")
+            validation = [trial.snapshot.validation for trial in self.trials]
+            if any(validation[index] is None for index in finished):  # As after a resume.
+                validation = self._predict(best, "val")
+            for index in finished:
+                predictions[index] = {"val": validation[index], "test": test[index]}
+        return [
+            Outcome(trial.snapshot.best, trial.progress, predicted, trial.error)
+            for trial, predicted in zip(self.trials, predictions, strict=True)
         ]
-        predictions: list[dict[SplitName, Any]] = [{} for _ in snapshots]
-        if any(finished):
-            best = self.partitioner.place([snapshot.best for snapshot in snapshots])
-            val, test = [s.validation for s in snapshots], self._predict(best, "test")
-            if any(x is None for x in itertools.compress(val, finished)):
-                val = self._predict(best, "val")
-            for i in np.flatnonzero(finished):
-                predictions[i] = {"val": val[i], "test": test[i]}
-        return [Outcome(s.best, s.progress, p) for s, p in zip(snapshots, predictions, strict=True)]
 
-    def _start(self, task: Task) -> Snapshot:
-        seed = task.config.seed
-        variables = task.starting_variables(self.program.init(seed))
-        state = Step.of(task).start(variables, seed, task.config.train.learning_rate)
-        return Snapshot(state, variables, Progress())
+    def _any_training(self) -> bool:
+        return any(trial.is_training for trial in self.trials)
 
-    def _going(self) -> list[int]:
-        """A trial that has ended stays in its stack's step, but nothing more of it is kept."""
-        pairs = enumerate(zip(self.snapshots, self.tasks, strict=True))
-        return [i for i, (snapshot, task) in pairs if not snapshot.progress.has_ended(task)]
+    def _check_monitored_metric(self, state: State) -> None:
+        """Refuse a mistyped `train.monitor` now, and not at the first validation."""
+        task = self.tasks[0]
+        if task.config.train.monitor:
+            predictions = self._predict(state.for_prediction(), "val")[0]
+            monitored(task, task.score("val", predictions).metrics)
 
-    def _log(self, unread: list[tuple[range, Any]]) -> None:
-        while unread:
-            steps, metrics = unread.pop(0)
-            fetched = self.partitioner.fetch(metrics)
-            for step in _passes(steps, self.first.config.run.log_every):
-                for i in self._going():
-                    own = {name: x[step - 1 - steps.start] for name, x in fetched[i].items()}
-                    row = self.snapshots[i].progress.add_step(self.tasks[i], step, own)
-                    self.control.on_metrics(self.folders[i], step, row)
+    def _log_steps(self) -> None:
+        """Fetch the metrics of the steps that are not logged yet, and pass them on."""
+        log_every = self.tasks[0].config.run.log_every
+        while self._unlogged:
+            steps, metrics = self._unlogged.pop(0)
+            for trial, fetched in zip(self.trials, self.partitioner.fetch(metrics), strict=True):
+                for step in _multiples_reached(steps, log_every):
+                    if not trial.is_training:
+                        break
+                    values = {name: x[step - 1 - steps.start] for name, x in fetched.items()}
+                    row = trial.progress.add_step(trial.task, step, values)
+                    with trial.failing_alone():
+                        self.control.on_metrics(trial.folder, step, row)
 
     def _validate(self, state: State, step: int) -> State:
-        """Only weights that are a new best leave the device. The sum of losses starts again."""
-        variables, partitioner = state.for_prediction(), self.partitioner
-        predictions, losses = self._predict(variables, "val"), partitioner.fetch(state.loss)
+        """Score each trial and keep its best weights. Returns the state with its loss sum at 0."""
+        waiting_since = time.monotonic()
+        self.program.wait_for_predict()
+        self._clock += time.monotonic() - waiting_since  # Compiling is not part of a trial's time.
+
+        variables = state.for_prediction()
+        predictions, loss_sums = self._predict(variables, "val"), self.partitioner.fetch(state.loss)
         improved = []
-        for i in self._going():
-            progress = self.snapshots[i].progress
-            if row := progress.add_validation(self.tasks[i], step, losses[i], predictions[i]):
-                self.control.on_metrics(self.folders[i], step, row)
-                improved += [i] * (progress.best_epoch == row["epoch"])
-        weights = partitioner.fetch(variables) if improved else []
-        for i in improved:
-            self.snapshots[i].best, self.snapshots[i].validation = weights[i], predictions[i]
-        return state._replace(loss=partitioner.place([np.float32(0)] * len(self.tasks)))
+        for index, trial in enumerate(self.trials):
+            if not trial.is_training:
+                continue
+            with trial.failing_alone():
+                progress = trial.progress
+                row = progress.add_validation(
+                    trial.task, step, loss_sums[index], predictions[index]
+                )
+                if row:  # A trial that has diverged gets none.
+                    self.control.on_metrics(trial.folder, step, row)
+                    if progress.best_epoch == row["epoch"]:
+                        improved.append(index)
+
+        # The weights leave the device only if some are a new best.
+        weights = self.partitioner.fetch(variables) if improved else []
+        for index in improved:
+            snapshot = self.trials[index].snapshot
+            snapshot.best, snapshot.validation = weights[index], predictions[index]
+        return state._replace(loss=self.partitioner.place([np.float32(0)] * len(self.trials)))
 
     def _predict(self, variables: Variables, split: SplitName) -> list[Any]:
-        """Each trial's predictions, with exactly one row for each image of the split."""
-        partitioner, trials = self.partitioner, range(len(self.tasks))
-        batches = self.first.eval_batches(
-            split, self.first.config.train.microbatch_size, partitioner.shard
-        )
-        outputs = [self.program.predict(variables, batch["image"]) for batch in batches]
-        joined = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *jax.device_get(outputs))
-        return [jax.tree.map(lambda x, i=i: x[i, : self.first.size(split)], joined) for i in trials]
+        """Return each trial's predictions, with exactly one row for each image of its split."""
+        batches = evaluation_images(self.tasks, split, self.program.feeding, self.partitioner)
+        outputs = [self.program.predict(variables, images) for images in batches]
+        predictions = []
+        for task, pieces in zip(self.tasks, self.partitioner.fetch(outputs), strict=True):
+            size = task.size(split)
+            predictions.append(jax.tree.map(lambda *x, n=size: np.concatenate(x)[:n], *pieces))
+        return predictions
+
+    def _save(self, state: State) -> None:
+        """Start to write checkpoints. A failed trial keeps its last one, to be resumed from it."""
+        states = self.partitioner.fetch(state)
+        sound = [index for index, trial in enumerate(self.trials) if trial.error is None]
+        if len(sound) < len(self._saved_trials):
+            self._saver.__exit__()
+            self._saved_trials = [self.trials[index] for index in sound]
+            self._saver = self._new_saver()
+        snapshots = [trial.snapshot for trial in self._saved_trials]
+        self._saver.start(snapshots, [states[index] for index in sound])
+
+    def _new_saver(self) -> Saver:
+        checkpoints = [trial.checkpoints for trial in self._saved_trials]
+        return Saver(checkpoints, self.tasks[0].config.run.checkpoint_seconds)
+
+    @contextlib.contextmanager
+    def _between_steps(self, state: State) -> Iterator[None]:
+        """Wait for the steps so far and log them. The block's time does not count as theirs.
+
+        Each trial that is still training is charged its slot's part of the time.
+        """
+        charged = [trial.progress for trial in self.trials if trial.is_training]
+        jax.block_until_ready(state.step)
+        seconds = self._seconds_per_slot()
+        for progress in charged:
+            progress.step_seconds += seconds
+            progress.train_seconds += seconds
+        self._log_steps()
+        yield
+        seconds = self._seconds_per_slot()
+        for progress in charged:
+            progress.train_seconds += seconds
+
+    def _seconds_per_slot(self) -> float:
+        """Return one slot's part of the time since the last call."""
+        before, self._clock = self._clock, time.monotonic()
+        return (self._clock - before) / self.partitioner.trials_per_group
 
 
-def _passes(steps: range, every: int) -> range:
-    """The multiples of `every` that the count of steps reaches while these are taken."""
+def _multiples_reached(steps: range, every: int) -> range:
+    """Return the multiples of `every` that the count of steps reaches while these are taken."""
     return range((steps.start // every + 1) * every, steps.stop + 1, every)

@@ -14,19 +14,23 @@ from pvjax.sweep.dry_run.slices import find_slice, has_compiler
 from pvjax.tasks.config import TrainConfig
 
 HAS_LIBTPU, HAS_CUDA = has_compiler("v5e"), has_compiler("l4")
+LARGE = 32768
+"""A batch at which the tiny model no longer counts as small."""
 
 
 @pytest.mark.parametrize(
     ("target", "batch", "seeds", "layout"),
     [
-        ("v5e-8", 32, 1, {(1, 8)}),
-        ("v5e-8", 32, 11, {(8, 1), (3, 8)}),
+        ("v5e-8", 32, 1, {(1, 1)}),
+        ("v5e-8", 32, 11, {(11, 1)}),
+        ("v5e-8", LARGE, 1, {(1, 8)}),
+        ("v5e-8", LARGE, 11, {(1, 8)}),
         ("v5e-8", 12, 8, {(8, 1)}),
         ("v5litepod-8", 2, 4, {(4, 1)}),
         ("v4-8", 3, 4, {(4, 1)}),
-        ("v6e-16", 2, 8, {(8, 2)}),
-        ("a100-8", 32, 1, {(1, 8)}),
-        ("L4-1", 32, 2, {(1, 1)}),
+        ("v6e-16", 2, 8, {(8, 1)}),
+        ("a100-8", LARGE, 1, {(1, 8)}),
+        ("L4-1", 32, 2, {(2, 1)}),
         ("h100-3", 32, 3, {(3, 1)}),
     ],
 )
@@ -135,6 +139,7 @@ def test_the_compiler_says_what_does_not_fit(tiny):
 def test_eight_tpu_chips_repeat_no_work_and_gather_nothing(words, stacks):
     alone = compiled("v5e-1", [*words.split(), "--seeds=1"])
     for trials in stacks:
-        row = compiled("v5e-8", [*words.split(), f"--seeds={trials}"])
+        split = ["--set=run.devices_per_trial=8"] if trials < 8 else []
+        row = compiled("v5e-8", [*words.split(), f"--seeds={trials}", *split])
         assert (row["trials_at_once"], row["all_gather_mb"], row["fits"]) == (trials, 0, True)
         assert 0.9 < 8 * row["chip_gflops"] / (trials * alone["chip_gflops"]) <= 1.15

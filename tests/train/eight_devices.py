@@ -16,8 +16,9 @@ import numpy as np
 from families import FAMILIES, program
 
 from pvjax.sweep.dry_run.rating import rate
-from pvjax.train.mesh import Partitioner, shared_out
-from pvjax.train.program import over_trials
+from pvjax.train.batching.mapping import over_trials
+from pvjax.train.mesh import Partitioner
+from pvjax.train.muon import divide_among_devices
 
 if jax.__version_info__ < (0, 11):  # The older code generator is three times as quick.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -39,7 +40,10 @@ def shared_squares():
     )
 
     def squares(matrices, batch):
-        return shared_out(lambda _, x: x @ x, matrices, dict.fromkeys(matrices, 1))
+        def square_each(some):
+            return {name: x @ x for name, x in some.items()}
+
+        return divide_among_devices(square_each, matrices, dict.fromkeys(matrices, 1))
 
     partitioner = Partitioner(2, 4, tuple(jax.devices()))
     compiled = jax.jit(over_trials(squares, partitioner)).lower(matrices, {}).compile()

@@ -19,8 +19,9 @@ from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.detect.objective import BoxObjective
 from pvjax.tasks.network import Model
 from pvjax.tasks.segment.objective import MaskObjective
+from pvjax.train.feeding import Feeding
 from pvjax.train.mesh import Partitioner
-from pvjax.train.program import Feeding, Program
+from pvjax.train.program import Program
 from pvjax.train.step import Step
 
 
@@ -60,13 +61,14 @@ def example_batch(task, shape, classes=3):
     }[task]
 
 
-def program(name, devices, trials=1, feeding=Feeding(), **train):  # noqa: B008
+def program(name, devices, trials=1, feeding=Feeding(), batching="loop", **train):  # noqa: B008
     shape, task = (64, 64, 4 if name == "mfnet" else 3), task_of(name)
     objective = OBJECTIVES[task](augmentation=AugmentConfig(mirror=name == "thermalnet"))
     config = TrainConfig(**{"batch_size": 64, "optimizer": "sgd"} | train)
     model = Model(MODELS[name].module.clone(classes=3, **FAMILIES[name]), shape)
     partitioner = Partitioner(trials, config.batch_size, tuple(devices))
-    return Program(Step(model, objective, config), example_batch(task, shape), partitioner, feeding)
+    step = Step(model, objective, config)
+    return Program(step, example_batch(task, shape), partitioner, feeding, batching)
 
 
 if __name__ == "__main__":
@@ -74,5 +76,6 @@ if __name__ == "__main__":
     programs = {
         f"{n} {d}": program(n, gpu, dtype=d) for n in FAMILIES for d in ("float32", "bfloat16")
     }
-    programs["fused"] = program("ctfnet_base", gpu, 3, Feeding(True, 100, 8), optimizer="muon")
+    for way in ("loop", "vmap"):
+        programs[way] = program("ctfnet_base", gpu, 3, Feeding(True, 100, 8), way, optimizer="muon")
     print(json.dumps({name: rate(one).memory_bytes for name, one in programs.items()}))

@@ -63,4 +63,4 @@ def test_every_family_compiles_for_a_gpu_in_both_dtypes():
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     memory = json.loads(run.stdout)
-    assert len(memory) == 2 * len(FAMILIES) + 1 and min(memory.values()) > 0
+    assert len(memory) == 2 * len(FAMILIES) + 2 and min(memory.values()) > 0

@@ -13,9 +13,9 @@ import pvjax
 from pvjax.errors import InputError
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.tasks.task import clear_caches
-from pvjax.train.feature_cache.rows import RowFile, fill
-from pvjax.train.feature_cache.task import CachedTask, fill_caches, train_cached
-from pvjax.train.trainer import Control, Stopped
+from pvjax.train.feature_cache.files import FeatureFile, fill
+from pvjax.train.feature_cache.task import CachedTask, fill_caches
+from pvjax.train.trainer import Control, Stopped, train
 
 
 def write_vit(path, seed=0):
@@ -58,7 +58,8 @@ def open_task(settings):
 def run(settings, folder, stop_at=None):
     stop, folder = threading.Event(), epath.Path(folder)
     control = Control(stop, lambda step, _: step == stop_at and stop.set())
-    return train_cached({folder: open_task(settings)}, control)[folder]
+    fill_caches([task := CachedTask(open_task(settings))], stop)
+    return train({folder: task}, control)[folder]
 
 
 def test_a_sweep_computes_the_trunk_once_and_saves_a_model_of_pixels(settings, tmp_path, capsys):
@@ -167,11 +168,11 @@ def test_only_missing_and_damaged_rows_are_computed_again(tmp_path):
             stop.set()
         return [np.float16(indices[:, None] * [1, 2])]
 
-    assert not fill([RowFile(path, 6, 2)], np.arange(6), compute, 2, stop)
+    assert not fill([FeatureFile(path, 6, 2)], np.arange(6), compute, 2, stop)
     raw = bytearray(path.read_bytes())
     raw[8] ^= 1
     path.write_bytes(raw[:28])
-    again = RowFile(path, 6, 2)
+    again = FeatureFile(path, 6, 2)
     assert fill([again], np.arange(6), compute, 2, threading.Event())
     assert asked == [0, 1, 2, 3, 1, 3, 4, 5]
     assert again[np.arange(6)].tolist() == [[i, 2 * i] for i in range(6)]

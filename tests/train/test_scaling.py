@@ -10,7 +10,8 @@ import jax
 import pytest
 
 from pvjax.models.table import MODELS
-from pvjax.sweep.dry_run.rating import exchanged_bytes
+from pvjax.sweep.dry_run.hlo import estimated_cycles, exchanged_bytes, kernel_launches
+from pvjax.train.feeding import Feeding
 from pvjax.train.program import Program
 
 
@@ -37,12 +38,36 @@ def test_collectives_are_counted_by_what_they_return():
     assert exchanged_bytes(hlo) == {"all-gather": 4 * 128 + 2 * 256, "all-reduce": 16}
 
 
+def test_a_loops_body_counts_once_per_trip():
+    hlo = """\
+%body (p: (s32[], f32[4])) -> (s32[], f32[4]) {
+  %a = f32[4]{0} fusion(%x), calls=%fused, backend_config={"estimated_cycles":"10"}
+  %b = f32[4]{0} bitcast(%a)
+}
+%fused (p: f32[4]) -> f32[4] {
+  %inner = f32[4]{0} copy(%p)
+}
+%until_five (p: (s32[], f32[4])) -> pred[] {
+  %limit = s32[]{:T(128)} constant(5)
+}
+ENTRY %main (p: f32[4]) -> f32[4] {
+  %c = f32[4]{0} custom-call(%p), custom_call_target="__cublas$gemm"
+  %d = () while(%c), condition=%until_five, body=%body
+  %e = () while(%d), condition=%body, body=%body, backend_config={"known_trip_count":{"n":"3"}}
+  %f = () conditional(%i, %e, %e), branch_computations={%until_five, %body}
+}
+"""
+    assert (kernel_launches(hlo), estimated_cycles(hlo)) == (1 + 5 + 3 + 1, 10 * (5 + 3 + 1))
+
+
 @pytest.mark.parametrize(
     ("platform", "deterministic", "asked"),
     [("gpu", True, True), ("gpu", False, False), ("tpu", True, False)],
 )
 def test_a_gpu_is_asked_for_repeatable_sums_only_on_request(platform, deterministic, asked):
-    partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform), turns=1)
-    options = Program(None, {}, partitioner, deterministic=deterministic).options
+    partitioner = SimpleNamespace(device=SimpleNamespace(platform=platform), trials_per_group=1)
+    options = Program(
+        None, {}, partitioner, Feeding(), deterministic=deterministic
+    ).compiler_options
     assert bool(options) == asked
     assert jax.jit(abs, compiler_options=options)(-1) == 1  # XLA refuses a name it does not know.

@@ -59,6 +59,7 @@ def test_a_nan_ends_a_trial_long_before_its_validation(tiny, tmp_path):
 
 def test_patience_ends_a_trial_whose_monitored_metric_stalls(tiny, tmp_path):
     settings = {"train.epochs": 200, "train.patience": 2, "train.monitor": "macro_f1"}
+    settings["train.warmup"] = 0
     (trial,) = pvjax.run(tiny, workdir=tmp_path / "a", overrides=settings).trials
     scores = [row["val_macro_f1"] for row in trial.history]
     assert trial.status == "done"

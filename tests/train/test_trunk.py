@@ -42,7 +42,7 @@ def assert_the_parts_make_the_whole(trunk):
 
     @jax.jit
     def both(flat, images):
-        rows = trunk.rows({path: flat[path] for path in trunk.weights}, images, "float32")
+        rows = trunk.features({path: flat[path] for path in trunk.weights}, images, "float32")
         rest = unflatten_dict({path: x for path, x in flat.items() if not trunk.holds(path)})
         with trunk.replay(rows, "float32") as pixels:
             parts = apply(trunk.module, rest, pixels)
@@ -64,7 +64,7 @@ def assert_the_parts_make_the_whole(trunk):
 )
 def test_any_leading_part_can_be_cut_off(freeze, cut, pixels, size):
     trunk = find_trunk(Stock(), freeze, SHAPE)
-    assert (kept(trunk), trunk.keeps_pixels, trunk.row_size) == (cut, pixels, size)
+    assert (kept(trunk), trunk.keeps_pixels, trunk.feature_size) == (cut, pixels, size)
     assert_the_parts_make_the_whole(trunk)
 
 
@@ -79,5 +79,5 @@ def test_ctfnet_needs_only_its_pooled_tokens_and_pixels():
     module = build("ctfnet_dinov2", 3, options)
     trunk = find_trunk(module, ("embedding", "block*", "pool*"), (24, 16, 3))
     assert (kept(trunk), trunk.keeps_pixels) == ({f"pool{i}" for i in range(5)}, False)
-    assert trunk.row_size == 6 * 4 * 3 + 4 * (2 * 1 * 5 * 8)
+    assert trunk.feature_size == 6 * 4 * 3 + 4 * (2 * 1 * 5 * 8)
     assert_the_parts_make_the_whole(trunk)

@@ -1,1 +1,1 @@
-"""What a sweep would cost on a machine that is not this one."""
+"""Estimate what a sweep would cost, here or on another machine, without training it."""

@@ -1,61 +1,52 @@
-"""What a compiled step asks of each device, by the compiler's own account."""
+"""Read from the compiler what a training step asks of each device."""
 
-import collections
-import math
-import re
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
+from pvjax.sweep.dry_run import hlo
 from pvjax.train.program import Program
 
-_COLLECTIVE = re.compile(
-    r" = (?P<result>.*?) (?P<kind>all-gather|all-reduce|all-to-all|reduce-scatter"
-    r"|collective-permute)(?P<start>-start)?\((?:.*channel_id=(?P<channel>\d+))?"
-)
-_ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
-_CYCLES = re.compile(r'"estimated_cycles":"(\d+)"')
 
+@dataclass(frozen=True)
+class Rating:
+    """One device's part of one step of a whole stack.
 
-class Rating(NamedTuple):
-    """One device's part of one step. A GPU's compiler estimates neither `flops` nor `cycles`."""
+    Attributes:
+        memory_bytes: Its arrays, scratch memory and code.
+        flops: None on a GPU. The compiler counts a loop's body once, so this is multiplied by the
+            microbatches, and by the trials if they are looped over. Work that looped trials share
+            then counts for each.
+        cycles: A TPU compiler's estimate, or 0.
+        kernel_launches: Meaningful on a GPU.
+        gathered_bytes: What the device receives by all-gather.
+        exchanged_bytes: What it receives by all collectives.
+    """
 
     memory_bytes: int
     flops: float | None
-    cycles: int
+    cycles: float
+    kernel_launches: float
     gathered_bytes: int
     exchanged_bytes: int
 
 
 def rate(program: Program) -> Rating:
-    """The compiler counts a loop's body once, so we multiply by the trials and microbatches."""
+    """Compile a program's step and rate it. Its devices need not be attached."""
     compiled: Any = program.lowered_step.compile()
-    text, memory = compiled.as_text(), compiled.memory_analysis()
-    turns = program.partitioner.turns * program.pure.train.accumulate
-    kept = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
-    exchanged, costs = exchanged_bytes(text), compiled.cost_analysis()
-    return Rating(
-        memory_bytes=kept + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes,
-        flops=turns * costs["flops"] if costs else None,
-        cycles=turns * sum(map(int, _CYCLES.findall(text))),
-        gathered_bytes=turns * exchanged["all-gather"],
-        exchanged_bytes=turns * exchanged.total(),
+    text, memory, costs = compiled.as_text(), compiled.memory_analysis(), compiled.cost_analysis()
+    arrays = (
+        memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     )
 
-
-def exchanged_bytes(hlo: str) -> collections.Counter[str]:
-    """The size of what each kind of collective returns.
-
-    An asynchronous one returns its operands first, and may be printed once for each of its phases.
-    """
-    found: dict[tuple, int] = {}
-    for match in _COLLECTIVE.finditer(hlo):
-        sizes = [
-            int(bits or 8) * math.prod(map(int, filter(None, shape.split(",")))) // 8
-            for bits, shape in _ARRAY.findall(match["result"])
-        ]
-        if match["start"] and match["kind"] != "all-reduce":
-            sizes = [max(sizes)]
-        found[match["kind"], match["channel"], *sizes] = sum(sizes)
-    totals = collections.Counter[str]()
-    for (kind, *_), size in found.items():
-        totals[kind] += size
-    return totals
+    passes = program.trial_step.train.accumulate
+    if program.batching == "loop":
+        passes *= program.partitioner.trials_per_group
+    exchanged, steps = hlo.exchanged_bytes(text), program.feeding.steps_per_call
+    return Rating(
+        memory_bytes=arrays + memory.temp_size_in_bytes + memory.generated_code_size_in_bytes,
+        flops=passes * costs["flops"] if costs else None,
+        cycles=hlo.estimated_cycles(text) / steps,
+        kernel_launches=hlo.kernel_launches(text) / steps,
+        gathered_bytes=passes * exchanged["all-gather"],
+        exchanged_bytes=passes * exchanged.total(),
+    )

@@ -1,4 +1,7 @@
-"""TPU slices and GPU machines by name. Nothing here imports JAX, which would load their plugins."""
+"""The TPU slices and GPU machines that `--target` can name.
+
+Nothing here imports JAX, which would load their plugins.
+"""
 
 import importlib.metadata
 import importlib.util
@@ -13,7 +16,13 @@ GPU_MEMORY_FRACTION = 0.75
 
 
 class Chip(NamedTuple):
-    """Memory and the bfloat16 peak are Google's numbers. The clock is inferred from that peak."""
+    """One TPU chip.
+
+    Attributes:
+        memory_bytes: As Google publishes it.
+        flops: The bfloat16 peak per second, as Google publishes it.
+        hertz: The clock, inferred from that peak.
+    """
 
     memory_bytes: float
     flops: float
@@ -34,7 +43,7 @@ class Gpu(NamedTuple):
     cache_mib: int
 
     def target_config(self, name: str) -> str:
-        """The text of XLA's `GpuTargetConfigProto`, which stands in for the device."""
+        """Return the text of XLA's `GpuTargetConfigProto`, which stands in for the device."""
         major, minor = self.compute_capability.split(".")
         extension = "ACCELERATED_FEATURES" if int(major) >= 9 else "NONE"
         return f"""
@@ -68,49 +77,64 @@ GPUS = {
     "a100-80gb": Gpu("8.0", 81_000, 2039, 1.41, 108, 2048, 64, 164, 40),
     "h100": Gpu("9.0", 81_000, 3352, 1.98, 132, 2048, 128, 228, 50),
 }
+# The chips along each side of a slice: v5e and v6e are flat, and v4 and v5p solid.
 _FLAT = ((1, 1), (2, 2), (2, 4), (4, 4), (4, 8), (8, 8), (8, 16), (16, 16))
 _SOLID = ((2, 2, 1), (2, 2, 2), (2, 2, 4), (2, 4, 4), (4, 4, 4), (4, 4, 8), (4, 8, 8))
 _ROW = tuple((count,) for count in range(1, 17))
 
 
 class Slice(NamedTuple):
-    """A TPU slice, or the GPUs of one machine, which have a single side."""
+    """A TPU slice, or the GPUs of one machine.
+
+    Attributes:
+        generation: A key of `CHIPS` or of `GPUS`.
+        sides: The chips along each side. GPUs have a single side.
+    """
 
     generation: str
     sides: tuple[int, ...]
 
     @property
     def gpu(self) -> Gpu | None:
+        """The kind of GPU, or None for a TPU slice."""
         return GPUS.get(self.generation)
 
     @property
     def chips(self) -> int:
+        """The number of devices that JAX would see."""
         return math.prod(self.sides)
 
     @property
     def cores_per_chip(self) -> int:
-        """A slice's name counts cores. Two on one chip act as one device."""
+        """2 on v4 and v5p, where the two cores of a chip act as one device."""
         return 2 if len(self.sides) == 3 else 1
 
     @property
     def name(self) -> str:
+        """The name for `--target`, such as `v4-8`. Its number counts cores, not chips."""
         return f"{self.generation}-{self.chips * self.cores_per_chip}"
 
     @property
     def host(self) -> tuple[int, ...]:
-        """The chips of one host."""
-        alone = self.gpu or (len(self.sides) == 2 and self.chips <= 8)
-        return (*self.sides, 1) if alone else (2, 2, 1)
+        """The chips along each side of one host's part of the slice."""
+        has_one_host = self.gpu or (len(self.sides) == 2 and self.chips <= 8)
+        return (*self.sides, 1) if has_one_host else (2, 2, 1)
 
     @property
     def memory_bytes(self) -> float:
-        """What a run can use on each chip."""
+        """The memory that a run can use on each chip."""
         if self.gpu:
             return GPU_MEMORY_FRACTION * self.gpu.memory_mib * 2**20
         return CHIPS[self.generation].memory_bytes
 
     def compiler_environment(self) -> dict[str, str]:
-        """Without these, libtpu would ask the cloud's metadata server where it is."""
+        """Return the environment variables for a process that compiles for this machine.
+
+        Without them, libtpu would ask the cloud's metadata server where it is.
+
+        Raises:
+            InputError: The compiler is not installed.
+        """
         if not has_compiler(self.generation):
             plugin, extra = ("JAX's CUDA plugin", "cuda12") if self.gpu else ("libtpu", "tpu")
             raise InputError(
@@ -129,6 +153,7 @@ class Slice(NamedTuple):
 
 
 def has_compiler(generation: str) -> bool:
+    """Tell whether the compiler for this kind of chip is installed, without loading it."""
     if generation in GPUS:
         plugins = importlib.metadata.entry_points(group="jax_plugins")
         return any("cuda" in name for name in plugins.names)
@@ -136,7 +161,11 @@ def has_compiler(generation: str) -> bool:
 
 
 def find_slice(name: str) -> Slice:
-    """`v5litepod` is gcloud's word for v5e."""
+    """Return the machine of a name such as `a100-8`, `v5e-8` or gcloud's `v5litepod-8`.
+
+    Raises:
+        InputError: There is no such machine.
+    """
     shapes = {"v5e": _FLAT, "v6e": _FLAT, "v4": _SOLID, "v5p": _SOLID} | dict.fromkeys(GPUS, _ROW)
     slices = [Slice(generation, sides) for generation in shapes for sides in shapes[generation]]
     for found in slices:

@@ -1,6 +1,7 @@
-"""`--dry-run --target`: a sweep's steps on a TPU slice or GPUs that this machine does not have."""
+"""`--dry-run --target`: rate a sweep's steps for a TPU slice or GPUs that this machine lacks."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import math
@@ -16,20 +17,30 @@ from pvjax.errors import InputError
 from pvjax.storage.files import cache_dir, write_atomic
 from pvjax.sweep.dry_run.rating import Rating, rate
 from pvjax.sweep.dry_run.slices import CHIPS, Slice
-from pvjax.sweep.plan import Trial
+from pvjax.sweep.plan import Trial, one_of_each
 from pvjax.sweep.preflight import chip_bytes, estimate
-from pvjax.sweep.schedule import Stack, schedule
+from pvjax.sweep.schedule import schedule
 from pvjax.tasks.registry import task_class
+from pvjax.tasks.task import Task
 from pvjax.train.feature_cache.task import as_trained
-from pvjax.train.mesh import Devices, divide, in_order
-from pvjax.train.program import Program
+from pvjax.train.mesh import Devices, fastest_split, in_order
+from pvjax.train.program import Layout, Program
+
+Row = dict[str, Any]
 
 LINK_BYTES_PER_SECOND = 45e9
-"""One link between v4 or v5e chips, one way."""
-_COMPILED = ("chip_gflops", "all_gather_mb", "exchanged_mb", "estimated_step_ms", "estimated_hours")
+"""Of one link between v4 or v5e chips, one way."""
+_COMPILER_COLUMNS = (
+    "kernels_per_trial",
+    "chip_gflops",
+    "all_gather_mb",
+    "exchanged_mb",
+    "estimated_step_ms",
+    "estimated_hours",
+)
 
 
-class _Outline(NamedTuple):
+class _DeviceOutline(NamedTuple):
     """As much of a device as a schedule and an estimate need."""
 
     process_index: int
@@ -37,54 +48,75 @@ class _Outline(NamedTuple):
     compute_capability: str | None = None
 
 
-def dry_run(
-    chosen: list[Trial], plan: list[Trial], target: Slice, compiling: bool
-) -> list[dict[str, Any]]:
-    """A row for each trial. `compiling` loads a plugin: see `Slice.compiler_environment`."""
-    devices = absent_devices(target) if compiling else _outlines(target)
-    parts, stacks = schedule(chosen, plan, devices)
-    hours, known = [0.0] * len(parts), dict[tuple, dict[str, Any]]()
-    costs, rows = dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
-    for stack in stacks:
-        config = stack[0].config
-        sharing, turns = divide(
-            len(stack), config.train.microbatch_size, parts[0], config.run.shard_state
-        )
-        with ops.traced_for(devices[0]):
-            costs |= {t.name: estimate(t, plan) for t in stack if t.name not in costs}
-            memory = turns * chip_bytes(stack[0], plan, sharing)
-            columns = {
-                "trials_at_once": len(stack) * min(len(parts), len(stacks)),
-                "chips_per_trial": sharing,
-                "chip_memory_gb": memory / 1e9,
-                "fits": memory <= target.memory_bytes,
-            }
-            if compiling:
-                columns |= _compiled(stack, parts[0], target, known)
-                hours[hours.index(min(hours))] += columns["estimated_hours"] or 0
-        for t in stack:
-            rows[t.dir] = costs[t.name] | {"seed": t.config.seed, "dir": t.dir} | columns
+def dry_run(chosen: list[Trial], plan: list[Trial], target: Slice, compiling: bool) -> list[Row]:
+    """Schedule a sweep for another machine, and say what each trial would ask of it.
 
-    if misfits := dict.fromkeys(str(row["name"]) for row in rows.values() if not row["fits"]):
-        console.warn(f"{', '.join(misfits)} would not fit a chip of {target.name}.")
-    if len(stacks) < len(parts):
-        idle = (len(parts) - len(stacks)) * len(parts[0])
+    Args:
+        chosen: The trials to rate.
+        plan: All trials of the sweep.
+        target: The machine.
+        compiling: Whether to read the data and compile each distinct step. That loads a plugin,
+            and needs `target.compiler_environment()`. Otherwise memory is only estimated.
+
+    Returns:
+        A row for each chosen trial. docs/cloud.md explains the columns.
+    """
+    devices = absent_devices(target) if compiling else _outlines(target)
+    open_task = _open_task if compiling else None
+    planned = schedule(chosen, plan, devices, open_task, target.memory_bytes)
+    busy_workers = min(len(planned.workers), len(planned.stacks))
+    with ops.traced_for(devices[0]):
+        estimates = {name: estimate(trial, plan) for name, trial in one_of_each(chosen).items()}
+
+    rows: dict[str, Row] = {}
+    columns_by_program: dict[tuple, Row] = {}
+    hours_by_worker, busy_chips = [0.0] * busy_workers, 0
+    for stack in planned.stacks:
+        layout = stack.layout(planned.workers[0])
+        with ops.traced_for(devices[0]):
+            columns = _estimated_columns(stack.trials, plan, layout, target)
+            if compiling:
+                columns |= _compiler_columns(stack.trials, layout, target, columns_by_program)
+        next_free_worker = hours_by_worker.index(min(hours_by_worker))
+        hours_by_worker[next_free_worker] += columns.get("estimated_hours") or 0
+        busy_chips = max(busy_chips, busy_workers * len(layout.devices))
+        for trial in stack.trials:
+            place = {"seed": trial.config.seed, "dir": trial.dir}
+            at_once = {"trials_at_once": busy_workers * len(stack.trials)}
+            rows[trial.dir] = estimates[trial.name] | place | at_once | columns
+
+    _say_totals(list(rows.values()), target, busy_chips, max(hours_by_worker))
+    return [rows[trial.dir] for trial in chosen]
+
+
+def _say_totals(rows: list[Row], target: Slice, busy_chips: int, hours: float) -> None:
+    """Warn of trials that do not fit and of idle chips, and give any estimate of the time."""
+    too_large = dict.fromkeys(str(row["name"]) for row in rows if not row["fits"])
+    if too_large:
+        console.warn(f"{', '.join(too_large)} would not fit a chip of {target.name}.")
+    if busy_chips < target.chips:
+        idle = target.chips - busy_chips
         console.warn(f"{idle} of the {target.chips} chips would stay idle. Ask for fewer.")
-    if any(hours) and not misfits:
+    if hours and not too_large:
         console.say(
-            f"A rough estimate for {target.name}: {max(hours):.2g} hours, or "
-            f"{max(hours) * target.chips:.2g} chip-hours, for the steps alone. "
+            f"A rough estimate for {target.name}: {hours:.2g} hours, or "
+            f"{hours * target.chips:.2g} chip-hours, for the steps alone. "
             "Compiling, validation and a slow loader come on top."
         )
-    return [rows[trial.dir] for trial in chosen]
 
 
 def _outlines(target: Slice) -> Devices:
     kind = ("gpu", target.gpu.compute_capability) if target.gpu else ("tpu",)
-    return tuple(_Outline(chip // math.prod(target.host), *kind) for chip in range(target.chips))
+    chips_per_host = math.prod(target.host)
+    return tuple(_DeviceOutline(chip // chips_per_host, *kind) for chip in range(target.chips))
 
 
 def absent_devices(target: Slice) -> Devices:
+    """Describe a machine's devices to JAX, so that programs can be compiled for them.
+
+    Raises:
+        InputError: The compiler's plugin is busy, or does not suit this version of JAX.
+    """
     try:
         if target.gpu:
             topology = topologies.get_topology_desc(
@@ -108,66 +140,90 @@ def absent_devices(target: Slice) -> Devices:
     return in_order(topology.devices)
 
 
-def _compiled(
-    stack: Stack, devices: Devices, target: Slice, known: dict[tuple, dict[str, Any]]
-) -> dict[str, Any]:
-    """The compiler's columns. Those of each distinct program are kept in `known`."""
-    config = stack[0].config
-    task = as_trained(task_class(config.task)(config))
+def _open_task(trial: Trial) -> Task:
+    """Open a trial's task for its shapes, without preparing its records."""
+    task = task_class(trial.config.task)(trial.config)
     task.dataset.use_records = False
-    program = Program.of([task] * len(stack), devices)
+    return task
+
+
+def _estimated_columns(stack: list[Trial], plan: list[Trial], layout: Layout, target: Slice) -> Row:
+    """Return the columns that need no compiler."""
+    config, devices = stack[0].config, layout.devices
+    split = layout.devices_per_trial or fastest_split(
+        len(stack), config.train.microbatch_size, devices, config.run.shard_state
+    )
+    trials_per_chip = math.ceil(len(stack) * split / len(devices))
+    memory = trials_per_chip * chip_bytes(stack[0], plan, split)
+    return {
+        "chips_per_trial": split,
+        "chip_memory_gb": memory / 1e9,
+        "fits": memory <= target.memory_bytes,
+    }
+
+
+def _compiler_columns(
+    stack: list[Trial], layout: Layout, target: Slice, known: dict[tuple, Row]
+) -> Row:
+    """Return the compiler's columns. Those of each distinct program are kept in `known`."""
+    tasks = [as_trained(_open_task(trial)) for trial in stack]
+    program = Program.of(tasks, layout)
     if program.key not in known:
         console.say(f"Compiling {stack[0].name} for {target.name}. That can take many minutes.")
         try:
-            known[program.key] = _columns(_rate(program), target)
+            known[program.key] = _columns_of(_cached_rating(program), program, target)
         except jax.errors.JaxRuntimeError as error:
-            known[program.key] = _too_large(error, stack[0].name, target)
-    columns = dict.fromkeys(_COMPILED) | known[program.key]
-    step_ms = columns["estimated_step_ms"]
-    return columns | {"estimated_hours": step_ms and task.steps() * step_ms / 3.6e6}
+            known[program.key] = _columns_if_too_large(error, stack[0].name, target)
+    columns = dict.fromkeys(_COMPILER_COLUMNS) | known[program.key]
+    if step_ms := columns["estimated_step_ms"]:
+        columns["estimated_hours"] = tasks[0].steps() * step_ms / 3.6e6
+    return columns
 
 
-def _columns(rating: Rating, target: Slice) -> dict[str, Any]:
+def _columns_of(rating: Rating, program: Program, target: Slice) -> Row:
     columns = {
         "chip_memory_gb": rating.memory_bytes / 1e9,
         "fits": rating.memory_bytes <= target.memory_bytes,
         "all_gather_mb": rating.gathered_bytes / 1e6,
         "exchanged_mb": rating.exchanged_bytes / 1e6,
     }
-    if target.gpu or rating.flops is None:
-        return columns
-    chip = CHIPS[target.generation]
-    seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
-    seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
-    return columns | {"chip_gflops": rating.flops / 1e9, "estimated_step_ms": 1000 * seconds}
+    if target.gpu:
+        columns["kernels_per_trial"] = rating.kernel_launches / program.partitioner.trials_per_group
+    elif rating.flops is not None:
+        chip = CHIPS[target.generation]
+        seconds = max(rating.cycles / chip.hertz, rating.flops / chip.flops)
+        seconds += rating.exchanged_bytes / LINK_BYTES_PER_SECOND
+        columns |= {"chip_gflops": rating.flops / 1e9, "estimated_step_ms": 1000 * seconds}
+    return columns
 
 
-def _too_large(error: Exception, name: str, target: Slice) -> dict[str, Any]:
-    """The columns of a step that a TPU's compiler refuses for its size. Other errors are raised."""
-    if "RESOURCE_EXHAUSTED" in (text := str(error)) and not target.gpu:
-        used = re.search(r"([\d.]+)G", text)
-        return {"fits": False, "chip_memory_gb": used and float(used[1]) * 2**30 / 1e9}
+def _columns_if_too_large(error: Exception, name: str, target: Slice) -> Row:
+    """Return the columns of a step that a TPU's compiler refuses for its size, or else raise."""
+    message = str(error)
+    if "RESOURCE_EXHAUSTED" in message and not target.gpu:
+        gibibytes = re.search(r"([\d.]+)G", message)
+        return {"fits": False, "chip_memory_gb": gibibytes and float(gibibytes[1]) * 2**30 / 1e9}
     remedy = "Change the model"
-    if re.search("ptxas|libdevice", text):
+    if re.search("ptxas|libdevice", message):
         remedy = "Install NVIDIA's tools with `pip install 'jax[cuda12]'`"
-    elif re.search("(?i)tile size|shared memory", text):  # With no device, XLA guesses a tiling.
+    elif re.search("(?i)tile size|shared memory", message):  # With no device, XLA guesses a tiling.
         remedy = "Set XLA_FLAGS=--xla_gpu_enable_triton_gemm=false"
     raise InputError(
-        f"{name} does not compile for {target.name} ({text.splitlines()[0][:300]}). "
+        f"{name} does not compile for {target.name} ({message.splitlines()[0][:300]}). "
         f"{remedy}, or estimate with --no-compile."
     ) from error
 
 
-def _rate(program: Program) -> Rating:
-    """Kept beside the compiled programs, so that a launcher's check does not wait again."""
-    device = program.partitioner.mesh.devices.flat[0]
+def _cached_rating(program: Program) -> Rating:
+    """Rate a program, and keep that beside the compiled ones, so that the next check is quick."""
+    device = program.partitioner.device
     compiler = f"{device.device_kind} {device.client.platform_version} {jax.__version__}"
-    compiler += f" {program.options} {os.environ.get('XLA_FLAGS', '')}"
+    compiler += f" {program.compiler_options} {os.environ.get('XLA_FLAGS', '')}"
     digest = hashlib.sha256((compiler + program.lowered_step.as_text()).encode()).hexdigest()
     path = cache_dir() / "compiled" / f"rating-{digest}-cache"
     with contextlib.suppress(OSError, ValueError, TypeError):
         return Rating(**json.loads(path.read_bytes()))
     rating = rate(program)
     with contextlib.suppress(OSError):
-        write_atomic(path, json.dumps(rating._asdict()))
+        write_atomic(path, json.dumps(dataclasses.asdict(rating)))
     return rating

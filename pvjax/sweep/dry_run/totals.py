@@ -1,52 +1,83 @@
-"""The last line of a dry run: what the whole sweep will need."""
+"""Write the last line of a dry run: the trials, compilations, disk and time of the whole sweep."""
 
 import collections
+from typing import Any
 
-from pvjax import runtime
+from pvjax import console, runtime
 from pvjax.models.cost import cost
 from pvjax.sweep import preflight
 from pvjax.sweep.plan import Trial, one_of_each
+from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import inferred_shapes
 from pvjax.train.step import HOST_KEYS, RUNTIME_KEYS
 
-COMPILE_SECONDS, TRIAL_SECONDS, IMAGE_SECONDS, CORE_FLOPS = 20, 1, 6e-4, 6e10
-"""Of one core, rounded from the measurements in docs/speed.md."""
+# The costs on one core, rounded from the measurements in docs/speed.md.
+COMPILE_SECONDS = 20
+TRIAL_SECONDS = 1
+IMAGE_SECONDS = 6e-4
+CORE_FLOPS = 6e10
 RESULT_BYTES = 200_000
 
 
 def totals(chosen: list[Trial], plan: list[Trial], timed: bool = True) -> str:
-    repeats = collections.Counter(trial.name for trial in chosen)
-    programs, kept, judged, seconds = set(), 0.0, [], 0.0
+    """Estimate what a sweep needs in all.
+
+    Args:
+        chosen: The trials to count.
+        plan: All trials of the sweep.
+        timed: Whether to add the time on this machine's CPU.
+
+    Returns:
+        One line for the user.
+    """
+    runs = collections.Counter(trial.name for trial in chosen)
+    programs = set()
+    kept_bytes, competing_bytes, seconds = 0.0, [], 0.0
     for name, trial in one_of_each(chosen).items():
-        config, (module, shape) = trial.config, preflight.check(trial, plan)
-        unread = {"train": {*RUNTIME_KEYS, *HOST_KEYS}, "model": {"name", "options"}}
-        unread |= dict.fromkeys(("seed", "run", "data"), True)  # type: ignore[arg-type]
-        programs.add((module, shape, config.model_dump_json(exclude=unread)))
+        config = trial.config
+        module, shape = preflight.check(trial, plan)
+        programs.add((module, shape, _compiled_settings(config)))
+        trained = preflight.trained_cost(trial, module, shape)
 
-        whole, trained = cost(module, shape), preflight.trained_cost(trial, module, shape)
-        # A checkpoint holds the latest and the best weights, the optimizer's and the average.
-        copies = (
-            2 + preflight.OPTIMIZER_COPIES.get(config.train.optimizer, 2) + bool(config.train.ema)
-        )
-        size = repeats[name] * 4 * (whole.params + copies * trained.params)
+        # Beside the model file, a checkpoint holds the latest and the best weights, the
+        # optimizer's state and any moving average.
+        copies = 2 + preflight.OPTIMIZER_COPIES.get(config.train.optimizer, 2)
+        if config.train.ema:
+            copies += 1
+        variant_bytes = runs[name] * 4 * (cost(module, shape).params + copies * trained.params)
         if config.run.keep == "all":
-            kept += size
+            kept_bytes += variant_bytes
         else:
-            judged.append(size)
+            competing_bytes.append(variant_bytes)
 
-        data = config.data
-        held = data.val_fraction + (1 / data.folds if data.folds else data.test_fraction)
-        images = (1 - held) * inferred_shapes(task_class(config.task), data).images
-        seen = config.train.epochs * min(images, data.max_train or images)
-        image_seconds = IMAGE_SECONDS + 6e9 * trained.gmacs / CORE_FLOPS
-        seconds += repeats[name] * (TRIAL_SECONDS + seen * image_seconds)
+        seconds_per_image = IMAGE_SECONDS + 6e9 * trained.gmacs / CORE_FLOPS
+        seconds += runs[name] * (TRIAL_SECONDS + _images_seen(config) * seconds_per_image)
 
-    disk = kept + sum(sorted(judged)[-2:]) + RESULT_BYTES * len(chosen)
-    minutes = (seconds + COMPILE_SECONDS * len(programs)) / runtime.cores() / 60
-    time = f"{minutes / 60:,.1f} hours" if minutes >= 90 else f"{max(1, minutes):.0f} minutes"
+    # Under `run.keep = "best"`, the leader and the reference keep their weights.
+    disk_bytes = kept_bytes + sum(sorted(competing_bytes)[-2:]) + RESULT_BYTES * len(chosen)
     line = f"Trials: {len(chosen):,}. Compilations: {len(programs):,}. "
-    line += f"Disk: about {disk / 1e9:,.2f} GB."
-    return (
-        line + f" Time: roughly {time} on {runtime.cores()} CPU cores, from a full cache." * timed
-    )
+    line += f"Disk: about {disk_bytes / 1e9:,.2f} GB."
+    if timed:
+        minutes = (seconds + COMPILE_SECONDS * len(programs)) / runtime.cores() / 60
+        time = console.count(max(1, round(minutes)), "minute")
+        if minutes >= 90:
+            time = f"{minutes / 60:,.1f} hours"
+        cores = console.count(runtime.cores(), "CPU core")
+        line += f" Time: roughly {time} on {cores}, from a full cache."
+    return line
+
+
+def _compiled_settings(config: TrialConfig) -> str:
+    """Return the settings that shape the compiled step, apart from the model and the data."""
+    others: Any = {"seed": True, "run": True, "data": True}
+    others |= {"train": {*RUNTIME_KEYS, *HOST_KEYS}, "model": {"name", "options"}}
+    return config.model_dump_json(exclude=others)
+
+
+def _images_seen(config: TrialConfig) -> float:
+    """Estimate how many images one trial trains on over all its epochs."""
+    data = config.data
+    held_out = data.val_fraction + (1 / data.folds if data.folds else data.test_fraction)
+    images = (1 - held_out) * inferred_shapes(task_class(config.task), data).images
+    return config.train.epochs * min(images, data.max_train or images)

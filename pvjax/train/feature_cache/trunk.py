@@ -1,15 +1,23 @@
-"""A network cut in two: a frozen trunk that sees only pixels, and the rest, which trains.
+"""Cut a network in two: a frozen trunk that depends on the pixels alone, and the layers that train.
 
-Any Linen module can be cut. The cut is read off its jaxpr, and made by intercepting its layers.
+Any Linen module can be cut. Take one that computes `head(c(b(a(x))) + side(x))`:
+
+- With `a` and `b` frozen, both are the trunk. Only `b`'s output is cached, as nothing else reads
+  `a`'s. The pixels are cached too, since `side` reads them.
+- With `a` and `c` frozen, the trunk is `a` alone. `c`'s output changes as `b` trains.
+
+The names of the layers cannot tell these cases apart, so the cut is read off the network's trace.
+It is then made by intercepting the layers' calls.
 """
 
 import collections
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -31,8 +39,16 @@ Shape = tuple[int, ...]
 _PROBE_IMAGES = 3
 
 
-class Layer(NamedTuple):
-    """A layer of the trunk, and one image's outputs. The rest reads those that are `kept`."""
+@dataclass(frozen=True)
+class Layer:
+    """One layer of a trunk.
+
+    Attributes:
+        path: Its place among the network's modules.
+        structure: The tree of arrays that it returns.
+        shapes: The shape of each of those arrays, for one image.
+        kept: For each, whether a layer outside the trunk reads it, so that it must be cached.
+    """
 
     path: Path
     structure: Any
@@ -42,9 +58,16 @@ class Layer(NamedTuple):
 
 @dataclass(frozen=True)
 class Trunk:
-    """All that the rest needs of one image is a float16 row: the kept outputs, then any pixels.
+    """The frozen layers of a network that can be computed ahead of training.
 
-    `weights` names the variables that a row depends on, each with its collection first.
+    An image's features are one float16 vector: the layers' kept outputs, then any pixels.
+
+    Attributes:
+        module: The whole network.
+        image_shape: `(height, width, channels)` of its input.
+        layers: The trunk's outermost layers.
+        weights: The variables that the features depend on, each with its collection first.
+        keeps_pixels: Whether a layer outside the trunk reads the image too.
     """
 
     module: nn.Module
@@ -54,148 +77,202 @@ class Trunk:
     keeps_pixels: bool
 
     @property
-    def row_size(self) -> int:
+    def feature_size(self) -> int:
+        """The length of one image's features."""
         return sum(map(math.prod, self._kept_shapes()))
 
     def holds(self, variable: Path) -> bool:
+        """Tell whether a variable, given with its collection first, belongs to the trunk."""
         return any(variable[1 : 1 + len(layer.path)] == layer.path for layer in self.layers)
 
-    def rows(self, weights: dict[Path, Any], images: jax.Array, dtype: Any) -> jax.Array:
-        """From uint8 images. The rest is traced too, on zeros, and then dropped by the compiler."""
+    def features(self, weights: dict[Path, Any], images: jax.Array, dtype: Any) -> jax.Array:
+        """Run the trunk. The other layers are traced too, on zeros, and the compiler drops them.
+
+        Args:
+            weights: A value for each of `self.weights`.
+            images: `[N, H, W, C]`, as uint8.
+            dtype: That of the activations.
+
+        Returns:
+            `[N, feature_size]`, as float16.
+        """
         shapes = flatten_dict(Model(self.module, self.image_shape).shapes())
-        blank = {path: jnp.zeros(leaf.shape, leaf.dtype) for path, leaf in shapes.items()}
+        zeros = {path: jnp.zeros(leaf.shape, leaf.dtype) for path, leaf in shapes.items()}
         outputs = {}
 
-        def record(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-            outputs[at.module.path] = output = call(*args, **kwargs)
-            return output
+        def record(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+            outputs[context.module.path] = call(*args, **kwargs)
+            return outputs[context.module.path]
 
         with nn.intercept_methods(record):
-            apply(self.module, unflatten_dict(blank | weights), images / 255, dtype)
-        parts = [
-            leaf
-            for layer in self.layers
-            for leaf, kept in zip(jax.tree.leaves(outputs[layer.path]), layer.kept, strict=True)
-            if kept
-        ] + [images] * self.keeps_pixels
-        return jnp.concatenate([x.reshape(len(x), -1).astype(jnp.float16) for x in parts], axis=1)
+            apply(self.module, unflatten_dict(zeros | weights), images / 255, dtype)
+
+        pieces: list[jax.Array] = []
+        for layer in self.layers:
+            pieces += itertools.compress(jax.tree.leaves(outputs[layer.path]), layer.kept)
+        if self.keeps_pixels:
+            pieces.append(images)
+        return jnp.concatenate([x.reshape(len(x), -1).astype(jnp.float16) for x in pieces], axis=1)
 
     @contextlib.contextmanager
-    def replay(self, rows: jax.Array, dtype: Any) -> Iterator[jax.Array]:
-        """Within this block, the trunk's layers answer from `rows`. It gives the images in [0, 1].
+    def replay(self, features: jax.Array, dtype: Any) -> Iterator[jax.Array]:
+        """Within this block, the trunk's layers return their cached outputs and compute nothing.
 
-        What the rest was found not to read is NaN, so that a wrong cut could not pass unseen.
+        Outputs that were found not to be read are NaN, so that a wrong cut cannot pass unseen.
+
+        Args:
+            features: `[N, feature_size]`.
+            dtype: That of the activations.
+
+        Yields:
+            The `[N, H, W, C]` images in [0, 1], to call the network with.
         """
-        shapes = self._kept_shapes()
-        pieces = iter(jnp.split(rows, np.cumsum([math.prod(s) for s in shapes])[:-1], axis=1))
+        pieces = iter(jnp.split(features, self._ends()[:-1], axis=1))
 
-        def take(shape: Shape, kept: bool, dtype: Any = dtype) -> jax.Array:
+        def next_output(shape: Shape, kept: bool, dtype: Any = dtype) -> jax.Array:
             if kept:
                 return ops.astype(next(pieces), dtype).reshape(-1, *shape)
-            return jnp.full((len(rows), *shape), jnp.nan, dtype)
+            return jnp.full((len(features), *shape), jnp.nan, dtype)
 
-        answers = {
-            layer.path: layer.structure.unflatten(list(map(take, layer.shapes, layer.kept)))
-            for layer in self.layers
-        }
+        cached = {}
+        for layer in self.layers:
+            leaves = list(map(next_output, layer.shapes, layer.kept))
+            cached[layer.path] = layer.structure.unflatten(leaves)
 
-        def answer(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-            if at.module.path in answers and at.method_name != "setup":
-                return answers[at.module.path]
+        def answer(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+            if context.module.path in cached and context.method_name != "setup":
+                return cached[context.module.path]
             return call(*args, **kwargs)
 
         with nn.intercept_methods(answer):
-            yield take(self.image_shape, self.keeps_pixels, jnp.float32) / 255
+            yield next_output(self.image_shape, self.keeps_pixels, jnp.float32) / 255
 
-    def by_layer(self, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """Each layer's kept output in these rows. Nothing is copied."""
+    def by_layer(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """Split `[N, feature_size]` features into each layer's kept output, without copying."""
         names = ["/".join(layer.path) for layer in self.layers for kept in layer.kept if kept]
-        shapes = self._kept_shapes()
-        pieces = np.split(rows, np.cumsum(list(map(math.prod, shapes))), axis=1)
-        return {n: x.reshape(-1, *s) for n, x, s in zip(names, pieces, shapes, strict=False)}
+        pieces = np.split(features, self._ends(), axis=1)
+        outputs = zip(names, pieces, self._kept_shapes(), strict=False)
+        return {name: piece.reshape(-1, *shape) for name, piece, shape in outputs}
 
     def _kept_shapes(self) -> list[Shape]:
-        outputs = (pair for x in self.layers for pair in zip(x.shapes, x.kept, strict=True))
-        return [shape for shape, kept in outputs if kept] + [self.image_shape] * self.keeps_pixels
+        """Return one image's shape of each piece of the features, in their order."""
+        shapes: list[Shape] = []
+        for layer in self.layers:
+            shapes += itertools.compress(layer.shapes, layer.kept)
+        if self.keeps_pixels:
+            shapes.append(self.image_shape)
+        return shapes
+
+    def _ends(self) -> np.ndarray:
+        """Return the position at which each piece of the features ends."""
+        return np.cumsum([math.prod(shape) for shape in self._kept_shapes()])
 
 
 @dataclass(frozen=True)
-class Rest(Model):
-    """The network after its trunk. It reads rows, and keeps only a fingerprint of the trunk."""
+class AfterTrunk(Model):
+    """The layers that follow a trunk, as a model that takes features in place of images.
+
+    Its variables hold only a fingerprint of the trunk's weights.
+
+    Attributes:
+        trunk: The layers that it leaves out.
+        views: The views of each image that one prediction takes.
+    """
 
     trunk: Trunk
     views: int
-    """Of each image, for one prediction."""
 
     def init(self, key: jax.Array) -> Variables:
-        with self.trunk.replay(jnp.zeros((1, self.trunk.row_size)), jnp.float32):
+        """Draw fresh variables for the layers outside the trunk."""
+        with self.trunk.replay(jnp.zeros((1, self.trunk.feature_size)), jnp.float32):
             return super().init(key) | {"trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
 
     def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
+        """Run the network, where `images` are `[N, feature_size]` features."""
         with self.trunk.replay(images, dtype) as pixels:
             return super().apply(variables, pixels, dtype, **options)
 
     def example(self) -> np.ndarray:
-        return np.zeros((1, self.views, 1, self.trunk.row_size), np.float16)
+        """Return blank features of one image, as prediction takes them."""
+        return np.zeros((1, self.views, 1, self.trunk.feature_size), np.float16)
 
 
 @functools.cache
 def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -> Trunk:
-    """The frozen layers whose outputs depend on the image, and on nothing that training changes."""
-    variables = flatten_dict(Model(module, image_shape).shapes())
-    jaxpr, outputs = _trace(module, variables, freeze, image_shape)
-    *inputs, image = jaxpr.invars
-    by_path = dict(zip(sorted(variables), inputs, strict=True))
-    fixed = {p for p in variables if p[0] == "pixels" or matches("/".join(p[1:]), freeze)}
-    changing = downstream(jaxpr.eqns, (var for path, var in by_path.items() if path not in fixed))
-    of_the_image = downstream(jaxpr.eqns, [image]) - changing
+    """Find the frozen layers whose outputs depend on the image, and on nothing that trains.
 
-    results, candidates = iter(jaxpr.outvars), {}
-    for path in sorted(outputs):
-        leaves = [next(results) for _ in jax.tree.leaves(outputs[path])]
-        if leaves and all(_is_a_row_each(var) and var in of_the_image for var in leaves):
-            candidates[path] = leaves
-    frontier = set(arrays(var for leaves in candidates.values() for var in leaves))
-    read = upstream(jaxpr.eqns, results, frontier)
-    behind = upstream(jaxpr.eqns, read & frontier)
-    weights = tuple(path for path, var in by_path.items() if var in behind or path[0] == "pixels")
+    Args:
+        module: The network.
+        freeze: The patterns of `model.freeze`.
+        image_shape: `(height, width, channels)` of its input.
+
+    Raises:
+        InputError: There are no such layers.
+    """
+    variables = flatten_dict(Model(module, image_shape).shapes())
+    jaxpr, layer_outputs = _trace_frozen_layers(module, variables, freeze, image_shape)
+    *variable_inputs, image = jaxpr.invars
+    input_of = dict(zip(sorted(variables), variable_inputs, strict=True))
+
+    # Find the arrays that follow from the image and from frozen variables alone.
+    trained = []
+    for path, var in input_of.items():
+        if path[0] != "pixels" and not matches("/".join(path[1:]), freeze):
+            trained.append(var)
+    cacheable = downstream(jaxpr.eqns, [image]) - downstream(jaxpr.eqns, trained)
+
+    # A layer is in the trunk if it returns only such arrays. The trace's results are the outputs
+    # of the frozen layers, in the order of their paths, and then those of the network.
+    results = iter(jaxpr.outvars)
+    trunk_outputs = {}
+    for path in sorted(layer_outputs):
+        outputs = [next(results) for _ in jax.tree.leaves(layer_outputs[path])]
+        if outputs and all(_has_floats_per_image(var) and var in cacheable for var in outputs):
+            trunk_outputs[path] = outputs
+    network_outputs = list(results)
+
+    # Of those outputs, keep the ones that the other layers read, and find the weights behind them.
+    boundary = set(arrays(itertools.chain(*trunk_outputs.values())))
+    read = upstream(jaxpr.eqns, network_outputs, given=boundary)
+    behind = upstream(jaxpr.eqns, read & boundary)
+    weights = tuple(path for path, var in input_of.items() if var in behind or path[0] == "pixels")
     if all(path[0] == "pixels" for path in weights):
         raise InputError(
             "train.views caches frozen layers that lead from the image, and there are none. "
             "Name the model's first layers in model.freeze, or set train.views = 0."
         )
-    layers = tuple(
-        Layer(
-            path,
-            jax.tree.structure(outputs[path]),
-            tuple(leaf.shape[1:] for leaf in jax.tree.leaves(outputs[path])),
-            tuple(var in read for var in leaves),
-        )
-        for path, leaves in candidates.items()
-    )
-    return Trunk(module, image_shape, layers, weights, image in read)
+
+    layers = []
+    for path, outputs in trunk_outputs.items():
+        leaves, structure = jax.tree.flatten(layer_outputs[path])
+        shapes = tuple(leaf.shape[1:] for leaf in leaves)
+        layers.append(Layer(path, structure, shapes, kept=tuple(var in read for var in outputs)))
+    return Trunk(module, image_shape, tuple(layers), weights, keeps_pixels=image in read)
 
 
-def _trace(
+def _trace_frozen_layers(
     module: nn.Module, variables: dict[Path, Any], freeze: tuple[str, ...], image_shape: Shape
 ) -> tuple[Jaxpr, dict[Path, Any]]:
-    """A jaxpr that returns the outputs of the outermost frozen layers, and then the network's.
+    """Trace the network so that it also returns the outputs of its outermost frozen layers.
 
     A layer that is called twice, or under a transformation, has no one output and is left out.
+    Returns the trace, and the shapes of those layers' outputs by path.
     """
 
     def network(variables: dict[Path, Any], images: jax.Array) -> tuple[dict[Path, Any], Any]:
-        calls, top = collections.defaultdict(list), current_trace()
+        calls, outermost_trace = collections.defaultdict(list), current_trace()
 
-        def record(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-            path, output = at.module.path, call(*args, **kwargs)
-            frozen, within = (matches("/".join(p), freeze) for p in (path, path[:-1]))
-            if not frozen or within or at.method_name == "setup":
+        def record(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+            path, output = context.module.path, call(*args, **kwargs)
+            is_frozen = matches("/".join(path), freeze)
+            parent_is_frozen = matches("/".join(path[:-1]), freeze)
+            if not is_frozen or parent_is_frozen or context.method_name == "setup":
                 return output
-            plain = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
-            if plain:  # A copy is a variable of its own, even where the layer returns its input.
+            only_arrays = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
+            if only_arrays:  # A copy is a new variable, even if the layer returns its input.
                 output = jax.tree.map(jnp.copy, output)
-            calls[path].append(output if plain and current_trace() == top else None)
+            is_usable = only_arrays and current_trace() == outermost_trace
+            calls[path].append(output if is_usable else None)
             return output
 
         with nn.intercept_methods(record):
@@ -208,5 +285,5 @@ def _trace(
     return closed.jaxpr, outputs
 
 
-def _is_a_row_each(var: Any) -> bool:
+def _has_floats_per_image(var: Any) -> bool:
     return var.aval.shape[:1] == (_PROBE_IMAGES,) and jnp.issubdtype(var.aval.dtype, jnp.floating)
