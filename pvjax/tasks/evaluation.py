@@ -1,4 +1,4 @@
-"""The labelled samples on which a trained model is scored."""
+"""The part of `pvjax evaluate` that all tasks share: choosing samples, and matching classes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,84 +22,130 @@ from pvjax.weights.model_file import Description
 
 @dataclass(frozen=True)
 class Selection:
-    """Some samples of a dataset, the name of their part, and `words` for them."""
+    """The samples on which a model is scored.
+
+    Attributes:
+        dataset: The data that they come from.
+        split: "train", "val", "test" or "all".
+        indices: Their positions in the dataset.
+        description: What they are, in words, such as "the model's own test split".
+    """
 
     dataset: Dataset
-    part: str
+    split: str
     indices: np.ndarray
-    words: str
+    description: str
 
     def where(self, kept: np.ndarray) -> "Selection":
+        """Return the selection of only those samples for which `kept` is true."""
         return replace(self, indices=self.indices[kept])
 
     def scored(
         self, classes: tuple[str, ...], scores: Scores, results: Sequence[Result] = (), **more: Any
     ) -> Evaluation:
+        """Put the evaluation of these samples together.
+
+        Args:
+            classes: The model's classes.
+            scores: Its scores on the samples.
+            results: Its result for each of them.
+            **more: Further entries of the JSON document.
+        """
         dataset, count = self.dataset, len(self.indices)
-        things = "scenes" if dataset.index.sequential else "images"
-        summary = (
-            f"Scored {count:,} of the {len(dataset):,} {things} of {dataset.name}: {self.words}."
-        )
-        document = {"data": dataset.name, "split": self.part, "images": count, "classes": classes}
+        total = console.count(len(dataset), "scene" if dataset.index.sequential else "image")
+        summary = f"Scored {count:,} of the {total} of {dataset.name}: {self.description}."
+        document = {"data": dataset.name, "split": self.split, "images": count, "classes": classes}
         document |= {**scores.document(), "skipped": dataset.skipped, **more}
         if dataset.index.sequential:
             document["skipped_shapes"] = dataset.skipped_shapes
-        return Evaluation(summary, document, results, not dataset.skipped)
+        return Evaluation(summary, document, results, flawless=not dataset.skipped)
 
 
-def select(dataset: Dataset, model: Description, part: str | None) -> Selection:
-    """By default, no sample that the model has learnt."""
+def select(dataset: Dataset, model: Description, split: str | None) -> Selection:
+    """Choose the samples to score, and warn if the model has learnt any of them.
+
+    Args:
+        dataset: The labelled data.
+        model: The model's description.
+        split: "train", "val", "test" or "all". By default it is the model's own test split if
+            this is its training data, and otherwise all the samples.
+
+    Raises:
+        InputError: Neither the model nor the data has such a split.
+    """
     dataset.announce()
-    own = model.split_of(dataset.fingerprint)
-    if own and part != "all":
-        part = part or "test"
-        indices = getattr(dataset.split(own), part)
-        return Selection(dataset, part, indices, f"the model's own {part} split")
-    if part is None or part == "all":
+
+    # On its own training data, the model's split is made again.
+    models_split = model.split_of(dataset.fingerprint)
+    if models_split and split != "all":
+        split = split or "test"
+        indices = getattr(dataset.split(models_split), split)
+        return Selection(dataset, split, indices, f"the model's own {split} split")
+
+    if split is None or split == "all":
         chosen = Selection(dataset, "all", np.arange(len(dataset)), "the whole set")
-    elif len(indices := np.flatnonzero(dataset.parts == PARTS.index(part))):
-        chosen = Selection(dataset, part, indices, f"the data's own {part} part")
     else:
-        raise InputError(
-            f"--split {part}: the model has no split of {dataset.name}, and the data marks no "
-            f"{part} part itself. Use --split all, or give the training data unchanged."
-        )
-    known = learnt(model, dataset, chosen.indices)
-    if known is not None and known.any():
+        indices = np.flatnonzero(dataset.parts == PARTS.index(split))
+        if not len(indices):
+            raise InputError(
+                f"--split {split}: the model has no split of {dataset.name}, and the data marks "
+                f"no {split} split itself. Use --split all, or give the training data unchanged."
+            )
+        chosen = Selection(dataset, split, indices, f"the data's own {split} split")
+
+    is_learnt = learnt(model, dataset, chosen.indices)
+    if is_learnt is not None and is_learnt.any():
         console.warn(
-            f"the model was trained on {known.sum():,} of these images, which flatters the figures."
+            f"the model was trained on {is_learnt.sum():,} of these images, which flatters its "
+            "scores."
         )
-    elif known is None and model.data.get("name") == dataset.name:
+    elif is_learnt is None and model.data.get("name") == dataset.name:
         console.warn(
             "the model was trained on a set named like these images. Any that it has learnt "
-            "flatter the figures."
+            "flatter its scores."
         )
     return chosen
 
 
 def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
-    """The model's number for each of the data's classes that it knows by name."""
+    """Match the data's classes to the model's by name, and warn of those that it lacks.
+
+    Returns:
+        The model's label for each of the data's classes that it knows.
+
+    Raises:
+        InputError: It knows none of them.
+    """
     labels = {class_key(name): label for label, name in enumerate(model.classes)}
-    for name, line in dataset.index.numbered.items():  # Earlier releases kept a class's number.
-        if class_key(line) in labels:
-            labels[class_key(name)] = labels[class_key(line)]
-    foreign = [name for name in dataset.classes if class_key(name) not in labels]
-    if len(foreign) == len(dataset.classes):
+    # Earlier releases kept the number before a class's name, as in "0 crack".
+    for name, numbered_name in dataset.index.numbered.items():
+        if class_key(numbered_name) in labels:
+            labels[class_key(name)] = labels[class_key(numbered_name)]
+
+    unknown = [name for name in dataset.classes if class_key(name) not in labels]
+    if len(unknown) == len(dataset.classes):
         raise InputError(
-            f"the model knows no class of {dataset.name} ({some(foreign)}). "
+            f"the model knows no class of {dataset.name} ({some(unknown)}). "
             f"Name the classes as it does: {', '.join(model.classes)}."
         )
-    if foreign:
-        console.warn(f"left out the classes that the model does not know: {some(foreign)}.")
-    return {name: labels[class_key(name)] for name in dataset.classes if name not in foreign}
+    if unknown:
+        console.warn(f"left out the classes that the model does not know: {some(unknown)}.")
+    return {name: labels[class_key(name)] for name in dataset.classes if name not in unknown}
 
 
 def open_scenes(
     model: Description, source: str, labels: str | None, for_pixels: bool = False
 ) -> Annotated:
-    """Labelled scenes at the model's size, and in its bands."""
+    """Open labelled scenes at a detector's or a segmenter's size, and in its bands.
+
+    Args:
+        model: The model's description.
+        source: The data, as for `data.source`.
+        labels: A file of labels, as for `data.labels`.
+        for_pixels: Whether mask images come before boxes, in a source that has both.
+    """
     shape = model.members[0].preprocessing
-    guess = {1: "thermal", 3: "visible"}.get(shape.channels, "both")
+    modality = {1: "thermal", 3: "visible"}.get(shape.channels, "both")
     settings = {
         "source": source,
         "labels": labels,
@@ -107,10 +153,15 @@ def open_scenes(
         "temperatures": shape.temperatures,
         "bands": model.data.get("bands", ()),
         "paint": model.data.get("paint", 0),
-        "modality": "both" if guess == "both" else model.data.get("modality"),
+        "modality": "both" if modality == "both" else model.data.get("modality"),
     }
-    dataset = open_annotated(config := parse(DataConfig, settings, "--data"), for_pixels)
-    if dataset.modality == "both" != guess:
-        console.warn(f"{source} has pairs, and the model takes one image. It gets the {guess} one.")
-        return open_annotated(config.model_copy(update={"modality": guess}), for_pixels)
+    config = parse(DataConfig, settings, "--data")
+    dataset = open_annotated(config, for_pixels)
+
+    # A model of one image that recorded no band gets the band that suits its channels.
+    if dataset.modality == "both" and modality != "both":
+        console.warn(
+            f"{source} has pairs, and the model takes one image. It gets the {modality} one."
+        )
+        return open_annotated(config.model_copy(update={"modality": modality}), for_pixels)
     return dataset

@@ -1,4 +1,4 @@
-"""What the commands ask of a trained model, whatever its task."""
+"""The interface through which `predict`, `evaluate` and `export` use a model of any task."""
 
 import abc
 import hashlib
@@ -16,12 +16,19 @@ from pvjax.data.inputs import Input
 from pvjax.errors import InputError
 from pvjax.weights.model_file import SavedModel
 
-LONGEST_STEM = 48
+MAX_STEM_LENGTH = 48
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result(abc.ABC):
-    """What a model says of one image. An unreadable image has only an `error`."""
+    """What a model says of one image. Each task adds its own fields.
+
+    Attributes:
+        path: The image's file, or None if it was given as an array or a PIL image.
+        warnings: Doubts about the image, each worded to follow its path: "is in colour, ...".
+        explanation: The path of the picture that `--explain` drew for it.
+        error: Why the image could not be read. The task's own fields are then empty.
+    """
 
     path: str | None
     warnings: tuple[str, ...] = ()
@@ -29,15 +36,23 @@ class Result(abc.ABC):
     error: str | None = None
 
     def document(self) -> dict[str, Any]:
+        """Return the fields that are not empty, for JSON."""
         return {key: value for key, value in vars(self).items() if value}
 
     @abc.abstractmethod
     def rows(self, top: int) -> list[dict[str, Any]]:
-        """For a table or CSV."""
+        """Return the rows of a table or CSV. `top` limits the classes that a classifier lists."""
 
 
 class Evaluation(NamedTuple):
-    """`summary` says which images were scored. `flawless` is false if any could not be read."""
+    """The outcome of `pvjax evaluate`.
+
+    Attributes:
+        summary: A sentence that says which images were scored.
+        document: The metrics and their context, for JSON.
+        predictions: The result for each of those images, if the task keeps them.
+        flawless: Whether every image of the data could be read.
+    """
 
     summary: str
     document: dict[str, Any]
@@ -46,7 +61,13 @@ class Evaluation(NamedTuple):
 
 
 class Portable(NamedTuple):
-    """A pure function from a batch of uint8 images to named arrays, and facts for its user."""
+    """A model in the form that is exported to ONNX.
+
+    Attributes:
+        function: A pure function from uint8 images `[N, H, W, C]` to arrays by name.
+        preprocessing: How an image is brought to that shape.
+        metadata: What else its user needs to know, such as the classes.
+    """
 
     function: Callable[[jax.Array], dict[str, jax.Array]]
     preprocessing: Preprocessing
@@ -54,49 +75,74 @@ class Portable(NamedTuple):
 
 
 class Predictor(abc.ABC):
-    """`bands` is 2 for a model of pairs. `modality` names a lone band, if the training did."""
+    """A trained model that is ready to run. `pvjax.load` returns one.
+
+    Attributes:
+        options: The options of `pvjax predict` that this task's `stream` takes as keywords.
+        saved: The model file's content.
+        classes: The names of its classes, in the order of the network's outputs.
+        preprocessing: How an image is brought to the network's input shape.
+        bands: 2 for a model of visible and thermal pairs, and otherwise 1.
+        modality: The `data.modality` that it was trained with, if that was recorded.
+    """
 
     options: ClassVar[tuple[str, ...]] = ()
-    """The options of `pvjax predict` that `stream` takes."""
 
     def __init__(self, saved: SavedModel) -> None:
-        self.saved, self.classes = saved, saved.description.classes
+        self.saved = saved
+        self.classes = saved.description.classes
         self.preprocessing = saved.description.members[0].preprocessing
         self.bands = len(band_channels(self.preprocessing.channels))
         self.modality: str | None = saved.description.data.get("modality")
 
     @staticmethod
     def join(names: Sequence[str], models: Sequence[SavedModel]) -> SavedModel:
-        """Several models as one ensemble."""
+        """Combine models into an ensemble, or raise `InputError` if the task has none."""
         raise InputError(f"{names[0]} and {names[1]} make no ensemble. Give classifiers.")
 
     @abc.abstractmethod
-    def predict(self, images: Any) -> Sequence[Any]: ...
+    def predict(self, images: Any) -> Sequence[Any]:
+        """Return a result for each image, in order. Give paths, folders, PIL images or arrays."""
 
     @abc.abstractmethod
-    def stream(self, inputs: Iterable[Input]) -> Iterator[Result]: ...
+    def stream(self, inputs: Iterable[Input]) -> Iterator[Result]:
+        """Yield a result for each input, in order, without holding all the images in memory."""
 
     @abc.abstractmethod
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        """Its imports come late: prediction does without the data layer and the metrics."""
+        """Score the model on labelled data.
+
+        An implementation imports the data readers and metrics late, as prediction needs neither.
+
+        Args:
+            source: The data, as for `data.source`.
+            labels: A file of labels, as for `data.labels`.
+            split: "train", "val", "test" or "all". By default it is the model's own test split
+                if this is its training data, and otherwise all the images.
+        """
 
     @abc.abstractmethod
-    def portable(self) -> Portable: ...
+    def portable(self) -> Portable:
+        """Return the model as one pure function, for export."""
 
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def with_warnings(results: Iterable[AnyResult]) -> list[AnyResult]:
-    """The results, once each kind of doubt has been raised as a warning to `predict`'s caller."""
+    """List the results, and raise each distinct warning once, at the line that called `predict`."""
     listed = list(results)
-    for doubt, path in {d: r.path for r in reversed(listed) for d in r.warnings}.items():
-        warnings.warn(f"{path or 'An image'} {doubt}", stacklevel=3)
+    first_paths: dict[str, str | None] = {}
+    for result in listed:
+        for warning in result.warnings:
+            first_paths.setdefault(warning, result.path)
+    for warning, path in first_paths.items():
+        warnings.warn(f"{path or 'An image'} {warning}", stacklevel=3)
     return listed
 
 
 def picture_path(folder: Path, image: str | None) -> Path:
-    """The image's name and a hash of its whole path, so that namesakes never collide."""
+    """Name the picture drawn for an image. A hash of its whole path keeps namesakes apart."""
     image = image or "image"
     digest = hashlib.sha256(os.fsencode(os.path.abspath(image))).hexdigest()[:10]
-    return folder / f"{Path(image).stem[:LONGEST_STEM]}-{digest}.png"
+    return folder / f"{Path(image).stem[:MAX_STEM_LENGTH]}-{digest}.png"

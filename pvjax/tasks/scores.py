@@ -1,19 +1,26 @@
-"""What a task hands to a report."""
+"""What a task hands to a report: its scores, its tables and its pictures."""
 
 from typing import Any, NamedTuple
 
 from pvjax.tasks.group_sums import SampleSums
 
 Table = dict[str, dict[str, float | None]]
-"""Figures by row, then by column. None stands for a figure that is not defined."""
+"""Values by row, then by column. None stands for a value that is not defined."""
+
 SUBSET = "@"
-"""Joins a metric's name to that of the subset of the test images on which it was scored."""
+"""Joins a metric's name to that of the subset of test images it was scored on: `top1@night`."""
 
 
 class Scores(NamedTuple):
-    """The first of `metrics` is the one that chooses the best checkpoint.
+    """How well a model did on one split.
 
-    A metric's summed is optional. It lets a report pool folds exactly, and saves scoring again.
+    Attributes:
+        metrics: Values by name. The first is the main one, which by default ranks checkpoints.
+        per_class: A row of metrics for each class.
+        confusion: The counts of images, by true class and then by predicted class.
+        curves: Named curves, such as a detector's precision at each recall.
+        metric_sums: Some of the metrics as sums over samples. With those, a report can pool
+            folds exactly and resample images without scoring again.
     """
 
     metrics: dict[str, float]
@@ -23,11 +30,18 @@ class Scores(NamedTuple):
     metric_sums: dict[str, SampleSums] = {}
 
     def document(self) -> dict[str, Any]:
+        """Return the fields that are written as JSON, which are all but `metric_sums`."""
         return {key: value for key, value in self._asdict().items() if key != "metric_sums"}
 
 
 class Picture(NamedTuple):
-    """`images` are `data:` addresses, shown side by side."""
+    """One entry of a gallery.
+
+    Attributes:
+        images: `data:` URLs of the images that are shown side by side.
+        caption: The line below them.
+        details: Further lines, such as the file's path.
+    """
 
     images: list[str]
     caption: str
@@ -35,6 +49,15 @@ class Picture(NamedTuple):
 
 
 class Gallery(NamedTuple):
+    """A section of pictures in the HTML report.
+
+    Attributes:
+        title: Its heading.
+        note: A sentence that says what the pictures show.
+        pictures: Its entries.
+        wide: Whether they are whole scenes, which need more room than crops.
+    """
+
     title: str
     note: str
     pictures: list[Picture]

@@ -1,4 +1,4 @@
-"""A task of the user's own, in three methods: one image in, and a fixed number of outputs out."""
+"""`SimpleTask`, the base class of a user's own task: one image in, and a few numbers out."""
 
 import abc
 import contextlib
@@ -22,44 +22,87 @@ from pvjax.data.sources.named import NAMED
 from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import select
-from pvjax.tasks.network import Batch, apply
+from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
 from pvjax.tasks.scores import Scores
 from pvjax.tasks.task import SplitName, Task
 from pvjax.weights.model_file import SavedModel
 
-BATCH_SIZE = 16
+PREDICTION_BATCH_SIZE = 16
 
 
 class SimpleTask(Task):
-    """`outputs` names the network's outputs, and so sets its field `classes`."""
+    """A task of your own, such as a regression, defined by three static methods.
+
+    Subclass it with `samples`, `loss` and `metrics`, and perhaps `decode`. pvjax does the rest: it
+    finds duplicates, splits, augments, trains and reports. Any classifier's network is its model.
+
+    Attributes:
+        outputs: A name for each of the network's outputs. Their number is its `classes`.
+        losses: The metrics that are plain numbers and better when lower. The others are fractions.
+    """
 
     outputs: ClassVar[tuple[str, ...]] = ("value",)
 
     @staticmethod
     @abc.abstractmethod
     def samples(files: stores.Store, config: DataConfig) -> Iterable[Sample]:
-        """The images of `data.source` and their targets, by `files.names` and `files.open`."""
+        """List the labelled images.
+
+        Args:
+            files: The files of `data.source`. `files.names` lists them, and `files.open(name)`
+                reads one as bytes.
+            config: The `data` keys.
+
+        Returns:
+            A `pvjax.Sample(file, target)` for each image. A target is a number, or an array of a
+            fixed shape.
+        """
 
     @staticmethod
     @abc.abstractmethod
     def loss(outputs: jax.Array, targets: jax.Array) -> jax.Array:
-        """From [N, outputs] and [N, ...], in JAX. The mean of what it returns is minimised."""
+        """Compute the loss of a batch, in JAX.
+
+        Args:
+            outputs: The network's outputs, `[N, len(outputs)]`.
+            targets: The samples' targets, `[N, ...]`.
+
+        Returns:
+            An array of any shape, whose mean is minimised.
+        """
 
     @staticmethod
     def decode(outputs: jax.Array) -> jax.Array:
-        """From the network's outputs to predictions of the same shape, in JAX."""
+        """Turn the network's outputs into predictions, in JAX. By default they are the same.
+
+        Args:
+            outputs: The network's outputs, `[N, len(outputs)]`.
+
+        Returns:
+            An array of the same shape.
+        """
         return outputs
 
     @staticmethod
     @abc.abstractmethod
     def metrics(predictions: np.ndarray, targets: np.ndarray) -> Mapping[str, float]:
-        """Metrics by name, in NumPy. The first one ranks checkpoints and variants."""
+        """Score a whole split, in NumPy.
+
+        Args:
+            predictions: The results of `decode`, `[N, len(outputs)]`.
+            targets: The samples' targets, `[N, ...]`.
+
+        Returns:
+            Metrics by name. The first one ranks checkpoints and variants.
+        """
+
+    # The methods below fit those four to the `Task` interface.
 
     def __init__(self, config: TrialConfig) -> None:
         super().__init__(config, self.outputs)
-        self.objective = _Objective.of(config, losses=self.loss, decode=self.decode)
+        self.objective = _SimpleObjective.of(config, user_loss=self.loss, decode=self.decode)
         self._targets = _targets_of(self.dataset)
 
     @classmethod
@@ -73,7 +116,8 @@ class SimpleTask(Task):
 
     @classmethod
     def predictor(cls, saved: SavedModel) -> Predictor:
-        return _Predictor(saved, cls)
+        """Return what `pvjax.load` gives for a model of this task."""
+        return _SimplePredictor(saved, cls)
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
         return {"target": self._targets[indices]}
@@ -87,6 +131,7 @@ class SimpleTask(Task):
 
     @classmethod
     def _index(cls, config: DataConfig) -> Index:
+        """Run the user's `samples` on `data.source`, and check what it gives."""
         store = stores.open_store(locate(config.source))
         samples = list(cls.samples(store, config))
         if not samples or not all(isinstance(x, Sample) and len(x.files) == 1 for x in samples):
@@ -99,12 +144,14 @@ class SimpleTask(Task):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Objective(Objective):
-    losses: Callable[[jax.Array, jax.Array], jax.Array]
+class _SimpleObjective(Objective):
+    """The objective made of a `SimpleTask`'s `loss` and `decode`."""
+
+    user_loss: Callable[[jax.Array, jax.Array], jax.Array]
     decode: Callable[[jax.Array], jax.Array]
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
-        return self.losses(outputs, batch["target"]).mean()
+        return self.user_loss(outputs, batch["target"]).mean()
 
     def predict(self, network: Callable[[jax.Array], jax.Array], images: jax.Array) -> jax.Array:
         return self.decode(network(images))
@@ -112,56 +159,79 @@ class _Objective(Objective):
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs(Result):
+    """What the model of a `SimpleTask` says of one image.
+
+    Attributes:
+        outputs: The decoded predictions, by the names in `SimpleTask.outputs`.
+    """
+
     outputs: dict[str, float] = field(default_factory=dict)
 
     def rows(self, top: int) -> list[dict[str, Any]]:
-        return [{"path": self.path} | ({"error": self.error} if self.error else self.outputs)]
+        values = {"error": self.error} if self.error else self.outputs
+        return [{"path": self.path, **values}]
 
 
-class _Predictor(Predictor):
+class _SimplePredictor(Predictor):
+    """A trained model of a `SimpleTask`."""
+
     def __init__(self, saved: SavedModel, task: type[SimpleTask]) -> None:
         super().__init__(saved)
         self._task, module = task, saved.modules()[0]
-        forward = jax.jit(lambda variables, x: task.decode(apply(module, variables, x / 255)))
+
+        @jax.jit
+        def forward(variables: Variables, images: jax.Array) -> jax.Array:
+            return task.decode(apply(module, variables, images / 255))
+
         self._forward = functools.partial(forward, jax.device_put(saved.variables[0]))
 
     def predict(self, images: Images) -> list[Outputs]:
         return list(self.stream(inputs_of(images)))
 
     def stream(self, inputs: Iterable[Input]) -> Iterator[Outputs]:
-        return in_batches(self._predict, inputs, BATCH_SIZE)
+        return in_batches(self._predict_batch, inputs, PREDICTION_BATCH_SIZE)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        settings = {"source": source, "labels": labels}
-        settings["temperatures"] = self.preprocessing.temperatures
+        temperatures = self.preprocessing.temperatures
+        settings = {"source": source, "labels": labels, "temperatures": temperatures}
         dataset = self._task.open(parse(DataConfig, settings, "--data"))
         chosen = select(dataset, self.saved.description, split)
+
         pictures = (dataset.original(index)[0] for index in chosen.indices)
-        results = list(self.stream(Input(None, picture.copy) for picture in pictures))
-        predictions = np.array([[*result.outputs.values()] for result in results])
+        results = self.stream(Input(None, picture.copy) for picture in pictures)
+        predictions = np.array([list(result.outputs.values()) for result in results])
         scores = self._task._scores(predictions, _targets_of(dataset)[chosen.indices])
         return chosen.scored(self.classes, scores)
 
     def portable(self) -> Portable:
-        facts = {"outputs": self.classes}
-        return Portable(lambda x: {"outputs": self._forward(x)}, self.preprocessing, facts)
+        def function(images: jax.Array) -> dict[str, jax.Array]:
+            return {"outputs": self._forward(images)}
 
-    def _predict(self, batch: list[Input]) -> list[Outputs]:
-        images, errors = np.zeros((BATCH_SIZE, *self.preprocessing.shape), np.uint8), {}
+        return Portable(function, self.preprocessing, {"outputs": self.classes})
+
+    def _predict_batch(self, batch: list[Input]) -> list[Outputs]:
+        """Run one batch, padded with blank images so that a single shape is compiled."""
+        images = np.zeros((PREDICTION_BATCH_SIZE, *self.preprocessing.shape), np.uint8)
+        errors = {}
         for i, image in enumerate(batch):
             try:
                 images[i] = fit(image.band(self.preprocessing.temperatures), self.preprocessing)
             except InputError as error:
                 errors[i] = str(error)
-        rows = (dict(zip(self.classes, row, strict=True)) for row in self._forward(images).tolist())
-        return [
-            Outputs(path=image.path, outputs={} if i in errors else row, error=errors.get(i))
-            for i, (image, row) in enumerate(zip(batch, rows, strict=False))
-        ]
+
+        rows, results = self._forward(images).tolist(), []
+        for i, image in enumerate(batch):
+            if i in errors:
+                results.append(Outputs(path=image.path, error=errors[i]))
+            else:
+                outputs = dict(zip(self.classes, rows[i], strict=True))
+                results.append(Outputs(path=image.path, outputs=outputs))
+        return results
 
 
 def _targets_of(dataset: Dataset) -> np.ndarray:
-    with contextlib.suppress(ValueError):
+    """Stack the samples' targets, or raise `InputError` if they make no numeric array."""
+    with contextlib.suppress(ValueError):  # NumPy raises it for arrays of different shapes.
         targets = np.array([sample.target for sample in dataset.samples])
         if targets.dtype.kind in "buif":
             return targets

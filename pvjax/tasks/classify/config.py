@@ -1,4 +1,4 @@
-"""The keys that only classification reads."""
+"""The config of a classification trial, with the keys that only this task has."""
 
 from typing import Literal, Self
 
@@ -9,21 +9,29 @@ from pvjax.tasks import config
 
 
 class TrainConfig(config.TrainConfig):
+    """The `train` keys of every task, and the weighting of classes."""
+
     class_weights: float = Field(0, ge=0, le=1, description="weigh a class by count ** -this")
 
 
 class TestConfig(Section):
+    """The `test` keys: how a trained classifier predicts, and what else is measured."""
+
     flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
     analyses: tuple[Literal["open_set", "robustness"], ...] = Field((), description="extra tables")
 
 
 class DistillConfig(Section):
+    """The `distill` keys: learning from a teacher's probabilities as well as from labels."""
+
     teacher: str | None = Field(None, description="a trial, an ensemble or an exported model")
     temperature: float = Field(2, gt=0)
     weight: float = Field(0.7, gt=0, le=1, description="the teacher's fraction of the loss")
 
 
 class Config(config.TrialConfig):
+    """All the settings of a classification trial."""
+
     reads = (
         *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
         *("model.pretrained", "distill.teacher", "data.segmenter", "train.views"),

@@ -1,32 +1,47 @@
-"""What a model's input shape says of the pictures that it expects."""
+"""Checks that a picture is of the kind that a model expects, as told by its input shape."""
 
 import numpy as np
 
 from pvjax.data.images import Preprocessing
 
-MODULE_ASPECT = 1.45  # Modules are longer than this. Thermal sensors are 4:3 or 5:4.
-SQUAT_FRAME_AREA, FRAME_AREA = 4, 100  # As multiples of the model's input.
+MODULE_ASPECT = 1.45
+"""A module is at least this many times as long as it is wide. Thermal sensors are 4:3 or 5:4."""
+
+MIN_SQUAT_FRAME_AREA, MIN_FRAME_AREA = 4, 100
+"""The area, in model inputs, from which a picture is taken for a whole frame.
+
+The first is for a picture with a sensor's proportions, and the second for one with a module's.
+"""
 
 COLOUR = "is in colour, and the model knows grey images alone. Export it in grey (white hot)."
 FRAME = "looks like a whole frame, and the model expects one module's crop. Cut the modules out."
 
 
 def takes_crops(shape: Preprocessing) -> bool:
-    """A grey input with the proportions of an upright module."""
+    """Tell whether a model's input is grey and has the proportions of an upright module."""
     return shape.channels == 1 and shape.height >= MODULE_ASPECT * shape.width
 
 
 def as_expected(
     picture: np.ndarray, shape: Preprocessing, turn: bool = True
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The picture, and any doubts about it. With `turn`, a crop on its side is stood upright."""
+    """Check a picture against a model's input, and stand a crop upright if it lies on its side.
+
+    Args:
+        picture: A decoded image, `[H, W, C]`.
+        shape: The model's input.
+        turn: Whether the picture may be rotated.
+
+    Returns:
+        The picture, and the warnings that apply to it: `COLOUR`, `FRAME`, both or none.
+    """
     height, width, channels = picture.shape
-    doubts = [COLOUR] if channels > shape.channels else []
+    warnings = [COLOUR] if channels > shape.channels else []
     if takes_crops(shape):
-        squat = max(height, width) < MODULE_ASPECT * min(height, width)
+        is_squat = max(height, width) < MODULE_ASPECT * min(height, width)
         area = height * width / (shape.height * shape.width)
-        if area >= (SQUAT_FRAME_AREA if squat else FRAME_AREA):
-            doubts.append(FRAME)
+        if area >= (MIN_SQUAT_FRAME_AREA if is_squat else MIN_FRAME_AREA):
+            warnings.append(FRAME)
         if turn and width > height:
             picture = np.rot90(picture)
-    return picture, tuple(doubts)
+    return picture, tuple(warnings)

@@ -1,4 +1,4 @@
-"""A classifier's data: labelled images, perhaps masked, and what a teacher says of them."""
+"""Opens a classifier's labelled images, and computes their class weights and teacher's logits."""
 
 import functools
 
@@ -17,24 +17,30 @@ from pvjax.weights.model_file import check_same_input, read_model
 
 
 def open_labelled(config: DataConfig) -> Labelled:
+    """Read `data.source` as labelled images, masked by `data.segmenter` if that is set."""
     return Labelled(scan(config.source, config.labels), config, _segmenter(config))
 
 
 def infer_shapes(config: DataConfig) -> Outline:
-    """A named set is not fetched for this."""
-    _segmenter(config)
-    if config.source != "elpv" and (classes := named_classes(config.source)):
-        *sides, channels = (40, 24, 1) if config.source.startswith("infrared") else (256, 256, 3)
-        height, width = config.size or default_size(sides[0], sides[1], config.max_side)
+    """Estimate the number of classes and the images' shape and count. No named set is fetched."""
+    _segmenter(config)  # A wrong one should be refused now, and not after the data is prepared.
+
+    # Most named sets are known in advance. ELPV comes with a package, so it is simply read.
+    classes = named_classes(config.source) if config.source != "elpv" else None
+    if classes:
+        is_infrared = config.source.startswith("infrared")
+        height, width, channels = (40, 24, 1) if is_infrared else (256, 256, 3)
+        height, width = config.size or default_size(height, width, config.max_side)
         shape = height, width, config.channels or channels
         return Outline(len(classes) - len(config.hold_out), shape, NAMED[config.source].images)
+
     index = scan(config.source, config.labels)
     shape = infer_image_shape(index, config)
     return Outline(len(index.classes) - len(config.hold_out), shape, len(index))
 
 
 def class_weights(splits: Splits, power: float) -> np.ndarray:
-    """count ** -power, scaled so that the mean over the training images is 1."""
+    """Return count ** -power for each class, scaled to a mean of 1 over the training images."""
     counts = np.bincount(splits.labels[splits.train])
     weights = counts ** -float(power)
     return (weights / np.average(weights, weights=counts)).astype(np.float32)
@@ -42,36 +48,53 @@ def class_weights(splits: Splits, power: float) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2)
 def teacher_logits(teacher: str, dataset: Dataset, splits: Splits) -> np.ndarray:
-    """A row for each image of the dataset, over the student's classes. Only training rows are set.
+    """Run a teacher on a student's training images.
 
-    The teacher sees each image once, without augmentation and at its own size, so a large
-    teacher adds nothing to the cost of a step.
+    The teacher sees each image once, without augmentation and at its own size, so a large teacher
+    adds nothing to the cost of a step.
+
+    Args:
+        teacher: The value of `distill.teacher`.
+        dataset: The student's data.
+        splits: The student's splits.
+
+    Returns:
+        `[len(dataset), the student's classes]`. Only the rows of training images are filled.
+
+    Raises:
+        InputError: The teacher lacks one of the student's classes, or takes other input.
     """
     saved = read_model(teacher)
-    known = {class_key(name): column for column, name in enumerate(saved.description.classes)}
+    description = saved.description
+    column_of = {class_key(name): column for column, name in enumerate(description.classes)}
     for name in splits.classes:
-        if saved.description.task != "classify" or class_key(name) not in known:
+        if description.task != "classify" or class_key(name) not in column_of:
             raise InputError(
                 f"distill.teacher: {teacher} is no classifier of {name!r}. "
                 "Give a teacher that knows all the student's classes."
             )
-    check_same_input(saved.description, dataset.config.temperatures, teacher, "the student")
-    columns, ensemble = [known[class_key(name)] for name in splits.classes], Ensemble(saved)
-    prepared = not dataset.masker and all(
-        m.preprocessing == dataset.preprocessing and not m.segmenter
-        for m in saved.description.members
+    check_same_input(description, dataset.config.temperatures, teacher, "the student")
+    columns = [column_of[class_key(name)] for name in splits.classes]
+
+    # If the teacher takes the very images that the student does, no file is decoded again.
+    takes_prepared = not dataset.masker and all(
+        member.preprocessing == dataset.preprocessing and not member.segmenter
+        for member in description.members
     )
+    ensemble = Ensemble(saved)
     logits = np.zeros((len(dataset), len(columns)), np.float32)
     for start in range(0, len(splits.train), ensemble.batch_size):
         indices = splits.train[start : start + ensemble.batch_size]
-        pictures = (
-            dataset.images(indices) if prepared else [dataset.original(i)[0] for i in indices]
-        )
+        if takes_prepared:
+            pictures = list(dataset.images(indices))
+        else:
+            pictures = [dataset.original(index)[0] for index in indices]
         logits[indices] = ensemble.logits([ensemble.fit(p) for p in pictures])[:, columns]
     return logits
 
 
 def _segmenter(config: DataConfig) -> MaskNetwork | None:
+    """Load and check the model that `data.segmenter` names, if any."""
     if not config.segmenter:
         return None
     found = read_segmenter(config.segmenter, "data.segmenter")

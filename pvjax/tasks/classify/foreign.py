@@ -1,13 +1,14 @@
-"""Images unlike any that a model has learnt, by a frozen ViT's last class token.
+"""Recognises foreign images, which are unlike any that a model has learnt.
 
-The top probability cannot tell them: a black frame may be "Dusty" with confidence. The cosine
+The top probability cannot do that: a black frame may be called "Dusty" with confidence. The cosine
 distance to the nearest training image can (Sun et al., "Out-of-distribution detection with deep
-nearest neighbors"). The model keeps the tokens, and a limit, as the collection `known`.
+nearest neighbors"). We measure it between the last class tokens of a frozen ViT. The saved model
+keeps the training images' tokens, and a limit on the distance, as the collection `known`.
 """
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -19,42 +20,64 @@ from pvjax.layers.encoder import EncoderBlock
 from pvjax.tasks.network import Variables
 
 KNOWN = "known"
-MOST_KEPT = 2048
+
+MAX_KEPT_TOKENS = 2048
+
+MIN_DISTINCT_IMAGES = 20
+"""With fewer training images than this, no limit is fitted."""
+
 KNOWNS_LOST = 0.01
-LEAST_PICTURES = 20
+"""The fraction of the training images that lie beyond the limit themselves."""
+
+POOLED_STATISTICS = 5
+"""A pooling layer's output is this many tokens wide, of which the class token is the first."""
 
 
 def has_frozen_vit(variables: Variables, freeze: tuple[str, ...]) -> bool:
+    """Tell whether a network holds a ViT with a class token, all of which `freeze` names."""
     params = variables["params"]
-    layers = ["embedding", *_numbered(params, "block")]
-    frozen = all(any(fnmatchcase(name, pattern) for pattern in freeze) for name in layers)
-    return frozen and len(layers) > 1 and "class_token" in params.get("embedding", ())
+    blocks = _numbered(params, "block")
+    if not blocks or "class_token" not in params.get("embedding", ()):
+        return False
+
+    def is_frozen(layer: str) -> bool:
+        return any(fnmatchcase(layer, pattern) for pattern in freeze)
+
+    return all(map(is_frozen, ["embedding", *blocks]))
 
 
 def cached_tokens(variables: Variables, cached: dict[str, np.ndarray]) -> np.ndarray | None:
-    """The last block's output starts with its class token, and so do the statistics of it."""
+    """Find each image's last class token among the cached features.
+
+    Args:
+        variables: The variables of a network for which `has_frozen_vit` holds.
+        cached: By layer, the frozen trunk's output for each of N images.
+
+    Returns:
+        `[N, width]`, or None if neither the last block nor a pooling of tokens is cached.
+    """
     params = variables["params"]
     width = params["embedding"]["class_token"].size
-    pools = [name for name in _numbered(cached, "pool") if cached[name].shape[-1] == 5 * width]
-    for name in _numbered(params, "block")[-1:] + pools[-1:]:
+    token_pools = []
+    for name in _numbered(cached, "pool"):
+        if cached[name].shape[-1] == POOLED_STATISTICS * width:
+            token_pools.append(name)
+
+    # The output of either kind of layer starts with the class token.
+    for name in _numbered(params, "block")[-1:] + token_pools[-1:]:
         if name in cached:
             return cached[name].reshape(len(cached[name]), -1)[:, :width]
     return None
 
 
-def _numbered(names: Iterable[str], prefix: str) -> list[str]:
-    found = (name for name in names if re.fullmatch(rf"{prefix}\d+", name))
-    return sorted(found, key=lambda name: int(name.removeprefix(prefix)))
-
-
 @contextlib.contextmanager
 def class_tokens() -> Iterator[list[jax.Array]]:
-    """Collects those of each encoder block that runs within."""
+    """Yield a list that collects the class tokens `[N, width]` of each encoder block that runs."""
     tokens = []
 
-    def record(call: Any, args: tuple, kwargs: dict, at: Any) -> Any:
+    def record(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
         output = call(*args, **kwargs)
-        if isinstance(at.module, EncoderBlock) and at.method_name == "__call__":
+        if isinstance(context.module, EncoderBlock) and context.method_name == "__call__":
             tokens.append(output[:, 0])
         return output
 
@@ -63,18 +86,41 @@ def class_tokens() -> Iterator[list[jax.Array]]:
 
 
 def known(tokens: np.ndarray, groups: np.ndarray) -> dict[str, np.ndarray]:
-    """The limit is the distance that 99% of the images keep to one that is not their duplicate."""
-    units = _unit(tokens.astype(np.float32))
-    nearest = np.where(groups[:, None] == groups, -1, units @ units.T).max(1)
-    limit = np.quantile(1 - nearest, 1 - KNOWNS_LOST, method="higher")
+    """Build the `known` collection of a model.
+
+    Args:
+        tokens: The class tokens of training images, `[N, width]`.
+        groups: Each image's group of duplicates, `[N]`.
+
+    Returns:
+        The `tokens` at unit length, and the `limit`: the distance within which all but
+        `KNOWNS_LOST` of the images have a neighbour that is not their duplicate.
+    """
+    units = _unit_length(tokens.astype(np.float32))
+    similarities = np.where(groups[:, None] == groups, -1, units @ units.T)
+    limit = np.quantile(1 - similarities.max(1), 1 - KNOWNS_LOST, method="higher")
     return {"tokens": units.astype(np.float16), "limit": np.array([max(limit, 1e-3)], np.float32)}
 
 
 def distance(tokens: np.ndarray, kept: dict[str, np.ndarray]) -> np.ndarray:
-    """To the nearest training image, over the limit: an image above 1 is foreign."""
-    likeness = _unit(tokens.astype(np.float32)) @ kept["tokens"].astype(np.float32).T
-    return (1 - likeness.max(1)) / kept["limit"]
+    """Return each image's distance to the nearest training image, in units of the limit.
+
+    Args:
+        tokens: The images' class tokens, `[N, width]`.
+        kept: The model's `known` collection.
+
+    Returns:
+        `[N]`. An image is foreign if its distance is over 1.
+    """
+    similarities = _unit_length(tokens.astype(np.float32)) @ kept["tokens"].astype(np.float32).T
+    return (1 - similarities.max(1)) / kept["limit"]
 
 
-def _unit(tokens: np.ndarray) -> np.ndarray:
+def _numbered(names: Iterable[str], prefix: str) -> list[str]:
+    """Return the names that are the prefix and a number, in the order of their numbers."""
+    found = [name for name in names if re.fullmatch(rf"{prefix}\d+", name)]
+    return sorted(found, key=lambda name: int(name.removeprefix(prefix)))
+
+
+def _unit_length(tokens: np.ndarray) -> np.ndarray:
     return tokens / (np.linalg.norm(tokens, axis=1, keepdims=True) + 1e-9)

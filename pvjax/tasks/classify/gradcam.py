@@ -1,4 +1,8 @@
-"""Grad-CAM (Selvaraju et al.) for any network that taps its maps as `map1`, `map2`, ..."""
+"""Grad-CAM (Selvaraju et al.) for any network that taps its maps as `map1`, `map2` and so on.
+
+`pvjax.layers.basic.tap` records a map, and adds to it any array of that name in the collection
+`nudges`. So the gradient with respect to a nudge of zeros is that with respect to the map.
+"""
 
 import functools
 import re
@@ -14,9 +18,12 @@ from pvjax.tasks.network import Variables, apply
 
 
 class Explanation(NamedTuple):
-    """`heat` lies on the grid of the last of `maps`, and peaks at 1 unless it is all zero.
+    """Where in an image a network found its evidence for a class.
 
-    A network that taps nothing has no `maps`.
+    Attributes:
+        heat: `[h, w]`, on the grid of the last map. It peaks at 1, unless it is all zero.
+        maps: The tapped feature maps `[h, w, C]` by name, from shallow to deep. A network that
+            taps nothing has none, and its `heat` means nothing.
     """
 
     heat: np.ndarray
@@ -24,27 +31,41 @@ class Explanation(NamedTuple):
 
 
 def grad_cam(module: nn.Module, variables: Variables, image: np.ndarray, label: int) -> Explanation:
-    """relu(Σₖ αₖ·Aₖ) over the last map A, where αₖ is the spatial mean of ∂logit/∂Aₖ."""
-    with ops.stock():  # One image: quick to compile matters more than quick to run.
+    """Compute relu(Σₖ αₖ·Aₖ) over the last map A, where αₖ is the spatial mean of ∂logit/∂Aₖ.
+
+    Args:
+        module: A classifier's network.
+        variables: Its variables.
+        image: One uint8 image `[H, W, C]`, at the network's size.
+        label: The class whose logit is explained.
+    """
+    with ops.stock():  # For one image, compiling quickly matters more than running quickly.
         heat, maps = jax.device_get(_grad_cam(module, variables, image, np.int32(label)))
-    return Explanation(heat / (heat.max() or 1), {n: maps[n] for n in sorted(maps, key=_depth)})
+    ordered = {name: maps[name] for name in sorted(maps, key=_map_number)}
+    return Explanation(heat / (heat.max() or 1), ordered)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _grad_cam(module: nn.Module, variables: Variables, image: jax.Array, label: jax.Array) -> tuple:
-    def logit(nudges: dict[str, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
+    """Return the heat before it is scaled, and the maps."""
+
+    def logit_and_maps(nudges: dict[str, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
         nudged = variables | {"nudges": nudges}
         logits, state = apply(module, nudged, image[None] / 255, mutable=["intermediates"])
-        sown = state.get("intermediates", {})
-        return logits[0, label], {n: sown[n][0][0] for n in sown if re.fullmatch(r"map\d+", n)}
+        maps = {}
+        for name, calls in state.get("intermediates", {}).items():
+            if re.fullmatch(r"map\d+", name):
+                maps[name] = calls[0][0]  # The first call's map, of the only image.
+        return logits[0, label], maps
 
-    _, shapes = jax.eval_shape(logit, {})
+    _, shapes = jax.eval_shape(logit_and_maps, {})
     if not shapes:
         return jnp.zeros((1, 1)), {}
-    last = max(shapes, key=_depth)
-    gradients, maps = jax.grad(logit, has_aux=True)({last: jnp.zeros(shapes[last].shape)})
+    last = max(shapes, key=_map_number)
+    nudges = {last: jnp.zeros(shapes[last].shape)}
+    gradients, maps = jax.grad(logit_and_maps, has_aux=True)(nudges)
     return nn.relu(maps[last] @ gradients[last].mean((0, 1))), maps
 
 
-def _depth(name: str) -> int:
+def _map_number(name: str) -> int:
     return int(name.removeprefix("map"))

@@ -1,7 +1,7 @@
-"""Grad-CAM, drawn: the files of `predict --explain`, and the report's most confident mistakes.
+"""Draws Grad-CAM: the files of `predict --explain`, and the report's most confident mistakes.
 
-Every trial keeps its few mistakes, which costs nothing. The overlays need a compilation, so they
-are drawn for one trial alone and stored.
+Every trial keeps the images of a few mistakes, which costs nothing. Their overlays need a
+compilation, so they are drawn only for the trial that the report shows, and are then stored.
 """
 
 import base64
@@ -27,12 +27,22 @@ if TYPE_CHECKING:
     from pvjax.data.dataset import Dataset
     from pvjax.data.splits import Splits
 
-IMAGES, GALLERY = "mistakes.npz", "gallery.json"
-SHOWN = 12
+MISTAKES_FILE = "mistakes.npz"
+GALLERY_FILE = "gallery.json"
+MAX_MISTAKES = 12
 
 
 class Mistake(BaseModel):
-    """A row of GALLERY. The pictures are PNG files in base64."""
+    """One entry of a trial's `GALLERY_FILE`.
+
+    Attributes:
+        path: The test image's file.
+        label: Its true class.
+        predicted: The class that the model gave it.
+        confidence: The calibrated probability of that class.
+        image: The image as the network saw it, as a PNG file in base64.
+        overlay: The same with the Grad-CAM heat on it, or None if the model offers no maps.
+    """
 
     path: str
     label: str
@@ -42,7 +52,7 @@ class Mistake(BaseModel):
     overlay: str | None
 
 
-_Mistakes = TypeAdapter(list[Mistake])
+_MISTAKE_LIST = TypeAdapter(list[Mistake])
 
 
 def write_explanation(
@@ -52,11 +62,20 @@ def write_explanation(
     label: int,
     features: bool,
 ) -> bool:
-    """The picture, and beside it each network's evidence for `label`; below, their feature maps.
+    """Write a sheet that shows a picture, and beside it each network's evidence for a class.
 
-    False, with nothing written, if no network offers maps.
+    Args:
+        target: The PNG file to write.
+        original: The picture's caption and its panel.
+        views: Each network, with the picture as that network takes it.
+        label: The class to explain.
+        features: Whether to add a row for each of the networks' feature maps.
+
+    Returns:
+        Whether the sheet was written. It is not if no network offers feature maps.
     """
-    panel, overlays, rows = original[1], [original], []
+    _, panel = original
+    overlays, feature_rows = [], []
     for number, (network, image) in enumerate(views, 1):
         heat, maps = grad_cam(network.module, network.variables, image, label)
         title = f"{number}: {network.member.model}"
@@ -64,69 +83,85 @@ def write_explanation(
             note = "Grad-CAM" if heat.any() else "no evidence"
             overlays.append((f"{title}\n{note}", drawing.overlay(panel, heat)))
         if features:
-            rows += [drawing.feature_row(f"{title}\n{n}", x, panel.size) for n, x in maps.items()]
-    if explained := len(overlays) > 1:
-        write_atomic(target, drawing.png(drawing.sheet([overlays, *rows])))
-    return explained
+            for name, values in maps.items():
+                feature_rows.append(drawing.feature_row(f"{title}\n{name}", values, panel.size))
+    if not overlays:
+        return False
+    write_atomic(target, drawing.png(drawing.sheet([[original, *overlays], *feature_rows])))
+    return True
 
 
 def keep_mistakes(
     folder: epath.Path, dataset: "Dataset", splits: "Splits", probabilities: np.ndarray
 ) -> None:
-    """The test images that were wrong with most confidence, as the network saw them."""
-    test, predicted, confidence = splits.test, probabilities.argmax(1), probabilities.max(1)
-    wrong = np.flatnonzero(predicted != splits.labels[test])
-    worst = wrong[np.argsort(-confidence[wrong], kind="stable")[:SHOWN]]
+    """Store the test images that a trial got wrong with the most confidence.
+
+    Args:
+        folder: The trial's folder.
+        dataset: Its data.
+        splits: Its splits.
+        probabilities: Its calibrated predictions for the test split, `[N, classes]`.
+    """
+    predicted, confidence = probabilities.argmax(1), probabilities.max(1)
+    wrong = np.flatnonzero(predicted != splits.labels[splits.test])
+    worst = wrong[np.argsort(-confidence[wrong], kind="stable")[:MAX_MISTAKES]]
+    indices = splits.test[worst]
+
+    buffer = io.BytesIO()
     np.savez_compressed(
-        buffer := io.BytesIO(),
-        image=dataset.images(test[worst]) if len(worst) else np.zeros(0, np.uint8),
-        path=np.array([one_line(dataset.paths[index]) for index in test[worst]], str),
-        label=splits.labels[test[worst]],
+        buffer,
+        image=dataset.images(indices) if len(indices) else np.zeros(0, np.uint8),
+        path=np.array([one_line(dataset.paths[index]) for index in indices], str),
+        label=splits.labels[indices],
         predicted=predicted[worst],
         confidence=confidence[worst],
     )
-    write_atomic(folder / IMAGES, buffer.getvalue())
-    (folder / GALLERY).unlink(missing_ok=True)
+    write_atomic(folder / MISTAKES_FILE, buffer.getvalue())
+    (folder / GALLERY_FILE).unlink(missing_ok=True)  # It would show an earlier model's mistakes.
 
 
 def gallery(folder: epath.Path) -> Gallery | None:
-    if not (folder / IMAGES).exists():
+    """Return the gallery of a trial's mistakes, which is drawn once. None if it has kept none."""
+    if not (folder / MISTAKES_FILE).exists():
         return None
-    if not (stored := folder / GALLERY).exists():
-        write_atomic(stored, _Mistakes.dump_json(_draw(folder)))
-    mistakes = _Mistakes.validate_json(stored.read_bytes())
-    note = "Each image beside its Grad-CAM overlay, which shows what drove the wrong answer."
-    if not any(mistake.overlay for mistake in mistakes):
+    stored = folder / GALLERY_FILE
+    if not stored.exists():
+        write_atomic(stored, _MISTAKE_LIST.dump_json(_draw_mistakes(folder)))
+    mistakes = _MISTAKE_LIST.validate_json(stored.read_bytes())
+
+    pictures = []
+    for mistake in mistakes:
+        urls = [f"data:image/png;base64,{png}" for png in (mistake.image, mistake.overlay) if png]
+        caption = f"{mistake.label} taken for {mistake.predicted} ({mistake.confidence:.1%})"
+        pictures.append(Picture(urls, caption, details=[mistake.path, folder.name]))
+
+    if any(mistake.overlay for mistake in mistakes):
+        note = "Each image beside its Grad-CAM overlay, which shows what drove the wrong answer."
+    else:
         note = "Grad-CAM is skipped: this model offers no feature maps."
-    pictures = [
-        Picture(
-            [f"data:image/png;base64,{png}" for png in (m.image, m.overlay) if png],
-            f"{m.label} taken for {m.predicted} ({m.confidence:.1%})",
-            [m.path, folder.name],
-        )
-        for m in mistakes
-    ]
     return Gallery("Confident mistakes", note, pictures)
 
 
-def _draw(folder: epath.Path) -> list[Mistake]:
-    kept, saved = dict(np.load(io.BytesIO((folder / IMAGES).read_bytes()))), read_model(str(folder))
-    network, classes, mistakes = Ensemble(saved).networks[0], saved.description.classes, []
+def _draw_mistakes(folder: epath.Path) -> list[Mistake]:
+    """Run Grad-CAM with a trial's model on the images that `keep_mistakes` stored."""
+    kept = dict(np.load(io.BytesIO((folder / MISTAKES_FILE).read_bytes())))
+    saved = read_model(str(folder))
+    network, classes = Ensemble(saved).networks[0], saved.description.classes
+    mistakes = []
     for i, image in enumerate(kept["image"]):
         heat, maps = grad_cam(network.module, network.variables, image, kept["predicted"][i])
-        plain = drawing.panel(image)
-        mistakes.append(
-            Mistake(
-                path=kept["path"][i],
-                label=classes[kept["label"][i]],
-                predicted=classes[kept["predicted"][i]],
-                confidence=kept["confidence"][i],
-                image=_encoded(plain),
-                overlay=_encoded(drawing.overlay(plain, heat)) if maps else None,
-            )
+        panel = drawing.panel(image)
+        mistake = Mistake(
+            path=kept["path"][i],
+            label=classes[kept["label"][i]],
+            predicted=classes[kept["predicted"][i]],
+            confidence=kept["confidence"][i],
+            image=_base64_png(panel),
+            overlay=_base64_png(drawing.overlay(panel, heat)) if maps else None,
         )
+        mistakes.append(mistake)
     return mistakes
 
 
-def _encoded(picture: Image.Image) -> str:
+def _base64_png(picture: Image.Image) -> str:
     return base64.b64encode(drawing.png(picture)).decode()

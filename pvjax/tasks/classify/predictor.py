@@ -1,9 +1,12 @@
-"""A classifier at work. `classes`, `predict` and a prediction's fields are the public API."""
+"""A trained classifier, as `pvjax.load` returns it.
+
+Its `classes`, its `predict` and the fields of a `Prediction` are part of the public API.
+"""
 
 import functools
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -32,65 +35,95 @@ from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, 
 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
 FOREIGN = "is unlike every training image, so its probabilities mean little."
-SPLIT = {"fingerprint", *SPLIT_KEYS}
 OTHER = "other"
-PIXELS_AT_ONCE = 1 << 16
-"""Small images are read for several calls at once, which is quicker than taking turns."""
+
+MIN_PIXELS_PER_READ = 1 << 16
+"""Small images are read for several batches at once, which is quicker than batch by batch."""
+
 Rule = Literal["paper", "fitted"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Prediction(Result):
-    """`probabilities` has every class, likeliest first."""
+    """What a classifier says of one image.
+
+    Attributes:
+        label: The likeliest class, or "other" if a rule rejects the image. None if unreadable.
+        probabilities: The calibrated probability of every class, likeliest first.
+    """
 
     label: str | None = None
     probabilities: dict[str, float] = field(default_factory=dict)
 
     def rows(self, top: int) -> list[dict[str, Any]]:
-        """For a table or CSV: the label, the top probability, and then the runners-up."""
+        """Return one row: the label, the top probability, and then the next `top - 1` classes."""
         if self.error:
             return [{"path": self.path, "label": None, "probability": None, "error": self.error}]
-        (_, best), *rest = list(self.probabilities.items())[:top]
+        (_, best), *runners_up = list(self.probabilities.items())[:top]
         row: dict[str, Any] = {"path": self.path, "label": self.label, "probability": best}
-        for rank, (name, probability) in enumerate(rest, 2):
+        for rank, (name, probability) in enumerate(runners_up, 2):
             row |= {f"label_{rank}": name, f"probability_{rank}": probability}
-        return [row | ({"explanation": self.explanation} if self.explanation else {})]
+        if self.explanation:
+            row["explanation"] = self.explanation
+        return [row]
 
 
 class Classifier(Predictor):
+    """A trained classifier, or an ensemble of several.
+
+    Attributes:
+        ensemble: Its networks.
+    """
+
     options = ("other", "explain", "features")
 
     def __init__(self, saved: SavedModel) -> None:
         super().__init__(saved)
         self._calibration = saved.description.calibration or Calibration(temperature=1)
-        self._turns = takes_crops(self.preprocessing) and saved.description.turns_crops
+        self._turns_crops = takes_crops(self.preprocessing) and saved.description.turns_crops
         self.ensemble = Ensemble(saved)
 
     @staticmethod
     def join(names: Sequence[str], models: Sequence[SavedModel]) -> SavedModel:
-        """No validation data is at hand, so the ensemble has a mean temperature and no threshold.
+        """Combine classifiers of the same classes into an ensemble.
 
-        It has a test split of its own only if all the models have the same one.
+        No validation data is at hand, so the ensemble gets the mean of their temperatures and no
+        threshold. It has a test split of its own only if all the models have the same one.
+
+        Raises:
+            InputError: The models differ in their task, their classes or their kind of input.
         """
-        first, *others = described = [saved.description for saved in models]
-        for name, other in zip(names[1:], others, strict=True):
+        descriptions = [saved.description for saved in models]
+        first, same_split = descriptions[0], True
+        for name, other in zip(names[1:], descriptions[1:], strict=True):
             same = list(map(class_key, other.classes)) == list(map(class_key, first.classes))
             if not same or other.task != first.task:
                 raise InputError(
                     f"{names[0]} and {name} make no ensemble. Give classifiers of the same classes."
                 )
             check_same_input(first, other.members[0].preprocessing.temperatures, names[0], name)
-        one_split = all(o.data.get(key) == first.data.get(key) for o in others for key in SPLIT)
-        temperatures = [d.calibration.temperature if d.calibration else 1 for d in described]
+            for key in ("fingerprint", *SPLIT_KEYS):
+                same_split &= other.data.get(key) == first.data.get(key)
+
+        temperatures = [d.calibration.temperature if d.calibration else 1 for d in descriptions]
         return joined(models).with_description(
-            data=first.data if one_split else {"name": first.data.get("name")},
+            data=first.data if same_split else {"name": first.data.get("name")},
             calibration=Calibration(temperature=statistics.mean(temperatures)),
         )
 
     def predict(self, images: Images, *, other: Rule | None = None) -> list[Prediction]:
-        """A prediction for each image, in order: give paths, folders, PIL images or arrays.
+        """Classify images.
 
-        `other` names the rule by which a doubtful image is labelled "other".
+        Args:
+            images: A path, a folder, a PIL image or an array, or a list of those.
+            other: The rule by which a doubtful image is labelled "other": "paper" for a top
+                probability under 0.3, or "fitted" for the threshold fitted on validation.
+
+        Returns:
+            A prediction for each image, in order. An unreadable image gets one with an `error`.
+
+        Raises:
+            InputError: The rule is unknown, or the model has no fitted threshold.
         """
         return with_warnings(self.stream(inputs_of(images), other=other))
 
@@ -102,60 +135,76 @@ class Classifier(Predictor):
         explain: Path | None = None,
         features: bool = False,
     ) -> Iterator[Prediction]:
-        rule = self._rule(other)
+        """Yield a prediction for each input, in order.
 
-        def work(batch: list[Input]) -> list[Prediction]:
-            return self._predict(batch, rule, explain, features)
-
-        size, shape = self.ensemble.batch_size, self.preprocessing
-        calls = max(1, PIXELS_AT_ONCE // (size * shape.height * shape.width))
-        return in_batches(work, inputs, calls * size)
+        Args:
+            inputs: The images, which are decoded a few batches at a time.
+            other: As for `predict`.
+            explain: A folder in which to write a Grad-CAM sheet for each image.
+            features: Whether those sheets also show the feature maps.
+        """
+        predict_batch = functools.partial(
+            self._predict_batch, rule=self._rule(other), explain=explain, features=features
+        )
+        batch_size, shape = self.ensemble.batch_size, self.preprocessing
+        batches = max(1, MIN_PIXELS_PER_READ // (batch_size * shape.height * shape.width))
+        return in_batches(predict_batch, inputs, batches * batch_size)
 
     def evidence(self, picture: np.ndarray, label: str) -> tuple[np.ndarray, np.ndarray]:
-        """A decoded picture as the first member sees it, and its Grad-CAM heat for a class."""
+        """Return a decoded picture as the first member sees it, and a class's Grad-CAM heat."""
         network = self.ensemble.networks[0]
-        seen, number = network.fit(picture), self.classes.index(label)
-        return seen, grad_cam(network.module, network.variables, seen, number).heat
+        image = network.fit(picture)
+        explanation = grad_cam(network.module, network.variables, image, self.classes.index(label))
+        return image, explanation.heat
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        """From the very predictions that `predict` gives."""
+        """Score the model on labelled images, from the same predictions that `predict` gives."""
         from pvjax import console
         from pvjax.data.dataset import Labelled
         from pvjax.data.sources.labelled import scan
         from pvjax.tasks.classify.metrics import score_logits
         from pvjax.tasks.evaluation import known_classes, select
 
-        settings = {"source": source, "labels": labels}
-        settings["temperatures"] = self.preprocessing.temperatures
+        temperatures = self.preprocessing.temperatures
+        settings = {"source": source, "labels": labels, "temperatures": temperatures}
         config = parse(DataConfig, settings, "--data")
         dataset = Labelled(scan(source, labels), config)
         chosen = select(dataset, self.saved.description, split)
-        known = known_classes(self.saved.description, dataset)
-        truth = np.array([known.get(dataset.samples[i].target, -1) for i in chosen.indices])
-        if (truth < 0).any():
-            console.warn(f"left out {(truth < 0).sum():,} images of those classes.")
-        if not len((chosen := chosen.where(truth >= 0)).indices):
-            raise InputError(f"that part of {source} has no class of the model. Use --split all.")
-        truth = truth[truth >= 0]
+
+        # Translate the data's classes to the model's labels, and drop the images of any others.
+        label_of = known_classes(self.saved.description, dataset)
+        truth = np.array([label_of.get(dataset.samples[i].target, -1) for i in chosen.indices])
+        is_known = truth >= 0
+        if not is_known.all():
+            left_out = console.count(int((~is_known).sum()), "image")
+            console.warn(f"left out {left_out} of those classes.")
+        if not is_known.any():
+            raise InputError(f"that split of {source} has no class of the model. Use --split all.")
+        chosen, truth = chosen.where(is_known), truth[is_known]
 
         def read(index: int) -> np.ndarray:
             return dataset.original(index)[0]
 
         inputs = (Input(dataset.paths[i], functools.partial(read, i)) for i in chosen.indices)
         with console.progress() as bar:
-            found = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
-        if error := next((p.error for p in found if p.error), None):
-            raise InputError(f"{source} cannot be scored: {error}")
-        chances = np.array([[p.probabilities[name] for name in self.classes] for p in found])
-        scores = score_logits(np.log(np.maximum(chances, 1e-300)), truth, self.classes)
-        rows = [
-            {"path": p.path, "truth": self.classes[label], "label": p.label}
-            for p, label in zip(found, truth, strict=True)
-        ]
-        return chosen.scored(self.classes, scores, found, predictions=rows)
+            predictions = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
+
+        table, rows = [], []
+        for prediction, label in zip(predictions, truth, strict=True):
+            if prediction.error:
+                raise InputError(f"{source} cannot be scored: {prediction.error}")
+            table.append([prediction.probabilities[name] for name in self.classes])
+            row = {"path": prediction.path, "truth": self.classes[label], "label": prediction.label}
+            rows.append(row)
+        scores = score_logits(np.log(np.maximum(table, 1e-300)), truth, self.classes)
+        return chosen.scored(self.classes, scores, predictions, predictions=rows)
 
     def portable(self) -> Portable:
-        """From uint8 images at the model's size to probabilities."""
+        """Return a function from uint8 images at the model's size to `probabilities`.
+
+        Raises:
+            InputError: The members take different sizes, or one masks its images first.
+        """
         networks = self.ensemble.networks
         if any(network.member.preprocessing != self.preprocessing for network in networks):
             raise InputError("the ensemble's members take different sizes. Export each alone.")
@@ -173,55 +222,85 @@ class Classifier(Predictor):
         metadata = {
             "classes": self.classes,
             "threshold": self._calibration.threshold,
-            "turn_landscape": self._turns,
+            "turn_landscape": self._turns_crops,
         }
         return Portable(function, self.preprocessing, metadata)
 
     def _rule(self, other: Rule | None) -> Calibration | None:
+        """Return the temperature and the threshold of the rule that `other` names, if any."""
+        if other is None:
+            return None
         rules = {"paper": PAPER_RULE, "fitted": self._calibration}
-        if other is not None and other not in rules:
+        if other not in rules:
             raise unknown("rule for other", other, rules)
-        if other and rules[other].threshold is None:
+        if rules[other].threshold is None:
             raise InputError(
                 'this model has no fitted threshold. Use the rule "paper", or a single trial or '
                 "ensemble of a sweep."
             )
-        return rules[other] if other else None
+        return rules[other]
 
-    def _predict(
+    def _predict_batch(
         self, batch: list[Input], rule: Calibration | None, explain: Path | None, features: bool
     ) -> list[Prediction]:
-        fields: list[dict[str, Any]] = [{"path": image.path} for image in batch]
-        fitted, panels = {}, {}
+        """Decode some inputs, run those that are readable together, and describe each."""
         if explain:
-            from pvjax.tasks import drawing
-            from pvjax.tasks.classify import pictures
+            from pvjax.tasks import drawing  # Plain prediction does without the drawing code.
+
+        # Decode and resize. Only the resized images are kept, by their position in the batch.
+        predictions, fitted, panels = [], {}, {}
         for i, image in enumerate(batch):
             try:
                 picture = image.band(self.preprocessing.temperatures)
-                picture, fields[i]["warnings"] = as_expected(
-                    picture, self.preprocessing, self._turns
-                )
             except InputError as error:
-                fields[i]["error"] = str(error)
+                predictions.append(Prediction(path=image.path, error=str(error)))
                 continue
+            picture, warnings = as_expected(picture, self.preprocessing, self._turns_crops)
+            predictions.append(Prediction(path=image.path, warnings=warnings))
             fitted[i] = self.ensemble.fit(picture)
             if explain:
                 panels[i] = drawing.panel(picture)
-        judged = self.ensemble.judge(list(fitted.values())) if fitted else ()
-        for i, logits, distance in zip(fitted, *judged, strict=True):
-            chances = probabilities(logits, self._calibration.temperature)
-            order = np.argsort(-chances, kind="stable")
-            other = rule and is_other(logits, rule, distance)
-            fields[i] |= {"label": OTHER if other else self.classes[order[0]]}
-            fields[i]["warnings"] += (FOREIGN,) * bool(distance > 1)
-            fields[i]["probabilities"] = {self.classes[c]: float(chances[c]) for c in order}
+        if not fitted:
+            return predictions
+
+        judgement = self.ensemble.judge(list(fitted.values()))
+        for i, logits, distance in zip(fitted, judgement.logits, judgement.distances, strict=True):
+            predictions[i] = self._labelled(predictions[i], logits, distance, rule)
             if explain:
-                target = picture_path(explain, batch[i].path)
-                original = f"{self.classes[order[0]]}\n{chances.max():.0%}", panels[i]
-                views = zip(self.ensemble.networks, fitted[i], strict=True)
-                if pictures.write_explanation(target, original, views, order[0], features):
-                    fields[i]["explanation"] = str(target)
-                else:
-                    fields[i]["warnings"] += (NO_MAPS,)
-        return [Prediction(**values) for values in fields]
+                predictions[i] = self._explained(
+                    predictions[i], panels[i], fitted[i], explain, features
+                )
+        return predictions
+
+    def _labelled(
+        self, blank: Prediction, logits: np.ndarray, distance: float, rule: Calibration | None
+    ) -> Prediction:
+        """Fill in one image's label and probabilities, and warn if the image is foreign."""
+        calibrated = probabilities(logits, self._calibration.temperature)
+        order = np.argsort(-calibrated, kind="stable")
+        is_rejected = rule is not None and is_other(logits, rule, distance)
+        return Prediction(
+            path=blank.path,
+            warnings=(*blank.warnings, FOREIGN) if distance > 1 else blank.warnings,
+            label=OTHER if is_rejected else self.classes[order[0]],
+            probabilities={self.classes[label]: float(calibrated[label]) for label in order},
+        )
+
+    def _explained(
+        self,
+        prediction: Prediction,
+        panel: Any,
+        images: list[np.ndarray],
+        folder: Path,
+        features: bool,
+    ) -> Prediction:
+        """Write the Grad-CAM sheet of a prediction's top class, and note where it is."""
+        from pvjax.tasks.classify.pictures import write_explanation
+
+        name, probability = next(iter(prediction.probabilities.items()))
+        target = picture_path(folder, prediction.path)
+        original = f"{name}\n{probability:.0%}", panel
+        views = zip(self.ensemble.networks, images, strict=True)
+        if write_explanation(target, original, views, self.classes.index(name), features):
+            return replace(prediction, explanation=str(target))
+        return replace(prediction, warnings=(*prediction.warnings, NO_MAPS))

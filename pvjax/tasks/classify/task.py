@@ -1,6 +1,7 @@
-"""Classification, put together."""
+"""The `Task` of classification, which joins its data, its objective and its metrics."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from pvjax.weights.model_file import SavedModel
 
 
 class Classification(Task):
+    """A trial that learns one label for each image. Its predictions are logits `[N, classes]`."""
+
     schema = Config
     losses = ("nll",)
     ensembles = True
@@ -32,7 +35,7 @@ class Classification(Task):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.epoch_size = loader.epoch_size(self.splits, config.data)
-        self._weights = data.class_weights(self.splits, config.train.class_weights)
+        self._class_weights = data.class_weights(self.splits, config.train.class_weights)
         self.objective = ClassObjective.of(
             config,
             flips=config.test.flips,
@@ -50,26 +53,30 @@ class Classification(Task):
 
     @classmethod
     def lower_is_better(cls, metric: str) -> bool:
-        """The calibration error is shown as a fraction, but is better when lower too."""
+        """Count the calibration error too, which is no loss because it is shown as a fraction."""
         return metric in (*cls.losses, "ece")
 
     def summary(self) -> dict[str, Any]:
-        train, test = (self.splits.labels[part] for part in (self.splits.train, self.splits.test))
-        majority = float(np.mean(test == np.bincount(train).argmax()))
+        """Add the accuracy of always answering with the commonest training class."""
+        labels = self.splits.labels
+        commonest = np.bincount(labels[self.splits.train]).argmax()
+        majority = float(np.mean(labels[self.splits.test] == commonest))
         return super().summary() | {"majority_top1": majority}
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
         label = self.splits.labels[indices]
-        batch = {"label": label, "weight": self._weights[label]}
-        return batch | ({"teacher": self._taught[indices]} if self.config.distill.teacher else {})
+        batch = {"label": label, "weight": self._class_weights[label]}
+        if self.config.distill.teacher:
+            batch["teacher"] = self._teacher_logits[indices]
+        return batch
 
     @functools.cached_property
-    def _taught(self) -> np.ndarray:
-        """Asked late: until training starts, a teacher of this sweep may not exist."""
+    def _teacher_logits(self) -> np.ndarray:
+        """Run the teacher on first use, since one from the same sweep may not exist before."""
         return data.teacher_logits(self.config.distill.teacher, self.dataset, self.splits)
 
     def example_batch(self) -> Batch:
-        """A teacher's logits have a known shape, so it need not exist yet."""
+        """Give zeros for a teacher's logits, so that the teacher need not exist yet."""
         if not self.config.distill.teacher:
             return super().example_batch()
         untaught = self.config.distill.model_copy(update={"teacher": None})
@@ -81,28 +88,34 @@ class Classification(Task):
         return score_logits(predictions, labels, self.classes)
 
     def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:
-        train = self.splits.train[:: -(-len(self.splits.train) // foreign.MOST_KEPT)]
-        groups = self.dataset.groups[train]
-        frozen = foreign.has_frozen_vit(variables, self.config.model.freeze)
-        tokens = foreign.cached_tokens(variables, cached) if frozen else None
-        if tokens is None or len(set(groups)) < foreign.LEAST_PICTURES:
+        """Keep a frozen ViT's class tokens of the training images, to recognise foreign images."""
+        if not foreign.has_frozen_vit(variables, self.config.model.freeze):
             return variables
-        return variables | {foreign.KNOWN: foreign.known(tokens[train], groups)}
+        stride = math.ceil(len(self.splits.train) / foreign.MAX_KEPT_TOKENS)
+        kept = self.splits.train[::stride]
+        tokens, groups = foreign.cached_tokens(variables, cached), self.dataset.groups[kept]
+        if tokens is None or len(set(groups)) < foreign.MIN_DISTINCT_IMAGES:
+            return variables
+        return variables | {foreign.KNOWN: foreign.known(tokens[kept], groups)}
 
     def finish(
         self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
-        """An ensemble's members are finished already."""
+        """Calibrate the model on validation, keep its worst mistakes, and run `test.analyses`."""
         dataset, splits, test = self.dataset, self.splits, self.config.test
         calibration = calibrate(predictions["val"], splits.labels[splits.val])
+
+        # Record how a single network predicts. An ensemble's members have had that done already.
         if len(model.variables) == 1:
             member = model.description.members[0].model_copy(update={"flips": test.flips})
             model = model.with_description(members=[member])
             if isinstance(dataset.masker, MaskNetwork):
                 model = model.behind(dataset.masker.saved)
-            chances = probabilities(predictions["test"], calibration.temperature)
             if folder:
-                pictures.keep_mistakes(folder, dataset, splits, chances)
+                test_probabilities = probabilities(predictions["test"], calibration.temperature)
+                pictures.keep_mistakes(folder, dataset, splits, test_probabilities)
+
+        # Only a model that has seen no crop on its side stands such crops upright in prediction.
         heights, widths, _ = dataset.survey.shapes[:, -1].T
         upright = bool((widths <= heights).all())
         model = model.with_description(calibration=calibration, turns_crops=upright)
