@@ -34,6 +34,9 @@ A batch's 30 launches take about 0.1 ms on a GPU, in which it could do some 10¹
 is far lower because a stack of many trials multiplies the padding, but not the launches.
 """
 
+MAX_BATCHED_SIZE_ON_CPU, MAX_BATCHED_SIZE_ON_ACCELERATOR = 1 << 15, 1 << 19
+"""A larger kernel keeps the device busy by itself, and copying it into a batch costs memory."""
+
 
 @dataclass(frozen=True)
 class MatrixBatch:
@@ -113,8 +116,8 @@ def plan_batches(
     """Sort matrices into few batches.
 
     It starts with a batch for each shape, and merges the two that are cheapest to merge for as
-    long as that adds no more than `max_padding_flops`. So a small network ends with one or two
-    batches, and the matrices of a large one are not padded at all.
+    long as that adds no more than `max_padding_flops`. So a small network ends with about
+    three batches, and the matrices of a larger one are not padded at all.
 
     Args:
         shapes: For each path, `(matrices, rows, columns)` with `rows <= columns`.
@@ -144,10 +147,20 @@ def plan_batches(
 
 def _orthogonalise(momenta: Arrays, kernels: Mapping[str, Kernel]) -> Arrays:
     """Do the work of `orthogonalise_kernels` on one device."""
-    wide = {path: _to_wide_matrices(x, kernels[path]) for path, x in momenta.items()}
     max_padding_flops = ops.by_platform(cpu=0, accelerator=ACCELERATOR_PADDING_FLOPS)
+    max_size = ops.by_platform(
+        cpu=MAX_BATCHED_SIZE_ON_CPU, accelerator=MAX_BATCHED_SIZE_ON_ACCELERATOR
+    )
 
-    updates = {}
+    # Large kernels are orthogonalised one by one, as they lie. The others are batched below.
+    directions, wide = {}, {}
+    for path, momentum in momenta.items():
+        kernel = kernels[path]
+        if momentum.size > max_size:
+            directions[path] = ops.orthogonalise(momentum, kernel.inputs, kernel.outputs)
+        else:
+            wide[path] = _to_wide_matrices(momentum, kernel)
+
     for batch in plan_batches({path: x.shape for path, x in wide.items()}, max_padding_flops):
         padded = []
         for path in batch.paths:
@@ -156,14 +169,19 @@ def _orthogonalise(momenta: Arrays, kernels: Mapping[str, Kernel]) -> Arrays:
             padded.append(jnp.pad(wide[path], padding))
         orthogonal = ops.orthogonalise(jnp.concatenate(padded), (1,), (2,))
 
-        # Cut each kernel's matrices out again. Each has an RMS of 1 / √columns.
+        # Cut each kernel's matrices out again.
         start = 0
         for path in batch.paths:
             count, rows, columns = wide[path].shape
             matrices = orthogonal[start : start + count, :rows, :columns]
-            matrices *= UPDATE_RMS * math.sqrt(columns)
-            updates[path] = _from_wide_matrices(matrices, kernels[path], momenta[path].shape)
+            directions[path] = _from_wide_matrices(matrices, kernels[path], momenta[path].shape)
             start += count
+
+    # An orthogonal matrix has an RMS of 1 / √(its longer side).
+    updates = {}
+    for path, direction in directions.items():
+        *_, longer_side = _matrix_axes(kernels[path], direction.shape)
+        updates[path] = UPDATE_RMS * math.sqrt(_length(direction.shape, longer_side)) * direction
     return updates
 
 

@@ -1,9 +1,7 @@
 """How a trial has fared so far: its curves, its best epoch, and whether it has ended."""
 
-import contextlib
 import math
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -147,24 +145,3 @@ def monitored(task: Task, metrics: Mapping[str, float]) -> str:
     if name not in metrics:
         raise unknown("train.monitor", name, metrics)
     return name
-
-
-class Clock:
-    """Adds the time that passes to the trials' totals, shared among those that take `turns`."""
-
-    def __init__(self, totals: list[Progress], turns: int) -> None:
-        self._totals, self._turns, self._last = totals, turns, time.monotonic()
-
-    @contextlib.contextmanager
-    def aside(self, state: Any) -> Iterator[None]:
-        """The time within this block does not count as that of the steps."""
-        jax.block_until_ready(state.step)
-        self._add(stepping=True)
-        yield
-        self._add(stepping=False)
-
-    def _add(self, stepping: bool) -> None:
-        seconds, self._last = (time.monotonic() - self._last) / self._turns, time.monotonic()
-        for total in self._totals:
-            total.train_seconds += seconds
-            total.step_seconds += seconds * stepping

@@ -148,12 +148,13 @@ def draw(seed, **shapes):
     return {name: rng.normal(size=shape).astype("f") for name, shape in shapes.items()}
 
 
-def test_muon_keeps_singular_vectors_and_evens_the_values():
-    gradient = {"w": draw(0, w=(3, 3, 16, 24))["w"] * np.arange(1, 25, dtype="f")}
+@pytest.mark.parametrize("channels", [16, 160], ids=["batched", "alone"])
+def test_muon_keeps_singular_vectors_and_evens_the_values(channels):
+    gradient = {"w": draw(0, w=(3, 3, channels, 24))["w"] * np.arange(1, 25, dtype="f")}
     muon = direction(MUON, {"w": Kernel((0, 1, 2), (3,), 16)})
     update = jax.jit(muon.update)(gradient, muon.init(gradient), gradient)[0]["w"]
     u, _, vt = np.linalg.svd(gradient["w"].reshape(-1, 24), full_matrices=False)
-    inner = u.T @ np.reshape(update, (-1, 24)) @ vt.T / (0.2 * 144**0.5)
+    inner = u.T @ np.reshape(update, (-1, 24)) @ vt.T / (0.2 * (9 * channels) ** 0.5)
     np.testing.assert_allclose(inner, np.diag(np.diag(inner)), atol=1e-3)
     assert 0.65 < np.diag(inner).min() <= np.diag(inner).max() < 1.25
 
@@ -207,13 +208,13 @@ def test_padded_batches_of_stacked_trials_equal_each_matrix_alone():
             np.testing.assert_allclose(updates[path][trial], wanted, atol=1e-4)
 
 
-def test_the_matrices_of_a_large_model_are_not_padded():
+def test_the_matrices_of_a_larger_model_are_not_padded():
     shapes = {}
-    for block in range(12):  # ViT-B
-        for name, columns in {"qkv": 2304, "out": 768, "up": 3072, "down": 3072}.items():
-            shapes[f"block{block}/{name}"] = (1, 768, columns)
+    for block in range(12):  # ViT-Tiny
+        for name, columns in {"qkv": 576, "out": 192, "up": 768, "down": 768}.items():
+            shapes[f"block{block}/{name}"] = (1, 192, columns)
     batches = plan_batches(shapes, ACCELERATOR_PADDING_FLOPS)
-    assert sorted((b.columns, b.matrices) for b in batches) == [(768, 12), (2304, 12), (3072, 24)]
+    assert sorted((b.columns, b.matrices) for b in batches) == [(192, 12), (576, 12), (768, 24)]
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
