@@ -1,1 +1,5 @@
-"""From files to batches: one decoder, catalogs of sources, splits and the Grain loader."""
+"""The way from image files to training batches.
+
+A source is first listed as an `index.Index` of samples. `dataset.Dataset` decodes each sample once,
+finds the duplicates and caches the resized images. `splits` divides them, and `loader` batches them.
+"""

@@ -1,4 +1,4 @@
-"""An index made ready for training: checked, searched for copies, resized once and cached."""
+"""Make an index ready for training: check its images, find duplicates, and resize them once."""
 
 import contextlib
 import fnmatch
@@ -6,18 +6,22 @@ import functools
 import hashlib
 import math
 import threading
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from pvjax import console
+from pvjax.config.schema import parse
 from pvjax.data import duplicates
 from pvjax.data.config import DataConfig
 from pvjax.data.encodings import read_band
 from pvjax.data.images import Encoding, Preprocessing, fit_bands
-from pvjax.data.index import ONLY, Index, Sample
+from pvjax.data.index import UNKNOWN_BAND, Index, Sample
 from pvjax.data.sources.labelled import scan
+from pvjax.data.sources.listing import class_key
+from pvjax.data.sources.rules import apply_rules, label_counts
+from pvjax.data.split_names import TRAIN
 from pvjax.data.splits import Splits, split
 from pvjax.data.survey import cached, survey
 from pvjax.errors import InputError
@@ -25,16 +29,24 @@ from pvjax.errors import InputError
 if TYPE_CHECKING:
     from pvjax.data.records import Records
 
-MEMORY_BUDGET = 256 << 20
+MEMORY_BUDGET = 256 << 20  # A set of up to this many bytes is kept in memory.
 READ_BYTES = 4 << 20
 MAX_WARNINGS = 20
-MIN_PICTURES = 3  # One each to train, validate and test on.
+MIN_PICTURES = 3  # A class needs one each to train, validate and test on.
 
-_warned: set[str] = set()
+AnyDataset = TypeVar("AnyDataset", bound="Dataset")
+
+_warned: set[tuple[str, str]] = set()
 
 
 class Outline(NamedTuple):
-    """What a data set is likely to hold, before it is prepared."""
+    """An estimate of what a data set holds, made before it is prepared.
+
+    Attributes:
+        classes: The number of classes.
+        image_shape: The height, width and channels of the images at their training size.
+        images: The number of images.
+    """
 
     classes: int
     image_shape: tuple[int, int, int]
@@ -42,40 +54,66 @@ class Outline(NamedTuple):
 
 
 class Masker(Protocol):
+    """A segmenter that blanks the background of each picture before it is resized."""
+
     @property
     def digest(self) -> str:
-        """Names the masks in the cache."""
+        """A hash of the segmenter, which names the masked images in the cache."""
 
-    def cut_out(self, picture: np.ndarray) -> np.ndarray: ...
+    def cut_out(self, picture: np.ndarray) -> np.ndarray:
+        """Mask a uint8 [H, W, C] picture."""
 
 
 class Dataset:
-    """The readable samples of an index, in its order, masked if there is a `masker`.
+    """The readable samples of an index, in its order, with their images at the training size.
 
-    A pair is one image: three visible channels, and then the thermal ones. A split keeps each of
-    `groups` whole, and is stratified by `labels`.
+    A pair counts as one image, with three visible channels followed by the thermal ones.
+
+    Args:
+        index: A freshly scanned source. `data.lists` and `data.rename` are applied to it in place.
+        config: The settings that say how it is read.
+        masker: Masks each picture, if it is given.
+
+    Attributes:
+        samples: The readable samples. Each array below has one entry for each of them.
+        paths: The samples' names.
+        parts: The split that the source gives each sample, as in `Sample.part`.
+        labels: The class numbers, by which splits are stratified. They are 0 without classes.
+        duplicate_ids: A number that the duplicates of one picture share.
+        groups: A number shared by duplicates and by the samples of one `Sample.group`. A split
+            keeps each group on one side.
+        duplicate_groups: How many pictures occur more than once.
+        skipped: A message for each image that is unreadable or lacks its partner.
+        skipped_shapes: A message for each invalid shape.
+        problems: A message for everything else that is left out or doubtful.
+        modality: The bands that are read, or None for single images of an unknown band.
+        subsets: For each name in `data.subsets`, a boolean mask of the samples.
+        use_records: Whether images come from the cache. If not, each is decoded when it is asked
+            for, which suits a look at a few.
     """
 
     classes: tuple[str, ...] = ()
     use_records = True
-    """Without them each image is decoded when it is asked for, which suits a look at a few."""
 
     def __init__(self, index: Index, config: DataConfig, masker: Masker | None = None) -> None:
+        apply_rules(index, config)
         self.index, self.config, self.masker, self.name = index, config, masker, index.name
         self.survey = survey(index)
         self.samples = [index.samples[position] for position in self.survey.readable]
         self.paths = [sample.name for sample in self.samples]
         self.parts = np.array([sample.part for sample in self.samples], np.int8)
         self.labels = np.zeros(len(self), np.int32)
-        self.copies = self.survey.copies
-        self.groups = duplicates.merged(self.copies, [sample.group for sample in self.samples])
-        self.duplicate_groups = int((np.bincount(self.copies) > 1).sum())
+
+        self.duplicate_ids = self.copies = self.survey.copies
+        self.groups = duplicates.merged(self.duplicate_ids, [x.group for x in self.samples])
+        self.duplicate_groups = int((np.bincount(self.duplicate_ids) > 1).sum())
+
         self.skipped: list[str] = [*self.survey.skipped.tolist(), *index.skipped]
         self.skipped_shapes = list(index.skipped_shapes)
         self.problems = list(index.problems)
         self.modality = _modality(index.samples, config)
-        self.subsets = {name: self._matching(name, pattern) for name, pattern in config.subsets}
-        self._memory: np.ndarray | None = None
+        self.subsets = {name: self._subset(name, pattern) for name, pattern in config.subsets}
+        self._in_memory: np.ndarray | None = None
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
@@ -83,87 +121,109 @@ class Dataset:
 
     @functools.cached_property
     def preprocessing(self) -> Preprocessing:
+        """The shape of the images at their training size."""
         if not self.samples:
-            fault = self.skipped[0]
-            raise InputError(f"{self.config.source} has no readable image. For one, {fault}")
-        bands = _bands(self.samples[0], self.modality)
+            raise InputError(
+                f"{self.config.source} has no readable image. For example, {self.skipped[0]}"
+            )
+        bands = _bands_read(self.samples[0], self.modality)
         return _preprocessing(self.survey.shapes[:, bands], self.config)
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Of the files' bytes and names, and of their targets; not of the place or the size."""
+        """A hash of the files' bytes, names and targets, but not of their place or training size."""
         targets = [(np.asarray(s.target).tolist(), s.group, s.part) for s in self.samples]
         return short_hash(self.survey.digests.tobytes(), self.paths, targets)
 
-    def split(self, config: DataConfig) -> Splits:
-        return split(self, config)
-
-    def images(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
-        """uint8 [n, H, W, C]: from memory if the whole set fits the budget, else from disk."""
-        indices = np.asarray(indices, np.int64)
-        if len(indices) and not 0 <= indices.min() <= indices.max() < len(self):
-            raise IndexError(f"{self.name} has images 0 to {len(self) - 1}")
-        if not self.use_records:
-            return np.stack([self._fitted(index) for index in indices])
-        with self._lock:
-            records, size = self.records, len(self) * math.prod(self.preprocessing.shape)
-            if self._memory is None and size <= MEMORY_BUDGET:
-                self._memory = self._load()
-        return records.read(indices.tolist()) if self._memory is None else self._memory[indices]
-
-    def image(self, index: int) -> np.ndarray:
-        return self.images([index])[0]
-
-    def original(self, index: int) -> list[np.ndarray]:
-        """A sample's bands at full size, decoded from the source and never masked."""
-        return _decoded(self.index, self.samples[index], self.modality, self.config.temperatures)
-
-    def hashes(self, indices: np.ndarray) -> np.ndarray:
-        """The perceptual hashes of these samples, by the bands that are read."""
-        return self.survey.hashes[indices][:, _bands(self.samples[0], self.modality)]
-
-    def announce(self) -> None:
-        """Refuse a set with no readable image, and warn of all that is left out of any other."""
-        if self.preprocessing.temperatures:
-            self.original(0)  # Plain pictures are refused before any work on them.
-        skipped = (f"skipped: {line}" for line in (*self.skipped, *self.skipped_shapes))
-        warn_once([*self.problems, *skipped], self.config)
-
     @functools.cached_property
     def records(self) -> "Records":
-        """The images at their training size, written to the cache unless they are there."""
+        """The images at their training size. They are written to the cache on first use."""
         from pvjax.data.records import Contents, Records  # TFDS is slow to import.
 
         shape, masks = self.preprocessing.shape, self.masker and self.masker.digest
         key = short_hash(self.survey.digests.tobytes(), self.labels.tobytes(), self.modality, masks)
-        key += f"-{self.config.temperatures}" if self.config.temperatures else ""
+        if self.config.temperatures:
+            key += f"-{self.config.temperatures}"
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
         return Records(cached(f"{key}-{'x'.join(map(str, shape))}"), contents)
 
-    def _matching(self, name: str, pattern: str) -> np.ndarray:
-        found = np.array([fnmatch.fnmatchcase(path, pattern) for path in self.paths], bool)
-        if self.paths and not found.any():
+    def split(self, config: DataConfig) -> Splits:
+        """Divide the samples into training, validation and test, as the config's keys say."""
+        return split(self, config)
+
+    def images(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Return these samples' images at the training size, as uint8 [N, H, W, C].
+
+        They come from memory if the whole set fits `MEMORY_BUDGET`, and otherwise from disk.
+        """
+        indices = np.asarray(indices, np.int64)
+        if len(indices) and not 0 <= indices.min() <= indices.max() < len(self):
+            raise IndexError(f"{self.name} has images 0 to {len(self) - 1}")
+        if not self.use_records:
+            return np.stack([self._resized(index) for index in indices])
+        with self._lock:
+            records, size = self.records, len(self) * math.prod(self.preprocessing.shape)
+            if self._in_memory is None and size <= MEMORY_BUDGET:
+                self._in_memory = self._read_all()
+        if self._in_memory is None:
+            return records.read(indices.tolist())
+        return self._in_memory[indices]
+
+    def image(self, index: int) -> np.ndarray:
+        """Return one sample's image at the training size, as uint8 [H, W, C]."""
+        return self.images([index])[0]
+
+    def original(self, index: int) -> list[np.ndarray]:
+        """Decode a sample's bands from the source, at full size and never masked."""
+        return _decode(self.index, self.samples[index], self.modality, self.config.temperatures)
+
+    def hashes(self, indices: np.ndarray) -> np.ndarray:
+        """Return the perceptual hashes of the bands that are read, as uint8 [N, bands, 32]."""
+        return self.survey.hashes[indices][:, _bands_read(self.samples[0], self.modality)]
+
+    def announce(self) -> None:
+        """Warn of everything that is left out or doubtful.
+
+        Raises:
+            InputError: No image is readable, or temperatures are wanted of plain pictures.
+        """
+        if self.preprocessing.temperatures:
+            self.original(0)  # This refuses plain pictures before any work is done on them.
+        skipped = [f"skipped: {line}" for line in (*self.skipped, *self.skipped_shapes)]
+        warn_once([*self.problems, *skipped], self.config)
+
+    def _subset(self, name: str, pattern: str) -> np.ndarray:
+        """Return a mask of the samples whose paths match one pattern of `data.subsets`."""
+        mask = np.array([fnmatch.fnmatchcase(path, pattern) for path in self.paths], bool)
+        if self.paths and not mask.any():
             raise InputError(
                 f"data.subsets.{name} = {pattern!r} matches no image. Give a pattern for whole "
                 f"paths, such as {self.paths[0]!r}."
             )
-        return found
+        return mask
 
-    def _fitted(self, index: int) -> np.ndarray:
-        bands = [self.masker.cut_out(x) if self.masker else x for x in self.original(index)]
+    def _resized(self, index: int) -> np.ndarray:
+        """Decode a sample from the source, mask it and resize it."""
+        bands = self.original(index)
+        if self.masker:
+            bands = [self.masker.cut_out(band) for band in bands]
         return fit_bands(bands, self.preprocessing)
 
     def _example(self, index: int) -> tuple[np.ndarray, int]:
-        """The records ask for each in turn."""
+        """Make one record's image and label. The records ask for them in order."""
         if index == 0:
-            self.index.expect(f for sample in self.samples for f in _files(sample, self.modality))
-        image = self._fitted(index)
+            files = []
+            for sample in self.samples:
+                files += _files_read(sample, self.modality)
+            self.index.expect(files)
+        image = self._resized(index)
         # New pixels must never be filed under the old digests.
         if index == len(self) - 1 and self.index.stamp() != self.survey.stamp:
             raise InputError(f"{self.name} changed while it was being read. Run this again.")
         return image, int(self.labels[index])
 
-    def _load(self) -> np.ndarray:
+    def _read_all(self) -> np.ndarray:
+        """Read all records into one array, a few megabytes at a time."""
         images = np.empty((len(self), *self.preprocessing.shape), np.uint8)
         step = max(1, READ_BYTES // images[0].size)
         for start in range(0, len(self), step):
@@ -173,7 +233,7 @@ class Dataset:
 
 
 class Labelled(Dataset):
-    """A class's name is each sample's target. A class with no readable image is left out."""
+    """A dataset whose targets are class names. A class with no readable image is left out."""
 
     def __init__(self, index: Index, config: DataConfig, masker: Masker | None = None) -> None:
         super().__init__(index, config, masker)
@@ -184,7 +244,10 @@ class Labelled(Dataset):
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Stored workdirs and models know their data by it, so the formula must not change."""
+        """A hash of the files' bytes and names, the classes and the source's own split.
+
+        Stored workdirs and models know their data by it, so the formula must not change.
+        """
         content = hashlib.sha256(self.survey.digests.tobytes()).digest()
         digest = hashlib.sha256(content + ascii(self.classes).encode())
         digest.update(self.labels.astype("<i4").tobytes() + self.parts.tobytes())
@@ -192,90 +255,134 @@ class Labelled(Dataset):
         return digest.hexdigest()[:16]
 
     def counts(self) -> dict[str, int]:
+        """Count the readable images of each class of the source."""
         found = dict(zip(self.classes, np.bincount(self.labels).tolist(), strict=True))
         return {name: found.get(name, 0) for name in self.index.classes}
 
     def class_problems(self) -> Iterator[str]:
+        """Yield a message for each class that cannot be trained, validated and tested."""
         if len(self.index.classes) < 2:
             yield f"{self.index.classes[0]!r} is the only class. Training needs two."
         for name in self.index.classes:
-            members = self.labels == (self.classes.index(name) if name in self.classes else -1)
-            pictures = len(np.unique(self.groups[members]))
-            if not pictures:
+            if name not in self.classes:
                 yield f"the class {name!r} has no readable image."
-            elif pictures < MIN_PICTURES:
+                continue
+            members = self.labels == self.classes.index(name)
+            pictures = len(np.unique(self.groups[members]))
+            if pictures < MIN_PICTURES:
                 wanted = f"{MIN_PICTURES} distinct pictures"
                 yield f"the class {name!r} needs {wanted} and has {pictures}."
-            elif self.parts[members].min() > 0:
-                yield f"the class {name!r} has no image in the training part."
+            elif self.parts[members].min() > TRAIN:
+                yield f"the class {name!r} has no image in the training split."
 
 
 def prepare(config: DataConfig, masker: Masker | None = None) -> Labelled:
-    """Labelled images at the config's size, from the cache unless the source has changed."""
+    """Open a source of labelled images, warn of its problems, and cache it at the config's size."""
     dataset = Labelled(scan(config.source, config.labels), config, masker)
     dataset.announce()
     _ = dataset.records
     return dataset
 
 
+def open_as_trained(
+    open_dataset: Callable[[DataConfig], AnyDataset], config: DataConfig, trained: Mapping[str, Any]
+) -> AnyDataset:
+    """Open data for evaluation with the `data.rename` and `data.lists` that a model was trained with.
+
+    The classes are renamed in any source that has them. The lists are applied only if that gives
+    the very data of the training, because another source may happen to use the same file names.
+
+    Args:
+        open_dataset: Opens the source with given settings.
+        config: The settings for the source, without those two keys.
+        trained: The `data` of the model's description.
+    """
+
+    def with_keys(**keys: object) -> DataConfig:
+        return parse(DataConfig, config.model_dump() | keys, "the model's description")
+
+    rename, lists = trained.get("rename", {}), trained.get("lists")
+    if lists:
+        with contextlib.suppress(InputError):
+            dataset = open_dataset(with_keys(rename=rename, lists=lists))
+            if dataset.fingerprint == trained.get("fingerprint"):
+                return dataset
+        console.warn(
+            f"the model's data.lists are not applied: {config.source} and those lists do not give "
+            "the data that it was trained on."
+        )
+    dataset = open_dataset(config)
+    present = set(map(class_key, label_counts(dataset.index)))
+    rename = {old: new for old, new in rename.items() if class_key(old) in present}
+    return open_dataset(with_keys(rename=rename)) if rename else dataset
+
+
 def infer_image_shape(index: Index, config: DataConfig) -> tuple[int, int, int]:
-    """The shape that a `Dataset` would likely have, from a few samples and with nothing cached."""
+    """Estimate a `Dataset`'s height, width and channels from nine samples, and cache nothing."""
     modality, shapes = _modality(index.samples, config), []
     for position in np.linspace(0, len(index) - 1, 9).astype(int):
         with contextlib.suppress(InputError):
-            shapes.append([x.shape for x in _decoded(index, index.samples[position], modality)])
+            bands = _decode(index, index.samples[position], modality)
+            shapes.append([band.shape for band in bands])
     return _preprocessing(np.array(shapes or [[(256, 256, 3)]]), config).shape
 
 
 def default_size(height: float, width: float, max_side: int | str) -> tuple[int, int]:
-    """A shape scaled down to fit `max_side`, in multiples of 8 and at least 16."""
+    """Scale a height and width down to fit `max_side`, in multiples of 8 and to at least 16."""
     if isinstance(max_side, str):
         raise InputError("data.max_side = auto follows from boxes. For this task, give a number.")
     scale = min(1, max_side / max(height, width))
-    height, width = (min(int(s * scale / 8 + 0.5), max_side // 8) * 8 for s in (height, width))
-    return max(16, int(height)), max(16, int(width))
+
+    def scaled(side: float) -> int:
+        nearest_multiple = 8 * int(side * scale / 8 + 0.5)
+        return max(16, min(nearest_multiple, max_side // 8 * 8))
+
+    return scaled(height), scaled(width)
 
 
 def warn_once(messages: list[str], config: DataConfig) -> None:
-    """A sweep prepares one source many times."""
-    fresh = [message for message in messages if f"{config.source}\0{message}" not in _warned]
-    _warned.update(f"{config.source}\0{message}" for message in fresh)
-    for message in fresh[:MAX_WARNINGS]:
+    """Print those warnings about a source that are new, since a sweep opens it many times."""
+    new = [message for message in messages if (config.source, message) not in _warned]
+    _warned.update((config.source, message) for message in new)
+    for message in new[:MAX_WARNINGS]:
         console.warn(message)
-    if len(fresh) > MAX_WARNINGS:
-        console.warn(f"and {len(fresh) - MAX_WARNINGS:,} more: `pvjax data check` lists them all.")
+    if len(new) > MAX_WARNINGS:
+        console.warn(f"and {len(new) - MAX_WARNINGS:,} more: `pvjax data check` lists them all.")
 
 
 def short_hash(*content: object) -> str:
+    """Hash the ASCII representation of some values to 16 hexadecimal digits."""
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]
 
 
-def _bands(sample: Sample, modality: str | None) -> list[int]:
-    """Which of a sample's files the modality reads."""
+def _bands_read(sample: Sample, modality: str | None) -> list[int]:
+    """Return the positions of the files that a modality reads among a sample's files."""
     bands = list(sample.files)
     return [bands.index(modality)] if modality in bands else list(range(len(bands)))
 
 
-def _files(sample: Sample, modality: str | None) -> list[str]:
+def _files_read(sample: Sample, modality: str | None) -> list[str]:
     files = list(sample.files.values())
-    return [files[band] for band in _bands(sample, modality)]
+    return [files[band] for band in _bands_read(sample, modality)]
 
 
-def _decoded(
+def _decode(
     index: Index, sample: Sample, modality: str | None, encoding: Encoding | None = None
 ) -> list[np.ndarray]:
-    *visible, last = _files(sample, modality)
-    bands = [*((file, None) for file in visible), (last, encoding)]
-    return [read_band(index.read(file), how, file) for file, how in bands]
+    """Decode a sample's bands. With an `encoding`, the last one is read as temperatures."""
+    *visible, last = _files_read(sample, modality)
+    bands = [read_band(index.read(file), None, file) for file in visible]
+    return [*bands, read_band(index.read(last), encoding, last)]
 
 
 def _modality(samples: list[Sample], config: DataConfig) -> str | None:
-    """Both bands, one band, or None for single images whose names do not tell their band."""
-    bands = {band for sample in samples for band in sample.files}
-    found = "both" if len(samples[0].files) == 2 else None if ONLY in bands else bands.pop()
-    unknown_band = not found and config.modality != "both"
-    if config.modality in (None, found) or found == "both" or unknown_band:
-        return config.modality or found
+    """Decide which bands are read: both, one, or None if the images' names do not tell."""
+    if len(samples[0].files) == 2:
+        return config.modality or "both"
+    bands = {next(iter(sample.files)) for sample in samples}
+    band = None if UNKNOWN_BAND in bands else bands.pop()
+    if config.modality in (None, band) or (band is None and config.modality != "both"):
+        return config.modality or band
     raise InputError(
         f'data.modality = "{config.modality}", and {config.source} has no pairs. Put the images in '
         "folders named visible and thermal, name theirs in data.bands, or leave the key out."
@@ -283,9 +390,14 @@ def _modality(samples: list[Sample], config: DataConfig) -> str | None:
 
 
 def _preprocessing(shapes: np.ndarray, config: DataConfig) -> Preprocessing:
-    """A pair takes the thermal image's size, and `data.channels` counts the thermal channels."""
-    height, width = np.median(shapes[:, -1, :2], axis=0)
-    rows, columns = config.size or default_size(height, width, config.max_side)
+    """Choose the training shape from the images' shapes, which are [N, bands, 3].
+
+    A pair takes the thermal image's size, and `data.channels` counts the thermal channels.
+    """
+    median_height, median_width = np.median(shapes[:, -1, :2], axis=0)
+    height, width = config.size or default_size(median_height, median_width, config.max_side)
     channels = config.channels or (1 if config.temperatures else int(shapes[:, -1, 2].max()))
-    shape = {"height": rows, "width": columns, "channels": channels + 3 * (shapes.shape[1] - 1)}
+    if shapes.shape[1] == 2:
+        channels += 3
+    shape = {"height": height, "width": width, "channels": channels}
     return Preprocessing.model_validate(shape | {"temperatures": config.temperatures})

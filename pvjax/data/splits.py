@@ -1,4 +1,9 @@
-"""Seeded splits that keep the copies of a picture on one side: stratified, or by sequence."""
+"""Divide a dataset into training, validation and test, with all duplicates on one side.
+
+`split` stratifies images by class. `split_sequences` keeps whole folders or stretches of frames
+together. Both depend only on the data and `data.split_seed`, and stored workdirs rely on that, so
+the order of their random draws must not change.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -8,20 +13,22 @@ from typing import Protocol
 import numpy as np
 
 from pvjax import console
+from pvjax.console import count
 from pvjax.data.config import DataConfig
-from pvjax.data.sources.folders import PARTS, some
-from pvjax.data.sources.listing import class_key
+from pvjax.data.sources.listing import class_key, some
+from pvjax.data.split_names import NO_SPLIT, SPLITS, TEST, TRAIN, VAL
 from pvjax.errors import InputError, unknown
 
-TRAIN, VAL, TEST, DROPPED = range(4)
+UNUSED = 3
+"""In an assignment of samples to `TRAIN`, `VAL` and `TEST`, this marks those in none of them."""
 CTFNET_TEST_IMAGES = 10
 RESPNET_FRACTIONS = {VAL: 0.9 * 0.3, TEST: 0.1}
-STRETCHES = 20
+STRETCHES = 20  # A single sequence of frames is cut into this many.
 DRAWS = 20
 
 
 class Splittable(Protocol):
-    """What a stratified split reads of a dataset. With no classes, all `labels` are 0."""
+    """What a stratified split reads of a dataset. `Dataset` explains the attributes."""
 
     name: str
     classes: tuple[str, ...]
@@ -32,49 +39,139 @@ class Splittable(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """Sorted indices into a dataset. `unknown` is the test part of the held-out classes."""
+    """A division of a dataset.
+
+    Attributes:
+        train: The sorted indices of the training samples.
+        val: Those of the validation samples.
+        test: Those of the test samples.
+        unknown: Those of the test samples whose classes are in `data.hold_out`.
+        classes: The classes that are trained on.
+        labels: For every sample of the dataset, its position in `classes`, or -1.
+        protocol: How the division was made, in words for the report.
+    """
 
     train: np.ndarray
     val: np.ndarray
     test: np.ndarray
     unknown: np.ndarray = field(default_factory=lambda: np.arange(0))
     classes: tuple[str, ...] = ()
-    labels: np.ndarray = field(default_factory=lambda: np.arange(0))  # Into `classes`, or -1.
+    labels: np.ndarray = field(default_factory=lambda: np.arange(0))
     protocol: str = ""
 
 
 def split(dataset: Splittable, config: DataConfig) -> Splits:
-    """Classes are held out after the split, so the others keep the images they would have had."""
+    """Make a split that is stratified by class.
+
+    Classes are held out afterwards, so the others keep the images that they would have had.
+
+    Raises:
+        InputError: A split would be empty, or a class would have no training image.
+    """
     kept = _kept_classes(dataset, config)
     rng = np.random.default_rng(config.split_seed)
-    parts = _assign(dataset, config, rng)
-    labels = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)[dataset.labels]
-    train, val, test = (np.flatnonzero((parts == p) & (labels >= 0)) for p in (TRAIN, VAL, TEST))
-    unknowns = np.flatnonzero((parts == TEST) & (labels < 0))
-    classes = tuple(name for name, keep in zip(dataset.classes, kept, strict=False) if keep)
+    assignment = _assign(dataset, config, rng)
 
-    _refuse_empty(dataset, config, {"training": train, "validation": val, "test": test})
+    # Renumber the classes that are kept, and give the others -1.
+    classes = tuple(name for name, keep in zip(dataset.classes, kept, strict=False) if keep)
+    labels = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)[dataset.labels]
+    train, val, test = _indices_by_split(np.where(labels >= 0, assignment, UNUSED))
+    unknowns = np.flatnonzero((assignment == TEST) & (labels < 0))
+
+    required = {"training": train, "validation": val, "test": test}
     if config.hold_out:
-        _refuse_empty(dataset, config, {"held-out test": unknowns})
-    for label in np.setdiff1d(np.arange(len(classes)), labels[train]):
+        required["held-out test"] = unknowns
+    for name, indices in required.items():
+        if not len(indices):
+            raise _empty_split_error(dataset, config, name)
+    if untrained := _absent_classes(classes, labels[train]):
         raise InputError(
-            f"the class {classes[label]!r} of {dataset.name} has no image left to train on. "
-            "Add some that are no copies of test images, or name it in data.hold_out."
+            f"the class {untrained[0]!r} of {dataset.name} has no image left to train on. "
+            "Add some that are not duplicates of test images, or name it in data.hold_out."
         )
-    if untested := [classes[i] for i in np.setdiff1d(np.arange(len(classes)), labels[test])]:
-        _warn_once(f"the test part of {dataset.name} has no image of {some(untested)}.")
+    if untested := _absent_classes(classes, labels[test]):
+        _warn_once(f"the test split of {dataset.name} has no image of {some(untested)}.")
+
     if config.max_train and config.max_train < len(train):
-        train = _cap(train, labels[train], config.max_train, rng)
-    protocol = config.split + f", {config.folds} folds" * bool(config.folds)
-    return Splits(train, val, test, unknowns, classes, labels, protocol)
+        train = _stratified_subset(train, labels[train], config.max_train, rng)
+    return Splits(train, val, test, unknowns, classes, labels, _with_folds(config.split, config))
+
+
+def split_sequences(
+    folders: Sequence[str],
+    given: np.ndarray,
+    duplicate_ids: np.ndarray,
+    shows_class: np.ndarray,
+    config: DataConfig,
+) -> Splits:
+    """Split frames so that each folder, or each stretch of a single sequence, stays on one side.
+
+    Frames of one flight or day look alike, so a split by frame would leak. Of a few seeded draws,
+    the first that leaves the fewest splits without some class is taken.
+
+    Args:
+        folders: The folder of each of the N samples, in the order of the frames.
+        given: [N], the split that the source gives each sample, or `NO_SPLIT`.
+        duplicate_ids: [N], a number that the duplicates of one picture share.
+        shows_class: Boolean [N, classes], whether a sample has a shape of each class.
+        config: The keys that decide the split.
+
+    Raises:
+        InputError: A split would have no labelled shape.
+    """
+    grouped = config.split == "grouped"
+    given = _splits_to_keep(given, config, config.source)
+    if not (given <= TRAIN).any():
+        if config.lists:
+            raise InputError("data.lists leaves no image to train on. Name some in its `train`.")
+        _warn_once(f"{config.source} has no training split, so its images are all split anew.")
+        given = np.full(len(given), NO_SPLIT)
+
+    # The splits that the source lacks are drawn from its training samples, in whole groups.
+    missing = [split for split in (TEST, VAL) if split not in given]
+    pool = np.flatnonzero(given <= TRAIN)
+    pool_folders = [folders[index] for index in pool.tolist()]
+    groups, grouping = _group_frames(pool_folders, grouped, len(missing), config.folds)
+    rng = np.random.default_rng(config.split_seed)
+
+    def draw() -> np.ndarray:
+        assignment, order = np.maximum(given, TRAIN), rng.permutation(groups.max() + 1)
+        assignment[pool] = _deal_groups(order, np.bincount(groups), missing, config)[groups]
+        return _without_leaks(assignment, duplicate_ids)
+
+    def absent_classes(assignment: np.ndarray) -> tuple[int, int]:
+        """Count the classes that training lacks, and those that the three splits lack in all."""
+        absent = [int((~shows_class[x].any(0)).sum()) for x in _indices_by_split(assignment)]
+        return absent[TRAIN], sum(absent)
+
+    draws = [draw() for _ in range(1 if config.folds else DRAWS)]
+    train, val, test = _indices_by_split(min(draws, key=absent_classes))
+    for name, indices in zip(SPLITS, (train, val, test), strict=True):
+        if not shows_class[indices].any():
+            remedy = ', or set data.split = "random"' if grouped and not config.lists else ""
+            raise InputError(
+                f"the {name} split of {config.source} has no labelled shape. Label more "
+                f"images{remedy}."
+            )
+    if config.max_train:
+        train = np.sort(rng.permutation(train)[: config.max_train])
+
+    # Describe the split for the report.
+    protocol = _with_folds(("given", f"given, then {grouping}", grouping)[len(missing)], config)
+    if grouping == "by folder" and len(missing) == 2:
+        val_folders = sorted({folders[index] for index in val.tolist()})
+        test_folders = sorted({folders[index] for index in test.tolist()})
+        protocol += f" (val: {some(val_folders)}; test: {some(test_folders)})"
+    return Splits(train, val, test, protocol=protocol)
 
 
 def apportion(weights: np.ndarray, total: int) -> np.ndarray:
-    """Whole shares that sum to `total`, by the largest remainders."""
+    """Divide `total` into whole numbers in proportion to `weights`, by the largest remainders."""
     exact = weights / weights.sum() * total
-    shares = np.floor(exact).astype(np.int64)
-    shares[np.argsort(shares - exact, kind="stable")[: total - shares.sum()]] += 1
-    return shares
+    whole = np.floor(exact).astype(np.int64)
+    by_remainder = np.argsort(whole - exact, kind="stable")
+    whole[by_remainder[: total - whole.sum()]] += 1
+    return whole
 
 
 @functools.cache
@@ -82,26 +179,71 @@ def _warn_once(message: str) -> None:
     console.warn(message)
 
 
-def _refuse_empty(dataset: Splittable, config: DataConfig, parts: dict[str, np.ndarray]) -> None:
-    for part in (part for part, indices in parts.items() if not len(indices)):
-        pictures = len(np.unique(dataset.groups))
-        remedy = f"Give each class at least {max(3, (config.folds or 0) + 1)} distinct pictures"
-        if config.split == "grouped" and (
-            pictures < len(dataset.labels) or dataset.parts.max() > 0
-        ):
-            remedy += ', or set data.split = "random" to ignore copies and given splits'
-        raise InputError(
-            f"{dataset.name} leaves the {part} part empty: its {len(dataset.labels)} images are "
-            f"{pictures} distinct pictures in {len(dataset.classes)} classes. {remedy}."
+def _indices_by_split(assignment: np.ndarray) -> list[np.ndarray]:
+    return [np.flatnonzero(assignment == split) for split in (TRAIN, VAL, TEST)]
+
+
+def _with_folds(protocol: str, config: DataConfig) -> str:
+    return f"{protocol}, {config.folds} folds" if config.folds else protocol
+
+
+def _splits_to_keep(given: np.ndarray, config: DataConfig, source: str) -> np.ndarray:
+    """Return as much of the source's own split as the config follows, and warn of the rest."""
+    if config.split == "grouped" and not config.folds:
+        return given
+    test_images = int((given == TEST).sum())
+    if config.lists:
+        # Each fold must test other images, so the folds are cut from the training images.
+        if test_images:
+            _warn_once(
+                f"data.folds tests on folds of the training images, so the test split of {source} "
+                f"({count(test_images, 'image')}) is not used. Leave data.folds out to test on it."
+            )
+        return np.where(given == TEST, UNUSED, given)
+    if held_out := int((given > TRAIN).sum()):
+        setting = "data.folds" if config.folds else f'data.split = "{config.split}"'
+        _warn_once(
+            f"{setting} ignores the split that {source} comes with, so its "
+            f"{count(held_out, 'held-out image')} may be trained on. To keep to that split, leave "
+            "the key out, or name its lists or folders in data.lists."
         )
+    return np.full(len(given), NO_SPLIT)
+
+
+def _without_leaks(given: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Keep a group that lies in several splits only in the most held-out one."""
+    assignment = np.maximum(given, TRAIN).astype(np.int64)
+    most_held_out = np.zeros(groups.max() + 1, np.int64)
+    np.maximum.at(most_held_out, groups, assignment)
+    return np.where(assignment == most_held_out[groups], assignment, UNUSED)
+
+
+def _absent_classes(classes: Sequence[str], labels: np.ndarray) -> list[str]:
+    return [classes[label] for label in np.setdiff1d(np.arange(len(classes)), labels)]
+
+
+def _empty_split_error(dataset: Splittable, config: DataConfig, split_name: str) -> InputError:
+    """Explain why a split came out empty."""
+    images, pictures = len(dataset.labels), len(np.unique(dataset.groups))
+    remedy = f"Give each class at least {max(3, (config.folds or 0) + 1)} distinct pictures"
+    if config.lists:
+        remedy += ", and check data.lists"
+    elif config.split == "grouped" and (pictures < images or dataset.parts.max() > TRAIN):
+        remedy += ', or set data.split = "random" to ignore duplicates and given splits'
+    return InputError(
+        f"{dataset.name} leaves the {split_name} split empty: it has {count(images, 'image')}, "
+        f"{count(pictures, 'distinct picture')} and "
+        f"{count(len(dataset.classes), 'class', 'classes')}. {remedy}."
+    )
 
 
 def _kept_classes(dataset: Splittable, config: DataConfig) -> np.ndarray:
+    """Return a mask of the classes that are not in `data.hold_out`."""
     keys = [class_key(name) for name in dataset.classes]
     for name in config.hold_out:
         if class_key(name) not in keys:
             raise unknown("data.hold_out class", name, dataset.classes)
-    if not keys:
+    if not keys:  # In a dataset without classes, every label is 0.
         return np.ones(1, bool)
     held_out = set(map(class_key, config.hold_out))
     kept = np.array([key not in held_out for key in keys])
@@ -112,171 +254,145 @@ def _kept_classes(dataset: Splittable, config: DataConfig) -> np.ndarray:
 
 
 def _assign(dataset: Splittable, config: DataConfig, rng: np.random.Generator) -> np.ndarray:
-    """The part of each image: what the protocol fixes, and then what is missing cut from TRAIN."""
-    labels, counts = dataset.labels, np.bincount(dataset.labels)
+    """Give each image its split. Those that the source lacks are drawn from its training images."""
+    labels, class_sizes = dataset.labels, np.bincount(dataset.labels)
     groups = dataset.groups if config.split == "grouped" else np.arange(len(labels))
+    assignment = _without_leaks(_splits_to_keep(dataset.parts, config, dataset.name), groups)
+
+    # Decide how many images of each class a drawn split gets.
     fractions = {VAL: config.val_fraction, TEST: config.test_fraction}
     if config.split == "respnet":
         fractions = RESPNET_FRACTIONS
-    quotas = {part: apportion(counts, round(f * len(labels))) for part, f in fractions.items()}
-    parts = np.full(len(labels), TRAIN)
+    quotas = {
+        split: apportion(class_sizes, round(fraction * len(labels)))
+        for split, fraction in fractions.items()
+    }
+    if config.split == "ctfnet":
+        if class_sizes.min() <= CTFNET_TEST_IMAGES:
+            raise InputError(
+                f'data.split = "ctfnet" tests on {CTFNET_TEST_IMAGES} images per class, and '
+                f'{dataset.classes[class_sizes.argmin()]!r} has {class_sizes.min()}. Use "grouped".'
+            )
+        quotas[TEST] = np.full(len(class_sizes), CTFNET_TEST_IMAGES)
 
     if config.folds:
-        parts[_folds(labels, groups, config.folds, rng) == config.fold] = TEST
+        pool = np.flatnonzero(assignment == TRAIN)
+        folds = _deal_folds(labels[pool], groups[pool], config.folds, rng)
+        assignment[pool[folds == config.fold]] = TEST
         del quotas[TEST]
-    elif config.split == "grouped":
-        parts = given_parts(dataset.parts, groups)
-    elif config.split == "ctfnet":
-        if counts.min() <= CTFNET_TEST_IMAGES:
-            raise InputError(
-                f'data.split = "ctfnet" tests on {CTFNET_TEST_IMAGES} images a class, and '
-                f'{dataset.classes[counts.argmin()]!r} has {counts.min()}. Use "grouped".'
-            )
-        quotas[TEST] = np.full(len(counts), CTFNET_TEST_IMAGES)
 
-    missing = [part for part in (TEST, VAL) if part in quotas and part not in parts]
-    for part in missing:
-        pool = np.flatnonzero(parts == TRAIN)
+    missing = [split for split in (TEST, VAL) if split in quotas and split not in assignment]
+    for position, split in enumerate(missing):
+        pool = np.flatnonzero(assignment == TRAIN)
         # A class keeps a picture for training, and one for validation if that is still to come.
-        spare = 1 if config.split == "ctfnet" else len(missing) - missing.index(part)
-        parts[pool[_draw(labels[pool], groups[pool], quotas[part], spare, rng)]] = part
-    return parts
+        reserve = 1 if config.split == "ctfnet" else len(missing) - position
+        drawn = _draw_groups(labels[pool], groups[pool], quotas[split], reserve, rng)
+        assignment[pool[drawn]] = split
+    return assignment
 
 
-def given_parts(given: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """The source's own split. A picture in several parts stays in the most held-out one alone."""
-    parts = np.maximum(given, TRAIN).astype(np.int64)
-    highest = np.zeros(groups.max() + 1, np.int64)
-    np.maximum.at(highest, groups, parts)
-    return np.where(parts == highest[groups], parts, DROPPED)
+class _Groups:
+    """The groups of some images, numbered from 0.
+
+    Attributes:
+        of_image: Each image's group.
+        sizes: Each group's number of images.
+        labels: Each group's class, which is the rarest one among its images.
+    """
+
+    def __init__(self, labels: np.ndarray, groups: np.ndarray) -> None:
+        rare_first = np.argsort(np.bincount(labels)[labels], kind="stable")
+        _, firsts, self.sizes = np.unique(groups[rare_first], return_index=True, return_counts=True)
+        self.of_image = np.unique(groups, return_inverse=True)[1]
+        self.labels = labels[rare_first[firsts]]
 
 
-def _summarise(labels: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each image's group from 0, and each group's size and class: the rarest of its labels."""
-    rare_first = np.argsort(np.bincount(labels)[labels], kind="stable")
-    _, firsts, sizes = np.unique(groups[rare_first], return_index=True, return_counts=True)
-    return np.unique(groups, return_inverse=True)[1], sizes, labels[rare_first[firsts]]
-
-
-def _draw(
-    labels: np.ndarray, groups: np.ndarray, quotas: np.ndarray, spare: int, rng: np.random.Generator
+def _draw_groups(
+    labels: np.ndarray,
+    group_ids: np.ndarray,
+    quotas: np.ndarray,
+    reserve: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """A mask of whole groups that fill each class's quota, or its smallest group if none fits."""
-    member_of, sizes, classes = _summarise(labels, groups)
-    taken = np.zeros(len(sizes), bool)
+    """Draw whole groups up to each class's quota of images, and return a mask of their images.
+
+    Each class keeps `reserve` groups back. If none of its groups fits, it gives its smallest.
+    """
+    groups = _Groups(labels, group_ids)
+    taken = np.zeros(len(groups.sizes), bool)
     for label, quota in enumerate(quotas.tolist()):
-        candidates = rng.permutation(np.flatnonzero(classes == label))
-        allowed, chosen = len(candidates) - spare, list[int]()
+        candidates = rng.permutation(np.flatnonzero(groups.labels == label))
+        max_groups = len(candidates) - reserve
+        chosen: list[int] = []
         for candidate in candidates:
-            if quota == 0 or len(chosen) >= allowed:
+            if quota == 0 or len(chosen) >= max_groups:
                 break
-            if sizes[candidate] <= quota:
+            if groups.sizes[candidate] <= quota:
                 chosen.append(candidate)
-                quota -= sizes[candidate]
-        if not chosen and allowed > 0:
-            chosen.append(candidates[sizes[candidates].argmin()])
+                quota -= groups.sizes[candidate]
+        if not chosen and max_groups > 0:
+            chosen.append(candidates[groups.sizes[candidates].argmin()])
         taken[chosen] = True
-    return taken[member_of]
+    return taken[groups.of_image]
 
 
-def _folds(
-    labels: np.ndarray, groups: np.ndarray, count: int, rng: np.random.Generator
+def _deal_folds(
+    labels: np.ndarray, group_ids: np.ndarray, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The fold of each image: groups are dealt out like cards, class by class, largest first."""
-    member_of, sizes, classes = _summarise(labels, groups)
-    order = np.lexsort((rng.random(len(sizes)), -sizes, classes))
-    return (np.argsort(order) % count)[member_of]
+    """Return each image's fold. Groups are dealt out like cards, class by class, largest first."""
+    groups = _Groups(labels, group_ids)
+    order = np.lexsort((rng.random(len(groups.sizes)), -groups.sizes, groups.labels))
+    return (np.argsort(order) % folds)[groups.of_image]
 
 
-def _cap(train: np.ndarray, labels: np.ndarray, total: int, rng: np.random.Generator) -> np.ndarray:
-    """`total` images in the classes' proportions, with at least one of each."""
-    counts = np.bincount(labels)
-    if total < len(counts):
-        raise InputError(f"data.max_train = {total} is under the {len(counts)} classes. Raise it.")
-    shares = 1 + apportion(counts - 1, total - len(counts))
-    picks = [rng.permutation(train[labels == label])[:n] for label, n in enumerate(shares)]
+def _stratified_subset(
+    train: np.ndarray, labels: np.ndarray, total: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Pick `total` of the training indices in the classes' proportions, and at least one of each."""
+    class_sizes = np.bincount(labels)
+    if total < len(class_sizes):
+        raise InputError(
+            f"data.max_train = {total} is less than the {len(class_sizes)} classes. Raise it."
+        )
+    quotas = 1 + apportion(class_sizes - 1, total - len(class_sizes))
+    picks = [rng.permutation(train[labels == label])[:n] for label, n in enumerate(quotas)]
     return np.sort(np.concatenate(picks))
 
 
-def split_sequences(
-    folders: Sequence[str],
-    given: np.ndarray,
-    copies: np.ndarray,
-    holds: np.ndarray,
-    config: DataConfig,
-) -> Splits:
-    """Frames of one flight or day look alike, so whole folders or stretches go to one part.
-
-    `holds[sample, class]` tells what a sample shows, and `copies` numbers the distinct pictures.
-    Of a few seeded draws, the first that leaves the fewest parts without a class is taken.
-    """
-    grouped = config.split == "grouped"
-    given = given if grouped and not config.folds else np.full(len(given), -1)
-    if not (given <= TRAIN).any():
-        given = np.full(len(given), -1)
-    missing = [part for part in (TEST, VAL) if part not in given]
-    pool = np.flatnonzero(given <= TRAIN)
-    groups, kind = _sequences(
-        [folders[i] for i in pool.tolist()], grouped, len(missing), config.folds
-    )
-    rng = np.random.default_rng(config.split_seed)
-
-    def draw() -> np.ndarray:
-        parts, order = np.maximum(given, TRAIN), rng.permutation(groups.max() + 1)
-        parts[pool] = _deal(order, np.bincount(groups), missing, config)[groups]
-        return given_parts(parts, copies)
-
-    def gaps(parts: np.ndarray) -> list[int]:
-        absent = [int((~holds[parts == part].any(0)).sum()) for part in (TRAIN, VAL, TEST)]
-        return [absent[0], sum(absent)]
-
-    parts = min((draw() for _ in range(1 if config.folds else DRAWS)), key=gaps)
-    train, val, test = (np.flatnonzero(parts == part) for part in (TRAIN, VAL, TEST))
-    for name, indices in zip(PARTS, (train, val, test), strict=True):
-        if not holds[indices].any():
-            remedy = ', or set data.split = "random"' if grouped else ""
-            raise InputError(
-                f"the {name} part of {config.source} has no labelled shape. Label more "
-                f"images{remedy}."
-            )
-    if config.max_train:
-        train = np.sort(rng.permutation(train)[: config.max_train])
-    protocol = kind if len(missing) == 2 else f"given, then {kind}" if missing else "given"
-    protocol += f", {config.folds} folds" * bool(config.folds)
-    if kind == "by folder" and len(missing) == 2:
-        held_out = (some(sorted({folders[i] for i in part.tolist()})) for part in (val, test))
-        protocol += " (val: {}; test: {})".format(*held_out)
-    return Splits(train, val, test, protocol=protocol)
-
-
-def _sequences(
-    folders: list[str], grouped: bool, missing: int, folds: int | None
+def _group_frames(
+    folders: list[str], grouped: bool, splits_to_draw: int, folds: int | None
 ) -> tuple[np.ndarray, str]:
-    """Folders, if there are enough for every part, and else runs of consecutive frames."""
+    """Return each frame's group, and the grouping in words.
+
+    The groups are folders if there are enough for every split, and else runs of consecutive frames.
+    """
     if not grouped:
         return np.arange(len(folders)), "random"
-    names, numbers = np.unique(folders, return_inverse=True)
-    if len(names) > max(missing, (folds or 0) - 1):
-        return numbers, "by folder"
+    names, folder_numbers = np.unique(folders, return_inverse=True)
+    if len(names) > splits_to_draw and len(names) >= (folds or 0):
+        return folder_numbers, "by folder"
     stretches = min(len(folders), max(STRETCHES, folds or 0))
     return np.arange(len(folders)) * stretches // len(folders), "by stretch"
 
 
-def _deal(
+def _deal_groups(
     order: np.ndarray, sizes: np.ndarray, missing: list[int], config: DataConfig
 ) -> np.ndarray:
-    """The part of each group. A part takes groups in turn while that brings it nearer its share.
+    """Return each group's split. The `missing` splits take groups in the given random `order`.
 
-    Groups of more than twice that share come last.
+    A split takes groups for as long as that brings it nearer to its fraction of the samples.
     """
-    parts = np.full(len(sizes), TRAIN)
-    for later, part in reversed(list(enumerate(reversed(missing)))):
-        if part == TEST and config.folds:
-            parts[order[config.fold :: config.folds]] = TEST
+    assignment = np.full(len(sizes), TRAIN)
+    for position, split in enumerate(missing):
+        if split == TEST and config.folds:
+            assignment[order[config.fold :: config.folds]] = TEST
             continue
-        share = sizes.sum() * (config.test_fraction if part == TEST else config.val_fraction)
-        free = order[parts[order] == TRAIN]
-        free = free[np.argsort(sizes[free] > 2 * share, kind="stable")][: -1 - later]
+        wanted = sizes.sum() * (config.test_fraction if split == TEST else config.val_fraction)
+        free = order[assignment[order] == TRAIN]
+        free = free[np.argsort(sizes[free] > 2 * wanted, kind="stable")]  # Oversized ones go last.
+        reserve = len(missing) - position  # One stays for training, and one for each later split.
+        free = free[:-reserve]
         if len(free):
-            parts[free[: 1 + abs(np.cumsum(sizes[free]) - share).argmin()]] = part
-    return parts
+            taken = 1 + abs(np.cumsum(sizes[free]) - wanted).argmin()
+            assignment[free[:taken]] = split
+    return assignment

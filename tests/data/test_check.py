@@ -24,7 +24,7 @@ def test_each_problem_is_named(tree):
     expected = [
         "train/lost/0.png is empty",
         "train/void holds no images",
-        "'late' has no image in the training part",
+        "'late' has no image in the training split",
         "'lost' has no readable image",
         "'tiny' needs 3 distinct pictures and has 1",
         "across splits: test/a/leak.png (test), train/a/1.png (train)",

@@ -152,6 +152,20 @@ def test_a_damaged_cache_is_made_again(small, cache, pattern):
     assert_holds_its_files(prepared(small), small)
 
 
+@pytest.mark.parametrize("budget", [1 << 20, 0], ids=["memory", "streamed"])
+@pytest.mark.parametrize("pattern", ["*array_record*", "dataset_info.json"])
+def test_damage_that_keeps_the_size_is_repaired(small, cache, monkeypatch, capsys, pattern, budget):
+    monkeypatch.setattr(module, "MEMORY_BUDGET", budget)
+    prepared(small)
+    path = next(cache.rglob(pattern))
+    content = bytearray(path.read_bytes())
+    content[150:400] = bytes(250)
+    path.write_bytes(content)
+    for _ in range(2):
+        assert_holds_its_files(prepared(small), small)
+    assert capsys.readouterr().err.count("prepared again") == 1
+
+
 def test_a_full_disk_is_a_clear_error(small, monkeypatch):
     def fail(*_):
         raise RuntimeError("No space left on device")

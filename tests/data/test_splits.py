@@ -117,7 +117,7 @@ def test_holding_a_class_out_moves_nothing_else():
         (dataset_of([9, 9], [0] * 9 + [1] * 9), {}, 'data.split = "random"'),
         (dataset_of([9, 9]), {"hold_out": ("a",)}, "Name fewer"),
         (dataset_of([9, 9]), {"hold_out": ("bb",)}, "Did you mean 'b'"),
-        (dataset_of([9, 9, 1]), {"hold_out": ("c",)}, "held-out test part empty"),
+        (dataset_of([9, 9, 1]), {"hold_out": ("c",)}, "held-out test split empty"),
         (dataset_of([30, 10]), {"split": "ctfnet"}, "'b' has 10"),
         (dataset_of([9, 9, 9]), {"max_train": 2}, "max_train"),
         (dataset_of([9, 2], parts=[0] * 9 + [2] * 2), {}, "'b' of toy has no image left"),

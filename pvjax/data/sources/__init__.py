@@ -1,1 +1,1 @@
-"""Where a data set's files are, and which of them make a sample."""
+"""Find a data set's files, and work out which of them make a sample and which split it is in."""

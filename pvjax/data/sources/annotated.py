@@ -1,33 +1,43 @@
-"""A source of scenes: each an image or a pair, with its annotation."""
+"""Index a source of scenes. A scene is an image or a pair, and its target is an `Annotation`."""
 
 import functools
 import os
 import posixpath
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
 
 from pvjax.data.annotations import Annotation
 from pvjax.data.formats.labels import SHAPE_SIGNS, read_annotations, shows_shapes
 from pvjax.data.formats.masks import MaskFile
-from pvjax.data.index import ONLY, Index, Sample
-from pvjax.data.sources import pairs, stores
-from pvjax.data.sources.described import Listing, is_description, label_of, open_description
-from pvjax.data.sources.folders import PARTS, part_of, some
-from pvjax.data.sources.label_files import HEAD, LabelFiles
-from pvjax.data.sources.listing import is_image, natural_key
+from pvjax.data.formats.ultralytics import Description
+from pvjax.data.index import UNKNOWN_BAND, Index, Sample
+from pvjax.data.sources import stores
+from pvjax.data.sources.described import (
+    Listing,
+    held_out_keys,
+    is_description,
+    label_path,
+    open_description,
+    split_entries,
+)
+from pvjax.data.sources.label_files import SNIFF_BYTES, LabelFiles
+from pvjax.data.sources.listing import is_image, natural_key, some
 from pvjax.data.sources.mask_files import holds_masks, split_masks
-from pvjax.data.sources.matching import SceneFinder, folders, part_in, stem
+from pvjax.data.sources.matching import SceneFinder, scene_folders, scene_stem, split_in
+from pvjax.data.sources.pairs import THERMAL, VISIBLE, Marks, match_pairs
+from pvjax.data.sources.published import follow_clear_splits
+from pvjax.data.split_names import NO_SPLIT, SPLITS, split_number
 from pvjax.errors import InputError
 from pvjax.pixels.raster import IMAGE_SUFFIXES
 
-SAMPLED = 50
-FEWEST_NAMESAKES = 3
+MAX_FILES_SNIFFED = 50
+MIN_NAMESAKES = 3
 
 
 def has_shapes(source: str, labels: str | None) -> bool:
-    """Whether a source is labelled with shapes or masks, rather than with a class an image."""
+    """Tell whether a source is labelled with shapes or masks, rather than one class per image."""
     location = os.path.expanduser(source)
     if is_description(location):
         return True
@@ -35,187 +45,279 @@ def has_shapes(source: str, labels: str | None) -> bool:
         return shows_shapes(stores.read_file(labels), labels)
     if "://" not in location and not os.path.exists(location):
         return False
+
     store = stores.open_store(location)
-    if holds_masks(store, images := list(filter(IMAGE_SUFFIXES.search, store.names))):
+    images = [name for name in store.names if IMAGE_SUFFIXES.search(name)]
+    if not images:
+        return False
+    if holds_masks(store, images):
         return True
-    kinds = ([name for name in store.names if name.lower().endswith(x)] for x in SHAPE_SIGNS)
-    return bool(images) and any(
-        shows_shapes(stores.read(store, name, HEAD), name)
-        for names in kinds
-        for name in names[:: 1 + len(names) // SAMPLED]
-    )
+    for extension in SHAPE_SIGNS:
+        names = [name for name in store.names if name.lower().endswith(extension)]
+        for name in names[:: 1 + len(names) // MAX_FILES_SNIFFED]:
+            if shows_shapes(stores.read(store, name, SNIFF_BYTES), name):
+                return True
+    return False
 
 
 def scan_scenes(
     source: str, labels: str | None = None, for_pixels: bool = False, bands: Sequence[str] = ()
 ) -> Index:
-    """A folder, a zip or an Ultralytics YAML. `labels` is a label file to use instead of theirs.
+    """List a source's scenes with their annotations and any splits that it gives them.
 
-    Label files come before mask images, unless they hold only boxes and pixels are wanted.
-    `bands` are the source's own words for the visible and the thermal band.
+    Args:
+        source: A folder, a zip, a bucket or an Ultralytics YAML.
+        labels: A label file to use in place of the source's own.
+        for_pixels: Whether mask images come before label files that hold only boxes.
+        bands: The source's own words for the visible and the thermal band.
+
+    Returns:
+        An index in which a scene without a label file has the target None.
+
+    Raises:
+        InputError: The source has no images, or a label file cannot be read or matched.
     """
-    location = os.path.expanduser(source)
-    listing = open_description(location) if is_description(location) else None
+    location, marks = os.path.expanduser(source), Marks(bands)
+    listing = open_description(location, marks) if is_description(location) else None
     store = listing.store if listing else stores.open_store(location)
-    head = functools.partial(stores.head, store)
-    pictures, masks = split_masks([name for name in store.names if is_image(name, head)])
-    names, marks = store.names, pairs.Marks(bands)
-    if listing and listing.parts:
-        pictures, masks, names = _narrowed(listing, pictures, masks, marks)
-    scenes, skipped = find_scenes(pictures, marks)
+
+    # Find the scenes.
+    read_head = functools.partial(stores.head, store)
+    pictures, masks = split_masks([name for name in store.names if is_image(name, read_head)])
+    names = store.names
+    if listing and listing.splits:
+        listed = _listed_pictures(listing, pictures, marks)
+        names = _files_of_listed(store, listed, pictures)
+        masks = _masks_of_listed(masks, listed, pictures, marks)
+        pictures = listed
+    scenes, unpaired = _find_scenes(pictures, marks)
     if not scenes:
-        reason = f" {skipped[0]}" if skipped else " Give a folder or zip of images and labels."
-        reason = " It has only masks. Put their images beside them." if masks else reason
-        raise InputError(f"{source} holds no {'pairs' if skipped else 'images'}.{reason}")
-    index = Index(stores.name_of(store), store, scenes, skipped=skipped, sequential=True)
+        reason = unpaired[0] if unpaired else "Give a folder or zip of images and labels."
+        if masks:
+            reason = "It has only masks. Put their images beside them."
+        raise InputError(f"{source} holds no {'pairs' if unpaired else 'images'}. {reason}")
+    index = Index(stores.name_of(store), store, scenes, skipped=unpaired, sequential=True)
     if len(scenes[0].files) == 1:
-        index.problems += _unknown_bands(pictures, marks, bands)
+        index.problems += _possible_pairs(pictures, marks, bands)
+
+    # Give them their splits and annotations.
     finder = SceneFinder(scenes, marks)
-    files = LabelFiles(store, names, finder, listing and listing.description)
-    if described := files.description():
-        index.classes = tuple(described.names)
-        index.problems += described.problems + (listing.problems if listing else [])
-    _set_parts(scenes, listing, files, finder)
+    files = LabelFiles(store, names, finder, listing.description if listing else None)
+    description = files.description()
+    if description:
+        index.problems += description.problems + (listing.problems if listing else [])
+    _set_groups_and_splits(index, listing, files, finder)
     if labels:
         annotations = read_annotations(stores.read_file(labels), labels)
     else:
-        annotations = _own_annotations(files, masks, for_pixels, index.problems)
-    _label(index, annotations, finder)
+        annotations = _read_labels_or_masks(files, masks, for_pixels, index.problems)
+    _attach(index, annotations, finder)
+    follow_clear_splits(index, marks)
+
     index.numbered = files.numbered
-    index.classes = index.classes or tuple(files.numbered)
+    index.classes = tuple((description.names if description else ()) or files.numbered)
+    if description:
+        index.unfollowed_keys = _unfollowed_keys(description, index, marks)
     return index
 
 
-def find_scenes(images: list[str], marks: pairs.Marks) -> tuple[list[Sample], list[str]]:
-    """Pairs if both bands are there, else single images; and a message for each one left over."""
-    found = pairs.match_pairs(images, marks=marks)
-    lone = {pairs.THERMAL: found.lone_thermal, pairs.VISIBLE: found.lone_visible}
+def _find_scenes(images: list[str], marks: Marks) -> tuple[list[Sample], list[str]]:
+    """Make pairs if both bands are there, or else single images, and name each unpaired image."""
+    found = match_pairs(images, marks=marks)
     if len(found.unmarked) > len(images) / 2:  # The few marks of a band are there by chance.
-        return [Sample({ONLY: name}) for name in sorted(images, key=natural_key)], []
-    if not found.pairs and not all(lone.values()):
-        singles = [Sample({b: x}) for b, xs in (lone | {ONLY: found.unmarked}).items() for x in xs]
+        return [Sample({UNKNOWN_BAND: name}) for name in sorted(images, key=natural_key)], []
+
+    if not found.pairs and not (found.lone_thermal and found.lone_visible):
+        singles = [Sample({THERMAL: name}) for name in found.lone_thermal]
+        singles += [Sample({VISIBLE: name}) for name in found.lone_visible]
+        singles += [Sample({UNKNOWN_BAND: name}) for name in found.unmarked]
         return sorted(singles, key=lambda scene: natural_key(scene.name)), []
-    lacking = {"visible": found.lone_thermal, "thermal": found.lone_visible}
-    lacking["visible or thermal"] = found.unmarked
-    return (
-        [Sample({pairs.VISIBLE: v, pairs.THERMAL: t}) for t, v in found.pairs.items()],
-        [
-            f"{name} has no {band} partner. Add one of the same name, or remove it."
-            for band, names in lacking.items()
-            for name in names
-        ],
-    )
+
+    pairs = [Sample({VISIBLE: found.pairs[thermal], THERMAL: thermal}) for thermal in found.pairs]
+    lacking = {
+        "visible": found.lone_thermal,
+        "thermal": found.lone_visible,
+        "visible or thermal": found.unmarked,
+    }
+    unpaired = []
+    for band, names in lacking.items():
+        for name in names:
+            unpaired.append(
+                f"{name} has no {band} partner. Add one of the same name, or remove it."
+            )
+    return pairs, unpaired
 
 
-def _unknown_bands(images: list[str], marks: pairs.Marks, bands: Sequence[str]) -> Iterator[str]:
-    """A warning if single images may be pairs: most names of a folder recur in another."""
+def _possible_pairs(images: list[str], marks: Marks, bands: Sequence[str]) -> list[str]:
+    """Warn if single images may be pairs, because most names of a folder recur in another."""
+    messages = []
     if bands:
-        yield f"data.bands: no two images differ only in {bands[0]!r} and {bands[1]!r}."
-    places = defaultdict(list)
+        messages.append(f"data.bands: no two images differ only in {bands[0]!r} and {bands[1]!r}.")
+
+    folders_by_stem = defaultdict(set)
     for name in images:
-        places[part_in(folders(name, marks)), stem(name)].append(posixpath.dirname(name))
+        split = split_in(scene_folders(name, marks))  # Splits may well reuse each other's names.
+        folders_by_stem[split, scene_stem(name)].add(posixpath.dirname(name))
     sizes = Counter(map(posixpath.dirname, images))
-    for parallel, count in Counter(tuple(sorted({*x})) for x in places.values()).most_common():
-        if parallel[1:] and count >= max(FEWEST_NAMESAKES, min(sizes[x] for x in parallel) / 2):
-            yield (
-                f"the folders {some([x or '.' for x in parallel])} hold the same names, and are "
+    shared_stems = Counter(tuple(sorted(folders)) for folders in folders_by_stem.values())
+    for folders, shared in shared_stems.most_common():
+        smallest = min(sizes[folder] for folder in folders)
+        if len(folders) > 1 and shared >= max(MIN_NAMESAKES, smallest / 2):
+            messages.append(
+                f"the folders {some([x or '.' for x in folders])} hold the same names, and are "
                 "read as separate images. If they are pairs, name the visible and the thermal "
                 "folder in data.bands."
             )
-            return
+            break
+    return messages
 
 
-def _narrowed(
-    listing: Listing, pictures: list[str], masks: list[MaskFile], marks: pairs.Marks
-) -> tuple[list[str], list[MaskFile], list[str]]:
-    """The listed images, their partners, and the other files but those of another set."""
-    chosen, store = set(listing.parts), listing.store
-    for pair in pairs.match_pairs(pictures, marks=marks).pairs.items():
-        chosen.update(pair if not chosen.isdisjoint(pair) else ())
-    kept = [name for name in pictures if name in chosen]
-
-    def labels_of(images: Sequence[str]) -> set[str]:
-        top = store.location.replace(os.sep, "/").rstrip("/") + "/"
-        return {label_of(top + name).removeprefix(top).casefold() for name in images}
-
-    ours = labels_of(kept)
-    foreign, places = labels_of(pictures) - ours, set(map(posixpath.dirname, ours))
-    names = [name for name in store.names if name.casefold() not in foreign]
-    if any(name.casefold() in ours for name in names):
-        names = [
-            name
-            for name in names
-            if (name.lower().endswith(".txt") and posixpath.dirname(name).casefold() in places)
-            or (name.rpartition("/")[2] == "classes.txt" and name.count("/") == 0)
-        ]
-    everyone = SceneFinder((Sample({ONLY: name}) for name in pictures), marks)
-    found = ((mask, everyone.find(mask.image, mask.name)) for mask in masks)
-    return kept, [mask for mask, match in found if match and match.file in chosen], names
+def _listed_pictures(listing: Listing, pictures: list[str], marks: Marks) -> list[str]:
+    """Return the pictures that a YAML lists, and their partners."""
+    chosen = set(listing.splits)
+    for pair in match_pairs(pictures, marks=marks).pairs.items():
+        if not chosen.isdisjoint(pair):
+            chosen.update(pair)
+    return [name for name in pictures if name in chosen]
 
 
-def _set_parts(
-    scenes: list[Sample], listing: Listing | None, files: LabelFiles, finder: SceneFinder
+def _files_of_listed(store: stores.Store, listed: list[str], pictures: list[str]) -> list[str]:
+    """Return the store's files without the labels of pictures that the YAML does not list."""
+    top = store.location.replace(os.sep, "/").rstrip("/") + "/"
+
+    def label_paths(images: list[str]) -> set[str]:
+        return {label_path(top + name).removeprefix(top).casefold() for name in images}
+
+    wanted = label_paths(listed)
+    unwanted = label_paths(pictures) - wanted
+    names = [name for name in store.names if name.casefold() not in unwanted]
+    if not any(name.casefold() in wanted for name in names):
+        return names
+
+    # The labels are where Ultralytics looks for them, so label files elsewhere do not count.
+    label_folders = set(map(posixpath.dirname, wanted))
+
+    def is_in_place(name: str) -> bool:
+        return name.lower().endswith(".txt") and posixpath.dirname(name).casefold() in label_folders
+
+    return [name for name in names if is_in_place(name) or name == "classes.txt"]
+
+
+def _masks_of_listed(
+    masks: list[MaskFile], listed: list[str], pictures: list[str], marks: Marks
+) -> list[MaskFile]:
+    """Return the masks whose pictures the YAML lists."""
+    finder = SceneFinder((Sample({UNKNOWN_BAND: name}) for name in pictures), marks)
+    wanted, kept = set(listed), []
+    for mask in masks:
+        match = finder.find(mask.image, mask.name)
+        if match and match.file in wanted:
+            kept.append(mask)
+    return kept
+
+
+def _set_groups_and_splits(
+    index: Index, listing: Listing | None, files: LabelFiles, finder: SceneFinder
 ) -> None:
-    """A YAML that the user named comes first, then the folders' names, then any lists."""
-    for scene in scenes:
-        above = folders(scene.name, finder.marks)
-        scene.group, scene.part = "/".join(above), part_in(above)
-        listed = (
-            [x for f in scene.files.values() for x in listing.parts.get(f, ())] if listing else []
-        )
+    """Take each scene's split from the user's YAML, or else its folders, or else a list."""
+    splits_in_yaml = listing.splits if listing else {}
+    for scene in index.samples:
+        folders = scene_folders(scene.name, finder.marks)
+        scene.group, scene.part = "/".join(folders), split_in(folders)
+        listed = []
+        for file in scene.files.values():
+            listed += splits_in_yaml.get(file, [])
         if listed and scene.part not in listed:
             scene.part = listed[0]
-    if any(scene.part < 0 for scene in scenes):
-        images = [file for scene in scenes for file in scene.files.values()]
-        for path, part in files.listed_parts(images):
-            if (found := finder.find(path, path)) and found.scene.part < 0:
-                found.scene.part = part
+
+    if any(scene.part == NO_SPLIT for scene in index.samples):
+        for path, split in files.listed_splits(index.files()):
+            match = finder.find(path, path)
+            if match and match.scene.part == NO_SPLIT:
+                match.scene.part = split
 
 
-def _own_annotations(
+def _unfollowed_keys(description: Description, index: Index, marks: Marks) -> list[str]:
+    """Name the YAML's keys for held-out images that were not read, or that gave no image a split."""
+    followed = set()
+    if any(scene.part != NO_SPLIT for scene in index.samples):
+        followed = {key for key, _, _ in split_entries(description, marks)}
+    keys = [key for key in held_out_keys(description) if key not in followed]
+    return [f"`{key}` in {description.name}" for key in keys]
+
+
+def _read_labels_or_masks(
     files: LabelFiles, masks: list[MaskFile], for_pixels: bool, problems: list[str]
 ) -> list[Annotation]:
-    drawn = list(files.annotations())
-    shapes = [shape for annotation in drawn for shape in annotation.shapes]
-    if masks and shapes:
-        use_masks = all(len(shape.points) == 4 for shape in shapes)
+    """Read the source's own labels. If it has both label files and masks, say which are used."""
+    annotations = list(files.annotations())
+    if not masks:
+        return annotations
+    shapes = []
+    for annotation in annotations:
+        shapes += [shape for shape in annotation.shapes if not shape.ignore]
+    if not shapes:
+        return files.masks(masks)
+    if all(len(shape.points) == 4 for shape in shapes):
         problems.append(
             "there are boxes and masks: a detector learns the boxes, and a segmenter the masks."
-            if use_masks
-            else f"the label files are used, and not the masks: {some([x.name for x in masks])}"
         )
-        return files.masks(masks) if use_masks and for_pixels else drawn
-    return files.masks(masks) if masks else drawn
+        return files.masks(masks) if for_pixels else annotations
+    problems.append(f"the label files are used, and not the masks: {some([x.name for x in masks])}")
+    return annotations
 
 
-def _label(index: Index, annotations: list[Annotation], finder: SceneFinder) -> None:
-    """Of several annotations, a scene keeps the nearest with shapes, the thermal one first."""
-    fits: dict[str, tuple] = {}
+def _attach(index: Index, annotations: list[Annotation], finder: SceneFinder) -> None:
+    """Make each annotation its scene's target, and report labels and images that stay alone.
+
+    Of several annotations, a scene keeps the nearest that has shapes, the thermal one first.
+    """
+    best_fit: dict[str, tuple[int, bool, bool, bool]] = {}
     orphans = []
     for annotation in annotations:
-        is_own = annotation.image == annotation.file or annotation.image.endswith(".")
-        part = -1 if is_own else part_in([PurePosixPath(annotation.file).stem])
-        part = part_of(annotation.split) if part < 0 else part
-        hint = f"{PARTS[part]}/{annotation.image}" if part >= 0 else annotation.image
-        if not (found := finder.find(hint, annotation.file)):
-            orphans += [annotation.image] * bool(annotation.shapes)
-            index.skipped_shapes += [] if annotation.image else annotation.skipped
+        split = _split_of(annotation)
+        path = annotation.image if split == NO_SPLIT else f"{SPLITS[split]}/{annotation.image}"
+        match = finder.find(path, annotation.file)
+        if match is None:
+            if annotation.shapes:
+                orphans.append(annotation.image)
+            if not annotation.image:
+                index.skipped_shapes += annotation.skipped
             continue
-        scene, file, nearness = found
-        fit = (nearness, bool(annotation.shapes), file == scene.name, not annotation.fractions)
-        if fit >= fits.setdefault(scene.name, fit):
-            fits[scene.name], scene.target = fit, replace(annotation, image=file)
-            scene.part = part if scene.part < 0 else scene.part
+        scene, is_thermal = match.scene, match.file == match.scene.name
+        fit = (match.nearness, bool(annotation.shapes), is_thermal, not annotation.fractions)
+        if fit >= best_fit.get(scene.name, fit):
+            best_fit[scene.name] = fit
+            scene.target = replace(annotation, image=match.file)
+            if scene.part == NO_SPLIT:
+                scene.part = split
     if orphans and not index.labelled:
         raise InputError(
             f"no label of {index.name} has its image: {some(orphans)}. Name each label file like "
             "its image."
         )
-    notes = {"labels with no image are left out": orphans}
+    index.problems += _notes(index, orphans)
+
+
+def _split_of(annotation: Annotation) -> int:
+    """Return the split that a label file gives, by a name like `instances_val.json` or a field."""
+    named_after_image = annotation.image == annotation.file or annotation.image.endswith(".")
+    by_name = NO_SPLIT if named_after_image else split_in([PurePosixPath(annotation.file).stem])
+    return split_number(annotation.split) if by_name == NO_SPLIT else by_name
+
+
+def _notes(index: Index, orphans: list[str]) -> list[str]:
+    """Write one message for each thing that was assumed or left out, with the files it concerns."""
+    files_by_note = {"labels with no image are left out": orphans}
     if index.labelled:
-        bare = [scene.name for scene in index.samples if not scene.target]
-        notes["images with no label file count as faultless"] = bare
-    for target in (scene.target for scene in index.samples if scene.target):
-        for note in target.notes:
-            notes.setdefault(note, []).append(target.file)
-    index.problems += [f"{note}: {some([*dict.fromkeys(x)])}" for note, x in notes.items() if x]
+        unlabelled = [scene.name for scene in index.samples if not scene.target]
+        files_by_note["images with no label file count as faultless"] = unlabelled
+    for scene in index.samples:
+        for note in scene.target.notes if scene.target else ():
+            files_by_note.setdefault(note, []).append(scene.target.file)
+
+    messages = []
+    for note, files in files_by_note.items():
+        if files:
+            messages.append(f"{note}: {some(list(dict.fromkeys(files)))}")
+    return messages

@@ -1,4 +1,4 @@
-"""Which images are masks, and of which picture, by the names that tools give them."""
+"""Tell which images are masks, and of which picture, by the names that labelling tools give."""
 
 import posixpath
 import re
@@ -8,102 +8,146 @@ from collections.abc import Sequence
 from pvjax.data.formats.levels import is_flat
 from pvjax.data.formats.masks import MaskFile
 from pvjax.data.sources import stores
-from pvjax.data.sources.folders import part_of
+from pvjax.data.split_names import NO_SPLIT, split_number, words_of
 
-START = r"(?:^|(?<=/))"
-PART = r"(?P<part>train|val|valid|validation|test)"
+FOLDER_START = r"(?:^|(?<=/))"
 CERTAIN = (
-    rf"{START}masks?(?:_(?P<label>[^/]+))?/",
+    rf"{FOLDER_START}masks?(?:_(?P<label>[^/]+))?/",
     r"_mask(?=\.\w+$)",
-    rf"{START}SegmentationClass(?:PNG|Raw|Aug)?/",  # Pascal VOC, CVAT and LabelMe
+    rf"{FOLDER_START}SegmentationClass(?:PNG|Raw|Aug)?/",  # Pascal VOC, CVAT and LabelMe
 )
+"""The parts of a path that make a file a mask. Without that part, it is the picture's path."""
 LIKELY = (
     r"_gtFine_color(?=\.png$)",  # Cityscapes
-    rf"{START}(?P<part>[^/]+)annot/",  # CamVid
-    rf"{START}semantic_rgb/",  # KITTI
-    rf"{START}{PART}[_ -](?:masks?|labels?|gt)/",
-    rf"{START}(?:labels?|annotations?|ann(?:_dir)?|gt|ground[_ -]?truths?|seg|segmentations?)/",
+    rf"{FOLDER_START}(?P<split>[^/]+)annot/",  # CamVid
+    rf"{FOLDER_START}semantic_rgb/",  # KITTI
+    rf"{FOLDER_START}(?P<split>train|val|valid|validation|test)[_ -](?:masks?|labels?|gt)/",
+    rf"{FOLDER_START}"
+    r"(?:labels?|annotations?|ann(?:_dir)?|gt|ground[_ -]?truths?|seg|segmentations?)/",
     r"[_.-](?:mask|labels?|gt|seg)(?=\.\w+$)",
+    rf"{FOLDER_START}(?P<folder>(?:[^/]+[_ -])?masks?(?:[_ -][^/]+)?)/",  # As in `el_masks_train`
 )
-"""These count only where most such files are named like a picture, and are no JPEGs."""
+"""These count only where most such files are named like a picture, and are not JPEGs."""
 PATTERNS = [re.compile(pattern, re.IGNORECASE) for pattern in (*CERTAIN, *LIKELY)]
 BY_PRODUCT = re.compile(
-    rf"{START}(?:SegmentationObject\w*|\w+Visualization|masks_human|masks_instances)/"
+    rf"{FOLDER_START}(?:SegmentationObject\w*|\w+Visualization|masks_human|masks_instances)/"
     r"|_gtFine_(?:instance|label|labelTrain)Ids\.",
     re.IGNORECASE,
 )
-KITTI_BY_PRODUCT = re.compile(rf"{START}(?:semantic|instance)/")
-NO_CLASS = re.compile(r"machine|png|rgb|colou?r|gr[ae]y|binary|dir", re.IGNORECASE)
+KITTI_BY_PRODUCT = re.compile(rf"{FOLDER_START}(?:semantic|instance)/")
+NOT_A_CLASS = re.compile(r"machine|png|rgb|colou?r|gr[ae]y|binary|dir", re.IGNORECASE)
+"""What may follow `masks_` without being the name of a class."""
+STEM_SUFFIX = re.compile(r"(?i)[_.-](mask|labels?|gt|seg|L|lab|segmentation|jpe?g|png|tiff?)$")
+"""What a mask's stem may add to its picture's."""
 
 
 def split_masks(images: Sequence[str]) -> tuple[list[str], list[MaskFile]]:
-    """The pictures and the masks. An export's previews and masks of instances are neither."""
-    images = [name for name in images if not BY_PRODUCT.search(name)]
-    if any("semantic_rgb/" in name for name in images):
-        images = [name for name in images if not KITTI_BY_PRODUCT.search(name)]
-    if any("JPEGImages/" in name for name in images):  # FLIR's copies with the boxes drawn in.
-        images = [name for name in images if "AnnotatedImages/" not in name]
-    kinds: dict[int | None, list[str]] = defaultdict(list)
-    for name in images:
-        kinds[next((k for k, x in enumerate(PATTERNS) if x.search(name)), None)].append(name)
-    pictures = kinds.pop(None, [])
-    stems, masks = set(map(_stem, pictures)), []
-    folders = {folder for name in pictures for folder in name.casefold().split("/")[:-1]}
-    for kind, names in kinds.items():
-        assert kind is not None
-        found = [_mask_file(name, PATTERNS[kind], stems) for name in names]
-        named = sum(_stem(x.image) in stems and not _is_jpeg(x.name) for x in found)
-        if kind < len(CERTAIN) or 2 * named > len(found):
-            masks += _by_subfolder(found, folders)
+    """Separate the pictures from the masks, by their names alone.
+
+    Returns:
+        The pictures' names, and the masks. An export's previews and instance masks are in neither.
+    """
+    pictures, by_pattern = [], defaultdict(list)
+    for name in _without_by_products(images):
+        for number, pattern in enumerate(PATTERNS):
+            if found := pattern.search(name):
+                by_pattern[number].append(found)
+                break
         else:
-            pictures += names
-    return pictures, sorted(masks)
+            pictures.append(name)
+
+    stems = set(map(_stem, pictures))
+    folders: set[str] = set()
+    for name in pictures:
+        folders.update(name.casefold().split("/")[:-1])
+    folders_by_words = {_other_words(folder): folder for folder in sorted(folders)}
+
+    masks = []
+    for number, matches in by_pattern.items():
+        files = [_mask_file(match, stems, folders_by_words) for match in matches]
+        with_picture = sum(_stem(x.image) in stems and not _is_preview(x.name) for x in files)
+        if number < len(CERTAIN) or 2 * with_picture > len(files):
+            masks += _classes_from_subfolders(files, folders)
+        else:
+            pictures += [file.name for file in files]
+    return pictures, sorted(masks, key=lambda mask: mask.name)
 
 
 def holds_masks(store: stores.Store, images: Sequence[str]) -> bool:
-    """Whether some images are masks of the others: a class of photographs may be called `mask`."""
-    names = "\n".join(images).lower()
-    if "segmentationclass" in names:
+    """Tell whether some of a store's images are masks of the others.
+
+    The pixels of a few are checked too, because a class of photographs may be called `mask`.
+    """
+    all_names = "\n".join(images).lower()
+    if "segmentationclass" in all_names:
         return True
-    if not any(
-        word in names for word in ("mask", "gt", "ann", "seg", "label", "truth", "semantic")
-    ):
+    hints = ("mask", "gt", "ann", "seg", "label", "truth", "semantic")
+    if not any(word in all_names for word in hints):
         return False
     pictures, masks = split_masks(images)
     stems = set(map(_stem, pictures))
-    named = [mask.name for mask in masks if _stem(mask.image) in stems]
-    return 2 * len(named) > len(masks) and any(is_flat(stores.read(store, x)) for x in named[:3])
+    with_picture = [mask.name for mask in masks if _stem(mask.image) in stems]
+    if 2 * len(with_picture) <= len(masks):
+        return False
+    return any(is_flat(stores.read(store, name)) for name in with_picture[:3])
 
 
-def _mask_file(name: str, pattern: re.Pattern[str], stems: set[str]) -> MaskFile:
-    found = pattern.search(name)
-    assert found
-    label, part = (found.groupdict().get(key) or "" for key in ("label", "part"))
-    if part_of(label) >= 0:
-        label, part = "", label
-    path = name[: found.start()] + (f"{part}/" if part else "") + name[found.end() :]
+def _without_by_products(images: Sequence[str]) -> list[str]:
+    """Drop the previews and instance masks that exports hold."""
+    images = [name for name in images if not BY_PRODUCT.search(name)]
+    if any("semantic_rgb/" in name for name in images):
+        images = [name for name in images if not KITTI_BY_PRODUCT.search(name)]
+    if any("JPEGImages/" in name for name in images):  # FLIR has copies with the boxes drawn in.
+        images = [name for name in images if "AnnotatedImages/" not in name]
+    return images
+
+
+def _mask_file(found: re.Match[str], stems: set[str], folders_by_words: dict[str, str]) -> MaskFile:
+    """Work out a mask's picture and class from the pattern that was found in its name."""
+    name, groups = found.string, found.groupdict("")
+    label, folder = groups.get("label", ""), groups.get("split", "")
+    if split_number(label) != NO_SPLIT:  # `masks_train` names a split and not a class.
+        label, folder = "", label
+    if "folder" in groups:  # `el_masks_train` stands for the pictures' `el_images_train`.
+        words = _other_words(groups["folder"])
+        folder = folders_by_words.get(words, words)
+
+    path = name[: found.start()] + (f"{folder}/" if folder else "") + name[found.end() :]
     path = re.sub(r"(?i)(^|/)gtFine/", r"\1", path).rpartition(".")[0]
-    bare = re.sub(r"(?i)[_.-](mask|labels?|gt|seg|L|lab|segmentation|jpe?g|png|tiff?)$", "", path)
-    guesses = (re.sub("(?i)_mask$", "", path), path, bare, f"{path}_leftImg8bit")
+    guesses = (
+        re.sub("(?i)_mask$", "", path),
+        path,
+        STEM_SUFFIX.sub("", path),
+        f"{path}_leftImg8bit",
+    )
+    # The final dot stands for the picture's unknown extension.
     image = next((guess for guess in guesses if _stem(f"{guess}.") in stems), guesses[0])
-    return MaskFile(name, f"{image}.", "" if NO_CLASS.fullmatch(label) else label)
+    return MaskFile(name, f"{image}.", "" if NOT_A_CLASS.fullmatch(label) else label)
 
 
-def _by_subfolder(masks: list[MaskFile], folders: set[str]) -> list[MaskFile]:
-    """`masks/crack/a.png` and `masks/cell/a.png` name classes, if no picture has such folders."""
-
-    def named(mask: MaskFile) -> MaskFile:
-        *above, folder, file = ["", *mask.image.split("/")] + [""] * ("/" not in mask.image)
-        if not file or mask.label or folder.casefold() in folders or part_of(folder) >= 0:
-            return mask
-        return MaskFile(mask.name, "/".join([*above[1:], file]), folder)
-
-    renamed = list(map(named, masks))
-    return renamed if len({x.label for x in set(renamed) - set(masks)}) > 1 else masks
+def _other_words(folder: str) -> str:
+    """Return a folder's name without its word for images or masks."""
+    words = [word for word in words_of(folder) if not re.fullmatch("masks?|images?|imgs?", word)]
+    return "_".join(words)
 
 
-def _is_jpeg(name: str) -> bool:
-    """Such a file among labels is more often a preview, unless its name says `mask`."""
+def _classes_from_subfolders(masks: list[MaskFile], picture_folders: set[str]) -> list[MaskFile]:
+    """Take `masks/crack/a.png` and `masks/cell/a.png` for classes, if no picture is in `crack`."""
+    relabelled, classes = [], set()
+    for mask in masks:
+        path, file = posixpath.split(mask.image)
+        parent, folder = posixpath.split(path)
+        is_a_place = folder.casefold() in picture_folders or split_number(folder) != NO_SPLIT
+        if folder and not mask.label and not is_a_place:
+            relabelled.append(MaskFile(mask.name, posixpath.join(parent, file), folder))
+            classes.add(folder)
+        else:
+            relabelled.append(mask)
+    return relabelled if len(classes) > 1 else masks
+
+
+def _is_preview(name: str) -> bool:
+    """Take a JPEG among labels for a preview, unless its name says `mask`."""
     return name.lower().endswith((".jpg", ".jpeg")) and "mask" not in name.lower()
 
 

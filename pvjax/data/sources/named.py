@@ -1,4 +1,4 @@
-"""The sets known by name: their classes, where they come from, and how each is recognised."""
+"""Describe, recognise and fetch the data sets that pvjax knows by name."""
 
 import functools
 import hashlib
@@ -25,11 +25,21 @@ MAX_DOWNLOAD_BYTES = 1 << 30
 
 @dataclass(frozen=True)
 class NamedSet:
+    """A public classification set.
+
+    Attributes:
+        classes: Its class names, in order.
+        images: How many images it has.
+        origin: Where to get it, in words for a message.
+        url: The address of its zip, if it can be downloaded directly.
+        sha256: The zip's `content_digest`, which repacking does not change.
+    """
+
     classes: tuple[str, ...]
     images: int
     origin: str
     url: str | None = None
-    sha256: str | None = None  # Of the content, by `content_digest`: repacking does not change it.
+    sha256: str | None = None
 
 
 NAMED = {
@@ -54,42 +64,55 @@ NAMED = {
         "https://www.kaggle.com/datasets/pythonafroz/solar-panel-images",
     ),
     "sdnet2018": NamedSet(
-        tuple(f"{s}-{c}" for s in ("deck", "pavement", "wall") for c in ("cracked", "uncracked")),
+        (
+            *("deck-cracked", "deck-uncracked", "pavement-cracked", "pavement-uncracked"),
+            *("wall-cracked", "wall-uncracked"),
+        ),
         56_092,
         "Utah State University's Digital Commons, or Kaggle (search for SDNET2018)",
     ),
 }
 SDNET_FOLDERS = {
-    folder: f"{surface}-{state}"
-    for surface in ("deck", "pavement", "wall")
-    for state, word in (("cracked", "cracked"), ("uncracked", "non-cracked"))
-    for folder in ((surface[0], state[0] + surface[0]), (f"{surface}s", word))
+    **dict.fromkeys(("d/cd", "decks/cracked"), "deck-cracked"),
+    **dict.fromkeys(("d/ud", "decks/non-cracked"), "deck-uncracked"),
+    **dict.fromkeys(("p/cp", "pavements/cracked"), "pavement-cracked"),
+    **dict.fromkeys(("p/up", "pavements/non-cracked"), "pavement-uncracked"),
+    **dict.fromkeys(("w/cw", "walls/cracked"), "wall-cracked"),
+    **dict.fromkeys(("w/uw", "walls/non-cracked"), "wall-uncracked"),
 }
+"""SDNET2018 keeps each class two folders deep, and is published in two layouts."""
 
 
 def recognise(classes: Iterable[str]) -> str | None:
-    """The named set that has just these classes."""
+    """Return the name of the set that has exactly these classes, if there is one."""
     keys = set(map(class_key, classes))
-    return next((n for n, s in NAMED.items() if keys == set(map(class_key, s.classes))), None)
+    for name, known in NAMED.items():
+        if keys == set(map(class_key, known.classes)):
+            return name
+    return None
 
 
 def sdnet_rows(names: Sequence[str]) -> list[Row] | None:
-    """SDNET2018 keeps a class in two folders, surface and state: D/CD, or Decks/Cracked."""
+    """Label images by SDNET2018's folders, or return None if any lies somewhere else."""
     rows = []
     for name in names:
-        surface, state, *_ = [*name.lower().split("/"), ""]
-        if (surface, state) not in SDNET_FOLDERS:
+        folders = "/".join(name.lower().split("/")[:2])
+        if folders not in SDNET_FOLDERS:
             return None
-        rows.append(Row(name, SDNET_FOLDERS[surface, state]))
+        rows.append(Row(name, SDNET_FOLDERS[folders]))
     return rows
 
 
 def elpv_rows(raw: bytes) -> list[Row] | None:
-    """ELPV's table has no header: a path, a defect probability in thirds, and the cell's type."""
+    """Read ELPV's table, or return None for any other file.
+
+    It has no header. A line holds a path, a defect probability in thirds, and the cell's type.
+    """
     line = re.compile(rb"(\S+) +(0\.\d+|1\.0) +(?:mono|poly)\s*")
     rows = []
     for text in raw.strip().splitlines():
-        if not (match := line.fullmatch(text)):
+        match = line.fullmatch(text)
+        if not match:
             return None
         grade = NAMED["elpv"].classes[round(float(match[2]) * 3)]
         rows.append(Row(match[1].decode(errors="replace"), grade))
@@ -97,7 +120,11 @@ def elpv_rows(raw: bytes) -> list[Row] | None:
 
 
 def locate(name: str) -> Path:
-    """The folder or zip of a named set, downloaded first if it has a public address."""
+    """Return the folder or zip of a named set. One with a public address is downloaded once.
+
+    Raises:
+        InputError: The set has to be fetched by hand, or its download failed.
+    """
     known = NAMED[name]
     if name == "elpv":
         package = importlib.util.find_spec("elpv_dataset")
@@ -125,7 +152,7 @@ def locate(name: str) -> Path:
 
 
 def content_digest(archive: Path) -> str:
-    """The sha256 of the label file of a zip whose every member passes its checksum."""
+    """Return the SHA-256 of a zip's label file, after checking every member's checksum."""
     store = stores.open_store(str(archive))
     digest = hashlib.sha256()
     for name in sorted(store.names, key=natural_key):
@@ -136,6 +163,7 @@ def content_digest(archive: Path) -> str:
 
 
 def _download(url: str, target: Path) -> None:
+    """Download a file, and refuse one that is cut short or far too large."""
     console.say(f"Downloading {url}")
     with urllib.request.urlopen(url, timeout=30) as response, target.open("wb") as file:
         while chunk := response.read(1 << 20):

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any
 
+from pvjax.data.index import Store, read
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
-from pvjax.data.store import Store, read
 from pvjax.errors import InputError
 from pvjax.storage.codepages import readings
 from pvjax.storage.retries import may_pass, retried
