@@ -1,6 +1,8 @@
-"""Simulated field conditions. Each maps a decoded uint8 picture to another of its channels."""
+"""Simulate field conditions, to test how robust a classifier is.
 
-import functools
+Each function takes a uint8 [H, W, C] picture and returns another with the same channels.
+"""
+
 from collections.abc import Callable
 
 import numpy as np
@@ -18,25 +20,25 @@ WEATHER_SIDE = 640  # Larger pictures are shrunk to this first: no model here ta
 
 
 def shrink(picture: np.ndarray, side: int) -> np.ndarray:
-    """As from a camera with `side` pixels along the longer edge. Nothing is enlarged."""
+    """Imitate a camera with `side` pixels along the longer edge. Nothing is enlarged."""
     scale = min(1, side / max(picture.shape[:2]))
     height, width = (max(1, round(length * scale)) for length in picture.shape[:2])
     return fit(picture, Preprocessing(height=height, width=width, channels=picture.shape[2]))
 
 
 def light(picture: np.ndarray, gain: float) -> np.ndarray:
-    """min(gain·I, 255): a wrong exposure, which clips highlights or merges dark levels."""
+    """Imitate a wrong exposure, min(gain·I, 255), which clips highlights or merges dark levels."""
     return np.rint(np.minimum(np.arange(256) * gain, 255)).astype(np.uint8)[picture]
 
 
 def fog(picture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """t·I + (1 − t)·A, the scattering model, with a transmission t that varies smoothly."""
+    """Add fog: a veil whose transmission varies smoothly over the picture."""
     coarse = Image.fromarray(rng.uniform(*FOG_TRANSMISSION, (4, 4)).astype(np.float32))
     return _veiled(picture, coarse)
 
 
 def rain(picture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The same veil in thin parallel streaks, whose size follows the picture's."""
+    """Add rain: a veil of thin parallel streaks, whose size follows the picture's."""
     canvas = Image.new("F", (RAIN_CANVAS, RAIN_CANVAS), 1)
     pen, slant = ImageDraw.Draw(canvas), rng.uniform(-0.4, 0.4)
     for x, y in rng.uniform(-0.05, 1, (RAIN_STREAKS, 2)) * RAIN_CANVAS:
@@ -46,21 +48,19 @@ def rain(picture: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _veiled(picture: np.ndarray, transmission: Image.Image) -> np.ndarray:
+    """Apply the scattering model t·I + (1 − t)·A, for a transmission t and the airlight A."""
     picture = shrink(picture, WEATHER_SIDE)
     resized = transmission.resize((picture.shape[1], len(picture)), Image.Resampling.BILINEAR)
     t = np.asarray(resized)[..., None]
     return np.rint(t * picture + (1 - t) * AIRLIGHT).astype(np.uint8)
 
 
-def _steady(change: Callable[..., np.ndarray], **settings: float) -> Corruption:
-    changed = functools.partial(change, **settings)
-    return lambda picture, rng: changed(picture)
-
-
 CONDITIONS: dict[str, Corruption] = {
-    **{f"source size {side}": _steady(shrink, side=side) for side in (320, 640, 1024)},
-    "strong light": _steady(light, gain=1.6),
-    "weak light": _steady(light, gain=0.4),
+    "source size 320": lambda picture, rng: shrink(picture, 320),
+    "source size 640": lambda picture, rng: shrink(picture, 640),
+    "source size 1024": lambda picture, rng: shrink(picture, 1024),
+    "strong light": lambda picture, rng: light(picture, 1.6),
+    "weak light": lambda picture, rng: light(picture, 0.4),
     "fog": fog,
     "rain": rain,
 }

@@ -131,7 +131,7 @@ class Dataset:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A hash of the files' bytes, names and targets, but not of their place or training size."""
+        """A hash of the files' bytes, names and targets, but not of their place or size."""
         targets = [(np.asarray(s.target).tolist(), s.group, s.part) for s in self.samples]
         return short_hash(self.survey.digests.tobytes(), self.paths, targets)
 
@@ -287,7 +287,7 @@ def prepare(config: DataConfig, masker: Masker | None = None) -> Labelled:
 def open_as_trained(
     open_dataset: Callable[[DataConfig], AnyDataset], config: DataConfig, trained: Mapping[str, Any]
 ) -> AnyDataset:
-    """Open data for evaluation with the `data.rename` and `data.lists` that a model was trained with.
+    """Open data for evaluation with the `data.rename` and `data.lists` of a model's training.
 
     The classes are renamed in any source that has them. The lists are applied only if that gives
     the very data of the training, because another source may happen to use the same file names.

@@ -1,4 +1,4 @@
-"""Temperatures as the 8-bit image that a model takes, on a scale that every frame shares."""
+"""Encode temperatures as the 8-bit image that a model takes, on a scale shared by all frames."""
 
 import os
 
@@ -9,13 +9,22 @@ from pvjax.data.images import Encoding, Source, decode
 from pvjax.errors import InputError
 from pvjax.pixels.pictures import read_pixels
 
-COLDEST, KELVIN_PER_LEVEL = -20.0, 0.5
-SPOT = 1 / 7
-"""Of the shorter side. What is warm and narrower than this is a spot, and what is wider a level."""
+MIN_CELSIUS, KELVIN_PER_LEVEL = -20.0, 0.5
+MAX_SPOT_WIDTH = 1 / 7
+"""A warm area is a spot if it is narrower than this fraction of the image's shorter side."""
 
 
 def read_band(source: Source, encoding: Encoding | None, name: str | None = None) -> np.ndarray:
-    """The picture, or else the temperatures in that encoding. Floats in memory are °C."""
+    """Read an image as uint8 [H, W, C]: its picture, or its temperatures in an encoding.
+
+    Args:
+        source: A path, bytes, a PIL image or an array. Floats in memory are taken as °C.
+        encoding: How to `encode` the temperatures, or None for the picture.
+        name: The image's name in messages.
+
+    Raises:
+        InputError: The image cannot be decoded, or holds no temperatures.
+    """
     if encoding is None:
         return decode(source, name)
     from pvjax.thermal.frame import read_thermal
@@ -33,16 +42,20 @@ def read_band(source: Source, encoding: Encoding | None, name: str | None = None
 
 
 def encode(celsius: np.ndarray, encoding: Encoding) -> np.ndarray:
-    """uint8 [H, W, 1].
+    """Turn [H, W] temperatures T, in °C, into a uint8 [H, W, 1] image.
 
-    absolute:  (T + 20 °C) / 0.5 K
-    local:     96 + 2·(B − median B) / K + 32·asinh((T − B) / 0.5 K)
+        absolute:  (T + 20 °C) / 0.5 K
+        local:     96 + 2·(B − median B) / K + 32·asinh((T − B) / 0.5 K)
 
-    B is T without its warm spots: an opening, once narrow cold gaps are closed. So a cell 0.5 K
-    above its module gains 28 levels and one 20 K above it 140, whatever the weather.
+    B is T without its warm spots. So a cell 0.5 K above its module gains 28 levels, and one 20 K
+    above it gains 140, whatever the weather.
+
+    Args:
+        celsius: The temperatures.
+        encoding: "absolute" or "local".
     """
     if encoding == "absolute":
-        levels = (celsius - COLDEST) / KELVIN_PER_LEVEL
+        levels = (celsius - MIN_CELSIUS) / KELVIN_PER_LEVEL
     else:
         base = without_spots(celsius)
         levels = 96 + 2 * (base - np.median(base)) + 32 * np.arcsinh((celsius - base) / 0.5)
@@ -50,9 +63,13 @@ def encode(celsius: np.ndarray, encoding: Encoding) -> np.ndarray:
 
 
 def without_spots(celsius: np.ndarray) -> np.ndarray:
+    """Remove the warm spots from [H, W] temperatures by an opening, once cold gaps are closed."""
     import cv2
 
-    side = SPOT * min(celsius.shape)
-    gap, spot = (np.ones((int(length) | 1,) * 2, np.uint8) for length in (side / 5, side))
-    closed = cv2.morphologyEx(np.ascontiguousarray(celsius, np.float32), cv2.MORPH_CLOSE, gap)
-    return cv2.morphologyEx(closed, cv2.MORPH_OPEN, spot)
+    def odd_square(side: float) -> np.ndarray:
+        return np.ones((int(side) | 1, int(side) | 1), np.uint8)
+
+    spot_width = MAX_SPOT_WIDTH * min(celsius.shape)
+    values = np.ascontiguousarray(celsius, np.float32)
+    closed = cv2.morphologyEx(values, cv2.MORPH_CLOSE, odd_square(spot_width / 5))
+    return cv2.morphologyEx(closed, cv2.MORPH_OPEN, odd_square(spot_width))

@@ -1,4 +1,4 @@
-"""A decoded picture in the shape that a model takes."""
+"""Resize decoded pictures to the shape that a model takes."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -17,9 +17,14 @@ Encoding = Literal["absolute", "local"]
 
 
 class Preprocessing(Section):
-    """The shape in which a model takes its images. 4 or 6 channels are a pair, visible first.
+    """The shape in which a model takes its images.
 
-    With `temperatures`, the last band is those in place of the picture: see `encodings`.
+    Attributes:
+        height: The rows of pixels.
+        width: The columns of pixels.
+        channels: 1 or 3 for a single image. 4 or 6 are a pair, with the visible channels first.
+        temperatures: If it is set, the last band holds temperatures in this encoding in place of
+            the picture. The module `encodings` defines them.
     """
 
     height: PositiveInt
@@ -28,17 +33,18 @@ class Preprocessing(Section):
     temperatures: Encoding | None = None
 
     @model_serializer(mode="wrap")
-    def _as_released(self, dump: Callable[..., dict[str, object]]) -> dict[str, object]:
-        """A model of pictures is described as it always was."""
+    def _without_unset_fields(self, dump: Callable[..., dict[str, object]]) -> dict[str, object]:
+        """Leave out `temperatures` when it is unset, so that stored descriptions stay the same."""
         return {key: value for key, value in dump(self).items() if value is not None}
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The height, width and channels."""
         return self.height, self.width, self.channels
 
 
 def fit(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-    """A decoded picture, stretched with antialiasing to a model's size and channels."""
+    """Stretch a uint8 [H, W, C] picture, with antialiasing, to a model's size and channels."""
     height, width, channels = preprocessing.height, preprocessing.width, preprocessing.channels
     if image.shape == (height, width, channels):
         return image
@@ -48,12 +54,13 @@ def fit(image: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
 
 
 def fit_bands(bands: Sequence[np.ndarray], preprocessing: Preprocessing) -> np.ndarray:
-    """One decoded picture, or a visible and a thermal one, as the one image that a model takes."""
-    total = preprocessing.channels
-    shapes = (preprocessing.model_copy(update={"channels": c}) for c in band_channels(total))
-    return np.concatenate([fit(*pair) for pair in zip(bands, shapes, strict=True)], -1)
+    """Fit one picture, or a visible and a thermal one, into the one image that a model takes."""
+    fitted = []
+    for band, channels in zip(bands, band_channels(preprocessing.channels), strict=True):
+        fitted.append(fit(band, preprocessing.model_copy(update={"channels": channels})))
+    return np.concatenate(fitted, axis=-1)
 
 
 def band_channels(channels: int) -> tuple[int, ...]:
-    """The channels of each band of an image."""
+    """Divide an image's channels among its bands: 4 is a pair of (3, 1), and 3 is just (3,)."""
     return (3, channels - 3) if channels > 3 else (channels,)

@@ -348,7 +348,7 @@ def _deal_folds(
 def _stratified_subset(
     train: np.ndarray, labels: np.ndarray, total: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Pick `total` of the training indices in the classes' proportions, and at least one of each."""
+    """Pick `total` training indices in the classes' proportions, and at least one of each."""
     class_sizes = np.bincount(labels)
     if total < len(class_sizes):
         raise InputError(

@@ -1,4 +1,4 @@
-"""One look at every image at full size, for all that must not depend on the training size."""
+"""Decode every image once at full size, for the facts that must not depend on the training size."""
 
 import hashlib
 import io
@@ -24,43 +24,63 @@ VERSION = 4  # Raise it when the decoder, the duplicate search or the records ch
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Between `readable` and `skipped`, each array has a row for each readable sample."""
+    """What decoding showed of an index's N readable samples. The cache stores it by these names.
 
-    stamp: np.ndarray  # The index's, when it was looked at.
-    readable: np.ndarray  # Positions in the index.
-    shapes: np.ndarray  # By band: the upright height, width and channels.
-    orientations: np.ndarray  # By band, as EXIF numbers them.
-    digests: np.ndarray  # By band: the sha256 of the file.
-    hashes: np.ndarray  # By band: the picture's `perceptual_hash`.
-    copies: np.ndarray  # A number that the copies of one picture share.
-    skipped: np.ndarray  # A message for each other sample.
+    Attributes:
+        stamp: The index's stamp at the time.
+        readable: [N], the samples' positions in the index.
+        shapes: [N, bands, 3], the upright height, width and channels.
+        orientations: [N, bands], as EXIF numbers them. They are read only for scenes.
+        digests: uint8 [N, bands, 32], the SHA-256 of each file.
+        hashes: uint8 [N, bands, 32], the `perceptual_hash` of each picture.
+        copies: [N], a number that the duplicates of one picture share.
+        skipped: A message for each sample that is not readable.
+    """
+
+    stamp: np.ndarray
+    readable: np.ndarray
+    shapes: np.ndarray
+    orientations: np.ndarray
+    digests: np.ndarray
+    hashes: np.ndarray
+    copies: np.ndarray
+    skipped: np.ndarray
 
 
 def cached(name: str) -> Path:
-    """The place of an entry in the cache, where it is safe while this process runs."""
+    """Return the path of an entry in the data cache, and keep it while this process runs."""
     return cache.hold(cache_dir() / "data" / f"v{VERSION}" / name)
 
 
 def survey(index: Index) -> Survey:
-    """Cached until a file changes. Of several processes, one looks and the others wait."""
+    """Survey an index, or load the result from the cache if no file has changed.
+
+    Of several processes, one does the work and the others wait for it.
+    """
     stamp = index.stamp()
-    path = cached(f"{stamp}-{len(index)}{'s' * index.sequential}.npz")
+    kind = "s" if index.sequential else ""
+    path = cached(f"{stamp}-{len(index)}{kind}.npz")
     with cache.making(path), mirrored(path):
-        try:
-            with path.open("rb") as stored, np.load(stored) as saved:
-                found = Survey(**saved)
-            if not _any_readable(index, found):
-                return found
-        except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
-            pass  # Absent or damaged: either way it is made again.
-        found = _look(index, stamp)
-        np.savez_compressed(file := io.BytesIO(), **vars(found))
-        write_atomic(path, file.getvalue())
+        found = _load(path)
+        if found is None or _skipped_one_is_readable(index, found):
+            found = _decode_all(index, stamp)
+            file = io.BytesIO()
+            np.savez_compressed(file, **vars(found))
+            write_atomic(path, file.getvalue())
         return found
 
 
-def _any_readable(index: Index, found: Survey) -> bool:
-    """A file may have failed for a passing reason, such as a network's, so it is tried again."""
+def _load(path: Path) -> Survey | None:
+    """Load a stored survey, or return None if it is absent or damaged."""
+    try:
+        with path.open("rb") as file, np.load(file) as arrays:
+            return Survey(**arrays)
+    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def _skipped_one_is_readable(index: Index, found: Survey) -> bool:
+    """Try the skipped samples again, since an error may have been transient."""
     for position in np.setdiff1d(np.arange(len(index)), found.readable):
         try:
             for file in index.samples[position].files.values():
@@ -71,34 +91,42 @@ def _any_readable(index: Index, found: Survey) -> bool:
     return False
 
 
-def _look(index: Index, stamp: str) -> Survey:
-    grid = len(index), len(index.samples[0].files)
-    shapes, orientations = np.zeros((*grid, 3), np.int32), np.ones(grid, np.int8)
-    digests, hashes = np.zeros((2, *grid, 32), np.uint8)
-    signatures = np.zeros((len(index), duplicates.BAND, duplicates.BAND), np.int8)
-    pixels, readable, skipped = np.zeros(len(index), "S16"), list[int](), []
-    index.expect(file for sample in index.samples for file in sample.files.values())
+def _decode_all(index: Index, stamp: str) -> Survey:
+    """Decode each sample, and then search the readable ones for duplicates."""
+    size, bands = len(index), len(index.samples[0].files)
+    shapes = np.zeros((size, bands, 3), np.int32)
+    orientations = np.ones((size, bands), np.int8)
+    digests, hashes = np.zeros((2, size, bands, 32), np.uint8)
+    signatures = np.zeros((size, duplicates.FREQUENCIES, duplicates.FREQUENCIES), np.int8)
+    pixel_digests = np.zeros(size, "S16")
+    readable: list[int] = []
+    skipped: list[str] = []
+
+    index.expect(index.files())
     with console.progress() as bar:
-        for position in bar.track(range(len(index)), description=f"Reading {index.name}"):
-            row = len(readable)
+        for position in bar.track(range(size), description=f"Reading {index.name}"):
+            row = len(readable)  # The next sample overwrites the row of an unreadable one.
             try:
                 for band, file in enumerate(index.samples[position].files.values()):
-                    image = decode(raw := index.read(file), file)
+                    raw = index.read(file)
+                    image = decode(raw, file)
                     shapes[row, band], digests[row, band] = image.shape, _sha256(raw)
                     if index.sequential:  # Only shapes that were drawn on an image need it.
                         orientations[row, band] = orientation(raw)
-                    exact = _sha256(str(image.shape).encode(), image.data)
-                    signatures[row], pixels[row] = duplicates.signature(image), exact[:16].tobytes()
-                    hashes[row, band] = duplicates.perceptual_hash(signatures[row], exact)
+                    pixel_digest = _sha256(str(image.shape).encode(), image.data)
+                    pixel_digests[row] = pixel_digest[:16].tobytes()
+                    signatures[row] = duplicates.signature(image)
+                    hashes[row, band] = duplicates.perceptual_hash(signatures[row], pixel_digest)
             except InputError as error:
                 skipped.append(str(error))
             else:
                 readable.append(position)
+
     n = len(readable)
-    if index.sequential:
-        copies = np.unique(digests[:n].reshape(n, 32 * grid[1]), axis=0, return_inverse=True)[1]
+    if index.sequential:  # Neighbouring frames look alike, so only identical files count.
+        copies = np.unique(digests[:n].reshape(n, 32 * bands), axis=0, return_inverse=True)[1]
     else:
-        copies = duplicates.group(signatures[:n], pixels[:n])
+        copies = duplicates.group(signatures[:n], pixel_digests[:n])
     return Survey(
         stamp=np.array(stamp),
         readable=np.array(readable, int),
@@ -111,8 +139,8 @@ def _look(index: Index, stamp: str) -> Survey:
     )
 
 
-def _sha256(*parts: bytes | memoryview) -> np.ndarray:
+def _sha256(*pieces: bytes | memoryview) -> np.ndarray:
     digest = hashlib.sha256()
-    for part in parts:
-        digest.update(part)
+    for piece in pieces:
+        digest.update(piece)
     return np.frombuffer(digest.digest(), np.uint8)

@@ -238,7 +238,7 @@ def _set_groups_and_splits(
 
 
 def _unfollowed_keys(description: Description, index: Index, marks: Marks) -> list[str]:
-    """Name the YAML's keys for held-out images that were not read, or that gave no image a split."""
+    """Name the YAML's keys for held-out images that were not read, or gave no image a split."""
     followed = set()
     if any(scene.part != NO_SPLIT for scene in index.samples):
         followed = {key for key, _, _ in split_entries(description, marks)}

@@ -150,7 +150,7 @@ class LabelFiles:
         return list(numbered or lines)
 
     def _is_label_text(self, name: str) -> bool:
-        """Tell whether a text file is named like an image, or is in `labels` and starts like one."""
+        """Tell whether a text file is an image's labels, by its name or its folder and start."""
         if self._finder.namesakes(name):
             return True
         in_labels = "labels" in name.casefold().split("/")[:-1]

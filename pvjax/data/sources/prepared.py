@@ -86,7 +86,7 @@ class PreparedSet:
             self._places[name] = records, position
         if unlabelled:
             self.problems.append(
-                f"the split {split} has {count(unlabelled, 'image')} with no label."
+                f"the split {split} has no label for {count(unlabelled, 'image')}."
             )
 
 

@@ -260,7 +260,7 @@ def test_the_check_takes_lists_and_new_names(tree, capsys):
         "--format",
         "json",
     ]
-    assert main(["data", "check", source, *flags]) == 0
+    assert main(["data", "check", source, *flags, "--format=json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["splits"] == {"train": 18, "val": 0, "test": 2}
     assert found["classes"] == {"clean": 10, "fault": 10}
