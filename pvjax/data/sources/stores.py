@@ -1,4 +1,4 @@
-"""Folders, zips and buckets behind one face: names, bytes, and a stamp that shows a change."""
+"""Open a folder, a zip or a bucket as a `Store`, which lists, reads and stamps files."""
 
 import collections
 import contextlib
@@ -12,17 +12,24 @@ from typing import IO, Any
 from pvjax.data.index import Store, read
 from pvjax.data.sources.listing import HEAD_BYTES, is_junk, walk
 from pvjax.errors import InputError
-from pvjax.storage.codepages import readings
+from pvjax.storage.remote import client
 from pvjax.storage.retries import may_pass, retried
+from pvjax.storage.text import DOS_CODE_PAGES, guess_encoding
 
 READ_AHEAD = 16
 MAX_FILE_BYTES = 2 << 30
 MAX_ARCHIVE_BYTES = 1 << 40
-MAX_INFLATION = 200  # Images shrink far less than this in a zip...
-SMALL_ARCHIVE_BYTES = 512 << 20  # ...but for blank ones, so a small zip may shrink more.
+MAX_INFLATION = 200  # Images shrink far less than this in a zip.
+SMALL_ARCHIVE_BYTES = 512 << 20  # Blank images shrink more, so a small zip may inflate further.
+ENCRYPTED_FLAG, UTF8_FLAG = 0x1, 0x800
 
 
 def open_store(location: str) -> Store:
+    """Open a folder or a zip, on this disk or at a gs:// address.
+
+    Raises:
+        InputError: There is nothing there, or it is neither a folder nor a readable zip.
+    """
     if "://" in location:
         return _open_remote(location)
     if os.path.isdir(location):
@@ -33,15 +40,24 @@ def open_store(location: str) -> Store:
 
 
 def name_of(store: Store) -> str:
+    """Name a data set after its folder or zip."""
     folder = store.location.replace(os.sep, "/").rstrip("/").rpartition("/")[2]
     return folder.removesuffix(".zip") or "images"
 
 
 def head(store: Store, name: str) -> bytes:
+    """Read the first bytes of a file, which tell whether it is an image."""
     return read(store, name, HEAD_BYTES)
 
 
 class Folder:
+    """A folder on this disk.
+
+    Args:
+        location: Its path.
+        names: The files to offer. By default they are all files under it, except junk.
+    """
+
     def __init__(self, location: str, names: list[str] | None = None) -> None:
         self.location = os.path.abspath(location)
         self.names = list(walk(self.location)) if names is None else names
@@ -61,7 +77,15 @@ class Folder:
 
 
 class Archive:
-    """A zip, read in place: nothing is extracted, so nothing can be written outside it."""
+    """A zip that is read in place. Nothing is extracted, so nothing can be written outside it.
+
+    Args:
+        location: Its path or address, for messages.
+        file: Its path, or the open file.
+
+    Raises:
+        InputError: The zip is damaged, or would unpack to an implausible size.
+    """
 
     def __init__(self, location: str, file: str | IO[bytes]) -> None:
         self.location = location
@@ -81,14 +105,17 @@ class Archive:
                 f"{MAX_ARCHIVE_BYTES >> 30:,} GiB or {MAX_INFLATION} times its size. "
                 "If you trust it, unpack it and give the folder."
             )
-        page = _code_page(members, location)
-        self._members = {name: x for x in members if (name := _member_name(x, page))}
+        code_page = _code_page(members, location)
+        self._members: dict[str, zipfile.ZipInfo] = {}
+        for member in members:
+            if name := _member_name(member, code_page):
+                self._members[name] = member
         self.names = list(self._members)
 
     def open(self, name: str) -> IO[bytes]:
         member = self._members[name]
         _check_size(name, member.file_size)
-        if member.flag_bits & 0x1:
+        if member.flag_bits & ENCRYPTED_FLAG:
             raise InputError(f"{name} is encrypted. Unpack the zip and give the folder.")
         return self._zip.open(member)
 
@@ -98,35 +125,38 @@ class Archive:
 
 
 class Bucket:
-    """A folder in an object store, listed once."""
+    """A folder in an object store, which is listed once.
+
+    Args:
+        location: Its gs:// address.
+        system: The fsspec file system that reads it.
+        root: Its path in that file system.
+    """
 
     def __init__(self, location: str, system: Any, root: str) -> None:
         self.location = location
         self._system, self._root = system, root
-        self._coming: collections.deque[str] = collections.deque()
-        self._ahead = collections.OrderedDict[str, Future[bytes]]()
+        self._expected: collections.deque[str] = collections.deque()
+        self._fetching = collections.OrderedDict[str, Future[bytes]]()
         self._pool = ThreadPoolExecutor(READ_AHEAD, "request")
         listing = retried(lambda: system.find(root, detail=True), location, may_pass)
         self._details = {path[len(root) + 1 :]: details for path, details in listing.items()}
-        self.names = [
-            name
-            for name in self._details
-            if name and not name.endswith("/") and not any(map(is_junk, name.split("/")))
-        ]
+        files = [name for name in self._details if name and not name.endswith("/")]
+        self.names = [name for name in files if not any(map(is_junk, name.split("/")))]
 
     def expect(self, names: Iterable[str]) -> None:
-        """These will be opened in this order, so several can be on their way at once."""
-        self._coming = collections.deque(names)
-        self._ahead.clear()
+        """Announce that these files will be opened in order, to fetch several at once."""
+        self._expected = collections.deque(names)
+        self._fetching.clear()
 
     def open(self, name: str) -> IO[bytes]:
-        while self._coming and len(self._ahead) < READ_AHEAD:
-            coming = self._coming.popleft()
-            self._ahead[coming] = self._pool.submit(self._fetch, coming)
-        fetching = None
-        while name in self._ahead:  # Any before it were passed over.
-            _, fetching = self._ahead.popitem(last=False)
-        return io.BytesIO(fetching.result() if fetching else self._fetch(name))
+        while self._expected and len(self._fetching) < READ_AHEAD:
+            upcoming = self._expected.popleft()
+            self._fetching[upcoming] = self._pool.submit(self._fetch, upcoming)
+        request = None
+        while name in self._fetching:  # Drop the files before it, which the caller passed over.
+            _, request = self._fetching.popitem(last=False)
+        return io.BytesIO(request.result() if request else self._fetch(name))
 
     def _fetch(self, name: str) -> bytes:
         _check_size(name, self._details[name]["size"])
@@ -138,7 +168,7 @@ class Bucket:
 
 
 def read_file(location: str) -> bytes:
-    """One file that the user named, here or in a bucket."""
+    """Read one file that the user named, on this disk or in a bucket, or raise `InputError`."""
     try:
         if "://" not in location:
             with open(os.path.expanduser(location), "rb") as file:
@@ -154,19 +184,14 @@ def read_file(location: str) -> bytes:
 
 
 def _file_system(location: str) -> tuple[Any, str]:
+    """Return the client for a gs:// address, and the path within it."""
     if not location.startswith("gs://"):
         raise InputError(f"{location}: only gs:// addresses are read. Download it first.")
-    try:
-        import fsspec
-
-        system, path = fsspec.core.url_to_fs(location)
-    except ImportError:
-        raise InputError(f"{location} needs gcsfs: pip install 'pvjax[gcs]'") from None
-    system.invalidate_cache()
-    return system, path.rstrip("/")
+    return client(location)
 
 
 def _open_remote(location: str) -> Store:
+    """Open a folder or a zip in a bucket."""
     system, path = _file_system(location)
     try:
         if retried(lambda: system.info(path), location, may_pass)["type"] == "directory":
@@ -179,9 +204,9 @@ def _open_remote(location: str) -> Store:
     return Archive(location, file)
 
 
-def _unmarked(member: zipfile.ZipInfo) -> bytes:
-    """The bytes of a name that is not marked as UTF-8, for which zipfile guessed cp437."""
-    if member.flag_bits & 0x800 or member.filename.isascii():
+def _legacy_name(member: zipfile.ZipInfo) -> bytes:
+    """Return the bytes of a name that zipfile decoded as cp437 by guessing, or else nothing."""
+    if member.flag_bits & UTF8_FLAG or member.filename.isascii():
         return b""
     try:
         return member.filename.encode("cp437")
@@ -190,33 +215,31 @@ def _unmarked(member: zipfile.ZipInfo) -> bytes:
 
 
 def _code_page(members: list[zipfile.ZipInfo], location: str) -> str:
-    """Windows names a zip's files in the code page of its language."""
-    names = {name for member in members for name in _unmarked(member).split(b"/")}
-    legacy = b"\n".join(name for name in names if name.decode(errors="ignore").encode() != name)
-    texts = readings(legacy, dos=True) if legacy else {}
-    if len(texts) > 1 and not {"gb18030", "cp850"} & texts.keys():
-        raise InputError(
-            f"{location} names its files in {' or '.join(texts)}, which is ambiguous. Unpack it "
-            "where it was made, or pack it again with UTF-8 names."
-        )
-    return next(iter(texts), "cp437")
+    """Guess the code page of the names that are not UTF-8. Windows uses that of its language."""
+    names: set[bytes] = set()
+    for member in members:
+        names.update(_legacy_name(member).split(b"/"))
+    not_utf8 = [name for name in sorted(names) if name.decode(errors="ignore").encode() != name]
+    if not not_utf8:
+        return "cp437"
+    return guess_encoding(b"\n".join(not_utf8), f"a file name in {location}", DOS_CODE_PAGES)
 
 
-def _member_name(member: zipfile.ZipInfo, page: str) -> str | None:
-    """A file's name as its author saw it, or None for folders, junk and paths that climb out."""
+def _member_name(member: zipfile.ZipInfo, code_page: str) -> str | None:
+    """Return a file's name as its author saw it, or None for a folder, junk or a `..` path."""
     name = member.filename
-    if raw := _unmarked(member):
-        for encoding in ("utf-8", page):
+    if raw := _legacy_name(member):
+        for encoding in ("utf-8", code_page):
             with contextlib.suppress(UnicodeError):
                 name = raw.decode(encoding)
                 break
     if name.endswith(("/", "\\")):
         return None
-    parts = [part for part in name.replace("\\", "/").split("/") if part not in ("", ".")]
-    if any(map(is_junk, parts)):
+    steps = [step for step in name.replace("\\", "/").split("/") if step not in ("", ".")]
+    if any(map(is_junk, steps)):
         return None
-    tidy = "/".join(parts)
-    return name if tidy == name else tidy  # One string less for each of many members.
+    tidy = "/".join(steps)
+    return name if tidy == name else tidy  # Reusing the string saves memory in a large zip.
 
 
 def _check_size(name: str, size: int) -> None:
