@@ -201,11 +201,13 @@ def _splits_to_keep(given: np.ndarray, config: DataConfig, source: str) -> np.nd
             )
         return np.where(given == TEST, UNUSED, given)
     if held_out := int((given > TRAIN).sum()):
-        setting = "data.folds" if config.folds else f'data.split = "{config.split}"'
+        setting = "data.folds"
+        remedy = "Leave that key out, or name the split's lists or folders in data.lists."
+        if config.split != "grouped":
+            setting, remedy = f'data.split = "{config.split}"', 'To keep it, use "grouped".'
         _warn_once(
             f"{setting} ignores the split that {source} comes with, so its "
-            f"{count(held_out, 'held-out image')} may be trained on. To keep to that split, leave "
-            "the key out, or name its lists or folders in data.lists."
+            f"{count(held_out, 'held-out image')} may be trained on. {remedy}"
         )
     return np.full(len(given), NO_SPLIT)
 

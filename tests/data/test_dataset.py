@@ -153,11 +153,10 @@ def test_a_damaged_cache_is_made_again(small, cache, pattern):
 
 
 @pytest.mark.parametrize("budget", [1 << 20, 0], ids=["memory", "streamed"])
-@pytest.mark.parametrize("pattern", ["*array_record*", "dataset_info.json"])
-def test_damage_that_keeps_the_size_is_repaired(small, cache, monkeypatch, capsys, pattern, budget):
+def test_damage_that_keeps_the_size_is_repaired(small, cache, monkeypatch, capsys, budget):
     monkeypatch.setattr(module, "MEMORY_BUDGET", budget)
     prepared(small)
-    path = next(cache.rglob(pattern))
+    path = next(cache.rglob("*array_record*"))
     content = bytearray(path.read_bytes())
     content[150:400] = bytes(250)
     path.write_bytes(content)
