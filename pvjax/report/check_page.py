@@ -1,15 +1,15 @@
-"""A data set with its labels drawn, as one HTML file. Most misreads are plain to see in it."""
+"""A data set with its labels drawn, as one HTML page in which misread labels are plain to see."""
 
 import base64
 import io
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
 from PIL import Image, ImageColor
 
-from pvjax.data.annotations import Shape
 from pvjax.data.check import conflicts, label_of
 from pvjax.data.dataset import Labelled
 from pvjax.data.polygons import inside
@@ -17,94 +17,128 @@ from pvjax.data.shapes import Annotated
 from pvjax.report.templating import template
 
 COLOURS = ("#ff3b30", "#00c2ff", "#ffd60a", "#34d058", "#e040fb", "#ff9500", "#7c83ff", "#00e5c0")
-SIDE, CROP_SIDE, SATURATION = 400, 160, 0.2
-IN_A_ROW, MOST_SAMPLES, MOST_CONFLICTS, MOST_PROBLEMS = 8, 400, 60, 500
+FRAME_SIDE = 400
+"""The longer side, in pixels, of an image with shapes."""
+CROP_SIDE = 160
+"""The longer side, in pixels, of an image with one class."""
+SATURATION = 0.2
+"""How much colour an image keeps behind its shapes, which a thermal palette would hide."""
+MAX_PER_ROW = 8
+MAX_SAMPLES = 400
+MAX_CONFLICTS = 60
+MAX_PROBLEMS = 500
 
 
-class Card(NamedTuple):
-    """`pictures` are base64 JPEGs, one for each band."""
+@dataclass(frozen=True)
+class Card:
+    """One sample on the page. `pictures` holds a base64 JPEG for each of its bands."""
 
     path: str
     caption: str
     pictures: list[str]
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True)
+class Row:
+    """Samples that are shown together, such as those of one class."""
+
     title: str
     cards: list[Card]
 
 
 def check_page(dataset: Annotated | Labelled, found: dict[str, Any]) -> str:
-    """`found` is the result of `data.check.findings`."""
+    """Write the page of `pvjax data check`.
+
+    Args:
+        dataset: The data, with a class per image or with shapes.
+        found: Its counts and problems, from `pvjax.data.check.findings`.
+
+    Returns:
+        HTML that holds its own pictures.
+    """
     colours = {name: COLOURS[k % len(COLOURS)] for k, name in enumerate(found["classes"])}
 
-    def row(title: str, captions: Iterable[tuple[int, str]]) -> Row:
-        cards = (Card(dataset.paths[i], x, _pictures(dataset, i, colours)) for i, x in captions)
-        return Row(title, list(cards))
+    def row(title: str, captions: Mapping[int, str]) -> Row:
+        cards = []
+        for index, caption in list(captions.items())[:MAX_PER_ROW]:
+            cards.append(Card(dataset.paths[index], caption, _pictures(dataset, index, colours)))
+        return Row(title, cards)
 
-    disputes, groups = list(conflicts(dataset)), list(_groups(dataset))
-    count = min(IN_A_ROW, max(1, MOST_SAMPLES // max(1, len(groups))))
+    groups = _sample_groups(dataset)
+    per_row = min(MAX_PER_ROW, max(1, MAX_SAMPLES // max(1, len(groups))))
+    sample_rows = []
+    for title, members in groups[:MAX_SAMPLES]:
+        shown = _evenly_spaced(members, per_row)
+        sample_rows.append(row(title, {index: label_of(dataset, index) for index in shown}))
+
+    all_conflicts = list(conflicts(dataset))
     return template("check.html").render(
         found,
         name=dataset.name,
         drawn=isinstance(dataset, Annotated),
         colours=colours,
-        most_problems=MOST_PROBLEMS,
-        conflict_count=len(disputes),
-        conflicts=[
-            row(x.kind, list(x.sides.items())[:IN_A_ROW]) for x in disputes[:MOST_CONFLICTS]
-        ],
-        samples=[
-            row(title, ((i, label_of(dataset, i)) for i in _spread(members, count)))
-            for title, members in groups[:MOST_SAMPLES]
-        ],
+        max_problems=MAX_PROBLEMS,
+        conflict_count=len(all_conflicts),
+        conflicts=[row(each.kind, each.sides) for each in all_conflicts[:MAX_CONFLICTS]],
+        samples=sample_rows,
     )
 
 
-def _groups(dataset: Annotated | Labelled) -> Iterator[tuple[str, list[int]]]:
-    """The samples of each class, and those whose labels may be incomplete."""
-    everything = range(len(dataset))
+def _sample_groups(dataset: Annotated | Labelled) -> list[tuple[str, list[int]]]:
+    """List the samples of each class, and then those whose labels may be incomplete."""
+    groups = []
     if isinstance(dataset, Labelled):
-        for number, name in enumerate(dataset.classes):
-            yield name, np.flatnonzero(dataset.labels == number).tolist()
-        return
-    shown = [{shape.label for shape in shapes} for shapes in dataset.shapes]
-    targets = [sample.target for sample in dataset.samples]
-    yield from ((name, [i for i in everything if name in shown[i]]) for name in dataset.classes)
-    if skipped := [i for i in everything if targets[i] and targets[i].skipped]:
-        yield "With a skipped shape", skipped
-    if bare := [i for i in everything if not shown[i]]:
-        yield "With no shape", bare
+        for label, name in enumerate(dataset.classes):
+            groups.append((name, np.flatnonzero(dataset.labels == label).tolist()))
+    else:
+        by_class: dict[str, list[int]] = {name: [] for name in dataset.classes}
+        with_skipped, without_shapes = [], []
+        for index, (sample, shapes) in enumerate(zip(dataset.samples, dataset.shapes, strict=True)):
+            for name in {shape.label for shape in shapes} & by_class.keys():
+                by_class[name].append(index)
+            if sample.target and sample.target.skipped:
+                with_skipped.append(index)
+            if not shapes:
+                without_shapes.append(index)
+        groups += by_class.items()
+        groups += [("With a skipped shape", with_skipped), ("With no shape", without_shapes)]
+    return [(title, members) for title, members in groups if members]
 
 
-def _spread(members: list[int], count: int) -> list[int]:
-    """From the whole set, since neighbours look alike."""
-    return [members[k] for k in np.unique(np.linspace(0, len(members) - 1, count).astype(int))]
+def _evenly_spaced(members: list[int], count: int) -> list[int]:
+    """Pick samples from the whole of a list, since neighbours look alike."""
+    positions = np.unique(np.linspace(0, len(members) - 1, count).astype(int))
+    return [members[position] for position in positions]
 
 
 def _pictures(dataset: Annotated | Labelled, index: int, colours: dict[str, str]) -> list[str]:
-    encoded = []
+    """Render each band of a sample, with any shapes drawn on it, as a base64 JPEG."""
+    side = FRAME_SIDE if isinstance(dataset, Annotated) else CROP_SIDE
+    pictures = []
     for band in dataset.original(index):
-        scale = (SIDE if isinstance(dataset, Annotated) else CROP_SIDE) / max(band.shape[:2])
-        size = [max(1, round(side * scale)) for side in band.shape[1::-1]]
-        how = cv2.INTER_NEAREST if scale > 1 else cv2.INTER_AREA
-        pixels = np.array(Image.fromarray(cv2.resize(band, size, interpolation=how)).convert("RGB"))
+        scale = side / max(band.shape[:2])
+        size = [max(1, round(length * scale)) for length in band.shape[1::-1]]  # Width, height.
+        interpolation = cv2.INTER_NEAREST if scale > 1 else cv2.INTER_AREA
+        resized = cv2.resize(band, size, interpolation=interpolation)
+        pixels = np.array(Image.fromarray(resized).convert("RGB"))
         if isinstance(dataset, Annotated):
-            grey = pixels.mean(axis=2, keepdims=True)  # A thermal palette would hide the labels.
+            grey = pixels.mean(axis=2, keepdims=True)
             pixels[...] = grey + SATURATION * (pixels - grey)
             stretch = np.divide(size, dataset.preprocessing.shape[1::-1])
             for shape in dataset.shapes[index]:
-                _draw(pixels, shape._replace(points=shape.points * stretch), colours[shape.label])
-        Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=85, subsampling=0)
-        encoded.append(base64.b64encode(file.getvalue()).decode())
-    return encoded
+                _draw_shape(pixels, shape.points * stretch, colours[shape.label])
+        jpeg = io.BytesIO()
+        Image.fromarray(pixels).save(jpeg, "JPEG", quality=85, subsampling=0)
+        pictures.append(base64.b64encode(jpeg.getvalue()).decode())
+    return pictures
 
 
-def _draw(pixels: np.ndarray, shape: Shape, colour: str) -> None:
-    """The very pixels that a segmenter learns, tinted and outlined. One too small is a dot."""
-    mask, paint = inside(shape.points, *pixels.shape[:2]), ImageColor.getrgb(colour)
+def _draw_shape(pixels: np.ndarray, points: np.ndarray, colour: str) -> None:
+    """Tint and outline the pixels that a segmenter would learn. A tiny shape becomes a dot."""
+    mask = inside(points, *pixels.shape[:2])
+    paint = ImageColor.getrgb(colour)
     pixels[mask] = 0.7 * pixels[mask] + 0.3 * np.array(paint)
-    core = cv2.erode(mask.astype(np.uint8), np.ones((5, 5), np.uint8), borderValue=(0,))
-    pixels[mask & (core == 0)] = paint
+    interior = cv2.erode(mask.astype(np.uint8), np.ones((5, 5), np.uint8), borderValue=(0,))
+    pixels[mask & (interior == 0)] = paint
     if not mask.any():
-        cv2.circle(pixels, shape.points.mean(0).astype(int).tolist(), 2, paint, cv2.FILLED)
+        cv2.circle(pixels, points.mean(0).astype(int).tolist(), 2, paint, cv2.FILLED)

@@ -1,109 +1,70 @@
-"""A sweep over several data sets is cut into one for each, and these are set side by side."""
+"""A sweep over several data sets, cut into one set of results for each.
 
-from collections.abc import Iterator, Mapping
+Variants on different data are never ranked or compared with each other.
+"""
 
-from pvjax.report.figures import MISSING, percent
 from pvjax.report.results import Results, Statistics, TrialResult
-from pvjax.report.section import Section
-from pvjax.report.settings import short_names, value_text, varying
-from pvjax.report.variants import (
-    Variant,
-    best,
-    keys_of,
-    label_of,
-    lead_metric,
-    majority,
-    shortlist,
-    variants_of,
-)
+from pvjax.report.settings import value_of, varying
 
 
 def by_dataset(results: Results) -> list[Results]:
-    """Each has its own reference: the variant that differs from the sweep's in its data alone."""
-    names = {t.variant or t.name: t.data.name for t in results.trials if t.data}
-    if len(datasets := dict.fromkeys(names.values())) < 2:
-        return [results]
-    trials: dict[str, list[TrialResult]] = {name: [] for name in datasets}
+    """Split a sweep's results by the data that its variants ran on.
+
+    Returns:
+        The results themselves if there is one data set. Otherwise one `Results` for each, whose
+        reference is the variant that differs from the sweep's reference in its data alone.
+    """
+    dataset_of_variant, dataset_of_source = {}, {}
     for trial in results.trials:
-        trials[names.get(trial.variant or trial.name, next(iter(datasets)))].append(trial)
-    return [_part(results, name, own) for name, own in trials.items()]
+        if trial.data:
+            dataset_of_variant[trial.variant_name] = trial.data.name
+            dataset_of_source[value_of(trial, "data.source")] = trial.data.name
+    datasets = list(dict.fromkeys(dataset_of_variant.values()))
+    if len(datasets) < 2:
+        return [results]
+
+    # A variant that has not run yet is placed by its source, or else with the first data set.
+    for trial in results.planned:
+        if trial.variant_name not in dataset_of_variant:
+            source = value_of(trial, "data.source")
+            dataset_of_variant[trial.variant_name] = dataset_of_source.get(source, datasets[0])
+
+    subsets = []
+    for dataset in datasets:
+        names = {name for name, its_data in dataset_of_variant.items() if its_data == dataset}
+        subsets.append(_restricted(results, dataset, names))
+    return subsets
 
 
-def _part(results: Results, dataset: str, trials: list[TrialResult]) -> Results:
-    variants = {trial.variant or trial.name: trial for trial in trials}
-    if statistics := results.statistics:
-        statistics = Statistics(
-            figures={name: statistics.figures[name] for name in variants},
-            differences=[d for d in statistics.differences if d.name in variants],
-            subset_differences={
-                key: [d for d in found if d.name in variants]
-                for key, found in statistics.subset_differences.items()
-            },
+def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
+    """Keep only the trials and statistics of the variants with these names."""
+    subset = results.model_copy(update={"dataset": dataset})
+    subset.trials = [trial for trial in results.trials if trial.variant_name in names]
+    subset.pending = [trial for trial in results.pending if trial.variant_name in names]
+    if results.reference not in names:
+        subset.reference = _counterpart_of_reference(results, subset.planned)
+    if whole := results.statistics:
+        subset.statistics = Statistics(
+            figures={name: test for name, test in whole.figures.items() if name in names},
+            differences=[d for d in whole.differences if d.name in names],
+            selections=[s for s in whole.selections if s.best[0] in names],
         )
-    reference = results.reference if results.reference in variants else _twin(results, variants)
-    own = {"dataset": dataset, "trials": trials, "statistics": statistics, "reference": reference}
-    return results.model_copy(update=own)
+        for key, differences in whole.subset_differences.items():
+            subset.statistics.subset_differences[key] = [d for d in differences if d.name in names]
+    return subset
 
 
-def _twin(results: Results, variants: dict[str, TrialResult]) -> str | None:
-    reference = next(
-        (t for t in results.trials if (t.variant or t.name) == results.reference), None
-    )
-    if reference is None:
+def _counterpart_of_reference(results: Results, trials: list[TrialResult]) -> str | None:
+    """Name the variant of `trials` that differs from the reference in the fewest `data` keys."""
+    references = [trial for trial in results.planned if trial.variant_name == results.reference]
+    if not references:
         return None
+    first_trials: dict[str, TrialResult] = {}
+    for trial in trials:
+        first_trials.setdefault(trial.variant_name, trial)
     distances = {}
-    for name, trial in variants.items():
-        keys = varying([reference, trial], results.tune).keys() - set(results.tune)
+    for name, trial in first_trials.items():
+        keys = varying([references[0], trial], results.tune).keys() - set(results.tune)
         if not trial.members and all(key.startswith("data.") for key in keys):
             distances[name] = len(keys)
     return min(distances, key=distances.__getitem__, default=None)
-
-
-def side_by_side(parts: Mapping[str, Results], most: float) -> Section:
-    """A column for each part, with its lead metric on its own test images."""
-    variants = {name: variants_of(part) for name, part in parts.items()}
-    named = {name: {_row(v.label): v for v in own} for name, own in variants.items()}
-    leads = {name: lead_metric(own) for name, own in variants.items()}
-    shown = (shortlist(variants[name], part.reference, most) for name, part in parts.items())
-    rows = [
-        [
-            row,
-            *(
-                m.text(named[n][row].test.get(m.key) if row in named[n] else None)
-                for n, m in leads.items()
-            ),
-        ]
-        for row in keys_of([_row(variant.label) for variant in own] for own in shown)
-    ]
-    leaders = [next(iter(best(own)), None) for own in variants.values()]
-    footer = {
-        "majority class": [percent(majority(v) if v else None) for v in leaders],
-        "reference": [_row(label_of(p, p.reference or MISSING)) for p in parts.values()],
-        "best by validation": [_row(v.label) if v else MISSING for v in leaders],
-    }
-    rows += [[title, *cells] for title, cells in footer.items() if set(cells) != {MISSING}]
-    titles = [lead.title for lead in leads.values()]
-    alike = len(set(titles)) == 1
-    header = [name if alike else f"{name}, {lead.title}" for name, lead in leads.items()]
-    notes = [*_contrasts(named), "In brackets: 95% intervals."]
-    title = f"Test {titles[0] if alike else 'results'}, side by side"
-    return Section(title, ["Variant", *header], rows, notes, key="test")
-
-
-def _row(label: str) -> str:
-    """A grid over `data.source` writes the data into a variant's name."""
-    words = [word for word in label.split(",") if not word.startswith(("source=", "data.source="))]
-    return ",".join(words) or "all"
-
-
-def _contrasts(named: Mapping[str, Mapping[str, Variant]]) -> Iterator[str]:
-    """How the settings of each part differ from the first's, in a variant that both have."""
-    (first, theirs), *others = named.items()
-    for name, ours in others:
-        if row := next((row for row in ours if row in theirs), None):
-            found = varying([ours[row].trials[0], theirs[row].trials[0]])
-            changes = (
-                f"{short} = {value_text(found[key][0])} (not {value_text(found[key][1])})"
-                for key, short in short_names(found).items()
-            )
-            yield from [f"Unlike {first}, {name} has {'; '.join(changes)}."] * bool(found)

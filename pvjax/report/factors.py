@@ -1,147 +1,106 @@
-"""Which settings matter: a sweep's factors, their analysis, and what the report says of it."""
+"""Which settings matter: the factors of a sweep, and their analysis by a surrogate."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pvjax.report.figures import MISSING, Metric, counted, percent
 from pvjax.report.results import Results, Share, Statistics, Surrogate
-from pvjax.report.section import Section
-from pvjax.report.settings import (
-    MOST_LEVELS,
-    Columns,
-    is_number,
-    short_names,
-    value_text,
-    varying,
-)
-from pvjax.report.variants import Variant, lead_metric, variants_of
+from pvjax.report.settings import MAX_LEVELS, Columns, is_number, varying
+from pvjax.report.stats.bootstrap import Resampled
+from pvjax.report.stats.surrogate import Factor, TooFewPoints, decompose
+from pvjax.report.variants import Variant, variants_of
 
-FEWEST_POINTS = 6
+MIN_POINTS = 6
+"""A sweep with fewer variants is read from its table, and gets no surrogate."""
 
 
-def analyse(results: Results, resamples: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Fields of `Statistics`, from each variant's lead metric. None for a mere list of variants.
+def add_factors(
+    statistics: Statistics, results: Results, lead_results: Mapping[str, Resampled]
+) -> None:
+    """Fit a surrogate to the lead metric, and store what it finds in `statistics`.
 
-    The points are the variants with the commonest set of runs, so all were tested alike.
+    A grid or a sampled space that cannot be fitted gets the reason in `too_few_points`. Variants
+    that were listed by hand need not form a design, and get nothing unless the fit succeeds.
+
+    Args:
+        statistics: Receives `factors`, `interactions` and `surrogate`, or `too_few_points`.
+        results: The sweep.
+        lead_results: The resampled lead metric of each variant that has one, by name.
     """
-    variants = [v for v in variants_of(results) if v.name in resamples and not v.done[0].members]
-    runs = [frozenset((trial.seed, trial.fold) for trial in v.done) for v in variants]
-    usual = Counter(runs).most_common(1)[0][0] if runs else None
-    points = [variant for variant, own in zip(variants, runs, strict=True) if own == usual]
-    columns = factors_of(results, points) if len(points) >= FEWEST_POINTS else {}
-    if len(columns) < 2 and not any(all(map(is_number, own)) for own in columns.values()):
-        return {}
-    from pvjax.report.surrogate import Factor, decompose  # scikit-learn is slow to import.
-
+    points = _comparable_points(results, lead_results)
+    if len(points) < MIN_POINTS:
+        if points and len(results.axes) > 1:
+            reason = f"that takes at least {MIN_POINTS} variants with the same runs"
+            statistics.too_few_points = reason
+        return
+    columns = factors_of(results, points)
     factors = [Factor(key, values) for key, values in columns.items()]
-    if not (found := decompose(factors, np.array([resamples[v.name] for v in points]))):
-        return {}
-    if found.r2 <= 0 and not results.axes:  # Variants listed by hand need not form a design.
-        return {}
-    names = [variant.name for variant in points]
-    fit = Surrogate(points=names, r2=found.r2, unexplained=found.unexplained, effects=found.effects)
-    return {"factors": found.factors, "interactions": found.interactions, "surrogate": fit}
+    if len(factors) < 2 and not any(factor.numeric for factor in factors):
+        return
+
+    measured = [lead_results[point.name] for point in points]
+    by_seed = np.array([result.by_seed[:, 0] for result in measured])
+    by_fold = np.array([result.by_fold[:, 0] for result in measured])
+    try:
+        analysis = decompose(factors, np.array([m.pooled for m in measured]), [by_seed, by_fold])
+    except TooFewPoints as reason:
+        if results.axes:
+            statistics.too_few_points = str(reason)
+        return
+    if analysis.r2 > 0 or results.axes:
+        statistics.factors = analysis.factors
+        statistics.interactions = analysis.interactions
+        statistics.surrogate = Surrogate(
+            points=[point.name for point in points],
+            r2=analysis.r2,
+            unexplained=analysis.unexplained,
+            effects=analysis.effects,
+        )
+
+
+def _comparable_points(results: Results, lead_results: Mapping[str, Resampled]) -> list[Variant]:
+    """Return the variants with the commonest set of finished runs, which were all tested alike."""
+    variants_by_runs: dict[object, list[Variant]] = {}
+    for variant in variants_of(results):
+        if variant.name in lead_results and not variant.is_ensemble:
+            runs = frozenset((trial.seed, trial.fold) for trial in variant.tested)
+            # A run whose metric is NaN is finished, but has no row here.
+            rows = len(lead_results[variant.name].by_seed), len(lead_results[variant.name].by_fold)
+            variants_by_runs.setdefault((runs, rows), []).append(variant)
+    return max(variants_by_runs.values(), key=len, default=[])
 
 
 def factors_of(results: Results, points: Sequence[Variant]) -> Columns:
-    """A setting that follows from another, as weights do from a model, joins it: `a + b`."""
+    """Find the settings that vary between these variants, other than the tuned ones.
+
+    A setting that follows from another, as pretrained weights follow from the model, joins it in
+    one factor, whose key is `a + b`. An axis of the sweep is always a factor of its own.
+
+    Returns:
+        Each factor's value at each point.
+    """
     columns = varying([point.trials[0] for point in points], [*results.axes, *results.tune])
-    counts = {key: len(set(own)) for key, own in columns.items() if key not in results.tune}
+    levels = {key: len(set(values)) for key, values in columns.items() if key not in results.tune}
+
+    def determines(key: str, other: str) -> bool:
+        if levels[key] > MAX_LEVELS and is_number(columns[key][0]):
+            return False  # A sampled number differs at every point, and would determine anything.
+        return len(set(zip(columns[key], columns[other], strict=True))) == levels[key]
+
+    # Axes come first and then the settings with the most values, since those lead their groups.
     groups: dict[str, list[str]] = {}
-    for key in sorted(counts, key=lambda key: (key not in results.axes, -counts[key])):
-        leaders = (
-            leader
-            for leader in groups
-            if counts[leader] <= MOST_LEVELS or not is_number(columns[leader][0])
-            if len(set(zip(columns[leader], columns[key], strict=True))) == counts[leader]
-        )
-        groups.setdefault(key if key in results.axes else next(leaders, key), []).append(key)
-    return {" + ".join(groups[key]): columns[key] for key in counts if key in groups}
-
-
-def titles(statistics: Statistics) -> dict[str, str]:
-    """A short name for each factor and each pair."""
-    short = short_names(key for found in statistics.factors for key in found.key.split(" + "))
-    names = {
-        f.key: " + ".join(map(short.__getitem__, f.key.split(" + "))) for f in statistics.factors
-    }
-    pairs = (found.key for found in statistics.interactions)
-    return names | {pair: " × ".join(names[key] for key in pair.split(" × ")) for pair in pairs}
+    for key in sorted(levels, key=lambda key: (key not in results.axes, -levels[key])):
+        leaders = [leader for leader in groups if determines(leader, key)]
+        if leaders and key not in results.axes:
+            groups[leaders[0]].append(key)
+        else:
+            groups[key] = [key]
+    return {" + ".join(groups[key]): columns[key] for key in levels if key in groups}
 
 
 def important(statistics: Statistics) -> list[Share]:
-    """The terms whose interval excludes zero, largest first; none if the fit predicts nothing."""
+    """Return the terms whose effect is beyond noise, largest first. A failed fit has none."""
     if not statistics.surrogate or statistics.surrogate.r2 <= 0:
         return []
-    terms = [*statistics.factors, *statistics.interactions]
-    return sorted((term for term in terms if term.low > 0), key=lambda term: -term.share)
-
-
-def share_text(term: Share) -> str:
-    return f"{percent(term.share)} [{percent(term.low)}, {percent(term.high)}]"
-
-
-def finding(results: Results, variants: Sequence[Variant]) -> Iterator[str]:
-    if not (statistics := results.statistics) or not (fit := statistics.surrogate):
-        return
-    lead, names, terms = lead_metric(variants), titles(statistics), important(statistics)
-    if not terms:
-        scores = [statistics.figures[name][lead.key].value for name in fit.points]
-        yield (
-            f"No setting has an effect that can be told from noise. {lead.title} runs from "
-            f"{lead.number(min(scores))} to {lead.number(max(scores))} over "
-            f"{counted(len(scores), 'variant')}, so the best may be best by luck."
-        )
-        return
-    first, *rest = terms
-    others = ", ".join(f"{names[term.key]} ({term.share:.0%})" for term in rest)
-    yield (
-        f"What matters most is {names[first.key]}, with {first.share:.0%} of the variance of "
-        f"{lead.label} between variants{f'; then {others}' if rest else ''}."
-    )
-    involved = {key for term in terms for key in term.key.split(" × ")}
-    if idle := [names[found.key] for found in statistics.factors if found.key not in involved]:
-        yield f"No effect can be told from noise for {', '.join(idle)}."
-
-
-def factor_table(results: Results, variants: Sequence[Variant]) -> Iterator[Section]:
-    if not (statistics := results.statistics) or not (fit := statistics.surrogate):
-        return
-    lead, names, terms = lead_metric(variants), titles(statistics), important(statistics)
-    rows, shares = [], [*statistics.factors, *statistics.interactions]
-    for term in shares:
-        effect = fit.effects.get(term.key)
-        span = max(effect.mean) - min(effect.mean) if effect and term in terms else None
-        tried = _tried(effect.values) if effect else ""
-        rows.append([names[term.key], tried, share_text(term), lead.number(span)])
-    rows.append(["unexplained", "", percent(fit.unexplained), MISSING])
-    header = ["Setting", "Values", "Share of variance (%)", _span_title(lead)]
-    notes = [
-        f"From a spline surrogate of test {lead.label} over {len(fit.points):,} variants, with a "
-        f"cross-validated R² of {fit.r2:z.2f}. In brackets: 95% intervals. The shares hold for "
-        "these ranges of values.",
-        "Effect is from the lowest to the highest point of a setting's curve."
-        + " No interaction stands out." * (len(fit.effects) > 1 and not statistics.interactions),
-    ]
-    if left_out := sum(not v.trials[0].members for v in variants) - len(fit.points):
-        notes.append(
-            f"Left out, for other runs than the rest: {counted(left_out, 'variant')}. A setting "
-            "that makes trials diverge or stop matters more than it shows here."
-        )
-    bold = [shares.index(term) for term in terms[:1]]
-    yield Section("Which settings matter", header, rows, notes, 2, key="factors", best=bold)
-
-
-def _span_title(lead: Metric) -> str:
-    return "Effect" if lead.is_loss else "Effect (points)"
-
-
-def _tried(values: list[Any]) -> str:
-    if all(map(is_number, values)) and len(values) > 4:
-        return f"{value_text(values[0])} to {value_text(values[-1])}"
-    listed = ", ".join(map(value_text, values))
-    simple = len(listed) < 30 and not any(isinstance(value, list | tuple) for value in values)
-    return listed if simple else f"{len(values)} choices"
+    terms = [term for term in (*statistics.factors, *statistics.interactions) if term.low > 0]
+    return sorted(terms, key=lambda term: -term.share)

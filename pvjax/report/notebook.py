@@ -1,9 +1,11 @@
-"""Results that show themselves as the report's tables."""
+"""Results that show themselves as the report's tables, in a notebook or through `print`."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from markupsafe import Markup
 
+from pvjax.console import count
 from pvjax.report.documents import markdown_document
 from pvjax.report.outline import outline
 from pvjax.report.results import Results
@@ -14,29 +16,48 @@ if TYPE_CHECKING:
 
 
 class NotebookResults(Results):
+    """The results of a sweep, as `pvjax.run` returns them.
+
+    They have the fields of `results.json`: `trials` holds each ended trial with its `metrics`, and
+    `statistics` the intervals and verdicts. Printing them gives the report as Markdown, and a
+    notebook shows its tables.
+    """
+
     def __str__(self) -> str:
         return markdown_document(outline(self))
 
     def __repr__(self) -> str:
-        return f"<Results of {self.experiment} on {self.dataset}: {len(self.trials)} trials>"
+        trials = count(len(self.trials), "trial")
+        return f"<Results of {self.experiment} on {self.dataset}: {trials}>"
 
     def dataframe(self) -> "pandas.DataFrame":
-        """A row for each trial, with the columns of results.csv: one for each varying setting."""
+        """Tabulate the trials, as `results.csv` does.
+
+        Returns:
+            A row for each ended trial. The columns hold its name, seed, fold and status, its test
+            metrics, its validation metrics as `val_*`, and each setting that varies.
+        """
         import pandas
 
         return pandas.DataFrame(trial_rows(self))
 
     def _repr_html_(self) -> str:
-        parts = []
+        """Give a notebook the report's sentences and tables, without its details and plots."""
+        html = Markup()
         for chapter in outline(self, "page"):
-            parts += [_tags("h3", [chapter.title]), _tags("p", chapter.summary)]
-            for section in (section for section in chapter.sections if not section.detail):
-                rows = [_tags("th", section.header), *(_tags("td", row) for row in section.rows)]
-                table = _tags("table", [_tags("tr", rows)] if section.rows else [])
-                parts += [_tags("h4", [section.title]), table, _tags("p", section.notes)]
-        return "".join(parts)
+            html += _elements("h3", [chapter.title]) + _elements("p", chapter.summary)
+            for section in chapter.sections:
+                if section.is_detail:
+                    continue
+                html += _elements("h4", [section.title])
+                if section.rows:
+                    rows = [_elements("th", section.header)]
+                    rows += [_elements("td", cells) for cells in section.rows]
+                    html += _elements("table", [_elements("tr", rows)])
+                html += _elements("p", section.notes)
+        return str(html)
 
 
-def _tags(tag: str, contents: list) -> Markup:
-    """One element for each of the contents. Plain text is escaped."""
+def _elements(tag: str, contents: Iterable[str]) -> Markup:
+    """Wrap each of the contents in an HTML element. Plain text is escaped, and `Markup` is not."""
     return Markup().join(Markup(f"<{tag}>%s</{tag}>") % content for content in contents)

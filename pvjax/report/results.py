@@ -1,4 +1,8 @@
-"""The content of a workdir's `results.json`. Every report is made from this alone."""
+"""The content of a workdir's `results.json`, from which every report is made.
+
+The field names are stored keys and stay as they are. Metrics are fractions between 0 and 1,
+except for a trial's `losses`.
+"""
 
 from typing import Any, Literal
 
@@ -9,48 +13,21 @@ from pvjax.tasks.scores import Table
 FORMAT_VERSION = 1
 
 
-class TrialResult(BaseModel):
-    """One variant, trained with one seed on one fold; or an ensemble of such trials."""
-
-    name: str
-    variant: str | None = None
-    """In a tuned sweep, the name without the tuned settings."""
-    seed: int
-    fold: int | None = None
-    status: Literal["done", "diverged", "failed", "stopped", "pending"]
-    dir: str
-    model: str
-    params: int
-    gmacs: float
-    metrics: dict[str, float] = {}
-    validation: dict[str, float] = {}
-    losses: list[str] = []
-    """The metrics that are plain numbers and better when lower. All others are fractions."""
-    per_class: Table = {}
-    confusion: list[list[int]] = []
-    curves: dict[str, list[float]] = {}
-    history: list[dict[str, float]] = []
-    log: list[dict[str, float]] = []
-    """The loss, gradient norm and learning rate of some single steps."""
-    best_epoch: int | None = None
-    images_per_second: float | None = None
-    frames_per_second: float | None = None
-    train_seconds: float | None = None
-    members: list[str] = []
-    analyses: dict[str, Table] = {}
-    settings: dict[str, Any] = {}
-    data: "DataSummary | None" = None
-    environment: dict[str, str] = {}
-    error: str | None = None
-
-    @property
-    def variant_name(self) -> str:
-        """The variant that this trial belongs to, which `[tune]` sets apart from its `name`."""
-        return self.variant or self.name
-
-
 class DataSummary(BaseModel):
-    """The images that a trial saw, and how they were split."""
+    """The images that a trial saw, and how they were split.
+
+    Attributes:
+        name: The data set's name.
+        fingerprint: A hash of its content.
+        classes: The class names, in the order of the model's outputs.
+        image_shape: The height, width and channels of the model's input.
+        protocol: How the splits were made, in words.
+        split_sizes: The number of images in `train`, `val` and `test`.
+        majority_top1: The test top-1 of always answering the largest training class.
+        duplicate_groups: How many groups of duplicate images the data has.
+        skipped: A line for each file that could not be read.
+        skipped_shapes: A line for each labelled shape that could not be used.
+    """
 
     name: str
     fingerprint: str
@@ -64,8 +41,81 @@ class DataSummary(BaseModel):
     skipped_shapes: list[str] = []
 
 
+class TrialResult(BaseModel):
+    """One variant trained with one seed on one fold, or an ensemble of such trials.
+
+    Attributes:
+        name: The variant's name, including any tuned values.
+        variant: In a tuned sweep, the name without the tuned values.
+        seed: The seed of the weights, the batches and the augmentation.
+        fold: The fold that was tested, or None without cross-validation.
+        status: Only a trial that is `done` enters any result.
+        dir: The trial's folder within the workdir.
+        model: The model's name.
+        params: The number of parameters.
+        gmacs: Billions of multiply-accumulates per image.
+        metrics: The test metrics. The first is the lead metric, which ranks the variants.
+        validation: The same metrics on the validation split.
+        losses: The metrics that are plain numbers and better when lower.
+        per_class: Test metrics by class, and then by metric.
+        confusion: Test counts with a row per true class and a column per predicted class.
+        curves: A detector's precision at each percent of recall, by class.
+        history: The epoch, step, losses and validation metrics at each validation.
+        log: The loss, gradient norm and learning rate of some single steps.
+        best_epoch: The epoch whose weights were kept and tested.
+        images_per_second: The training throughput.
+        frames_per_second: A detector's inference throughput, one image at a time.
+        train_seconds: The time spent on training.
+        members: For an ensemble, the folders of its members.
+        analyses: Further tables by their title, such as robustness to weather.
+        settings: The trial's whole config.
+        data: The images that it saw.
+        environment: The versions and the hardware that it ran with.
+        error: Why it failed or diverged.
+    """
+
+    name: str
+    variant: str | None = None
+    seed: int
+    fold: int | None = None
+    status: Literal["done", "diverged", "failed", "stopped", "pending"]
+    dir: str
+    model: str
+    params: int
+    gmacs: float
+    metrics: dict[str, float] = {}
+    validation: dict[str, float] = {}
+    losses: list[str] = []
+    per_class: Table = {}
+    confusion: list[list[int]] = []
+    curves: dict[str, list[float]] = {}
+    history: list[dict[str, float]] = []
+    log: list[dict[str, float]] = []
+    best_epoch: int | None = None
+    images_per_second: float | None = None
+    frames_per_second: float | None = None
+    train_seconds: float | None = None
+    members: list[str] = []
+    analyses: dict[str, Table] = {}
+    settings: dict[str, Any] = {}
+    data: DataSummary | None = None
+    environment: dict[str, str] = {}
+    error: str | None = None
+
+    @property
+    def variant_name(self) -> str:
+        """The variant that this trial belongs to, which `[tune]` sets apart from its `name`."""
+        return self.variant or self.name
+
+
 class Published(BaseModel):
-    """A paper's figures by variant, as fractions, and the conditions that they hold for."""
+    """A paper's results, to be quoted beside ours.
+
+    Attributes:
+        source: The citation.
+        dataset: The data set that the results hold for.
+        metrics: The results by variant and then by metric, as fractions.
+    """
 
     source: str
     dataset: str
@@ -73,7 +123,13 @@ class Published(BaseModel):
 
 
 class Estimate(BaseModel):
-    """A figure and its 95% interval, which covers the choice of test images if `resampled`."""
+    """A result with its uncertainty.
+
+    Attributes:
+        value: The measured result.
+        interval: Its 95% interval, or None if the noise is unknown.
+        resampled: Whether the interval covers the choice of test images.
+    """
 
     value: float
     interval: tuple[float, float] | None = None
@@ -81,7 +137,18 @@ class Estimate(BaseModel):
 
 
 class Difference(BaseModel):
-    """A variant minus the reference. The p-value allows for the other comparisons."""
+    """A variant's paired difference from its reference.
+
+    Attributes:
+        name: The variant.
+        reference: The variant that is subtracted from it.
+        pairs: The number of runs (seed and fold) that both have finished. With one pair, the
+            interval does not cover the seed.
+        change: The variant's metric minus the reference's.
+        p_value: The p-value, corrected for the other comparisons by Holm's method.
+        detectable: The true difference that these runs would show four times in five.
+        verdict: The conclusion in words, such as "better" or "within noise".
+    """
 
     name: str
     reference: str = ""
@@ -93,7 +160,14 @@ class Difference(BaseModel):
 
 
 class Share(BaseModel):
-    """The fraction of the lead metric's variance that a setting explains, with its 95% interval."""
+    """The fraction of the lead metric's variance between variants that one term explains.
+
+    Attributes:
+        key: A setting's dotted key, or `a × b` for the interaction of two.
+        share: The fraction.
+        low: The lower end of its 95% interval. Above zero, the effect is beyond noise.
+        high: The upper end.
+    """
 
     key: str
     share: float
@@ -102,7 +176,14 @@ class Share(BaseModel):
 
 
 class Effect(BaseModel):
-    """The lead metric along one setting, averaged over the others, with a 95% band."""
+    """The lead metric along one setting, averaged over the other settings.
+
+    Attributes:
+        values: Values of the setting.
+        mean: The fitted metric at each of them.
+        low: The lower edge of a 95% band for the curve's shape.
+        high: The upper edge.
+    """
 
     values: list[Any]
     mean: list[float]
@@ -111,7 +192,14 @@ class Effect(BaseModel):
 
 
 class Surrogate(BaseModel):
-    """The fit behind the shares. `r2` is cross-validated over `points`, which names variants."""
+    """The fit that tells which settings matter.
+
+    Attributes:
+        points: The variants that it was fitted to.
+        r2: Its cross-validated R². At zero or below, the fit has failed.
+        unexplained: The fraction of the variance that no term explains.
+        effects: Each setting's curve, by its key.
+    """
 
     points: list[str]
     r2: float
@@ -136,25 +224,46 @@ class Selection(BaseModel):
 
 
 class Statistics(BaseModel):
-    """Test metrics by variant, with the folds pooled; and what moves the lead metric."""
+    """Everything that is computed from several trials.
+
+    Attributes:
+        figures: The test metrics with the folds pooled, by variant and then by metric.
+        differences: Each variant's difference from the reference in the lead metric.
+        subset_differences: The same on subsets of the test images, by a key such as `map50@night`.
+        factors: Each setting's fraction of the variance, largest first.
+        interactions: The same for the pairs of settings that stand out.
+        surrogate: The fit behind `factors` and `interactions`.
+        too_few_points: Why a grid or a sampled space has no surrogate, if it has none.
+        selections: For each data set with folds, the unbiased test result of its best variant.
+    """
 
     figures: dict[str, dict[str, Estimate]]
     differences: list[Difference] = []
     subset_differences: dict[str, list[Difference]] = {}
-    """The same on each subset of the test images, by a key such as `map50@night`."""
     factors: list[Share] = []
     interactions: list[Share] = []
     surrogate: Surrogate | None = None
+    too_few_points: str | None = None
     selections: list[Selection] = []
 
 
 class Commit(BaseModel):
+    """A git commit. `dirty` tells whether the working tree had uncommitted changes."""
+
     hash: str
     dirty: bool
 
 
 class Provenance(BaseModel):
-    """One launch. `pvjax` is known in a clone, and `code` holds the user's repositories by name."""
+    """The record of one launch.
+
+    Attributes:
+        date: When it started.
+        command: Its command line.
+        version: The version of pvjax.
+        pvjax: The commit of pvjax, if it ran from a clone.
+        code: The commits of the user's own repositories, by name.
+    """
 
     date: str
     command: str
@@ -164,6 +273,26 @@ class Provenance(BaseModel):
 
 
 class Results(BaseModel):
+    """The results of a sweep.
+
+    Attributes:
+        format_version: The version of this format.
+        experiment: The experiment's name.
+        dataset: The name of its data.
+        description: What the experiment file says of itself.
+        scale: The scale at which it ran.
+        reference: The variant that the others are compared with.
+        labels: What tables and plots call a variant, by its name.
+        axes: The keys of the grid and of the sampled space.
+        tune: The keys for which each variant gets its best values, by validation.
+        deployment_score: Whether the report shows the CTFNet paper's deployment score.
+        published: A paper's results for the same variants.
+        launches: Each launch that has worked on the sweep.
+        statistics: The intervals and verdicts, once they are computed.
+        trials: The trials that have ended, in whatever way.
+        pending: The planned trials that have not ended yet.
+    """
+
     format_version: int = FORMAT_VERSION
     experiment: str
     dataset: str
@@ -171,11 +300,8 @@ class Results(BaseModel):
     scale: Literal["quick", "medium", "paper"] = "quick"
     reference: str | None = None
     labels: dict[str, str] = {}
-    """What tables and plots call a variant, by its name."""
     axes: list[str] = []
-    """The keys of the grid and of the sampled space."""
     tune: list[str] = []
-    """The keys of which each variant gets its best values, by validation."""
     deployment_score: bool = False
     published: Published | None = None
     launches: list[Provenance] = []
@@ -190,7 +316,14 @@ class Results(BaseModel):
 
 
 class Comparison(BaseModel):
-    """Several workdirs, and the differences of each one's variants from those of the first."""
+    """The results of several workdirs, side by side.
+
+    Attributes:
+        format_version: The version of this format.
+        workdirs: Each workdir's results, by its name.
+        differences: For each workdir after the first, how its variants differ from the first
+            workdir's variants of the same names.
+    """
 
     format_version: int = FORMAT_VERSION
     workdirs: dict[str, Results]

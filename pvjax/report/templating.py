@@ -1,15 +1,21 @@
-"""The HTML templates, which keep all that they are given as text."""
+"""The HTML templates, which escape everything that they are given."""
 
 import jinja2
 
 
 def template(name: str, package: str = "pvjax.report") -> jinja2.Template:
-    """Another `package`'s templates may use the report's."""
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([*map(jinja2.PackageLoader, (package, "pvjax.report"))]),
+    """Load a Jinja template.
+
+    Args:
+        name: Its file name.
+        package: The package whose `templates` folder holds it. It may include the report's files.
+    """
+    loaders = [jinja2.PackageLoader(package), jinja2.PackageLoader("pvjax.report")]
+    environment = jinja2.Environment(
+        loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return templates.get_template(name)
+    return environment.get_template(name)

@@ -1,6 +1,4 @@
-"""The report in a terminal. A wide table continues below; no name or number is ever cut."""
-
-from collections.abc import Iterator
+"""The report in a terminal. A wide table continues below, so no name or number is ever cut."""
 
 from rich import box
 from rich.cells import cell_len
@@ -8,69 +6,93 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from pvjax.report.outline import outline
+from pvjax.console import one_line
+from pvjax.report.outline import Chapter, outline
 from pvjax.report.results import Comparison, Results
-from pvjax.report.section import Section
-from pvjax.report.text import one_line
+from pvjax.report.tables.section import Section
 
-_GAP = 2
+COLUMN_GAP = 2
 
 
 def print_results(results: Results | Comparison, console: Console) -> None:
-    """The verdict comes last, where the eye is when the command ends."""
+    """Print a brief report. The overview and verdict come last, where the reader's eye is."""
+    overview, *chapters = outline(results, "terminal")
+    for chapter in chapters:
+        _print_chapter(chapter, console)
+        console.line()
+    _print_chapter(overview, console)
+
+
+def _print_chapter(chapter: Chapter, console: Console) -> None:
+    """Print a chapter's preface, its sections other than the details, and its verdict."""
 
     def write(line: str, style: str = "") -> None:
         console.print(Text(one_line(line), style), soft_wrap=not console.is_terminal)
 
-    first, *rest = outline(results, "terminal")
-    for chapter in [*rest, first]:
-        write(chapter.title, "bold")
-        for line in chapter.preface:
-            write(line)
-        for section in (section for section in chapter.sections if not section.detail):
-            console.line()
-            write(section.title, "bold")
-            for table in _tables(section, console.width):
-                console.print(table, crop=False)
-                console.line()
-            for note in section.notes:
-                write(note, "dim" if section.rows else "")
+    write(chapter.title, "bold")
+    for line in chapter.preface:
+        write(line)
+    for section in chapter.sections:
+        if section.is_detail:
+            continue
         console.line()
-        for line in chapter.verdict:
-            write(line)
-        console.line(chapter is not first)
+        write(section.title, "bold")
+        for table in _tables(section, console.width):
+            console.print(table, crop=False)
+            console.line()
+        for note in section.notes:
+            write(note, "dim" if section.rows else "")
+    console.line()
+    for line in chapter.verdict:
+        write(line)
 
 
-def _tables(section: Section, width: int) -> Iterator[Table]:
-    """As many columns as fit at a time, each time after the columns that name the rows."""
-    header, *rows = ([*map(one_line, row)] for row in [section.header, *section.rows])
-    if not rows:
-        return
+def _tables(section: Section, max_width: int) -> list[Table]:
+    """Lay a section's table out as one table, or as several if it is too wide."""
+    if not section.rows:
+        return []
+    header, *rows = (list(map(one_line, cells)) for cells in [section.header, *section.rows])
     widths = [max(map(cell_len, column)) for column in zip(header, *rows, strict=True)]
-
-    def needed(columns: list[int]) -> int:
-        return sum(widths[i] + _GAP for i in columns) - _GAP
-
-    labels = list(range(section.labels))
-    blocks = [labels.copy()]
-    is_wide = needed(list(range(len(header)))) > width and needed(labels) > width / 2
-    if is_wide and 1 < len(labels) < len(header) and len({row[0] for row in rows}) == len(rows):
-        labels = [0]  # The settings stand once, and the names alone lead the results.
-        blocks.append([0])
-    for index in range(section.labels, len(header)):
-        if blocks[-1] != labels and needed([*blocks[-1], index]) > width:
-            blocks.append(labels.copy())
-        blocks[-1].append(index)
-    for block in blocks:
+    tables = []
+    for columns in _column_blocks(section, widths, max_width):
         table = Table(
             box=box.SIMPLE_HEAD,
-            width=needed(block),
-            padding=(0, 0, 0, _GAP - 1),
+            width=_width_of(columns, widths),
+            padding=(0, 0, 0, COLUMN_GAP - 1),
             pad_edge=False,
             show_edge=False,
         )
-        for i in block:
-            table.add_column(Text(header[i]), justify="left" if i < section.labels else "right")
-        for index, row in enumerate(rows):
-            table.add_row(*(Text(row[i], "bold" * (index in section.best)) for i in block))
-        yield table
+        for column in columns:
+            is_label = column < section.label_columns
+            table.add_column(Text(header[column]), justify="left" if is_label else "right")
+        for index, cells in enumerate(rows):
+            style = "bold" if index in section.bold_rows else ""
+            table.add_row(*(Text(cells[column], style) for column in columns))
+        tables.append(table)
+    return tables
+
+
+def _column_blocks(section: Section, widths: list[int], max_width: int) -> list[list[int]]:
+    """Split the column indices into blocks that fit. Each starts with those that name the rows."""
+    all_columns = list(range(len(widths)))
+    labels, numbers = all_columns[: section.label_columns], all_columns[section.label_columns :]
+    blocks = [labels.copy()]
+
+    # Wide settings are printed once, if the first column alone can name the rows after that.
+    is_too_wide = _width_of(all_columns, widths) > max_width
+    has_wide_settings = len(labels) > 1 and _width_of(labels, widths) > max_width / 2
+    has_distinct_names = len({cells[0] for cells in section.rows}) == len(section.rows)
+    if is_too_wide and has_wide_settings and has_distinct_names and numbers:
+        labels = [0]
+        blocks.append(labels.copy())
+
+    for column in numbers:
+        if blocks[-1] != labels and _width_of([*blocks[-1], column], widths) > max_width:
+            blocks.append(labels.copy())
+        blocks[-1].append(column)
+    return blocks
+
+
+def _width_of(columns: list[int], widths: list[int]) -> int:
+    """Return the width of a table with these columns."""
+    return sum(widths[column] for column in columns) + COLUMN_GAP * (len(columns) - 1)

@@ -6,13 +6,13 @@ Every choice here goes through `pvjax.ranking.rank`, over the *planned* runs, so
 which lacks runs never beats one that has them all. Only finished trials enter a result.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pvjax.ranking import Standing, rank
-from pvjax.report.figures import Metric
-from pvjax.report.intervals import mean
+from pvjax.report.formatting import Metric
 from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.tasks.scores import SUBSET
 
@@ -69,7 +69,7 @@ class Variant:
 
     def validation(self, metric: Metric) -> float | None:
         """Return the mean validation result of the finished runs, or None if there is none."""
-        return mean(trial.validation.get(metric.key) for trial in self.done)
+        return finite_mean(trial.validation.get(metric.key) for trial in self.done)
 
 
 @dataclass(frozen=True)
@@ -302,7 +302,7 @@ def lead_metric(variants: Sequence[Variant]) -> Metric:
 
 def majority(variant: Variant) -> float | None:
     """Return the top-1 of always answering the training split's largest class, if it is known."""
-    return mean(trial.data.majority_top1 for trial in variant.done if trial.data)
+    return finite_mean(trial.data.majority_top1 for trial in variant.done if trial.data)
 
 
 def split_of(trial: TrialResult) -> tuple[object, ...]:
@@ -312,3 +312,9 @@ def split_of(trial: TrialResult) -> tuple[object, ...]:
     data, settings = trial.data, trial.settings
     split_seed = settings.get("data.split_seed", settings.get("data", {}).get("split_seed"))
     return data.fingerprint, data.protocol, data.split_sizes.get("test"), split_seed, *data.classes
+
+
+def finite_mean(values: Iterable[float | None]) -> float | None:
+    """Average the values that are known and finite. Without any, return None."""
+    known = [value for value in values if value is not None and math.isfinite(value)]
+    return math.fsum(known) / len(known) if known else None

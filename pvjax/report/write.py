@@ -1,4 +1,4 @@
-"""A workdir's report files."""
+"""The report's files in a workdir."""
 
 import json
 import math
@@ -7,30 +7,39 @@ from typing import Any
 
 from etils import epath
 
+from pvjax.console import one_line
 from pvjax.report.documents import latex_document, latex_float, markdown_document
 from pvjax.report.outline import outline
 from pvjax.report.results import Comparison, Results, TrialResult
 from pvjax.report.settings import varying
 from pvjax.report.statistics import with_statistics
-from pvjax.report.text import csv_text, one_line, slug
+from pvjax.report.text import csv_text, slug
 from pvjax.report.variants import variants_of
 from pvjax.storage.files import write_atomic
 from pvjax.tasks.scores import Gallery
 
 FILES = ["results.json", "results.csv", "results.md", "results.tex", "report.html"]
-_PARTS = r"results-.+\.(pdf|svg|tex)"
+_TABLE_OR_PLOT_FILE = re.compile(r"results-.+\.(pdf|svg|tex)")
+_CSV_FIELDS = {
+    *("name", "seed", "fold", "status", "dir", "error", "model", "params", "gmacs"),
+    *("best_epoch", "images_per_second", "train_seconds"),
+}
+_OPTIONAL_CSV_FIELDS = ("variant", "frames_per_second")
 
 
 def in_the_way(folder: epath.Path) -> str | None:
-    """The name of a file there that a report might replace."""
-    names = sorted(path.name for path in folder.iterdir()) if folder.exists() else []
-    ours = (name for name in names if name in FILES or re.fullmatch(_PARTS, name))
-    return next(ours, None)
+    """Return the name of a file in `folder` that a report might replace, if there is one."""
+    if folder.exists():
+        for name in sorted(path.name for path in folder.iterdir()):
+            if name in FILES or _TABLE_OR_PLOT_FILE.fullmatch(name):
+                return name
+    return None
 
 
 def write_tables(results: Results | Comparison, workdir: epath.Path) -> None:
-    """results.json, .csv, .md and .tex. Cheap enough to call while a sweep runs."""
-    results = with_statistics(results) if isinstance(results, Results) else results
+    """Write `results.json`, `.csv`, `.md` and `.tex`. This is cheap enough to do during a sweep."""
+    if isinstance(results, Results):
+        results = with_statistics(results)
     write_atomic(workdir / "results.json", results_json(results))
     write_atomic(workdir / "results.csv", results_csv(results))
     write_atomic(workdir / "results.md", markdown_document(outline(results)))
@@ -40,81 +49,105 @@ def write_tables(results: Results | Comparison, workdir: epath.Path) -> None:
 def write_page(
     results: Results | Comparison, workdir: epath.Path, gallery: Gallery | None = None
 ) -> None:
-    """report.html, which needs no other file; its plots as PDF, and its tables as LaTeX."""
-    from pvjax.report.page import page  # matplotlib is slow to import, and tables don't need it.
-    from pvjax.report.plots import plots
+    """Write `report.html`, each of its plots as SVG and PDF, and each of its tables as LaTeX."""
+    # Matplotlib is slow to import, and the tables do not need it.
+    from pvjax.report.documents.page import page
+    from pvjax.report.plots.collection import plots_of
 
-    chapters, drawn = outline(results, "page"), dict[str, Any]()
-    name = slug(results.experiment) if isinstance(results, Results) else "comparison"
+    chapters = outline(results, "page")
+    experiment = slug(results.experiment) if isinstance(results, Results) else "comparison"
+    plots = {}
     for chapter in chapters:
-        for section in (section for section in chapter.sections if section.key):
-            label = (stem := chapter.stem(section.key)).replace("results", name, 1)
-            write_atomic(workdir / f"{stem}.tex", latex_float(chapter, section, label))
-        own = plots(chapter.results, chapter.of_variants) if chapter.results else {}
-        drawn |= {chapter.stem(key): plot for key, plot in own.items()}
-    for stem, plot in drawn.items():
+        for section in chapter.sections:
+            if section.key:
+                stem = chapter.stem(section.key)
+                label = stem.replace("results", experiment, 1)
+                write_atomic(workdir / f"{stem}.tex", latex_float(chapter, section, label))
+        if chapter.results:
+            for key, plot in plots_of(chapter.results, chapter.compares_variants).items():
+                plots[chapter.stem(key)] = plot
+    for stem, plot in plots.items():
         write_atomic(workdir / f"{stem}.svg", plot.svg)
         write_atomic(workdir / f"{stem}.pdf", plot.pdf)
-    write_atomic(workdir / "report.html", page(chapters, drawn, gallery))
+    write_atomic(workdir / "report.html", page(chapters, plots, gallery))
 
 
 def results_json(results: Results | Comparison) -> str:
-    """Strict JSON that loads as its class again."""
-
-    def storable(own: Results) -> Results:
-        return own.model_copy(update={"trials": list(map(_storable, own.trials))})
-
+    """Return the text of `results.json`: strict JSON that loads as its class again."""
+    storable: Results | Comparison
     if isinstance(results, Results):
-        return storable(results).model_dump_json(indent=1) + "\n"
-    workdirs = {one_line(name): storable(own) for name, own in results.workdirs.items()}
-    return results.model_copy(update={"workdirs": workdirs}).model_dump_json(indent=1) + "\n"
+        storable = _storable(results)
+    else:
+        workdirs = {one_line(name): _storable(each) for name, each in results.workdirs.items()}
+        storable = results.model_copy(update={"workdirs": workdirs})
+    return storable.model_dump_json(indent=1) + "\n"
 
 
 def results_csv(results: Results | Comparison) -> str:
+    """Return the text of `results.csv`. A setting that is a list is written as JSON."""
     rows = trial_rows(results)
-    return csv_text(
-        [{k: json.dumps(x) if isinstance(x, tuple) else x for k, x in row.items()} for row in rows]
-    )
+    for row in rows:
+        for key, value in row.items():
+            if isinstance(value, tuple):
+                row[key] = json.dumps(value)
+    return csv_text(rows)
 
 
 def trial_rows(results: Results | Comparison) -> list[dict[str, Any]]:
-    """A row for each trial: the settings that vary, by key, and its unrounded metrics."""
-    parts = results.workdirs if isinstance(results, Comparison) else {"": results}
-    trials = [trial for part in parts.values() for trial in part.trials]
-    homes = [name for name, part in parts.items() for _ in part.trials]
-    settings = varying(trials, {key for part in parts.values() for key in (*part.axes, *part.tune)})
-    plain = {"name", "seed", "fold", "status", "model", "params", "gmacs"}
-    plain |= {"best_epoch", "images_per_second", "train_seconds", "dir", "error"}
-    plain |= {
-        key for key in ("variant", "frames_per_second") if any(getattr(t, key) for t in trials)
-    }
-    chosen = {t.dir for part in parts.values() for v in variants_of(part) for t in v.trials}
-    return [
-        ({"workdir": home} if home else {})
-        | trial.model_dump(include=plain)
-        | _finite(trial.metrics)
-        | {f"val_{key}": value for key, value in _finite(trial.validation).items()}
-        | {key: values[row] for key, values in settings.items()}
-        | ({"chosen": trial.dir in chosen} if "variant" in plain else {})
-        for row, (home, trial) in enumerate(zip(homes, trials, strict=True))
-    ]
+    """Make a row for each ended trial, with its unrounded metrics and the settings that vary.
+
+    A tuned sweep also gets two flags. `chosen` marks the candidate that is best over all folds,
+    and `tested` the runs behind the variant's test results, which each fold chose for itself.
+    """
+    sweeps = results.workdirs if isinstance(results, Comparison) else {"": results}
+    trials: list[TrialResult] = []
+    workdir_names: list[str] = []
+    swept_keys: set[str] = set()
+    chosen: set[str] = set()
+    tested: set[str] = set()
+    for name, sweep in sweeps.items():
+        trials += sweep.trials
+        workdir_names += [name] * len(sweep.trials)
+        swept_keys.update(sweep.axes, sweep.tune)
+        for variant in variants_of(sweep):
+            chosen.update(trial.dir for trial in variant.trials)
+            tested.update(trial.dir for trial in variant.tested)
+    settings = varying(trials, swept_keys)
+    fields = set(_CSV_FIELDS)
+    for field in _OPTIONAL_CSV_FIELDS:
+        if any(getattr(trial, field) for trial in trials):
+            fields.add(field)
+
+    rows = []
+    for index, trial in enumerate(trials):
+        row: dict[str, Any] = {"workdir": workdir_names[index]} if workdir_names[index] else {}
+        row |= trial.model_dump(include=fields)
+        row |= _finite(trial.metrics)
+        row |= {f"val_{key}": value for key, value in _finite(trial.validation).items()}
+        row |= {key: values[index] for key, values in settings.items()}
+        if "variant" in fields:
+            row |= {"chosen": trial.dir in chosen, "tested": trial.dir in tested}
+        rows.append(row)
+    return rows
 
 
-def _storable(trial: TrialResult) -> TrialResult:
-    """Without what JSON cannot hold: a diverged run's NaN, and file names that are not Unicode."""
-    update: dict[str, object] = {
-        "metrics": _finite(trial.metrics),
-        "validation": _finite(trial.validation),
-        "history": [_finite(row) for row in trial.history],
-        "error": trial.error and trial.error.encode(errors="backslashreplace").decode(),
-    }
-    if trial.data:
-        lists = trial.data.model_dump(include={"skipped", "skipped_shapes"})
-        update["data"] = trial.data.model_copy(
-            update={key: list(map(one_line, lines)) for key, lines in lists.items()}
-        )
-    return trial.model_copy(update=update)
+def _storable(results: Results) -> Results:
+    """Copy results without what JSON cannot hold: NaN, and file names that are not Unicode."""
+    trials = []
+    for original in results.trials:
+        trial = original.model_copy()
+        trial.metrics, trial.validation = _finite(trial.metrics), _finite(trial.validation)
+        trial.history = [_finite(row) for row in trial.history]
+        if trial.error:
+            trial.error = trial.error.encode(errors="backslashreplace").decode()
+        if trial.data:
+            trial.data = trial.data.model_copy()
+            trial.data.skipped = list(map(one_line, trial.data.skipped))
+            trial.data.skipped_shapes = list(map(one_line, trial.data.skipped_shapes))
+        trials.append(trial)
+    return results.model_copy(update={"trials": trials})
 
 
-def _finite(figures: dict[str, float]) -> dict[str, float]:
-    return {key: value for key, value in figures.items() if math.isfinite(value)}
+def _finite(metrics: dict[str, float]) -> dict[str, float]:
+    """Leave out the values that are NaN or infinite."""
+    return {key: value for key, value in metrics.items() if math.isfinite(value)}

@@ -1,4 +1,4 @@
-"""A trial's test figures by duplicate group, from which a report makes its intervals."""
+"""A trial's test metrics as per-group sums, from which a report makes its intervals."""
 
 import copy
 import dataclasses
@@ -15,54 +15,77 @@ from pvjax.tasks.group_sums import GroupSums, blocks_of, by_block, jackknife
 from pvjax.tasks.scores import SUBSET, Scores
 from pvjax.tasks.task import Task
 
-FEWEST_GROUPS = 30
+MIN_GROUPS = 30
+"""Data with fewer groups, such as a few flights, is resampled by stretches of frames."""
 STRETCHES = 100
 
 
 def scored_by_subset(task: Task, predictions: Any) -> tuple[Scores, dict[str, GroupSums]]:
-    """The test scores and their sums, with the lead metric on each subset as in `map50@night`."""
+    """Score a trial's test split, and also each of the data's subsets within it.
+
+    Args:
+        task: The trial's task.
+        predictions: Its predictions for the test split, with a row for each sample.
+
+    Returns:
+        The scores, whose metrics include the lead metric on each subset under a key such as
+        `map50@night`; and the per-group sums of all those metrics.
+    """
     scores = task.score("test", predictions)
-    metrics, metric_sums = dict(scores.metrics), metric_sums_of(task, predictions, scores)
+    metrics, sums = dict(scores.metrics), metric_sums_of(task, predictions, scores)
     lead = next(iter(metrics))
-    for name, members in task.dataset.subsets.items():
-        if len(rows := np.flatnonzero(members[task.splits.test])):
-            smaller, theirs = _on_rows(task, predictions, rows)
-            found, key = smaller.score("test", theirs), f"{lead}{SUBSET}{name}"
-            metrics[key] = found.metrics[lead]
-            if summed := metric_sums_of(smaller, theirs, found).get(lead):
-                metric_sums[key] = summed
-    return scores._replace(metrics=metrics), metric_sums
+    for name, is_member in task.dataset.subsets.items():
+        rows = np.flatnonzero(is_member[task.splits.test])
+        if not len(rows):
+            continue
+        subset_task, subset_predictions = _restricted(task, predictions, rows)
+        subset_scores = subset_task.score("test", subset_predictions)
+        subset_sums = metric_sums_of(subset_task, subset_predictions, subset_scores)
+        key = f"{lead}{SUBSET}{name}"
+        metrics[key] = subset_scores.metrics[lead]
+        if lead in subset_sums:
+            sums[key] = subset_sums[lead]
+    return scores._replace(metrics=metrics), sums
 
 
 def metric_sums_of(task: Task, predictions: Any, scores: Scores) -> dict[str, GroupSums]:
-    """The task's own. For its other metrics, it scores the test split with some groups left out."""
-    blocks = blocks_of(_groups(task.dataset))[task.splits.test]
+    """Make the per-group sums of each test metric in `scores`.
+
+    The task gives sums for some metrics. For the others, the test split is scored again with
+    some groups left out. If that fails, they get no sums, and a warning says so.
+    """
+    blocks = blocks_of(_independent_groups(task.dataset))[task.splits.test]
 
     def rescore(rows: np.ndarray) -> dict[str, float]:
-        smaller, theirs = _on_rows(task, predictions, rows)
-        return smaller.score("test", theirs).metrics
+        smaller_task, fewer_predictions = _restricted(task, predictions, rows)
+        return smaller_task.score("test", fewer_predictions).metrics
 
-    metric_sums = {name: by_block(summed, blocks) for name, summed in scores.metric_sums.items()}
-    others = {name: figure for name, figure in scores.metrics.items() if name not in metric_sums}
+    sums = {name: by_block(by_sample, blocks) for name, by_sample in scores.metric_sums.items()}
+    others = {name: value for name, value in scores.metrics.items() if name not in sums}
     try:
-        return metric_sums | jackknife(others, rescore, blocks)
+        return sums | jackknife(others, rescore, blocks)
     except Exception as error:  # A user's metric may need every image. The trial is still good.
         console.warn(f"{', '.join(others)} cannot be scored on a part of the test images: {error}")
-        return metric_sums
+        return sums
 
 
-def _on_rows(task: Task, predictions: Any, rows: np.ndarray) -> tuple[Task, Any]:
+def _restricted(task: Task, predictions: Any, rows: np.ndarray) -> tuple[Task, Any]:
+    """Return a copy of the task whose test split has only these rows, and their predictions."""
     smaller = copy.copy(task)
     smaller.splits = dataclasses.replace(task.splits, test=task.splits.test[rows])
-    return smaller, jax.tree.map(lambda x: x[rows], predictions)
+    return smaller, jax.tree.map(lambda array: array[rows], predictions)
 
 
-def _groups(dataset: Dataset) -> np.ndarray:
-    """A few flights are too few to resample, and are cut into stretches of consecutive frames."""
+def _independent_groups(dataset: Dataset) -> np.ndarray:
+    """Return each sample's group for resampling. Too few groups are cut into stretches."""
     groups = dataset.groups
-    if len(distinct := np.unique(groups)) >= FEWEST_GROUPS:
+    distinct = np.unique(groups)
+    if len(distinct) >= MIN_GROUPS:
         return groups
+    stretch_length = math.ceil(len(groups) / STRETCHES)
     stretches = np.zeros_like(groups)
-    for members in (groups == group for group in distinct):
-        stretches[members] = np.arange(members.sum()) // math.ceil(len(groups) / STRETCHES)
-    return merged(dataset.copies, [f"{g}/{s}" for g, s in zip(groups, stretches, strict=True)])
+    for group in distinct:
+        is_member = groups == group
+        stretches[is_member] = np.arange(is_member.sum()) // stretch_length
+    names = [f"{group}/{stretch}" for group, stretch in zip(groups, stretches, strict=True)]
+    return merged(dataset.copies, names)

@@ -1,4 +1,4 @@
-"""Gather whatever has ended in a workdir into its reports, or in several into one."""
+"""Gather the results in a workdir into its report, or those of several workdirs into one."""
 
 import json
 import zipfile
@@ -9,8 +9,9 @@ from etils import epath
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.report.results import Comparison, Results, TrialResult
-from pvjax.report.statistics import differences, with_statistics
-from pvjax.report.variants import lead_metric, ranked, variants_of
+from pvjax.report.statistics import with_statistics
+from pvjax.report.stats.differences import differences
+from pvjax.report.variants import best_first, finished, lead_metric, variants_of
 from pvjax.report.write import in_the_way, write_page, write_tables
 from pvjax.sweep.plan import Trial
 from pvjax.sweep.workdir import Workdir
@@ -68,9 +69,19 @@ def _pending_result(trial: Trial) -> TrialResult:
 
 
 def merge(workdir: Workdir, page: bool = True) -> Results:
-    """Any launch may call this at any time, and the last to do so sees every result."""
+    """Write a workdir's report from the trials that have ended so far.
+
+    Any launch may call this at any time. The last one to do so sees every result.
+
+    Args:
+        workdir: The sweep's folder.
+        page: Whether to write the HTML page and the plots too, which takes far longer.
+
+    Returns:
+        The results, with their statistics.
+    """
     with workdir.lock():
-        results = workdir.results(workdir.manifest())
+        results = gather(workdir)
         write_tables(results, workdir.path)
         if page:
             write_page(results, workdir.path, _gallery(results, workdir.path))
@@ -78,27 +89,41 @@ def merge(workdir: Workdir, page: bool = True) -> Results:
 
 
 def compare(workdirs: Sequence[Workdir], folder: epath.Path) -> Comparison:
-    """One report in `folder`. The workdirs are only read, and the first is the reference."""
+    """Write one report on several workdirs, which are only read.
+
+    Args:
+        workdirs: The sweeps. The variants of the first are the references for their namesakes.
+        folder: Where the report goes.
+
+    Raises:
+        InputError: If a workdir is given twice, or the report would replace another kind of file.
+    """
     names = [workdir.path.name for workdir in workdirs]
     if len(set(names) - {""}) < len(names):
         names = [str(workdir.path) for workdir in workdirs]
     if len(set(names)) < len(names):
         raise InputError("a workdir is given twice. Give each one once.")
-    if (name := in_the_way(folder)) and not _holds_a_comparison(folder):
-        raise InputError(f"{folder} holds a {name} that would be lost. Give another --out.")
-    parts, metric_sums = {}, {}
+    obstacle = in_the_way(folder)
+    if obstacle and not _holds_a_comparison(folder):
+        raise InputError(f"{folder} holds a {obstacle} that would be lost. Give another --out.")
+
+    # Trials of different workdirs have the same folder names, so each gets its whole path.
+    comparison = Comparison(workdirs={})
+    sums_by_folder = {}
     for name, workdir in zip(names, workdirs, strict=True):
-        results, trials = workdir.results(workdir.manifest()), []
+        results = gather(workdir)
+        trials = []
         for trial in results.trials:
-            trials.append(trial.model_copy(update={"dir": str(workdir.path / trial.dir)}))
-            metric_sums[trials[-1].dir] = workdir.metric_sums(trial) or {}
-        parts[name] = results.model_copy(update={"trials": trials})
-    comparison = Comparison(workdirs=parts)
-    first = {variant.name: variant for variant in variants_of(parts[names[0]])}
+            path = str(workdir.path / trial.dir)
+            sums_by_folder[path] = workdir.metric_sums(trial) or {}
+            trials.append(trial.model_copy(update={"dir": path}))
+        comparison.workdirs[name] = results.model_copy(update={"trials": trials})
+
+    references = {variant.name: variant for variant in variants_of(comparison.workdirs[names[0]])}
     for name in names[1:]:
-        variants = variants_of(parts[name])
-        pairs = [(variant, first[variant.name]) for variant in variants if variant.name in first]
-        found = differences(pairs, lead_metric(variants), lambda trial: metric_sums[trial.dir])
+        variants = variants_of(comparison.workdirs[name])
+        pairs = [(v, references[v.name]) for v in variants if v.name in references]
+        found = differences(pairs, lead_metric(variants), lambda trial: sums_by_folder[trial.dir])
         comparison.differences[name] = found if any(d.pairs for d in found) else []
     write_tables(comparison, folder)
     write_page(comparison, folder)
@@ -106,21 +131,26 @@ def compare(workdirs: Sequence[Workdir], folder: epath.Path) -> Comparison:
 
 
 def _holds_a_comparison(folder: epath.Path) -> bool:
+    """Tell whether the report in `folder` is an earlier comparison, which may be replaced."""
     try:
-        return set(json.loads((folder / "results.json").read_bytes())) == {*Comparison.model_fields}
+        keys = set(json.loads((folder / "results.json").read_bytes()))
     except (FileNotFoundError, ValueError, TypeError):
         return False
+    return keys == set(Comparison.model_fields)
 
 
 def _gallery(results: Results, workdir: epath.Path) -> Gallery | None:
-    """Of the first run of the best variant by validation. A report is worth having without it."""
-    for trial in (trial for variant, _ in ranked(variants_of(results)) for trial in variant.done):
+    """Load the pictures of the best run that has some. A report is worth having without them."""
+    for trial in finished(best_first(variants_of(results))):
         task, folder = trial.settings["task"], workdir / trial.dir
+        if not is_known(task):
+            continue
         try:
-            if gallery := is_known(task) and task_class(task).gallery(folder):
-                return gallery
+            gallery = task_class(task).gallery(folder)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             reason = str(error).partition("\n")[0]
             console.warn(f"the report has no gallery, as {folder} is incomplete: {reason}")
-            break
+            return None
+        if gallery:
+            return gallery
     return None

@@ -1,8 +1,13 @@
-"""A test figure as sums over samples, so that folds can be pooled and samples resampled."""
+"""A test metric as sums over samples, so that a report can pool folds and resample the images.
+
+Top-1, for example, is the sum of correct answers divided by the sum of images. A task gives such
+sums for each sample (`SampleSums`). They are added up within blocks of duplicate groups
+(`GroupSums`), which is what a trial stores and what the bootstrap resamples.
+"""
 
 import io
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +15,19 @@ from pvjax.storage.files import check_version
 
 FORMAT_VERSION = 1
 BLOCKS = 2048
-"""Duplicate groups are resampled whole. Beyond this many, they are dealt into as many blocks."""
+"""Each duplicate group is a block of its own, unless there are more groups than this."""
 JACKKNIFE_BLOCKS = 32
 
 
 class SampleSums(NamedTuple):
-    """The figure is Σ amounts / Σ totals over the rows, averaged over the `counted` columns.
+    """A metric of the form Σ amounts / Σ totals over the samples, averaged over some columns.
 
-    A row is a sample, and a column is usually a class. A total of zero gives a ratio of zero.
+    A column is usually a class. One whose total is zero has a ratio of zero.
+
+    Attributes:
+        amounts: Each sample's addition to the numerator. `[samples, columns]`.
+        totals: Each sample's addition to the denominator. `[samples, columns]`.
+        counted: Which columns enter the average. `[columns]`, boolean.
     """
 
     amounts: np.ndarray
@@ -26,16 +36,26 @@ class SampleSums(NamedTuple):
 
     @classmethod
     def of_mean(cls, values: np.ndarray) -> "SampleSums":
+        """Make the sums of a metric that is the plain mean of `values`, one for each sample."""
         return cls(values[:, None], np.ones((len(values), 1)), np.ones(1, bool))
 
     @property
     def ratios(self) -> np.ndarray:
+        """The metric of each column, over all samples. `[columns]`."""
         totals = self.totals.sum(0)
         return self.amounts.sum(0) / np.where(totals == 0, 1, totals)
 
 
 class GroupSums(NamedTuple):
-    """Sums with a row for each of `blocks`, which hold `sizes` samples."""
+    """`SampleSums` added up within each block. The field names are stored keys.
+
+    Attributes:
+        amounts: Each block's addition to the numerator. `[blocks, columns]`.
+        totals: Each block's addition to the denominator. `[blocks, columns]`.
+        counted: Which columns enter the average. `[columns]`, boolean.
+        blocks: The number of each block, below `BLOCKS`. `[blocks]`.
+        sizes: How many samples each block holds. `[blocks]`.
+    """
 
     amounts: np.ndarray
     totals: np.ndarray
@@ -45,58 +65,91 @@ class GroupSums(NamedTuple):
 
 
 def blocks_of(groups: np.ndarray) -> np.ndarray:
-    """The block of each sample of a dataset: the same in every fold and for every variant."""
-    distinct, ranks = np.unique(groups, return_inverse=True)
-    return np.random.default_rng(0).permutation(len(distinct))[ranks] % BLOCKS
+    """Assign each sample of a data set to a block, alike in every fold and for every variant.
+
+    Args:
+        groups: Each sample's duplicate group. `[samples]`.
+
+    Returns:
+        Each sample's block. `[samples]`. The samples of a group are always in one block.
+    """
+    distinct, group_index = np.unique(groups, return_inverse=True)
+    shuffled = np.random.default_rng(0).permutation(len(distinct))
+    return shuffled[group_index] % BLOCKS
 
 
-def by_block(summed: SampleSums, blocks: np.ndarray) -> GroupSums:
+def by_block(sums: SampleSums, blocks: np.ndarray) -> GroupSums:
+    """Add up the samples' sums within each block. `blocks` gives the block of each sample."""
     distinct, rows, sizes = np.unique(blocks, return_inverse=True, return_counts=True)
-    amounts, totals = np.zeros((2, len(distinct), len(summed.counted)))
-    np.add.at(amounts, rows, summed.amounts)
-    np.add.at(totals, rows, summed.totals)
-    return GroupSums(amounts, totals, summed.counted, distinct, sizes)
+    amounts, totals = np.zeros((2, len(distinct), len(sums.counted)))
+    np.add.at(amounts, rows, sums.amounts)
+    np.add.at(totals, rows, sums.totals)
+    return GroupSums(amounts, totals, sums.counted, distinct, sizes)
 
 
 def jackknife(
-    figures: Mapping[str, float],
+    metrics: Mapping[str, float],
     rescore: Callable[[np.ndarray], Mapping[str, float]],
     blocks: np.ndarray,
 ) -> dict[str, GroupSums]:
-    """Sums for metrics that are no sums, such as mAP. `rescore` takes the rows to keep.
+    """Make sums for metrics that are not sums, such as mAP, by leaving samples out.
 
-    Leaving out m of n samples moves a figure θ to θ′, as if they had added mθ + (n − m)(θ − θ′)
-    to a sum. For a mean, that is exactly what they did add.
+    If leaving out m of n samples moves a metric from θ to θ′, those samples are taken to have
+    added mθ + (n − m)(θ − θ′) to a sum. For a mean, that is exactly what they did add.
+
+    Args:
+        metrics: The value of each metric on all samples.
+        rescore: Computes the metrics on the samples with the given indices. It is called up to
+            `JACKKNIFE_BLOCKS` times.
+        blocks: The block of each sample. `[samples]`.
+
+    Returns:
+        Sums for each metric, or nothing if there are fewer than two blocks.
     """
-    distinct, ranks = np.unique(blocks, return_inverse=True)
-    if not figures or len(distinct) < 2:
+    distinct, block_index = np.unique(blocks, return_inverse=True)
+    if not metrics or len(distinct) < 2:
         return {}
-    bundles = ranks % JACKKNIFE_BLOCKS
-    sizes, metric_sums = np.bincount(bundles), {}
-    without = [rescore(np.flatnonzero(bundles != bundle)) for bundle in range(len(sizes))]
-    for name, figure in figures.items():
-        moves = (len(blocks) - sizes) * (figure - np.array([w.get(name, np.nan) for w in without]))
-        amounts = sizes * (figure - moves.sum() / len(blocks)) + moves
-        metric_sums[name] = GroupSums(
-            amounts[:, None], sizes[:, None], np.ones(1, bool), distinct[: len(sizes)], sizes
+    bundle_of_sample = block_index % JACKKNIFE_BLOCKS
+    sizes = np.bincount(bundle_of_sample)
+    rescored = [rescore(np.flatnonzero(bundle_of_sample != k)) for k in range(len(sizes))]
+
+    sums = {}
+    for name, value in metrics.items():
+        without_bundle = np.array([scores.get(name, np.nan) for scores in rescored])
+        influence = (len(blocks) - sizes) * (value - without_bundle)
+        # The influences are centred, so that the amounts add up to the measured value.
+        amounts = sizes * (value - influence.sum() / len(blocks)) + influence
+        sums[name] = GroupSums(
+            amounts=amounts[:, None],
+            totals=sizes[:, None],
+            counted=np.ones(1, bool),
+            blocks=distinct[: len(sizes)],
+            sizes=sizes,
         )
-    return metric_sums
+    return sums
 
 
-def pack(metric_sums: Mapping[str, GroupSums]) -> bytes:
-    """An .npz file, without any sums that are not finite."""
-    arrays: dict = {
-        f"{name}.{field}": array
-        for name, summed in metric_sums.items()
-        if np.isfinite(summed.amounts).all()
-        for field, array in summed._asdict().items()
-    }
-    np.savez_compressed(buffer := io.BytesIO(), format_version=FORMAT_VERSION, **arrays)
+def pack(sums_by_metric: Mapping[str, GroupSums]) -> bytes:
+    """Encode sums as an .npz file with arrays named `METRIC.FIELD`. Any with a NaN are left out."""
+    arrays: dict[str, Any] = {}
+    for metric, sums in sums_by_metric.items():
+        if np.isfinite(sums.amounts).all():
+            arrays.update({f"{metric}.{field}": array for field, array in sums._asdict().items()})
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, format_version=FORMAT_VERSION, **arrays)
     return buffer.getvalue()
 
 
 def unpack(raw: bytes, path: object) -> dict[str, GroupSums]:
+    """Decode what `pack` wrote.
+
+    Raises:
+        InputError: If a later release wrote it. The message names `path`.
+    """
     arrays = dict(np.load(io.BytesIO(raw)))
     check_version({"format_version": int(arrays.pop("format_version"))}, FORMAT_VERSION, path)
-    names = dict.fromkeys(key.rpartition(".")[0] for key in arrays)
-    return {n: GroupSums(*(arrays[f"{n}.{field}"] for field in GroupSums._fields)) for n in names}
+    sums_by_metric = {}
+    for metric in dict.fromkeys(key.rpartition(".")[0] for key in arrays):
+        fields = [arrays[f"{metric}.{field}"] for field in GroupSums._fields]
+        sums_by_metric[metric] = GroupSums(*fields)
+    return sums_by_metric

@@ -23,7 +23,9 @@ def test_shapes_are_drawn_and_conflicting_copies_stand_together(tmp_path, capsys
     assert "2 of the shapes skipped" in capsys.readouterr().err
     page = (tmp_path / "out/index.html").read_text()
     assert "<b>hot" not in page and "&lt;b&gt;hot" in page and "a.txt, line 2" in page
-    left, right = (x[100, [100, 300]] for x in pictures(page.partition("Conflicting copies")[2]))
+    left, right = (
+        x[100, [100, 300]] for x in pictures(page.partition("Conflicting duplicates")[2])
+    )
     assert [(np.ptp(x, axis=1) > 30).tolist() for x in (left, right)] == [[1, 0], [0, 1]]
 
 

@@ -12,7 +12,7 @@ from pvjax.report.documents import markdown_document
 from pvjax.report.notebook import NotebookResults
 from pvjax.report.outline import outline
 from pvjax.report.statistics import with_statistics
-from pvjax.report.surrogate import Factor, decompose
+from pvjax.report.stats.surrogate import Factor, decompose
 from pvjax.report.variants import variants_of
 from pvjax.report.write import write_page, write_tables
 
@@ -23,9 +23,9 @@ def ishigami(x):
     return np.sin(x[0]) + 7 * np.sin(x[1]) ** 2 + 0.1 * x[2] ** 4 * np.sin(x[0])
 
 
-def analysed(x, y):
+def analysed(x, y, repeats=()):
     factors = [Factor(str(i), column.tolist()) for i, column in enumerate(x)]
-    return decompose(factors, np.tile(y[:, None], 400))
+    return decompose(factors, np.tile(y[:, None], 400), repeats)
 
 
 def test_the_shares_are_the_published_sobol_indices_of_the_ishigami_function():
@@ -45,6 +45,38 @@ def test_intervals_cover_a_planted_share_and_rarely_claim_an_idle_one():
         covered += terms["0"].low <= 0.5 <= terms["0"].high
         claimed += (terms["1"].low > 0) + (terms["2"].low > 0)
     assert covered >= 26 and claimed <= 4
+
+
+@pytest.mark.parametrize("bent", [False, True])
+def test_sixteen_points_find_the_one_setting_of_five_that_decides(bent):
+    found = 0
+    for seed in range(10):
+        x = qmc.Sobol(5, rng=seed).random(16).T
+        effect = (x[0] - 0.5) ** 2 if bent else x[0]
+        y = (5 if bent else 2) * effect / effect.std() + np.random.default_rng(seed).normal(size=16)
+        analysis = analysed(x, y)
+        first = analysis.factors[0]
+        found += analysis.r2 > 0 and first.key == "0" and first.low > 0
+    assert found >= 9
+
+
+@pytest.mark.parametrize(("slopes", "matters"), [([1, 1.1, 0.9], True), ([3, 1, -1], False)])
+def test_an_effect_counts_only_if_the_seeds_agree_on_it(slopes, matters):
+    x = qmc.Sobol(2, rng=0).random(32).T
+    by_seed = np.outer(x[0], slopes) + np.random.default_rng(0).normal(0, 0.05, (32, 3))
+    first = analysed(x, by_seed.mean(1), [by_seed]).factors[0]
+    assert first.share > 0.9
+    assert (first.low > 0) == matters
+
+
+@pytest.mark.parametrize(("points", "reason"), [(4, "at least 6"), (8, "only changes together")])
+def test_a_design_that_cannot_be_fitted_says_why(sweep, trial, points, reason):
+    trials = []
+    for i in range(points):
+        settings = {"train": {"learning_rate": i % 2, "weight_decay": i % 2}}
+        trials.append(trial(f"p{i}", 0, 0.5 + i / 100, settings=settings))
+    text = markdown_document(outline(sweep(*trials, axes=KEYS[:2])))
+    assert "too few points to tell which settings matter" in text and reason in text
 
 
 @pytest.fixture
@@ -79,8 +111,10 @@ def test_a_report_names_the_setting_that_decides(sampled, tmp_path):
     assert (tmp_path / "results-factors.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_report_says_when_nothing_matters(sampled):
-    assert "No setting has an effect" in markdown_document(outline(sampled(0)))
+def test_a_fit_that_finds_nothing_claims_no_absence_of_effects(sampled):
+    text = markdown_document(outline(sampled(0)))
+    assert "too few points to tell which settings matter" in text
+    assert "no effect" not in text.lower() and "What matters most" not in text
 
 
 def test_a_tuned_variant_is_its_candidate_that_is_best_on_validation(sweep, trial):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from etils import epath
 
-from pvjax.report.overview import overview
+from pvjax.report.plots.overview import overview
 from pvjax.report.write import write_page
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.metrics import f1_score, jaccard_score, precision_score
 
-from pvjax.report.bootstrap import resample
+from pvjax.report.stats.bootstrap import resample
 from pvjax.tasks.classify.metrics import score_logits
 from pvjax.tasks.group_sums import by_block, jackknife
 from pvjax.tasks.segment.metrics import score_masks
@@ -13,7 +13,7 @@ from pvjax.tasks.segment.metrics import score_masks
 def pooled(score, metric, samples):
     folds = np.array_split(np.arange(samples), [samples // 5, samples // 2])
     metric_sums = {(0, f): by_block(score(x).metric_sums[metric], x) for f, x in enumerate(folds)}
-    return resample(metric_sums).figure[0]
+    return resample(metric_sums).pooled[0]
 
 
 def test_a_rare_class_counts_once_over_all_folds():
@@ -47,6 +47,6 @@ def test_the_jackknife_recovers_a_sum_and_the_error_of_a_root_mean_square():
 
     metric_sums = jackknife(whole := figures(slice(None)), figures, blocks)
     assert metric_sums["mean"].amounts[:, 0] == pytest.approx(np.bincount(blocks % 32, errors))
-    rmse = resample({(0, None): metric_sums["rmse"]}).figure
+    rmse = resample({(0, None): metric_sums["rmse"]}).pooled
     assert rmse[0] == pytest.approx(whole["rmse"])
     assert rmse[1:].std() == pytest.approx((2 * 2000) ** -0.5, rel=0.25)

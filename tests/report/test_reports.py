@@ -12,8 +12,8 @@ from etils import epath
 from rich.cells import cell_len
 from rich.console import Console
 
-from pvjax.report import page as html_page
 from pvjax.report.documents import latex_document, markdown_document
+from pvjax.report.documents import page as html_page
 from pvjax.report.outline import outline
 from pvjax.report.results import Published, Results
 from pvjax.report.terminal import print_results
@@ -77,7 +77,7 @@ def test_notes_state_what_the_figures_cover(sweep, trial):
     assert "intervals over seeds." in seeds
     assert "test images were not resampled" in seeds
     assert "on 100 images, the top-1 of fused (76.0) has a 95% Wilson interval of 66.8 to" in seeds
-    assert "| fused | 3 | +4.0 [−2.6, +10.6] | 0.120 | within noise | 8.2 |" in seeds
+    assert "| fused | 3 | +4.0 [−2.6, +10.6] | 0.120 | within noise | 8.6 |" in seeds
     assert "majority class scores 57.5%.\n" in seeds
     assert "Top-3 says little with 2 classes" in seeds
     assert "folds are pooled" in as_markdown(sweep(*(trial("a", 0, 0.7, fold=f) for f in (0, 1))))
@@ -187,3 +187,21 @@ def test_a_loss_leads_in_its_own_unit_without_any_classes(tallied):
     assert "| 12.5 |" in text
     for document in (text, page(results)):
         assert not re.search(r"\(%\)|\(points\)|[cC]lass by class|classes|majority", document)
+
+
+@pytest.mark.parametrize("seeds", [1, 2])
+def test_a_change_from_one_run_says_beside_it_that_the_seed_is_not_covered(tallied, seeds):
+    right = np.arange(100)
+    results = tallied({"a": [right < 60] * seeds, "b": [right < 80] * seeds})
+    latex = latex_document(outline(results))
+    for text in (printed(results), as_markdown(results), page(results), latex):
+        (line,) = (line for line in text.splitlines() if "+20.0" in line)
+        assert ("seed not covered" in line) == (seeds == 1)
+
+
+def test_folds_that_share_a_seed_say_so(tallied):
+    right = np.arange(100) < 60
+    assert "All folds share one seed" in as_markdown(tallied({"a": [right]}, folds=2))
+    per_fold = as_markdown(tallied({"a": [right] * 2}, folds=2, without=[("a", 0, 1), ("a", 1, 0)]))
+    assert "share one seed" not in per_fold
+    assert "intervals over test images, seeds and folds." in per_fold

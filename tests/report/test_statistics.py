@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pvjax.report.deployment import deployments
-from pvjax.report.intervals import holm, wilson
 from pvjax.report.statistics import with_statistics
+from pvjax.report.stats.deployment import deployments
+from pvjax.report.stats.intervals import holm, wilson
 from pvjax.report.variants import best, variants_of
 
 scores = st.integers(0, 1000).map(lambda count: count / 1000)
@@ -175,3 +175,37 @@ def test_coverage_and_false_alarms_where_runs_differ_more_than_images(tallied, s
         alarms.append(any(d.verdict != "within noise" for d in found.differences))
     assert 0.93 <= np.mean(covered) <= 0.99
     assert np.mean(alarms) <= 0.07
+
+
+@pytest.mark.parametrize("seeds", [3, 5])
+def test_the_detectable_difference_has_the_power_of_a_t_test(sweep, seeds):
+    ours = 0.7 + 0.02 * np.random.default_rng(0).normal(size=seeds)
+    (found,) = against_first(sweep(scores={"reference": [0.7] * seeds, "ours": ours}))
+    critical = stats.t.ppf(0.975, seeds - 1)
+    power = stats.nct.sf(critical, seeds - 1, found.detectable / stats.sem(ours))
+    assert power == pytest.approx(0.8, abs=0.01)
+
+
+def test_stable_variants_do_not_vouch_for_an_unstable_one(tallied):
+    rng = np.random.default_rng(0)
+    hardness = rng.normal(size=1000)
+
+    def right(accuracy):
+        return 0.9 * hardness + 0.19**0.5 * rng.normal(size=1000) < stats.norm.ppf(accuracy)
+
+    scores = {f"stable{i}": [right(0.6), right(0.6)] for i in range(7)}
+    # Seeds that lie 8 points apart cannot show a gain of 24, but seeds that agree can.
+    scores |= {"unstable": [right(0.8), right(0.88)], "good": [right(0.84), right(0.84)]}
+    verdicts = {d.name: d.verdict for d in tallied(scores).statistics.differences}
+    assert (verdicts["unstable"], verdicts["good"]) == ("within noise", "better")
+
+
+def test_one_seed_per_fold_is_pooled_and_paired_like_any_folds(tallied):
+    a, b = np.random.default_rng(0).random((2, 300)) < 0.7
+    off_diagonal = [(n, s, f) for n in "ab" for s in range(3) for f in range(3) if s != f]
+    diagonal = tallied({"a": [a] * 3, "b": [b] * 3}, folds=3, without=off_diagonal).statistics
+    one_seed = tallied({"a": [a], "b": [b]}, folds=3).statistics
+    assert diagonal.figures["b"]["top1"].value == pytest.approx(b.mean())
+    assert diagonal.differences[0].pairs == 3
+    expected = pytest.approx(one_seed.differences[0].change.interval)
+    assert diagonal.differences[0].change.interval == expected

@@ -2,11 +2,9 @@ import numpy as np
 import pytest
 
 from pvjax.errors import InputError
-from pvjax.report.listing import Listing
+from pvjax.report.outline import outline
 from pvjax.report.results import Results, TrialResult
 from pvjax.report.statistics import with_statistics
-from pvjax.report.tables import tables
-from pvjax.report.variants import variants_of
 from pvjax.sweep.group_sums import scored_by_subset
 from pvjax.tasks.registry import parse_config, task_class
 
@@ -35,12 +33,8 @@ def test_variants_are_scored_and_paired_on_each_subset(stripes):
     assert found["top1@even"].change.value == 0
     assert found["top1@odd"].change.value == pytest.approx(wrong["good"][odd].mean() - 1)
     assert found["top1@odd"].verdict.startswith("worse")
-    headers = [
-        name
-        for table in tables(results, Listing(results, variants_of(results), 9))
-        for name in table.header
-    ]
-    assert "Top-1 (odd) change" in headers
+    (chapter,) = outline(results)
+    assert any("Top-1 (odd) change" in section.header for section in chapter.sections)
 
 
 @pytest.mark.parametrize(

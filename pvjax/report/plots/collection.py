@@ -1,0 +1,33 @@
+"""Which plots a report has."""
+
+from pvjax.report.plots.curves import precision_recall, training_curves
+from pvjax.report.plots.deployment import deployment_plot
+from pvjax.report.plots.drawing import Plot, featured, style
+from pvjax.report.plots.effects import effect_curves
+from pvjax.report.plots.overview import overview
+from pvjax.report.results import Results
+from pvjax.report.variants import variants_of
+
+
+def plots_of(results: Results, compares_variants: bool = True) -> dict[str, Plot]:
+    """Draw every plot that a sweep has results for.
+
+    Args:
+        results: The sweep, with its statistics.
+        compares_variants: False if the variants were tested on different data. Then only the
+            effects of the settings are drawn.
+
+    Returns:
+        The plots by the key in their file names.
+    """
+    variants = variants_of(results)
+    with style():
+        plots = {"factors": effect_curves(results, variants)}
+        if compares_variants:
+            shown = featured(variants, results.reference)
+            plots["plot"] = overview(results)
+            plots["curves"] = training_curves([v for v in shown if v.done[0].history])
+            plots["precision-recall"] = precision_recall(shown)
+            if results.deployment_score:
+                plots["deployment"] = deployment_plot(variants)
+    return {key: plot for key, plot in plots.items() if plot}

@@ -1,0 +1,1 @@
+"""The statistical methods of a report: resampling, intervals, comparisons and the surrogate."""

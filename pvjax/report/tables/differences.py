@@ -1,0 +1,99 @@
+"""The tables of paired differences from a reference."""
+
+from collections.abc import Sequence
+
+from pvjax.report.formatting import MISSING, Metric
+from pvjax.report.results import Difference, Results
+from pvjax.report.tables.listing import Listing
+from pvjax.report.tables.section import Section
+from pvjax.report.text import slug
+from pvjax.report.variants import label_of, lead_metric, metric_of
+from pvjax.tasks.scores import SUBSET
+
+SEED_NOT_COVERED = "seed not covered"
+ONE_RUN_NOTE = (
+    "Seed not covered: that change comes from one run, so its interval allows for other test "
+    "images but not for another seed. Run more seeds or folds."
+)
+_NOTES_BY_VERDICT_ENDING = {
+    "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
+    "difference that they would have shown four times in five; a smaller one may well exist.",
+    "in one run": "In one run: the two trained models differ, but another seed might undo that.",
+    "one pair only": "One pair only: noise cannot be estimated from one pair. Run more seeds.",
+    "no spread": "No spread: every pair differs by the same amount. On a small test split that "
+    "happens by chance, so it proves nothing. Run more seeds.",
+    "other split": "Other split: the two were tested on different images, and form no pairs.",
+    "no pairs": "No pairs: the two have not finished on the same seed and fold.",
+}
+
+
+def omits_the_seed(difference: Difference) -> bool:
+    """Tell whether a change has an interval that comes from a single pair of runs."""
+    return difference.pairs == 1 and bool(difference.change and difference.change.interval)
+
+
+def change_text(difference: Difference, metric: Metric) -> str:
+    """Format a change with its interval. One from a single run says what it does not cover."""
+    text = metric.text(difference.change, signed=True)
+    return f"{text}, {SEED_NOT_COVERED}" if omits_the_seed(difference) else text
+
+
+def difference_tables(results: Results, listing: Listing) -> list[Section]:
+    """Make the table of differences in the lead metric, and one for each subset of the images."""
+    statistics = results.statistics
+    if not statistics or not statistics.differences:
+        return []
+    title = f"Difference from {label_of(results, results.reference or '')}"
+    lead = lead_metric(listing.variants)
+    tables = [difference_table("differences", title, statistics.differences, listing, lead)]
+    for metric_key, differences in statistics.subset_differences.items():
+        subset, metric = metric_key.partition(SUBSET)[2], metric_of(listing.variants, metric_key)
+        key = f"differences-{slug(subset)}"
+        tables.append(difference_table(key, f"{title}: {subset}", differences, listing, metric))
+    return tables
+
+
+def difference_table(
+    key: str, title: str, differences: Sequence[Difference], listing: Listing, metric: Metric
+) -> Section:
+    """Make a table with each variant's change in `metric`, its p-value and its verdict."""
+    rows = {}
+    for difference in differences:
+        is_undecided = difference.verdict == "within noise"
+        cells = [
+            str(difference.pairs),
+            change_text(difference, metric),
+            _p_value_text(difference.p_value),
+            difference.verdict,
+            metric.number(difference.detectable) if is_undecided else MISSING,
+        ]
+        rows[difference.name] = [cells]
+    header = ["Pairs", f"{metric.label} change", "p", "Verdict", "Detectable"]
+    unit = "lower is better" if metric.is_loss else "points"
+    return listing.section(key, f"{title} ({unit})", header, rows, _notes(differences))
+
+
+def _p_value_text(p_value: float | None) -> str:
+    """Format a p-value with three decimals."""
+    if p_value is None:
+        return MISSING
+    return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+
+
+def _notes(differences: Sequence[Difference]) -> list[str]:
+    """Explain the pairing, the correction, and each verdict that occurs."""
+    if all(difference.change.resampled for difference in differences if difference.change):
+        notes = ["Paired by test image, seed and fold."]
+    else:
+        notes = ["Paired by seed and fold. A verdict holds for these test images only."]
+    if len(differences) > 1 and any(d.p_value is not None for d in differences):
+        notes.append(
+            f"The verdict and p allow for {len(differences)} comparisons (Holm); the 95% interval "
+            "does not, so it can exclude zero for a difference that is within noise."
+        )
+    if any(map(omits_the_seed, differences)):
+        notes.append(ONE_RUN_NOTE)
+    for ending, note in _NOTES_BY_VERDICT_ENDING.items():
+        if any(difference.verdict.endswith(ending) for difference in differences):
+            notes.append(note)
+    return notes
