@@ -14,11 +14,9 @@ import os
 import platform
 import shutil
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 from pvjax import console
 from pvjax.errors import InputError
@@ -26,7 +24,6 @@ from pvjax.ops.cpu import process
 from pvjax.storage import cache
 from pvjax.storage.files import cache_dir, is_remote
 
-MIN_ADDRESS_SPACE = 3.5e9
 MIN_CACHED_COMPILE_SECONDS = 0.3
 
 _configured = False
@@ -105,24 +102,6 @@ def _silence_orbax() -> None:
     sys.unraisablehook = hook
 
 
-@contextlib.contextmanager
-def programs_kept_in(folder: str) -> Iterator[None]:
-    """Within this block, cache compiled programs in `folder`, unless the user chose a folder."""
-    before = jax.config.values["jax_compilation_cache_dir"]
-    is_our_choice = before in (None, str(cache_dir() / "compiled"))
-
-    def switch(folder: str | None) -> None:
-        jax.config.update("jax_compilation_cache_dir", folder)
-        _keep_xla_out_of_buckets()
-        compilation_cache.reset_cache()
-
-    switch(folder if is_our_choice else before)
-    try:
-        yield
-    finally:
-        switch(before)
-
-
 def devices() -> str:
     """Describe JAX's devices, as in "8 × TPU v5 lite"."""
     return f"{jax.device_count()} × {jax.devices()[0].device_kind}"
@@ -142,63 +121,3 @@ def check_machine() -> None:
         if importlib.util.find_spec("jax_plugins"):
             remedy = "check the driver with `nvidia-smi`, and CUDA_VISIBLE_DEVICES"
         console.warn(f"training on the CPU. To use this machine's NVIDIA GPU, {remedy}.")
-
-
-def require_address_space() -> None:
-    """Raise an `InputError` if `ulimit -v` is so low that JAX's threads would crash or hang."""
-    if sys.platform != "linux":
-        return
-    import resource
-
-    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if 0 <= limit < MIN_ADDRESS_SPACE:
-        raise InputError(
-            f"`ulimit -v` allows {limit / 1e9:.1f} GB of virtual memory, and even a tiny model "
-            f"needs {MIN_ADDRESS_SPACE / 1e9:.1f}. Run `ulimit -v unlimited` first."
-        )
-
-
-def require_platform() -> None:
-    """Raise an `InputError` if the first platform in `JAX_PLATFORMS` is not available.
-
-    JAX itself would pass over a GPU that it cannot see, and train on the CPU.
-    """
-    wanted = (jax.config.values["jax_platforms"] or "cpu").partition(",")[0]
-    try:
-        fell_back = jax.default_backend() == "cpu" and wanted != "cpu"
-        reason = "JAX sees only the CPU" if fell_back else None
-    except (RuntimeError, AssertionError) as error:
-        reason = str(error).partition("\n")[0] or "JAX sees no device"
-    if reason:
-        raise InputError(
-            f"JAX_PLATFORMS asks for {wanted}, which this machine does not offer ({reason}). "
-            "Check the driver, and that pvjax has its `cuda` or `tpu` extra."
-        )
-
-
-def join_cluster(address: str) -> None:
-    """Connect this process to the other hosts of a distributed run.
-
-    Args:
-        address: `HOST:PORT,COUNT,INDEX`, or `auto`. Only `auto` lets JAX ask the cloud or the
-            scheduler where the other hosts are.
-
-    Raises:
-        InputError: The address is not valid, or `auto` found no cluster.
-    """
-    jax.config.update("jax_enable_preemption_service", False)  # We handle SIGTERM ourselves.
-    if address == "auto":
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(
-                f"--distributed found no cluster ({error}). Give HOST:PORT,COUNT,INDEX."
-            ) from None
-        return
-    coordinator, *numbers = address.split(",")
-    if len(numbers) != 2 or not all(map(str.isdecimal, numbers)) or ":" not in coordinator:
-        raise InputError(f"--distributed {address} is not valid. Give HOST:PORT,COUNT,INDEX.")
-    count, index = map(int, numbers)
-    if index >= count:
-        raise InputError(f"--distributed {address}: INDEX counts from 0, so keep it under {count}.")
-    jax.distributed.initialize(coordinator, count, index, cluster_detection_method="deactivate")

@@ -1,6 +1,7 @@
-"""Array operations. `plain` defines them, and on a CPU `dispatch` takes their rewrites in `cpu`.
+"""The array operations that our layers are built from.
 
-Maps are channels-last and kernels are (height, width, in, out), on every path.
+`plain` defines them, `cpu` holds faster forms for a CPU, and `dispatch` chooses between the two.
+In every form, maps are [N, H, W, C] and kernels are [height, width, in, out].
 """
 
 from pvjax.ops.dispatch import *  # noqa: F403

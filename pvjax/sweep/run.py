@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from pvjax import runtime
+from pvjax import cluster, runtime
 from pvjax.report.notebook import NotebookResults
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.runner import Callback
@@ -53,6 +53,7 @@ def run(
     """
     only = [only] if isinstance(only, str) else only
     sweep = Sweep(load_experiment(experiment, scale), scale, overrides, data, seeds, only)
+    cluster.require_joined_hosts()
     launch = sweep.open(os.fspath(workdir) if workdir else None, halving)
     runtime.suggest_configure()
 

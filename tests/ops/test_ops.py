@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from pvjax import ops
-from pvjax.ops.cpu.loops import total
+from pvjax.ops.cpu.loops import sum_of_products
 
 # XLA's own faults show only in the code that users get.
 pytestmark = pytest.mark.optimised
@@ -169,7 +169,7 @@ def test_a_sum_over_any_axes_matches_numpy(sides):
     a, b = normal(2, *(n for n, _ in sides))
     axes = tuple(axis for axis, (_, summed) in enumerate(sides) if summed)
     wanted = (a * b).sum(axes, keepdims=True)
-    np.testing.assert_allclose(total(a, b, axis=axes), wanted, atol=1e-5, strict=True)
+    np.testing.assert_allclose(sum_of_products(a, b, axis=axes), wanted, atol=1e-5, strict=True)
 
 
 @pytest.mark.parametrize("features", [3, 9])

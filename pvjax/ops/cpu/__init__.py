@@ -1,4 +1,8 @@
-"""Faster forms for one CPU, named as in `plain`. Each gains at least 5% on a real model."""
+"""Faster forms of the operations in `plain`, for a single CPU device.
+
+Each has the name and the arguments of its plain form, which is how `dispatched` finds it, and
+each gains at least 5% on a real model.
+"""
 
 from pvjax.ops.cpu.activations import gelu as gelu
 from pvjax.ops.cpu.activations import swish as swish

@@ -1,4 +1,4 @@
-"""Matrix products."""
+"""Matrix products whose gradients are also plain products, with no transposed copies."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from pvjax.ops.cpu.loops import unfused
 
 
 def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
-    """With the leading axes merged, both gradients are plain products too."""
+    """Multiply x [..., C] by weights [C, O], with the leading axes merged into one."""
     dtype = jnp.result_type(x, weights)
     rows = x.reshape(-1, x.shape[-1]).astype(dtype)
     return _product(rows, weights.astype(dtype)).reshape(*x.shape[:-1], -1)
@@ -16,32 +16,39 @@ def matmul(x: jax.Array, weights: jax.Array) -> jax.Array:
 
 @jax.custom_vjp
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """XLA uses a CPU's bfloat16 instructions only for a float32 result, so gradients ask too."""
-    wide = jnp.promote_types(a.dtype, jnp.float32)
-    return jnp.matmul(a, b, preferred_element_type=wide).astype(a.dtype)
+    """Compute a·b in at least float32, without which XLA uses no bfloat16 instructions."""
+    accumulator = jnp.promote_types(a.dtype, jnp.float32)
+    return jnp.matmul(a, b, preferred_element_type=accumulator).astype(a.dtype)
+
+
+def _product_backward(saved: tuple, dy: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Compute both gradients with `_product`, so that they too accumulate in float32."""
+    a, b = saved
+    return _product(dy, b.T), transposed_product(a, dy)
+
+
+_product.defvjp(lambda a, b: (_product(a, b), (a, b)), _product_backward)
 
 
 @jax.jit
 def transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """aᵀ·b. The CPU's kernel is faster with the wider matrix on the right."""
+    """Compute aᵀ·b for a [R, C] and b [R, O], with the wider one on the right, which is faster."""
     if a.shape[1] > b.shape[1]:
         return transposed_product(b, a).T
     return unfused(lambda a, b: _product(a.T, b), a, b)
 
 
-_product.defvjp(
-    lambda a, b: (_product(a, b), (a, b)),
-    lambda ab, g: (_product(g, ab[1].T), transposed_product(ab[0], g)),
-)
-
-
 @jax.custom_vjp
-def with_each(matrix: jax.Array | np.ndarray, stack: jax.Array) -> jax.Array:
-    """A constant matrix·X for each X of the stack. `matrix @ stack` would transpose the result."""
+def left_multiply(matrix: jax.Array | np.ndarray, stack: jax.Array) -> jax.Array:
+    """Multiply each matrix of stack [B, K, C] from the left by one constant matrix [M, K].
+
+    The result is [B, M, C], and `matrix` gets no gradient. `matrix @ stack` would compute the
+    result in another order, and then transpose it.
+    """
     return jnp.broadcast_to(matrix, (len(stack), *matrix.shape)) @ stack
 
 
-with_each.defvjp(
-    lambda matrix, stack: (with_each(matrix, stack), matrix),
-    lambda matrix, g: (None, with_each(matrix.T, g)),
+left_multiply.defvjp(
+    lambda matrix, stack: (left_multiply(matrix, stack), matrix),
+    lambda matrix, dy: (None, left_multiply(matrix.T, dy)),
 )

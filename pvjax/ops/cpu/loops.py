@@ -1,10 +1,10 @@
-"""Loops that XLA must keep apart from their neighbours."""
+"""Helpers that stop XLA's CPU compiler from fusing loops that are faster apart."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from itertools import groupby
 from typing import Any
 
 import jax
@@ -22,42 +22,60 @@ def unfused(function: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false")
 
 
-def moved(move: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
-    """`unfused` for a function that only moves values, and likewise for its gradient."""
-    back, both = (
-        jax.linear_transpose(move, jax.typeof(x)),
-        jax.custom_vjp(lambda x: unfused(move, x)),
-    )
-    both.defvjp(
-        lambda x: (unfused(move, x), None), lambda _, g: (unfused(lambda g: back(g)[0], g),)
-    )
-    return both(x)
+def unfused_copy(move: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """Compute `move(x)` and also its gradient as loops of their own.
+
+    `move` must only move values, as a transposition or a padding with zeros does.
+    """
+    move_back = jax.linear_transpose(move, jax.typeof(x))
+
+    @jax.custom_vjp
+    def copy(x: jax.Array) -> jax.Array:
+        return unfused(move, x)
+
+    def backward(_: None, dy: jax.Array) -> tuple[jax.Array]:
+        return (unfused(lambda dy: move_back(dy)[0], dy),)
+
+    copy.defvjp(lambda x: (unfused(move, x), None), backward)
+    return copy(x)
 
 
 def astype(x: jax.Array, dtype: Any) -> jax.Array:
+    """Convert `x` once, where XLA would convert it again in each loop that reads it."""
     return unfused(lambda x: x.astype(dtype), x)
 
 
-def added(terms: Iterable[jax.Array]) -> jax.Array:
-    """As `sum`, with no zero to start from."""
+def add_all(terms: Iterable[jax.Array]) -> jax.Array:
+    """Add arrays as `sum` does, but without an initial zero."""
     return functools.reduce(operator.add, terms)
 
 
 @functools.partial(jax.jit, static_argnames="axis")
-def total(*factors: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
-    """The sum of the product of factors of one shape, with its axes kept.
+def sum_of_products(*factors: jax.Array, axis: int | tuple[int, ...]) -> jax.Array:
+    """Multiply arrays of one shape, and sum the product over `axis` with `keepdims=True`.
 
-    Alone, it runs at the speed of memory. Fused with a broadcast, it takes 5 to 30 times as long.
-    Neighbouring axes of one kind become one. Without the inner call, XLA would part them.
+    On its own, such a sum runs at the speed of memory. Fused with a broadcast, it takes 5 to 30
+    times as long.
     """
     shape = factors[0].shape
-    axes = {a % len(shape) for a in (axis if isinstance(axis, tuple) else [axis])}
-    runs = [list(run) for _, run in groupby(range(len(shape)), axes.__contains__)]
-    summed = tuple(i for i, run in enumerate(runs) if run[0] in axes)
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    summed = {index % len(shape) for index in axes}
+    result_shape = [1 if index in summed else size for index, size in enumerate(shape)]
 
-    def merged(*factors: jax.Array) -> jax.Array:
-        flat = (x.reshape([math.prod(shape[a] for a in run) for run in runs]) for x in factors)
-        sums = unfused(lambda x, *more: math.prod(more, start=x).sum(summed, keepdims=True), *flat)
-        return sums.reshape([1 if a in axes else n for a, n in enumerate(shape)])
+    # Neighbouring axes that are all summed, or all kept, become one axis.
+    merged_shape: list[int] = []
+    merged_summed = []
+    for is_summed, run in itertools.groupby(range(len(shape)), summed.__contains__):
+        if is_summed:
+            merged_summed.append(len(merged_shape))
+        merged_shape.append(math.prod(shape[index] for index in run))
 
-    return unfused(merged, *factors)
+    def reduce(first: jax.Array, *others: jax.Array) -> jax.Array:
+        return math.prod(others, start=first).sum(tuple(merged_summed), keepdims=True)
+
+    def reduce_merged(*factors: jax.Array) -> jax.Array:
+        # Without this inner call, XLA would split the merged axes again.
+        merged = [factor.reshape(merged_shape) for factor in factors]
+        return unfused(reduce, *merged).reshape(result_shape)
+
+    return unfused(reduce_merged, *factors)

@@ -1,4 +1,8 @@
-"""Muon's Newton-Schulz iteration, X ← (a + b·XXᵀ + c·(XXᵀ)²)·X, which takes UΣVᵀ towards UVᵀ."""
+"""Muon's Newton-Schulz iteration, computed on the small Gram matrix.
+
+Each step is X ← (a + b·XXᵀ + c·(XXᵀ)²)·X, which takes X = UΣVᵀ towards UVᵀ. Its factor depends
+only on XXᵀ, so all five factors can be multiplied together before X is touched again.
+"""
 
 import functools
 import math
@@ -16,21 +20,32 @@ STEPS = 5
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def orthogonalise(x: jax.Array, rows: Axes, columns: Axes) -> jax.Array:
-    """Optax's iteration, on the small square XXᵀ alone: X is read twice, and never transposed.
+    """Return the result of Optax's iteration, while reading x twice and never transposing it.
 
-    Squaring the singular values needs true float32 products, so this form is for a CPU.
+    Squaring the singular values needs true float32 products, so this form is for a CPU only.
+
+    Args:
+        x: An array that is read as a batch of matrices.
+        rows: The axes that form a matrix's rows.
+        columns: The axes that form its columns. Any other axes form the batch.
     """
-    order = (*(a for a in range(x.ndim) if a not in rows + columns), *rows, *columns)
-    moved = x.transpose(order)
-    height, width = (math.prod(x.shape[a] for a in axes) for axes in (rows, columns))
-    m = moved.reshape(-1, height, width)
-    m = _inverse_root(m @ m.mT) @ m if height <= width else m @ _inverse_root(m.mT @ m)
-    return m.reshape(moved.shape).transpose(np.argsort(order))
+    batch_axes = [axis for axis in range(x.ndim) if axis not in rows + columns]
+    order = (*batch_axes, *rows, *columns)
+    ordered = x.transpose(order)
+    height = math.prod(x.shape[axis] for axis in rows)
+    width = math.prod(x.shape[axis] for axis in columns)
+
+    matrices = ordered.reshape(-1, height, width)
+    if height <= width:
+        matrices = _inverse_root(matrices @ matrices.mT) @ matrices
+    else:
+        matrices = matrices @ _inverse_root(matrices.mT @ matrices)
+    return matrices.reshape(ordered.shape).transpose(np.argsort(order))
 
 
 @jax.jit
 def _inverse_root(gram: jax.Array) -> jax.Array:
-    """The product of all the steps' factors, for X scaled to a norm of 1."""
+    """Return the product of all steps' factors, times the gain that scales X to a norm of 1."""
     identity = np.eye(gram.shape[1], dtype=gram.dtype)
     gain = lax.rsqrt((gram * identity).sum((1, 2), keepdims=True) + 1e-24)
 
@@ -39,4 +54,5 @@ def _inverse_root(gram: jax.Array) -> jax.Array:
         factor = A * identity + B * gram + C * (gram @ gram)
         return factor @ gram @ factor, factor @ product
 
-    return lax.fori_loop(0, STEPS, step, (gram * jnp.square(gain), gain * identity))[1]
+    _, product = lax.fori_loop(0, STEPS, step, (gram * jnp.square(gain), gain * identity))
+    return product

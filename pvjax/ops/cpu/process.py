@@ -23,6 +23,9 @@ HEAP_GROWTH_BYTES = 2**26
 QUICK_COMPILE = "xla_cpu_disable_new_fusion_emitters,xla_cpu_disable_loop_unrolling"
 """XLA's older code generator, without unrolling, compiles in less time and memory."""
 
+WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
+"""This is safe only with `QUICK_COMPILE`: JAX 0.10's newer generator then gets arctan wrong."""
+
 LOW_MEMORY_SCHEDULE = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 """By default XLA orders operations to run side by side, which keeps more memory in use."""
 
@@ -35,8 +38,6 @@ _heap_end: int | None = None
 
 def tune(cores: int) -> None:
     """Tune this process for training on a CPU. Call it before JAX first computes.
-
-    `--xla_cpu_prefer_vector_width=512` is left off, because JAX 0.10 then gets arctan wrong.
 
     Args:
         cores: The number of CPU cores that the process may use.
@@ -53,10 +54,11 @@ def tune(cores: int) -> None:
 
 
 def _add_compiler_flags() -> None:
-    """Add `QUICK_COMPILE` to `XLA_FLAGS`, which is the only place that can set these options.
+    """Add `QUICK_COMPILE` and `WIDE_VECTORS` to `XLA_FLAGS`.
 
-    An XLA that lacks one of them ignores it. Nothing is added if the user gives such options or
-    a file of flags, or if an accelerator's compiler is installed.
+    Only the environment can set the first, and an XLA that lacks one of its options ignores it.
+    Nothing is added if the user gives such options or a file of flags, or if an accelerator's
+    compiler is installed.
     """
     if importlib.util.find_spec("libtpu") or importlib.util.find_spec("jax_plugins"):
         return
@@ -64,7 +66,8 @@ def _add_compiler_flags() -> None:
     option = "--xla_backend_extra_options"
     names_a_file = bool(flags) and not flags.startswith("-")
     if option not in flags and not names_a_file:
-        os.environ["XLA_FLAGS"] = f"{flags} {option}={QUICK_COMPILE}".strip()
+        # The last of a repeated flag counts, so the user's come after ours.
+        os.environ["XLA_FLAGS"] = f"{option}={QUICK_COMPILE} {WIDE_VECTORS} {flags}".strip()
 
 
 def compile_for_one_core(network: Callable, variables: Any, batch: Any) -> Callable:

@@ -1,8 +1,11 @@
-"""The geometry of sliding windows, shared by the CPU convolutions and pooling."""
+"""The geometry of sliding windows, which the CPU's convolutions and pooling share.
+
+A tap is one position inside the window: a 3×3 kernel has nine.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +18,39 @@ Pair = tuple[int, int]
 Padding = tuple[tuple[int, int], ...]
 Axes = tuple[int, ...]
 
+VECTOR_CHANNELS = 8
 
-class Windows(NamedTuple):
-    """Windows of `shape`, every `strides` pixels, over a map of `size` with `padding` around it."""
+
+@dataclass(frozen=True)
+class Axis:
+    """The sizes of `Windows` along the map's height or its width, in pixels."""
+
+    size: int
+    window: int
+    stride: int
+    pad_before: int
+    pad_after: int
+
+    @property
+    def padded_size(self) -> int:
+        return self.pad_before + self.size + self.pad_after
+
+    @property
+    def count(self) -> int:
+        """The number of windows along this axis."""
+        return (self.padded_size - self.window) // self.stride + 1
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Windows that slide over a map [N, H, W, C].
+
+    Attributes:
+        size: The map's height and width.
+        shape: A window's height and width.
+        strides: The steps between windows, down and across.
+        padding: The pixels added before and after the map, down and across.
+    """
 
     size: Pair
     shape: Pair
@@ -25,67 +58,100 @@ class Windows(NamedTuple):
     padding: Padding
 
     @property
+    def axes(self) -> list[Axis]:
+        """The same geometry as one `Axis` for the height and one for the width."""
+        return [
+            Axis(self.size[i], self.shape[i], self.strides[i], *self.padding[i]) for i in (0, 1)
+        ]
+
+    @property
     def grid(self) -> Pair:
         """The number of windows down and across."""
-        rows, columns = ((n + sum(m) - k) // s + 1 for n, k, s, m in zip(*self, strict=True))
-        return rows, columns
+        down, across = self.axes
+        return down.count, across.count
+
+    @property
+    def is_padded(self) -> bool:
+        return any(before or after for before, after in self.padding)
 
     def pad(self, x: jax.Array, value: float = 0.0) -> jax.Array:
-        if not any(map(any, self.padding)):
+        """Return the map with its padding, which is filled with `value`."""
+        if not self.is_padded:
             return x
-        config = [(0, 0, 0), *((*margin, 0) for margin in self.padding), (0, 0, 0)]
+        down, across = self.padding
+        config = [(0, 0, 0), (*down, 0), (*across, 0), (0, 0, 0)]
         return unfused(lambda x: lax.pad(x, jnp.asarray(value, x.dtype), config), x)
 
-    def taps(self, x: jax.Array) -> Iterator[tuple[Pair, jax.Array]]:
-        """For each place in the window, the pixels that the padded map's windows have there."""
-        (rows, columns), (sy, sx) = self.grid, self.strides
-        for i, j in itertools.product(*map(range, self.shape)):
-            stop = (len(x), i + (rows - 1) * sy + 1, j + (columns - 1) * sx + 1, x.shape[3])
-            yield (i, j), lax.slice(x, (0, i, j, 0), stop, (1, sy, sx, 1))
-
-    def starts(self, images: int) -> jax.Array:
-        """The first pixel of each row of each window, as an index into the padded batch."""
-        height, width = (n + sum(m) for n, m in zip(self.size, self.padding, strict=True))
-        n, y, x, row = jnp.ogrid[:images, : self.grid[0], : self.grid[1], : self.shape[0]]
-        return (n * height + y * self.strides[0] + row) * width + x * self.strides[1]
+    def taps(self, padded: jax.Array) -> Iterator[tuple[Pair, jax.Array]]:
+        """Yield each tap (i, j) with the pixels [N, *grid, C] that it sees in the padded map."""
+        (rows, columns), (stride_y, stride_x) = self.grid, self.strides
+        images, _, _, channels = padded.shape
+        for i, j in itertools.product(range(self.shape[0]), range(self.shape[1])):
+            last_y, last_x = i + (rows - 1) * stride_y, j + (columns - 1) * stride_x
+            stop = (images, last_y + 1, last_x + 1, channels)
+            yield (i, j), lax.slice(padded, (0, i, j, 0), stop, (1, stride_y, stride_x, 1))
 
     def patches(self, x: jax.Array) -> jax.Array:
-        """One row for each window (im2col). A window's row is contiguous, so it is one copy."""
+        """Return a matrix with one row for each window (im2col), from the unpadded map.
+
+        Each row of a window is contiguous in memory, so it is gathered as one slice.
+        """
         images, (height, width), channels = len(x), self.shape, x.shape[3]
-        run: tuple[int, ...]
-        if channels < 8:  # Too few to fill a vector: copy the run as one row.
-            x, stride, run = self.pad(x).reshape(-1), channels, (width * channels,)
+        slice_shape: tuple[int, ...]
+        if channels < VECTOR_CHANNELS:  # One pixel would not fill a vector, so the slice is flat.
+            source, pixel_size, slice_shape = self.pad(x).reshape(-1), channels, (width * channels,)
         else:
-            x, stride, run = self.pad(x).reshape(-1, channels), 1, (width, channels)
-        starts = unfused(lambda: stride * self.starts(images)).reshape(-1, 1)
-        axes = lax.GatherDimensionNumbers(tuple(range(1, 1 + len(run))), (), (0,))
-        x = unfused(lambda x, at: lax.gather(x, at, axes, run, mode="promise_in_bounds"), x, starts)
-        return x.reshape(-1, height * width * channels)
+            source, pixel_size, slice_shape = (
+                self.pad(x).reshape(-1, channels),
+                1,
+                (width, channels),
+            )
+        axes = lax.GatherDimensionNumbers(tuple(range(1, 1 + len(slice_shape))), (), (0,))
+
+        def gather(source: jax.Array, starts: jax.Array) -> jax.Array:
+            return lax.gather(source, starts, axes, slice_shape, mode="promise_in_bounds")
+
+        starts = unfused(lambda: pixel_size * self._row_starts(images)).reshape(-1, 1)
+        return unfused(gather, source, starts).reshape(-1, height * width * channels)
+
+    def _row_starts(self, images: int) -> jax.Array:
+        """Return the first pixel of each row of each window, as an index into the padded batch."""
+        down, across = self.axes
+        n, y, x, row = jnp.ogrid[:images, : down.count, : across.count, : down.window]
+        line = n * down.padded_size + y * down.stride + row
+        return line * across.padded_size + x * across.stride
 
     def transposed(self) -> "Windows":
-        """The windows over the output that reach each stride-sized block of the input.
+        """Return the windows over the output that reach each stride-sized block of the input.
 
-        With `phases` and `interleave`, it turns the input gradient of a strided operation into
-        an operation of stride 1, with no zeros between the pixels.
+        Together with `phases` and `interleave`, they turn the input gradient of a strided
+        operation into an operation of stride 1, with no zeros between the pixels.
         """
         shape, padding = [], []
-        for n, k, s, (low, _), count in zip(*self, self.grid, strict=True):
-            before, after = (k - 1 - low) // s, (s - 1 + low) // s
+        for axis in self.axes:
+            before = (axis.window - 1 - axis.pad_before) // axis.stride
+            after = (axis.stride - 1 + axis.pad_before) // axis.stride
+            blocks = -(-axis.size // axis.stride)
             shape.append(before + 1 + after)
-            padding.append((before, -(-n // s) + after - count))
+            padding.append((before, blocks + after - axis.count))
         return Windows(self.grid, (shape[0], shape[1]), (1, 1), tuple(padding))
 
     def phases(self, kernel: jax.Array) -> jax.Array:
-        """The kernel by place in a transposed window, then by place in the block. 0 if none."""
-        back = self.transposed()
-        config = []
-        for k, s, (low, _), reach in zip(*self[1:], back.shape, strict=True):
-            front = (s - 1 + low) // s * s - low
-            config.append((front, reach * s - k - front))
-        kernel = jnp.pad(kernel, config + [(0, 0)] * (kernel.ndim - 2))
+        """Rearrange a kernel [i, j, ...] as [u, v, a, b, ...] for the `transposed` windows.
+
+        (u, v) is a tap of those windows, and (a, b) is a pixel of the stride-sized block of the
+        input. The entry is zero where no weight connects the two.
+        """
+        padding = []
+        for axis, reach in zip(self.axes, self.transposed().shape, strict=True):
+            blocks_before = (axis.stride - 1 + axis.pad_before) // axis.stride
+            front = blocks_before * axis.stride - axis.pad_before
+            padding.append((front, reach * axis.stride - axis.window - front))
+        kernel = jnp.pad(kernel, padding + [(0, 0)] * (kernel.ndim - 2))
         a, b = self.strides
         return rearrange(kernel, "(u a) (v b) ... -> u v a b ...", a=a, b=b)[::-1, ::-1]
 
     def interleave(self, blocks: jax.Array) -> jax.Array:
+        """Join stride-sized blocks [N, rows, a, columns, b, C] into a map of the input's size."""
         x = rearrange(blocks, "n y a x b c -> n (y a) (x b) c")
         return x[:, : self.size[0], : self.size[1]]
