@@ -1,4 +1,8 @@
-"""Random changes to a batch of images in [0, 1]. They run inside the compiled step."""
+"""Augment a batch inside the compiled step. Images are floats in [0, 1], shaped [N, H, W, C].
+
+Flips, rotation, zoom, crops and shifts make one affine map per image, so each is resampled once.
+A workdir stores a hash of the traced augmentation, so even the order of operations here matters.
+"""
 
 import functools
 import math
@@ -16,12 +20,14 @@ from pvjax.data.config import auto_or_within
 from pvjax.data.images import band_channels
 
 TILE = 32
-MOST_SELECTED_SHIFT = 4
+MAX_SHIFT_BY_SELECTS = 4
 
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 class AugmentConfig(Section):
+    """The `augment` keys. By default, images are only mirrored."""
+
     mirror: bool = Field(True, description="flip left and right")
     flip: bool = Field(False, description="flip up and down")
     rotate: float = Field(0, ge=0, le=180, description="up to this many degrees each way")
@@ -49,7 +55,12 @@ class AugmentConfig(Section):
 
 
 def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
-    """Each image's 2×3 affine map from output to source pixels, as (x, y) from the centre."""
+    """Draw a random affine map for each image of a batch with this [N, H, W, C] shape.
+
+    Returns:
+        [N, 2, 3]. Each maps an output pixel's (x, y, 1) to the (x, y) from which it is taken. Both
+        are measured from the image's centre.
+    """
     n, height, width, _ = shape
     flips, turn, place, shift = jax.random.uniform(key, (4, n, 2), minval=-1)
     signs = jnp.where((flips < 0) & jnp.array([config.mirror, config.flip]), -1.0, 1.0)
@@ -63,10 +74,13 @@ def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig)
 
 
 def warp(images: jax.Array, geometry: jax.Array, config: AugmentConfig) -> jax.Array:
-    """Sample each image through its affine map, bilinearly or else nearest. Edges repeat."""
+    """Sample each image through its map from `draw_geometry`, repeating the edges.
+
+    The sampling is bilinear, unless the config only moves whole pixels.
+    """
     _, height, width, _ = images.shape
 
-    def one(image: jax.Array, matrix: jax.Array) -> jax.Array:
+    def warp_one(image: jax.Array, matrix: jax.Array) -> jax.Array:
         x, y = _sources(matrix, (height, width), (height, width))
 
         def pixels(y: jax.Array, x: jax.Array) -> jax.Array:
@@ -77,34 +91,34 @@ def warp(images: jax.Array, geometry: jax.Array, config: AugmentConfig) -> jax.A
             return pixels(jnp.round(y), jnp.round(x))
         left, top = jnp.floor(x), jnp.floor(y)
         across, down = (x - left)[..., None], (y - top)[..., None]
-        upper, lower = (
-            pixels(row, left) * (1 - across) + pixels(row, left + 1) * across
-            for row in (top, top + 1)
-        )
+        bottom = top + 1
+        upper = pixels(top, left) * (1 - across) + pixels(top, left + 1) * across
+        lower = pixels(bottom, left) * (1 - across) + pixels(bottom, left + 1) * across
         return upper * (1 - down) + lower * down
 
-    return jax.vmap(one)(images, geometry)
+    return jax.vmap(warp_one)(images, geometry)
 
 
 def warp_without_gathers(
     images: jax.Array, geometry: jax.Array, config: AugmentConfig
 ) -> jax.Array:
-    """The same by slices, selects and matrix products: a TPU gathers one pixel at a time."""
+    """Do as `warp` by slices, selects and products, since a TPU gathers one pixel at a time."""
     if config.rotate:
         angle = math.radians(min(config.rotate, 45))
         reach = config.crop / (1 - config.zoom) * (math.cos(angle) + math.sin(angle))
         return jax.vmap(functools.partial(_by_tiles, reach=reach))(images, geometry)
-    if _resamples(config) or config.shift > MOST_SELECTED_SHIFT:
+    if _resamples(config) or config.shift > MAX_SHIFT_BY_SELECTS:
         return jax.vmap(_by_axes)(images, geometry)
-    return jax.vmap(functools.partial(_by_selects, most=config.shift))(images, geometry)
+    return jax.vmap(functools.partial(_by_selects, max_shift=config.shift))(images, geometry)
 
 
 def _resamples(config: AugmentConfig) -> bool:
+    """Tell whether the config can take a pixel from between the source's pixels."""
     return bool(config.rotate or config.zoom or config.crop < 1)
 
 
 def _sources(matrix: jax.Array, size: tuple[int, ...], grid: tuple[int, ...]) -> list[jax.Array]:
-    """The x and the y, in an image of `size`, from which each pixel of the grid is taken."""
+    """Return the x and the y, in an image of `size`, from which each pixel of `grid` is taken."""
     centre = ((size[1] - 1) / 2, (size[0] - 1) / 2)
     u, v = jnp.arange(grid[1]) - centre[0], jnp.arange(grid[0])[:, None] - centre[1]
     return [
@@ -114,24 +128,26 @@ def _sources(matrix: jax.Array, size: tuple[int, ...], grid: tuple[int, ...]) ->
 
 
 def _tent(positions: jax.Array, length: int) -> jax.Array:
-    """w[..., s] = max(0, 1 − |position − s|): the weight of pixel s in a linear interpolation."""
+    """Weigh each pixel s for a linear interpolation: w[..., s] = max(0, 1 − |position − s|)."""
     return jnp.maximum(0, 1 - abs(positions[..., None] - jnp.arange(length)))
 
 
-def _by_selects(image: jax.Array, matrix: jax.Array, most: int) -> jax.Array:
-    """Flips and whole shifts: along each axis, choose among the few slices that there can be."""
+def _by_selects(image: jax.Array, matrix: jax.Array, max_shift: int) -> jax.Array:
+    """Flip and shift one image, by choosing along each axis among the few possible slices."""
     for axis, (sign, shift) in enumerate([matrix[1, 1:], matrix[0, ::2]]):
         length = image.shape[axis]
-        padded = jnp.pad(image, [(most * (a == axis),) * 2 for a in range(3)], "edge")
-        for start in range(2 * most + 1):
+        padding = [(0, 0), (0, 0), (0, 0)]
+        padding[axis] = (max_shift, max_shift)
+        padded = jnp.pad(image, padding, "edge")
+        for start in range(2 * max_shift + 1):
             shifted = jax.lax.slice_in_dim(padded, start, start + length, axis=axis)
-            image = jnp.where(shift == start - most, shifted, image)
+            image = jnp.where(shift == start - max_shift, shifted, image)
         image = jnp.where(sign < 0, jnp.flip(image, axis), image)
     return image
 
 
 def _by_axes(image: jax.Array, matrix: jax.Array) -> jax.Array:
-    """Without a turn, rows and columns are resampled apart."""
+    """Warp one image that is not rotated, with one product for its rows and one for its columns."""
     height, width, _ = image.shape
     x, y = _sources(matrix, image.shape, image.shape)
     rows = _einsum("yh,hwc->cyw", _tent(y[:, 0], height), image)
@@ -139,26 +155,33 @@ def _by_axes(image: jax.Array, matrix: jax.Array) -> jax.Array:
 
 
 def _by_tiles(image: jax.Array, matrix: jax.Array, reach: float) -> jax.Array:
-    """A tile of the output reads a window at most `reach` times its side, and weighs all of it."""
+    """Warp one rotated image tile by tile.
+
+    Each tile of the output depends on a window of the source that is at most `reach` times as wide.
+    One pair of products cuts out the windows, and another interpolates within them.
+    """
     height, width, _ = image.shape
-    down, across = -(-height // TILE), -(-width // TILE)
-    tile = {"i": -(-height // down), "j": -(-width // across)}
+    down, across = math.ceil(height / TILE), math.ceil(width / TILE)
+    tile = {"i": math.ceil(height / down), "j": math.ceil(width / across)}
     sources = _sources(matrix, image.shape, (down * tile["i"], across * tile["j"]))
 
     def cut_and_weights(positions: jax.Array, length: int) -> tuple[jax.Array, jax.Array]:
+        """Return, for one axis, the matrices that cut each window and that interpolate in it."""
         positions = rearrange(positions, "(a i) (b j) -> (a b) (i j)", **tile)
         side = min(length, math.ceil(reach * (max(tile.values()) - 1)) + 2)
         start = jnp.minimum(jnp.floor(positions.min(1, keepdims=True)), length - side)
         return _tent(start + jnp.arange(side), length), _tent(positions - start, side)
 
-    (columns, by_x), (rows, by_y) = map(cut_and_weights, sources, (width, height))
+    columns, by_x = cut_and_weights(sources[0], width)
+    rows, by_y = cut_and_weights(sources[1], height)
+    # t counts the tiles, k and l a window's rows and columns, and p a tile's pixels.
     windows = _einsum("tlw,tckw->tckl", columns, _einsum("tkh,hwc->tckw", rows, image))
     tiles = (_einsum("tckl,tpl->tckp", windows, by_x) * by_y.mT[:, None]).sum(2)
     return rearrange(tiles, "(a b) c (i j) -> (a i) (b j) c", a=down, **tile)[:height, :width]
 
 
 def recolour(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
-    """Saturation, hue, brightness, contrast and noise."""
+    """Change each image's saturation, hue, brightness and contrast at random, and add noise."""
     if (config.saturation or config.hue) and images.shape[-1] == 3:
         images = _tint(jax.random.fold_in(key, 2), images, config)
     if not (config.brightness or config.contrast or config.noise):
@@ -175,10 +198,11 @@ def recolour(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Ar
 
 
 def recolour_bands(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
-    """Each band of a pair on its own, as two cameras set their exposures."""
+    """Recolour each band of a pair on its own, as two cameras set their exposures separately."""
     bands = jnp.split(images, band_channels(images.shape[-1])[:-1], axis=-1)
     keys = jax.random.split(key, len(bands))
-    return jnp.concatenate([recolour(*pair, config) for pair in zip(keys, bands, strict=True)], -1)
+    recoloured = [recolour(k, band, config) for k, band in zip(keys, bands, strict=True)]
+    return jnp.concatenate(recoloured, axis=-1)
 
 
 def _tint(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
@@ -191,27 +215,33 @@ def _tint(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array
 
 
 def mixing_mask(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig) -> jax.Array:
-    """The fraction of each pixel that another image gives: even for mixup, a box for CutMix.
+    """Draw the fraction of each pixel that comes from another image of the batch.
 
-    Each image has its own draw. With both, it takes either with equal chance, as in timm.
+    It is uniform over the image for mixup, and 1 within a box for CutMix. Each image has its own
+    draw. If both are on, an image takes either with equal chance, as in timm.
+
+    Returns:
+        Floats in [0, 1] that broadcast to the batch's `shape`, [N, H, W, C].
     """
-    keys, each = jax.random.split(key, 4), (shape[0],) + (1,) * (len(shape) - 1)
+    keys = jax.random.split(key, 4)
+    per_image = (shape[0],) + (1,) * (len(shape) - 1)
     if not config.cutmix:
-        return jax.random.beta(keys[0], config.mixup, config.mixup, each)
-    side = jnp.sqrt(jax.random.beta(keys[1], config.cutmix, config.cutmix, each))
+        return jax.random.beta(keys[0], config.mixup, config.mixup, per_image)
+    side = jnp.sqrt(jax.random.beta(keys[1], config.cutmix, config.cutmix, per_image))
     y, x = ((jnp.arange(length)[:, None] + 0.5) / length for length in shape[1:3])
-    centre_y, centre_x = jax.random.uniform(keys[2], (2, *each))
+    centre_y, centre_x = jax.random.uniform(keys[2], (2, *per_image))
     box = (abs(y[:, None] - centre_y) < side / 2) & (abs(x - centre_x) < side / 2)
     if not config.mixup:
         return box.astype(jnp.float32)
-    blend = jax.random.beta(keys[0], config.mixup, config.mixup, each)
-    return jnp.where(jax.random.bernoulli(keys[3], 0.5, each), blend, box)
+    blend = jax.random.beta(keys[0], config.mixup, config.mixup, per_image)
+    return jnp.where(jax.random.bernoulli(keys[3], 0.5, per_image), blend, box)
 
 
 def augment(key: jax.Array, images: jax.Array, config: AugmentConfig) -> jax.Array:
+    """Move and recolour each of [N, H, W, C] images at random, as the config says."""
     geometry_key, colour_key = jax.random.split(key)
     geometry = draw_geometry(geometry_key, images.shape, config)
     if config.mirror or config.flip or config.shift or _resamples(config):
-        moved = ops.by_platform(cpu=warp, accelerator=warp_without_gathers)
-        images = moved(images, geometry, config)
+        warp_batch = ops.by_platform(cpu=warp, accelerator=warp_without_gathers)
+        images = warp_batch(images, geometry, config)
     return recolour(colour_key, images, config)

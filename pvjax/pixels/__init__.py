@@ -1,1 +1,1 @@
-"""Picture and video files as arrays."""
+"""Read picture and video files as arrays. `decoding.decode` is the one decoder of pictures."""

@@ -1,4 +1,4 @@
-"""The pixels in a picture file of any kind: upright, and in the type in which they are stored."""
+"""Read the pixels of any kind of picture file, upright and in the type that they are stored in."""
 
 import contextlib
 import io
@@ -28,16 +28,25 @@ Source = str | os.PathLike[str] | bytes | Image.Image | np.ndarray
 
 
 def read_pixels(source: Source, name: str | None = None, page: int = 0) -> np.ndarray:
-    """The upright pixels in the file's own type, of one page of a TIFF stack.
+    """Read an image's pixels without converting them to 8 bits.
 
-    Where the file declares pixels missing, the array is a masked one.
+    Args:
+        source: A path, a file's bytes or a PIL image. An array is returned as it is.
+        name: The image's name in messages. By default it is the path.
+        page: The page to read, of a TIFF stack.
+
+    Returns:
+        The upright [H, W] or [H, W, C] pixels. If the file declares some missing, they are masked.
+
+    Raises:
+        InputError: The image is missing, damaged, too large or of an unknown kind.
     """
-    with blaming(source, name):
-        return _values(source, page)
+    with naming_errors(source, name):
+        return _read_source(source, page)
 
 
 def open_image(file: BinaryIO) -> Image.Image:
-    """Pillow's view of a file, with its tags and before any pixel is read."""
+    """Open a file with Pillow, or as HEIC. This reads its tags, but no pixel yet."""
     try:
         return Image.open(file, formats=FORMATS)
     except UnidentifiedImageError:
@@ -51,7 +60,7 @@ def open_image(file: BinaryIO) -> Image.Image:
 
 
 def orientation(raw: bytes) -> int:
-    """The EXIF orientation of an image file, from 1 (upright) to 8."""
+    """Return the EXIF orientation of an image file, from 1 (upright) to 8."""
     try:
         return _orientation(open_image(io.BytesIO(raw)))
     except UnidentifiedImageError:
@@ -59,8 +68,8 @@ def orientation(raw: bytes) -> int:
 
 
 @contextlib.contextmanager
-def blaming(source: Source, name: str | None) -> Iterator[None]:
-    """Whatever goes wrong becomes one message that starts with the image's name."""
+def naming_errors(source: Source, name: str | None) -> Iterator[None]:
+    """Turn any error in the block into an `InputError` that starts with the image's name."""
     is_path = isinstance(source, str | os.PathLike)
     name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
     try:
@@ -75,20 +84,22 @@ def blaming(source: Source, name: str | None) -> Iterator[None]:
         raise InputError(f"{name} is truncated or damaged ({error}). Copy it again.") from error
 
 
-def _values(source: Source, page: int = 0) -> np.ndarray:
+def _read_source(source: Source, page: int) -> np.ndarray:
+    """Read the pixels of an array, a PIL image, bytes or a path."""
     if isinstance(source, np.ndarray):
         return source
     if isinstance(source, Image.Image):
-        # Pillow would load some deep or turned PNGs and TIFFs otherwise than `_read` does.
+        # Pillow loses depth or orientation in some PNGs and TIFFs, so an unread file is read here.
         unread = getattr(source, "fp", None) if getattr(source, "tile", None) else None
         if unread and source.format in ("PNG", "TIFF") and source.tell() == 0:
-            return _read(unread)
-        return _pixels(source)
+            return _read_file(unread)
+        return _read_with_pillow(source)
     with io.BytesIO(source) if isinstance(source, bytes) else _open(source) as file:
-        return _read_tiff(file, page) if page else _read(file)
+        return _read_tiff(file, page) if page else _read_file(file)
 
 
 def _open(path: str | os.PathLike[str]) -> BinaryIO:
+    """Open a regular file, with a clear message if that fails."""
     if not os.path.isfile(os.fspath(path)):  # Opening a pipe would wait for ever.
         fault = "is not a file" if os.path.exists(path) else "does not exist"
         raise InputError(f"{fault}. Give the path of an image.")
@@ -98,7 +109,8 @@ def _open(path: str | os.PathLike[str]) -> BinaryIO:
         raise InputError(f"cannot be opened ({error.strerror}). Check its permissions.") from None
 
 
-def _read(file: BinaryIO) -> np.ndarray:
+def _read_file(file: BinaryIO) -> np.ndarray:
+    """Read an open file with the reader that its content calls for."""
     file.seek(0)
     head = file.read(8)
     if not head:
@@ -111,21 +123,21 @@ def _read(file: BinaryIO) -> np.ndarray:
         raise InputError(
             "is not an image of a known kind. Save it as JPEG, PNG, TIFF, BMP or WebP."
         ) from None
-    is_deep = ";16" in str(getattr(image, "tile", ""))
-    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and is_deep:
-        return _read_deep_png(file, image)
-    return _pixels(image)
+    is_16_bit = ";16" in str(getattr(image, "tile", ""))
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA") and is_16_bit:
+        return _read_16_bit_png(file, image)
+    return _read_with_pillow(image)
 
 
 def _read_tiff(file: BinaryIO, page: int = 0) -> np.ndarray:
-    """Pillow knows the colour spaces of pictures, and tifffile the bands of measurements."""
+    """Read a picture with Pillow, which knows colour spaces, or a measurement with tifffile."""
     with contextlib.suppress(UnidentifiedImageError):
         image = open_image(file)
         tags = getattr(image, "tag_v2", {})
         is_plain = max(tags.get(BITS_PER_SAMPLE, (1,))) <= 8 and GDAL_NODATA not in tags
         if is_plain or image.mode in ("1", "P", "PA", "CMYK", "LAB"):
             image.seek(page)
-            return _pixels(image)
+            return _read_with_pillow(image)
     from pvjax.pixels import tiff
 
     picture = tiff.read_picture(file, page)
@@ -133,8 +145,8 @@ def _read_tiff(file: BinaryIO, page: int = 0) -> np.ndarray:
     return picture if picture.mask.any() else picture.data
 
 
-def _read_deep_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
-    """Pillow would keep the high byte of each channel alone."""
+def _read_16_bit_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
+    """Read a 16-bit colour PNG with OpenCV, since Pillow would keep only the high bytes."""
     import cv2
 
     check_size(*image.size)
@@ -142,10 +154,12 @@ def _read_deep_png(file: BinaryIO, image: Image.Image) -> np.ndarray:
     pixels = cv2.imdecode(np.frombuffer(file.read(), np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise OSError("its pixels cannot be read")
-    return upright(pixels[..., [2, 1, 0, 3][: pixels.shape[2]]], _orientation(image))
+    rgb_order = [2, 1, 0, 3][: pixels.shape[2]]  # OpenCV gives BGR or BGRA.
+    return upright(pixels[..., rgb_order], _orientation(image))
 
 
-def _pixels(image: Image.Image) -> np.ndarray:
+def _read_with_pillow(image: Image.Image) -> np.ndarray:
+    """Load an image, and convert palettes and other colour spaces to RGB."""
     check_size(*image.size)
     image.load()
     turn = _orientation(image)

@@ -1,4 +1,4 @@
-"""What the readers of pixels share: file endings, the limit on size, and EXIF's orientations."""
+"""Define what all readers of pixels share: file extensions, the size limit and orientations."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pvjax.errors import InputError
 
-# A file with one of these endings is meant as an image, so it is reported if it cannot be read.
+# A file with one of these extensions is meant as an image, so it is reported if it cannot be read.
 IMAGE_SUFFIXES = re.compile(
     r"\.(jpe?g|jpe|jfif|mpo|png|tiff?|bmp|webp|gif|p[bgpn]m|jp2|hei[cf]|hif|avif)$", re.IGNORECASE
 )
@@ -18,15 +18,20 @@ TOO_LARGE = (
 
 
 def check_size(width: float, height: float) -> None:
-    """The message lacks its subject: the caller knows the file's name."""
+    """Refuse an image of more than `MAX_PIXELS`.
+
+    Raises:
+        InputError: With a message that lacks its subject. The caller adds the file's name.
+    """
     if width * height > MAX_PIXELS:
         raise InputError(TOO_LARGE)
 
 
 def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Orientations 5 to 8 swap the axes. Each four then mirror nothing, x, both or y."""
+    """Turn [H, W, ...] pixels upright, given their EXIF orientation. An invalid one is ignored."""
     if orientation not in range(2, 9):
         return pixels
+    # Orientations 5 to 8 swap the axes. Each group of four then mirrors nothing, x, both or y.
     if orientation > 4:
         pixels = pixels.swapaxes(0, 1)
     rows, columns = ((1, 1), (1, -1), (-1, -1), (-1, 1))[(orientation - 1) % 4]

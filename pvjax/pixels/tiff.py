@@ -1,6 +1,7 @@
-"""The values in a TIFF, as cameras, GIS and photogrammetry tools write them.
+"""Read the values in a TIFF, as cameras, GIS and photogrammetry tools write them.
 
-Like `raster.check_size`, these raise messages without a subject. A damaged file raises any type.
+The messages of errors lack their subject, and a damaged file can raise any type of error. Callers
+put both right with `pictures.naming_errors`.
 """
 
 import contextlib
@@ -25,14 +26,14 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())  # Odd tags are 
 
 
 def stack_pages(file: BinaryIO) -> list[int]:
-    """The pages of the first picture's shape and type. Overviews and masks do not count."""
+    """List the pages with the first picture's shape and type, without overviews and masks."""
     with _open(file) as tiff:
         kinds = {page.index: (page.shape, page.dtype) for page in _pictures(tiff)}
     return [index for index, kind in kinds.items() if kind == kinds[min(kinds)]]
 
 
 def skim(file: BinaryIO, pages: list[int]) -> Iterator[np.ndarray | None]:
-    """Each page's bands as they are stored, in one pass. None for a page that is damaged."""
+    """Yield each page's [H, W, bands] values as they are stored, or None if it is damaged."""
     with _open(file) as tiff:
         for index in pages:
             try:
@@ -42,12 +43,13 @@ def skim(file: BinaryIO, pages: list[int]) -> Iterator[np.ndarray | None]:
 
 
 def read_picture(file: BinaryIO, number: int = 0) -> np.ma.MaskedArray:
-    """The first picture, or that on page `number`, upright, as [H, W, 1 or 3] in its stored type.
+    """Read the first picture, or page `number`, as upright [H, W, 1 or 3] in its stored type.
 
     Pixels are masked where an alpha band, GDAL's mask or its no-data value says they are missing.
     """
     with _open(file) as tiff:
-        if (page := tiff.pages[number].aspage() if number else next(_pictures(tiff), None)) is None:
+        page = tiff.pages[number].aspage() if number else next(_pictures(tiff), None)
+        if page is None:
             raise OSError("its picture is missing")
         values, missing = _without_alpha(page, _bands(page))
         missing |= _is_no_data(page, values) | _is_masked_out(tiff, page)
@@ -57,14 +59,16 @@ def read_picture(file: BinaryIO, number: int = 0) -> np.ma.MaskedArray:
 
 
 def _open(file: BinaryIO) -> tifffile.TiffFile:
-    """As a plain TIFF: the dialects of microscopes would each read headers of their own."""
+    """Open a file as a plain TIFF, since each microscope's dialect would read other headers."""
     file.seek(0)
     return tifffile.TiffFile(file, name="", is_lsm=False, is_ndpi=False, is_scanimage=False)
 
 
 def _pictures(tiff: tifffile.TiffFile) -> Iterator[tifffile.TiffPage]:
+    """Yield the pages that are neither overviews nor masks, and stop if they run in a circle."""
     seen: set[int] = set()
-    for page in (page.aspage() for page in tiff.pages):
+    for entry in tiff.pages:
+        page = entry.aspage()
         if page.offset in seen:
             break
         if len(seen) == MAX_PAGES:
@@ -75,8 +79,9 @@ def _pictures(tiff: tifffile.TiffFile) -> Iterator[tifffile.TiffPage]:
 
 
 def _bands(page: tifffile.TiffPage) -> np.ndarray:
-    """[H, W, bands], whether the bands are stored pixel by pixel or one after the other."""
+    """Read a page as [H, W, bands], whether the bands are interleaved or stored as planes."""
     planes, depth, height, width, samples = page.shaped
+    # Many bands, or one huge tile, would take as much memory as too many pixels.
     check_size(width * math.ceil(planes * samples / (MAX_BANDS + 1)), height * depth)
     check_size(math.prod(page.chunks) / samples, 1)
     _check_segments(page)
@@ -85,25 +90,28 @@ def _bands(page: tifffile.TiffPage) -> np.ndarray:
 
 
 def _check_segments(page: tifffile.TiffPage) -> None:
-    """tifffile would take strips or tiles that are not listed for empty ones."""
+    """Refuse missing strips or tiles, which tifffile would take for empty ones, and bad LZW."""
     file = page.parent.filehandle
     segments = list(zip(page.dataoffsets, page.databytecounts, strict=False))
-    if any(at + n > file.size for at, n in segments):
+    if any(offset + length > file.size for offset, length in segments):
         raise OSError("its pixels run past its end")
-    filled = {(at, n) for at, n in segments if at and n}
+    filled = {(offset, length) for offset, length in segments if offset and length}
     if not page.is_contiguous and (len(segments) < math.prod(page.chunked) or not filled):
         raise OSError("some of its pixels are missing")
-    for at, n in filled if page.compression == tifffile.COMPRESSION.LZW else ():
-        file.seek(at)
-        stream = file.read(n)
+    if page.compression != tifffile.COMPRESSION.LZW:
+        return
+    for offset, length in filled:
+        file.seek(offset)
+        stream = file.read(length)
         lzw.check_stream(imagecodecs.bitorder_decode(stream) if page.fillorder == 2 else stream)
 
 
 def _without_alpha(page: tifffile.TiffPage, bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A second or fourth band that is not declared as alpha is one, if it is only on or off."""
+    """Return a page's 1 or 3 colour bands, and an [H, W] mask of its transparent pixels."""
     count, missing = bands.shape[2], np.zeros(bands.shape[:2], bool)
     first_extra = count - len(page.extrasamples)
     alphas = [first_extra + i for i, kind in enumerate(page.extrasamples) if kind]
+    # A second or fourth band that is not declared as alpha is one if it is only on or off.
     if not alphas and count in (2, 4):
         last = bands[..., -1]
         alphas = [count - 1] if ((last == 0) | (last == last.max())).all() else []
@@ -115,11 +123,14 @@ def _without_alpha(page: tifffile.TiffPage, bands: np.ndarray) -> tuple[np.ndarr
             f"has {bands.shape[2]} bands, and does not say which make the picture. Export the "
             "thermal band alone, or red, green and blue."
         )
-    return bands[..., : 1 if bands.shape[2] < 3 else 3], missing & ~missing.all()
+    if missing.all():  # Some writers leave the alpha band at zero.
+        missing[:] = False
+    colours = 1 if bands.shape[2] < 3 else 3
+    return bands[..., :colours], missing
 
 
 def _is_no_data(page: tifffile.TiffPage, values: np.ndarray) -> np.ndarray | np.bool_ | bool:
-    """The tag is text, often with fewer digits than the value has."""
+    """Find the pixels with GDAL's no-data value. Its tag is text, often with too few digits."""
     with contextlib.suppress(ValueError), np.errstate(all="ignore"):
         declared = float(str(page.tags.valueof(GDAL_NODATA)).replace(",", "."))
         if values.dtype.kind == "f":
@@ -129,7 +140,7 @@ def _is_no_data(page: tifffile.TiffPage, values: np.ndarray) -> np.ndarray | np.
 
 
 def _is_masked_out(tiff: tifffile.TiffFile, page: tifffile.TiffPage) -> np.ndarray | bool:
-    """GDAL keeps a mask in the page after its picture."""
+    """Find the pixels that GDAL's mask hides. It keeps the mask in the page after the picture."""
     try:
         after = tiff.pages[page.index + 1].aspage()
     except (IndexError, tifffile.TiffFileError):

@@ -1,4 +1,4 @@
-"""Video frames, through the FFmpeg (LGPL) that OpenCV ships."""
+"""Read video frames through the FFmpeg (LGPL) that OpenCV ships."""
 
 import os
 import re
@@ -16,15 +16,23 @@ HEADS = re.compile(
     rb"....(ftyp|moov|mdat|wide|free|skip)|RIFF....AVI |\x1a\x45\xdf\xa3|(....)?G.{187,191}G",
     re.DOTALL,
 )
-"""Checked first, since FFmpeg would also follow a playlist to other files and hosts."""
+"""How video files start. Nothing else is opened, as FFmpeg follows playlists to other hosts."""
 
 
 def is_video(path: Path) -> bool:
+    """Tell by its extension whether a file is a video."""
     return path.suffix.lower() in VIDEO_SUFFIXES
 
 
 def describe(path: Path) -> tuple[tuple[int, int], float, int]:
-    """The width and height, the frames a second, and the number of frames that the file claims."""
+    """Read a video's header.
+
+    Returns:
+        Its (width, height), its frames per second, and the number of frames that it claims.
+
+    Raises:
+        InputError: The file cannot be opened as a video.
+    """
     with _opened(path) as capture:
         size = capture.get(cv2.CAP_PROP_FRAME_WIDTH), capture.get(cv2.CAP_PROP_FRAME_HEIGHT)
         rate, count = capture.get(cv2.CAP_PROP_FPS), capture.get(cv2.CAP_PROP_FRAME_COUNT)
@@ -32,15 +40,19 @@ def describe(path: Path) -> tuple[tuple[int, int], float, int]:
 
 
 def frames(path: Path, start: int = 0) -> Iterator[np.ndarray]:
-    """RGB frames from number `start` on, as far as they can be decoded."""
+    """Yield uint8 [H, W, 3] RGB frames from number `start` on, as far as they can be decoded."""
     with _opened(path) as capture:
         if start:
             capture.set(cv2.CAP_PROP_POS_FRAMES, start)
-        while (found := capture.read())[0]:
-            yield cv2.cvtColor(found[1], cv2.COLOR_BGR2RGB)
+        while True:
+            success, frame = capture.read()
+            if not success:
+                return
+            yield cv2.cvtColor(frame, cv2.COLOR_BGR2RGB)
 
 
 def read_frame(path: Path, number: int) -> np.ndarray:
+    """Read one RGB frame, or raise `InputError` if the video ends before it."""
     for frame in frames(path, number):
         return frame
     raise _damaged(path)
@@ -48,6 +60,7 @@ def read_frame(path: Path, number: int) -> np.ndarray:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
+    """Open a video after checking its first bytes, and release it afterwards."""
     if not (path.is_file() and os.access(path, os.R_OK)):
         raise InputError(f"{path} cannot be opened. Check its path and permissions.")
     with path.open("rb") as file:
