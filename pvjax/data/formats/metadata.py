@@ -1,35 +1,52 @@
-"""JSON with a class for each image, as in the thermal set's `module_metadata.json`."""
+"""Reads JSON that gives a class to each image, such as the thermal set's `module_metadata.json`."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from pvjax.data.annotations import Row
 from pvjax.data.formats.syntax import parse_json
-from pvjax.data.formats.table import columns
+from pvjax.data.formats.table import Columns, columns
 from pvjax.errors import InputError
 
 
+@dataclass(frozen=True)
+class _Object:
+    """A JSON object that is not the record of one image. It keeps repeated keys."""
+
+    pairs: list[tuple[str, Any]]
+
+
 def metadata_rows(text: str, name: str) -> Iterator[Row]:
-    """{"0": {"image_filepath": ..., "anomaly_class": ...}}, a list of such, or {path: label}."""
-    known: dict[tuple[str, ...], tuple[int | None, ...]] = {}
+    """Yield the class of each image in the JSON file `name`.
 
-    def condense(pairs: list[tuple[str, Any]]) -> Any:
-        # Done while parsing, so that a large file never exists as one dict for each image.
+    The file may be an object of records, `{"0": {"image_filepath": ..., "anomaly_class": ...}}`,
+    a list of such records, or `{path: label}`. A record's keys are named like a table's columns.
+    """
+    columns_by_keys: dict[tuple[str, ...], Columns] = {}
+
+    # Records become rows during parsing, so that a large file never needs a dict per image.
+    def convert_object(pairs: list[tuple[str, Any]]) -> Row | _Object:
         keys = tuple(key for key, _ in pairs)
-        if keys not in known:
-            known[keys] = columns(keys)
-        if None in known[keys][:2]:
-            return {"pairs": pairs}
-        return Row(*("" if at is None else _cell(pairs[at][1], name) for at in known[keys]))
+        if keys not in columns_by_keys:
+            columns_by_keys[keys] = columns(keys)
+        positions = columns_by_keys[keys]
+        if positions.path is None or positions.label is None:
+            return _Object(pairs)
+        return Row(*("" if at is None else _text(pairs[at][1], name) for at in positions))
 
-    content = parse_json(text, name, condense)
+    content = parse_json(text, name, convert_object)
+    entries: Any = [(0, content)]
     if isinstance(content, list):
-        content = {"pairs": enumerate(content)}
-    for key, entry in content["pairs"] if isinstance(content, dict) else [(0, content)]:
+        entries = enumerate(content)
+    elif isinstance(content, _Object):
+        entries = content.pairs
+
+    for key, entry in entries:
         if isinstance(entry, Row):
             yield entry
-        elif isinstance(key, str) and not isinstance(entry, dict | list):
-            yield Row(key.strip(), _cell(entry, name))
+        elif isinstance(key, str) and not isinstance(entry, _Object | list):
+            yield Row(key.strip(), _text(entry, name))
         else:
             raise InputError(
                 f"{name}: entry {key!r} needs the keys 'image_filepath' and 'anomaly_class', "
@@ -37,7 +54,8 @@ def metadata_rows(text: str, name: str) -> Iterator[Row]:
             )
 
 
-def _cell(value: object, name: str) -> str:
-    if isinstance(value, list | dict | Row):
+def _text(value: object, name: str) -> str:
+    """Convert a path, a label or a split to text. `null` is empty."""
+    if isinstance(value, list | _Object | Row):
         raise InputError(f"{name} has a list or an object where one path or label belongs.")
     return "" if value is None else str(value).strip()

@@ -1,4 +1,7 @@
-"""JSON, XML, YAML and delimited text, parsed within bounds. A syntax error names its line."""
+"""Parses JSON, XML, YAML and delimited text that may be damaged or hostile.
+
+Each parser takes the file's `name`, and raises an `InputError` that names the file and the line.
+"""
 
 import csv
 import json
@@ -32,39 +35,51 @@ def text_of(raw: bytes, name: object) -> str:
 
 
 def parse_json(text: str, name: object, hook: Callable[[list], Any] | None = None) -> Any:
+    """Parse JSON. A `hook` turns each object's list of (key, value) pairs into its result."""
     try:
         return json.loads(text, object_pairs_hook=hook)
-    except InputError:
+    except InputError:  # The hook's own error already says what is wrong.
         raise
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} is not valid JSON ({error}). Mend it there.") from None
+        raise InputError(f"{name} is not valid JSON ({error}). Fix it there.") from None
 
 
 def parse_xml(text: str, name: object) -> ElementTree.Element:
-    """Elements with their `line`. Entities are refused: they can blow up, or read other files."""
-    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
+    """Parse XML, and return its root.
 
-    def refuse(*_: object) -> None:
-        raise InputError(f"{name}, line {parser.CurrentLineNumber} declares an entity. Remove it.")
+    Tags lose their namespace prefix, and each element gets its line number as the attribute
+    `line`. Entities are refused, because they can exhaust the memory or read other files.
+    """
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         builder.start(tag.rpartition(":")[2], attributes | {"line": str(parser.CurrentLineNumber)})
 
-    parser.StartElementHandler, parser.EntityDeclHandler = start, refuse
-    parser.EndElementHandler = lambda tag: builder.end(tag.rpartition(":")[2])
+    def end(tag: str) -> None:
+        builder.end(tag.rpartition(":")[2])
+
+    def refuse_entity(*_: object) -> None:
+        raise InputError(f"{name}, line {parser.CurrentLineNumber} declares an entity. Remove it.")
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
     parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = refuse_entity
     parser.specified_attributes = True  # A default in the DTD would be copied to every element.
+    # The text is already decoded, so the declaration of its encoding is dropped.
+    without_declaration = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
     try:
-        parser.Parse(re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text), True)
+        parser.Parse(without_declaration, True)
     except expat.ExpatError as error:
-        raise InputError(f"{name} is not valid XML ({error}). Mend it there.") from None
+        raise InputError(f"{name} is not valid XML ({error}). Fix it there.") from None
     return builder.close()
 
 
 def parse_yaml(text: str, name: object) -> Any:
-    """Only text, lists and tables, so a class may be called `no` and no tag runs anything.
+    """Parse YAML into strings, lists and dicts only.
 
-    Aliases share one object, which may be vast when unfolded: never print or flatten the result.
+    A class may thus be called `no`, and no tag runs any code. Aliases share one object, which may
+    be vast when it is unfolded, so never print or flatten the result.
     """
     if len(text) > MAX_YAML:
         raise InputError(f"{name} is over the limit of {MAX_YAML >> 20} MiB for YAML. Shorten it.")
@@ -74,24 +89,33 @@ def parse_yaml(text: str, name: object) -> Any:
         line = text.count("\n", 0, error.position) + 1
         reason = f"{error.reason} at line {line}"
     except yaml.MarkedYAMLError as error:
-        marks = (error.context, error.context_mark), (error.problem, error.problem_mark)
-        reason = ", ".join(f"{x} at line {at.line + 1}" for x, at in marks if x and at)
+        clauses = []
+        for what, mark in (error.context, error.context_mark), (error.problem, error.problem_mark):
+            if what and mark:
+                clauses.append(f"{what} at line {mark.line + 1}")
+        reason = ", ".join(clauses)
     except (RecursionError, ValueError, OverflowError) as error:
         reason = str(error)
-    raise InputError(f"{name} is not valid YAML ({reason}). Mend it there.")
+    raise InputError(f"{name} is not valid YAML ({reason}). Fix it there.")
 
 
 def records(
     lines: Sequence[str], delimiter: str, name: str
 ) -> Iterator[tuple[int, int, list[str]]]:
-    """The first line, the last line and the trimmed cells of each row that is not blank."""
+    """Parse delimited text, skipping blank rows.
+
+    Yields:
+        A row's first line and last line, counted from 1, and its cells without outer spaces.
+        The lines differ if a quoted cell holds a line break.
+    """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL))
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    first = 1
+    first_line = 1
     try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield first, reader.line_num, cells
-            first = reader.line_num + 1
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield first_line, reader.line_num, cells
+            first_line = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{name}, line {first}: {error}. Check its quotes.") from None
+        raise InputError(f"{name}, line {first_line}: {error}. Check its quotes.") from None

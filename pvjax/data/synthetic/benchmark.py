@@ -1,4 +1,4 @@
-"""Write the synthetic benchmark as an ordinary YOLO folder of pairs, split 7:1:2 as MF-Net's."""
+"""Writes the synthetic detection benchmark as a YOLO folder of pairs, split 7:1:2 as MF-Net's."""
 
 import hashlib
 import os
@@ -10,7 +10,7 @@ from PIL import Image
 
 from pvjax import console
 from pvjax.data import survey
-from pvjax.data.annotations import boxes_of
+from pvjax.data.annotations import Shape, boxes_of
 from pvjax.data.config import DataConfig
 from pvjax.data.index import Index
 from pvjax.data.splits import apportion
@@ -20,21 +20,27 @@ from pvjax.errors import InputError
 from pvjax.storage import cache
 
 NAME = "synthetic_pairs"
-VERSION = 1  # Raise it when the pictures change.
+VERSION = 1  # Raise it when the images change, so that cached ones are not used.
 SIZE = (256, 256)
-LEAST_SIDE = 64
+MIN_SIDE = 64
 PAIRS = 1000
-SHARES = {"train": 7, "val": 1, "test": 2}
-GAP = 5
-"""Frames left out after a stretch. At 80% overlap, the next stretch then starts on new ground."""
+SPLIT_WEIGHTS = {"train": 7, "val": 1, "test": 2}
+FRAMES_BETWEEN_SPLITS = 5
+"""These frames of a flight are left out. At 80% overlap, the next split starts on new ground."""
 
 
 def is_rendered(source: str) -> bool:
+    """Return whether `data.source` names the benchmark on rendered arrays."""
     return source == NAME and not os.path.exists(source)
 
 
 def cached(flight: Index | None, config: DataConfig) -> Path:
-    """The benchmark in the cache, painted first unless it is there and whole."""
+    """Return the benchmark's folder in the cache, and paint it first if it is not there.
+
+    Args:
+        flight: Unlabelled pairs to paint on, or None for rendered arrays.
+        config: Its `paint` and `size` give the number and the size of the pairs.
+    """
     size, pairs = config.size or SIZE, config.paint or PAIRS
     frames = flight.stamp() if flight else ""
     key = hashlib.sha256(ascii((VERSION, frames, size, pairs)).encode()).hexdigest()[:16]
@@ -43,41 +49,67 @@ def cached(flight: Index | None, config: DataConfig) -> Path:
 
 
 def write(folder: Path, flight: Index | None, pairs: int, size: tuple[int, int], seed: int) -> None:
-    """Paint on a flight's unlabelled pairs, or with none on rendered arrays."""
-    if min(size) < LEAST_SIDE:
-        raise InputError(f"synthetic pairs need a side of {LEAST_SIDE} pixels. Raise the size.")
+    """Paint the benchmark into a folder.
+
+    Args:
+        folder: It gets a `data.yaml`, and `visible`, `thermal` and `labels` for each split.
+        flight: Unlabelled pairs to paint on, or None for rendered arrays.
+        pairs: The number of pairs, over all splits.
+        size: Their height and width.
+        seed: The seed of the backgrounds and the defects.
+
+    Raises:
+        InputError: If the size is too small, or the flight has too few pairs.
+    """
+    if min(size) < MIN_SIDE:
+        raise InputError(f"synthetic pairs need a side of {MIN_SIDE} pixels. Raise the size.")
     if flight and len(flight.samples[0].files) < 2:
         raise InputError(f"{flight.name} has neither labels nor pairs to paint on. Add either.")
-    if flight and len(flight.samples) < len(SHARES):
-        raise InputError(f"{flight.name} has too few pairs to split. Give at least {len(SHARES)}.")
-    console.say(f"Painting {pairs:,} synthetic pairs on {flight.name if flight else 'renderings'}.")
+    if flight and len(flight.samples) < len(SPLIT_WEIGHTS):
+        raise InputError(
+            f"{flight.name} has too few pairs to split. Give at least {len(SPLIT_WEIGHTS)}."
+        )
+    canvas = flight.name if flight else "rendered arrays"
+    console.say(f"Painting {console.count(pairs, 'synthetic pair')} on {canvas}.")
+
     rng = np.random.default_rng(seed)
-    for number, (part, background) in enumerate(_backgrounds(flight, pairs, size, rng)):
+    for number, (split, background) in enumerate(_backgrounds(flight, pairs, size, rng)):
         visible, thermal, shapes = paint_scene(*background, rng)
         for name in ("visible", "thermal", "labels"):
-            (folder / part / name).mkdir(parents=True, exist_ok=True)
+            (folder / split / name).mkdir(parents=True, exist_ok=True)
         for band, pixels in (("visible", visible), ("thermal", thermal[..., 0])):
-            Image.fromarray(pixels).save(folder / part / band / f"{number}.jpg", quality=92)
-        low, high = np.split(boxes_of(shapes) / np.tile(size[::-1], 2), 2, axis=1)
-        lines = [
-            f"{CLASSES.index(shape.label)} {' '.join(f'{value:.6f}' for value in row)}\n"
-            for shape, row in zip(shapes, np.hstack([(low + high) / 2, high - low]), strict=True)
-        ]
-        (folder / part / "labels" / f"{number}.txt").write_text("".join(lines))
+            Image.fromarray(pixels).save(folder / split / band / f"{number}.jpg", quality=92)
+        (folder / split / "labels" / f"{number}.txt").write_text(_yolo_text(shapes, size))
     (folder / "data.yaml").write_text(f"# Synthetic defects\nnames: [{', '.join(CLASSES)}]\n")
+
+
+def _yolo_text(shapes: list[Shape], size: tuple[int, int]) -> str:
+    """Write each shape as a line `class cx cy w h`, in fractions of the image."""
+    low, high = np.split(boxes_of(shapes) / np.tile(size[::-1], 2), 2, axis=1)
+    lines = []
+    for shape, box in zip(shapes, np.hstack([(low + high) / 2, high - low]), strict=True):
+        numbers = " ".join(f"{value:.6f}" for value in box)
+        lines.append(f"{CLASSES.index(shape.label)} {numbers}\n")
+    return "".join(lines)
 
 
 def _backgrounds(
     flight: Index | None, pairs: int, size: tuple[int, int], rng: np.random.Generator
 ) -> Iterator[tuple[str, Background]]:
-    """Each part lies on a stretch of the flight of its own."""
-    shares = np.array([*SHARES.values()])
-    frames = flight.samples if flight else []
-    ends = np.cumsum([0, *(1 + apportion(shares, max(0, len(frames) - len(shares))))])
-    for i, (part, count) in enumerate(zip(SHARES, apportion(shares, pairs).tolist(), strict=True)):
-        if flight:
-            stretch = frames[ends[i] : ends[i + 1]]
-            stretch = stretch[min(GAP, len(stretch) // 2) if i else 0 :]
-            yield from ((part, tile) for tile in tiles(flight.store, stretch, count, size, rng))
-        else:
-            yield from ((part, rendered(size, rng)) for _ in range(count))
+    """Yield each background with its split. Every split has its own stretch of a flight."""
+    weights = np.array(list(SPLIT_WEIGHTS.values()))
+    counts = dict(zip(SPLIT_WEIGHTS, apportion(weights, pairs).tolist(), strict=True))
+    if not flight:
+        for split, count in counts.items():
+            for _ in range(count):
+                yield split, rendered(size, rng)
+        return
+
+    lengths = 1 + apportion(weights, len(flight.samples) - len(weights))
+    ends = np.cumsum([0, *lengths])
+    for number, (split, count) in enumerate(counts.items()):
+        stretch = flight.samples[ends[number] : ends[number + 1]]
+        if number > 0:
+            stretch = stretch[min(FRAMES_BETWEEN_SPLITS, len(stretch) // 2) :]
+        for tile in tiles(flight.store, stretch, count, size, rng):
+            yield split, tile

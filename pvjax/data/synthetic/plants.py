@@ -1,8 +1,9 @@
-"""Thermal views of plants that never were, from which the module finder learns.
+"""Renders synthetic thermal views of solar plants, from which the module finder learns.
 
-Nothing here comes from a photograph. Each property varies more widely than it does in the field, so
-that the one thing all scenes share is a grid of like quadrilaterals. Temperatures are in units of a
-scene's typical contrast, and lengths on the plant in short sides of a module.
+Nothing here comes from a photograph. Each property varies more widely than it does in the field,
+so that all scenes share only one thing: a grid of similar quadrilaterals. Temperatures are in
+units of a scene's typical contrast, and lengths on the plant are in short sides of a module.
+Arrays are [size, size], and `short_side` is always the length of that side in pixels.
 """
 
 from dataclasses import dataclass
@@ -10,12 +11,21 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-Random = np.random.Generator
+Rng = np.random.Generator
+
+MODULE_IDS = 1024
+TABLE_IDS = 64
+"""Modules and tables are hashed to this many ids, each with its own random properties."""
 
 
 @dataclass(frozen=True)
 class Scene:
-    """`depth` is each pixel's distance into its module, in pixels, and negative outside."""
+    """A rendered view and its ground truth.
+
+    Attributes:
+        image: The grey image, uint8.
+        depth: Each pixel's distance into its module, in pixels. It is negative outside modules.
+    """
 
     image: np.ndarray
     depth: np.ndarray
@@ -23,84 +33,114 @@ class Scene:
 
 @dataclass(frozen=True)
 class _Axis:
-    """One direction of the grid, for every pixel.
+    """Where each pixel lies in the grid of modules, along one of its two directions.
 
-    `index` numbers the nearest module and `table` its table. `share` runs from 0 to 1 over that
-    module, `depth` is the distance into it in pixels, and `cover` how far it hides the ground.
-    `tight` modules touch.
+    Attributes:
+        index: The number of the nearest module.
+        table: The number of that module's table.
+        fraction: The position on that module, from 0 at one edge to 1 at the other.
+        depth: The distance into that module, in pixels.
+        cover: How much of the pixel the module covers, from 0 to 1.
+        tight: Whether neighbouring modules touch.
     """
 
     index: np.ndarray
     table: np.ndarray
-    share: np.ndarray
+    fraction: np.ndarray
     depth: np.ndarray
     cover: np.ndarray
     tight: bool
 
 
-def render(random: Random, size: int, short_side: float, empty: bool = False) -> Scene:
-    """A square view of modules that are about `short_side` pixels wide, or of bare ground."""
+def render(random: Rng, size: int, short_side: float, empty: bool = False) -> Scene:
+    """Render a square view of a random plant.
+
+    Args:
+        random: The source of randomness.
+        size: The side of the image, in pixels.
+        short_side: The short side of a module near the centre, in pixels.
+        empty: Whether to leave out the modules, and show only the ground.
+    """
+    # Lay out tables of modules. Modules that touch do so most often at their short sides.
     u, v = _view(random, size, short_side)
-    aspect, portrait = random.uniform(1.4, 2.4), random.random() < 0.55
+    aspect = random.uniform(1.4, 2.4)
+    portrait = random.random() < 0.55
     width, height = (1, aspect) if portrait else (aspect, 1)
-    deep = random.choice([1, 2, 3, 4, 6, 12], p=[0.25, 0.3, 0.17, 0.15, 0.08, 0.05])
-    # Modules that touch have faint seams, most often at their short sides.
-    tight = random.random(2) < ((0.12, 0.45) if portrait else (0.45, 0.12))
-    across = _axis(random, v, height, int(deep), _spread(random, 0.5, 7), tight[1])
-    shifts = random.uniform(0, 30, 64).astype("f4") * (random.random() < 0.6)
-    shifted = u + shifts[across.table % 64]
-    count = int(random.integers(3, 22))
-    along = _axis(random, shifted, width, count, _spread(random, 0.1, 4), tight[0], u)
-    module = (along.index * 37 + across.index * 101) % 1024
-    absent = (random.random(64) < random.choice([0, 0.15, 0.4]))[
-        (along.table * 7 + across.table * 13) % 64
-    ] | (random.random(1024) < random.choice([0, 0, 0.03]))[module]
-    depth = np.where(absent | empty, np.float32(-9), np.minimum(along.depth, across.depth))
+    rows = int(random.choice([1, 2, 3, 4, 6, 12], p=[0.25, 0.3, 0.17, 0.15, 0.08, 0.05]))
+    tight_along, tight_across = random.random(2) < ((0.12, 0.45) if portrait else (0.45, 0.12))
+    across = _axis(random, v, height, rows, _log_uniform(random, 0.5, 7), tight_across)
 
+    # In most plants, each row of tables is shifted against the next.
+    shifts = random.uniform(0, 30, TABLE_IDS).astype(np.float32)
+    is_staggered = random.random() < 0.6
+    shifted = u + shifts[across.table % TABLE_IDS] if is_staggered else u
+    columns = int(random.integers(3, 22))
+    along = _axis(random, shifted, width, columns, _log_uniform(random, 0.1, 4), tight_along, u)
+
+    # Remove some tables and some single modules.
+    module_id = (along.index * 37 + across.index * 101) % MODULE_IDS
+    table_id = (along.table * 7 + across.table * 13) % TABLE_IDS
+    missing_tables = random.random(TABLE_IDS) < random.choice([0, 0.15, 0.4])
+    missing_modules = random.random(MODULE_IDS) < random.choice([0, 0, 0.03])
+    is_missing = missing_tables[table_id] | missing_modules[module_id] | empty
+    depth = np.where(is_missing, np.float32(-9), np.minimum(along.depth, across.depth))
+
+    # Paint the ground, and the modules over it.
     image = _ground(random, u, v, short_side)
-    image = _shade(random, image, depth, short_side)
-    glass = _glass(random, along, across, module, portrait, short_side)
+    image = _add_shadows(random, image, depth, short_side)
+    glass = _glass(random, along, across, module_id, portrait, short_side)
     glass += _seams(random, along, across, short_side) + _seams(random, across, along, short_side)
-    if random.random() < 0.25:  # Calm glass on lively ground.
-        glass *= _spread(random, 0.3, 1)
+    if random.random() < 0.25:  # The modules have far less contrast than the ground.
+        glass *= _log_uniform(random, 0.3, 1)
     image += (depth > -1) * np.minimum(along.cover, across.cover) * (glass - image)
-    return Scene(_camera(random, _clutter(random, image, short_side)), depth)
+    return Scene(_camera(random, _add_clutter(random, image, short_side)), depth)
 
 
-def _spread(random: Random, low: float, high: float) -> float:
-    """Log-uniform."""
+def _log_uniform(random: Rng, low: float, high: float) -> float:
     return float(low * (high / low) ** random.random())
 
 
-def _noise(random: Random, size: int, grain: float) -> np.ndarray:
+def _noise(random: Rng, size: int, grain: float) -> np.ndarray:
+    """Draw smooth noise whose features are about `grain` pixels wide."""
     cells = int(size / grain) + 2
     coarse = random.standard_normal((cells, cells), np.float32)
     return cv2.resize(coarse, (size, size), interpolation=cv2.INTER_CUBIC)
 
 
-def _view(random: Random, size: int, short_side: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's place along and across the rows, under a turn, shear, tilt and bent lens."""
+def _view(random: Rng, size: int, short_side: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's place along and across the rows, seen by a turned and tilted camera."""
     y, x = np.indices((size, size), np.float32) - size / 2
     angle = random.uniform(0, np.pi) if random.random() < 0.7 else random.normal(0, 0.05)
-    shear, bend = random.normal(0, random.choice([0.04, 0.2])), random.normal(0, 1.5e-4)
+    shear = random.normal(0, random.choice([0.04, 0.2]))
+    bend = random.normal(0, 1.5e-4)
     tilt_x, tilt_y = random.normal(0, 5e-4, 2).tolist()
     cos, sin = float(np.cos(angle)), float(np.sin(angle))
-    unit = short_side * (1 + tilt_x * x + tilt_y * y)
+    pixels_per_unit = short_side * (1 + tilt_x * x + tilt_y * y)
     u, v = cos * x + sin * y, cos * y - sin * x
-    return (u + shear * v) / unit, (v + bend * u * u) / unit
+    return (u + shear * v) / pixels_per_unit, (v + bend * u * u) / pixels_per_unit
 
 
 def _axis(
-    random: Random,
+    random: Rng,
     place: np.ndarray,
     side: float,
     count: int,
     aisle: float,
     tight: bool,
-    smooth: np.ndarray | None = None,
+    smooth_place: np.ndarray | None = None,
 ) -> _Axis:
-    """Tables of `count` modules, `aisle` apart. `smooth` is `place` without its jumps."""
-    gap = _spread(random, 0.005, 0.04 if tight else 0.12)
+    """Lay out tables of modules along one direction.
+
+    Args:
+        random: The source of randomness.
+        place: Each pixel's coordinate in this direction.
+        side: A module's length in this direction.
+        count: The modules in a table.
+        aisle: The space between two tables.
+        tight: Whether neighbouring modules touch.
+        smooth_place: `place` without its jumps, if it has any, to measure a pixel's size by.
+    """
+    gap = _log_uniform(random, 0.005, 0.04 if tight else 0.12)
     pitch = side + gap
     period = count * pitch + aisle
     place = place + random.uniform(0, period)
@@ -108,162 +148,188 @@ def _axis(
     within = place - table * period - aisle / 2
     index = np.clip(np.floor(within / pitch), 0, count - 1)
     within -= index * pitch + gap / 2
-    step = np.hypot(*np.gradient(place if smooth is None else smooth))
-    depth = np.minimum(within, side - within) / step
+
+    pixel_size = np.hypot(*np.gradient(place if smooth_place is None else smooth_place))
+    depth = np.minimum(within, side - within) / pixel_size
     cover = np.clip(depth + 0.5, 0, 1)
-    if gap < 0.05:  # So narrow a gap shows as part of the frames.
-        depth += gap / 2 / step
-        cover[np.where(within < side / 2, index > 0, index < count - 1)] = 1
+    if gap < 0.05:  # So narrow a gap looks like a part of the frames.
+        depth += gap / 2 / pixel_size
+        faces_neighbour = np.where(within < side / 2, index > 0, index < count - 1)
+        cover[faces_neighbour] = 1
     number = (table * count + index).astype(int)
     return _Axis(number, table.astype(int), within / side, depth, cover, tight)
 
 
-def _ground(random: Random, u: np.ndarray, v: np.ndarray, short_side: float) -> np.ndarray:
-    """Sand, grass or gravel, warmer or colder than the modules, with tracks, roads and sheds."""
-    size, slope = len(u), random.uniform(-0.5, 0.9)
+def _ground(random: Rng, u: np.ndarray, v: np.ndarray, short_side: float) -> np.ndarray:
+    """Paint sand, grass or gravel, warmer or colder than the modules, with roads and sheds."""
+    # The texture is noise at six scales, with a random spectrum.
+    size = len(u)
+    slope = random.uniform(-0.5, 0.9)
     grains = np.array([1.3, 2.5, 5, 11, 24, 50]) * random.uniform(0.8, 1.5)
     weights = grains**slope / np.linalg.norm(grains**slope)
-    soil = sum(float(w) * _noise(random, size, g) for w, g in zip(weights, grains, strict=True))
-    soil = np.asarray(soil)
-    if random.random() < 0.4:
+    soil = np.zeros((size, size), np.float32)
+    for weight, grain in zip(weights, grains, strict=True):
+        soil += float(weight) * _noise(random, size, grain)
+    if random.random() < 0.4:  # Some areas are rougher than others.
         soil *= np.clip(1 + _noise(random, size, 40), 0.1, 2)
-    if random.random() < 0.3:
+    if random.random() < 0.3:  # Patches have sharp edges.
         soil += np.tanh(4 * _noise(random, size, random.uniform(8, 40)))
-    if random.random() < 0.5:
+    if random.random() < 0.5:  # Tracks run along the rows.
         streaks = random.standard_normal((64, 64), np.float32)
-        stretch, fine = _spread(random, 0.05, 0.5), _spread(random, 0.7, 6)
+        stretch, fine = _log_uniform(random, 0.05, 0.5), _log_uniform(random, 0.7, 6)
         soil += cv2.remap(streaks, u * stretch, v * fine, cv2.INTER_LINEAR, None, cv2.BORDER_WRAP)
-    ground = random.normal(0, 1) * random.choice([0.1, 0.4, 1]) + _spread(random, 0.03, 0.8) * soil
+    level = random.normal(0, 1) * random.choice([0.1, 0.4, 1])
+    ground = level + _log_uniform(random, 0.03, 0.8) * soil
+
+    # Each rectangle is a shed or, if it is made 30 times as long, a road.
     for _ in range(random.poisson(1.2)):
-        middle, half = random.uniform(-0.5, 0.5, 2) * size / short_side, random.uniform(0.1, 3, 2)
+        middle = random.uniform(-0.5, 0.5, 2) * size / short_side
+        half = random.uniform(0.1, 3, 2)
         half[random.integers(2)] *= random.choice([1, 30])
         inside = np.minimum(half[0] - np.abs(u - middle[0]), half[1] - np.abs(v - middle[1]))
-        roof = random.normal(0, 0.8) + random.uniform(0, 0.2) * soil
-        roof += random.choice([0, 0.15]) * np.sin(u * random.uniform(10, 30))
-        ground += np.clip(inside * short_side, 0, 1) * (roof - ground)
+        surface = random.normal(0, 0.8) + random.uniform(0, 0.2) * soil
+        surface += random.choice([0, 0.15]) * np.sin(u * random.uniform(10, 30))
+        ground += np.clip(inside * short_side, 0, 1) * (surface - ground)
     return ground.astype(np.float32)
 
 
-def _shade(random: Random, ground: np.ndarray, depth: np.ndarray, short_side: float) -> np.ndarray:
-    """The tables' cold shadow, which also lies under their gaps, and a warm strip opposite."""
+def _add_shadows(
+    random: Rng, ground: np.ndarray, depth: np.ndarray, short_side: float
+) -> np.ndarray:
+    """Add the tables' cold shadow, which also lies under their gaps, and a warm strip opposite."""
     tables = cv2.dilate((depth > 0).astype(np.float32), np.ones((3, 3)))
     offset = random.normal(0, 0.6 * short_side, 2)
-    for sign, chance, level in ((-1, 0.3, 1.0), (1, 0.75, -1.0)):
-        if random.random() < chance:
-            move = np.column_stack([np.eye(2), sign * offset])
-            cast = cv2.warpAffine(tables, move, tables.shape, borderMode=cv2.BORDER_REPLICATE)
-            cast = cv2.GaussianBlur(np.maximum(cast, tables), (0, 0), _spread(random, 0.5, 3))
-            calm = random.uniform(0.2, 1) if level < 0 else 1
-            ground = ground + cast * ((calm - 1) * ground + level * random.uniform(0.2, 1.5))
+    warm_strip, shadow = (-offset, 0.3, 1.0), (offset, 0.75, -1.0)
+    for shift, chance, level in (warm_strip, shadow):
+        if random.random() >= chance:
+            continue
+        matrix = np.column_stack([np.eye(2), shift])
+        cast = cv2.warpAffine(tables, matrix, tables.shape, borderMode=cv2.BORDER_REPLICATE)
+        cast = cv2.GaussianBlur(np.maximum(cast, tables), (0, 0), _log_uniform(random, 0.5, 3))
+        contrast = random.uniform(0.2, 1) if level < 0 else 1
+        ground = ground + cast * ((contrast - 1) * ground + level * random.uniform(0.2, 1.5))
     return ground
 
 
 def _glass(
-    random: Random,
+    random: Rng,
     along: _Axis,
     across: _Axis,
-    module: np.ndarray,
+    module_id: np.ndarray,
     portrait: bool,
     short_side: float,
 ) -> np.ndarray:
-    """The modules' faces: cells, a junction box, and on some a fault."""
-    size = len(module)
-    x, y = (along.share, across.share) if portrait else (across.share, along.share)
+    """Paint the modules' faces, with their cells, a junction box, and on some a fault."""
+    size = len(module_id)
+    # x runs along a module's short side and y along its long side, each from 0 to 1.
+    x, y = (along.fraction, across.fraction) if portrait else (across.fraction, along.fraction)
 
-    def each(spread: float, chance: float = 1) -> np.ndarray:
-        values = np.abs(random.normal(0, spread, 1024)) * (random.random(1024) < chance)
-        return values.astype(np.float32)[module]
+    def per_module(scale: float, chance: float = 1) -> np.ndarray:
+        """Give each module a positive random value with this chance, and else zero."""
+        values = np.abs(random.normal(0, scale, MODULE_IDS))
+        values = np.where(random.random(MODULE_IDS) < chance, values, 0)
+        return values.astype(np.float32)[module_id]
 
     def spot(at_x: np.ndarray | float, at_y: np.ndarray | float, radius: float) -> np.ndarray:
-        return np.exp(-((((x - at_x) ** 2 + 3 * (y - at_y) ** 2) / radius**2).clip(0, 4) ** 2))
+        distance_squared = ((x - at_x) ** 2 + 3 * (y - at_y) ** 2) / radius**2
+        return np.exp(-(distance_squared.clip(0, 4) ** 2))
 
-    faulty, rows = random.choice([0, 0.04, 0.25]), int(random.choice([10, 12, 24]))
-    glass = _spread(random, 0.01, 0.2) * _noise(random, size, 60)
-    glass += _spread(random, 0.003, 0.06) * _noise(random, size, _spread(random, 2, 12))
-    glass += each(_spread(random, 0.005, 0.15)) + each(0.7, faulty) - each(0.5, faulty / 2)
-    glass += random.normal(0, 0.1) * across.share.clip(0, 1)
-    glass -= _spread(random, 0.005, 0.3) * (2 * x - 1).clip(-1, 1) ** 4
-    glass -= _spread(random, 0.005, 0.3) * (2 * y - 1).clip(-1, 1) ** 6
-    if random.random() < 0.4:  # A rail, or the wind at an edge, leaves a band that is no seam.
-        band = (across.share - random.uniform(0.05, 0.3)) / random.uniform(0.04, 0.12)
+    fault_chance = random.choice([0, 0.04, 0.25])
+    cell_rows = int(random.choice([10, 12, 24]))
+
+    # Coarse and fine noise, each module's own level, a slope, and cooler edges.
+    glass = _log_uniform(random, 0.01, 0.2) * _noise(random, size, 60)
+    glass += _log_uniform(random, 0.003, 0.06) * _noise(random, size, _log_uniform(random, 2, 12))
+    level = per_module(_log_uniform(random, 0.005, 0.15))
+    glass += level + per_module(0.7, fault_chance) - per_module(0.5, fault_chance / 2)
+    glass += random.normal(0, 0.1) * across.fraction.clip(0, 1)
+    glass -= _log_uniform(random, 0.005, 0.3) * (2 * x - 1).clip(-1, 1) ** 4
+    glass -= _log_uniform(random, 0.005, 0.3) * (2 * y - 1).clip(-1, 1) ** 6
+    if random.random() < 0.4:  # A rail, or the wind at an edge, leaves a band that is not a seam.
+        band = (across.fraction - random.uniform(0.05, 0.3)) / random.uniform(0.04, 0.12)
         glass += random.normal(0.05, 0.1) * np.exp(-np.square(band).clip(0, 9))
-    if random.random() < 0.25:  # Reflected clouds.
-        glass -= _spread(random, 0.05, 0.4) * (_noise(random, size, 25) - 0.5).clip(0)
-    glass += _spread(random, 0.02, 0.5) * spot(0.5, random.choice([0.06, 0.5]), 0.1)
-    for radius in (0.12, _spread(random, 0.1, 0.4)):
-        glass += each(1.5, faulty) * spot(each(0.6) % 1, each(2) % 1, radius)
-    substring = np.floor(3 * x) == random.integers(0, 3, 1024)[module]
-    glass += each(0.6, faulty) * substring
-    cell = (module * 31 + (6 * x).astype(int) * 57 + (rows * y).astype(int) * 5) % 1024
-    patches = random.standard_normal(1024, np.float32)[cell]
-    glass += (each(0.3, faulty) + _spread(random, 0.002, 0.03)) * patches
-    if short_side > 24 and random.random() < 0.5:
-        lines = np.maximum(np.cos(12 * np.pi * x), np.cos(2 * np.pi * rows * y)).clip(0) ** 4
+    if random.random() < 0.25:  # The glass reflects clouds.
+        glass -= _log_uniform(random, 0.05, 0.4) * (_noise(random, size, 25) - 0.5).clip(0)
+
+    # The junction box, and the faults: hot spots, a hot substring, and a patchwork of cells.
+    glass += _log_uniform(random, 0.02, 0.5) * spot(0.5, random.choice([0.06, 0.5]), 0.1)
+    for radius in (0.12, _log_uniform(random, 0.1, 0.4)):
+        heat = per_module(1.5, fault_chance)
+        glass += heat * spot(per_module(0.6) % 1, per_module(2) % 1, radius)
+    substring = np.floor(3 * x) == random.integers(0, 3, MODULE_IDS)[module_id]
+    glass += per_module(0.6, fault_chance) * substring
+    cell_id = module_id * 31 + (6 * x).astype(int) * 57 + (cell_rows * y).astype(int) * 5
+    patchwork = random.standard_normal(MODULE_IDS, np.float32)[cell_id % MODULE_IDS]
+    glass += (per_module(0.3, fault_chance) + _log_uniform(random, 0.002, 0.03)) * patchwork
+
+    if short_side > 24 and random.random() < 0.5:  # From close by, lines show between the cells.
+        lines = np.maximum(np.cos(12 * np.pi * x), np.cos(2 * np.pi * cell_rows * y)).clip(0) ** 4
         glass += random.normal(0, 0.08) * lines
     if random.random() < 0.2:  # Half-cut cells leave a line across the middle.
-        glass += random.normal(0, 0.06) * np.exp(
-            -np.square((y - 0.5) * 1.5 * short_side).clip(0, 9)
-        )
+        from_middle = (y - 0.5) * 1.5 * short_side
+        glass += random.normal(0, 0.06) * np.exp(-np.square(from_middle).clip(0, 9))
     return glass
 
 
-def _seams(random: Random, axis: _Axis, other: _Axis, short_side: float) -> np.ndarray:
-    """The frames on two sides of each module, mostly cold, and the clamps that hold them."""
-    width = max(_spread(random, 0.015, 0.08) * short_side, 0.5)
-    contrast = _spread(random, 0.015, 0.15) if axis.tight else _spread(random, 0.12, 1.3)
-    contrast *= -1 if random.random() < (0.7 if axis.tight else 0.88) else 0.6
-    uneven = np.clip(1 + random.uniform(0, 0.4) * _noise(random, len(axis.depth), 20), 0.1, 2)
+def _seams(random: Rng, axis: _Axis, other: _Axis, short_side: float) -> np.ndarray:
+    """Paint the frames on two sides of each module, which are mostly cold, and their clamps."""
+    size = len(axis.depth)
+    width = max(_log_uniform(random, 0.015, 0.08) * short_side, 0.5)
+    contrast = _log_uniform(random, 0.015, 0.15) if axis.tight else _log_uniform(random, 0.12, 1.3)
+    is_cold = random.random() < (0.7 if axis.tight else 0.88)
+    contrast *= -1 if is_cold else 0.6
+    uneven = np.clip(1 + random.uniform(0, 0.4) * _noise(random, size, 20), 0.1, 2)
     seams = contrast * uneven * np.clip(width + 0.5 - axis.depth, 0, 1)
     if axis.tight:  # The ground shows through in dots.
-        dots = _noise(random, len(axis.depth), _spread(random, 1.5, 5)) ** 3
-        seams = seams + _spread(random, 0.003, 0.08) * dots * np.clip(1 - axis.depth, 0, 1)
-    if random.random() < (0.1 if axis.tight else 0.35):
+        dots = _noise(random, size, _log_uniform(random, 1.5, 5)) ** 3
+        seams = seams + _log_uniform(random, 0.003, 0.08) * dots * np.clip(1 - axis.depth, 0, 1)
+    if random.random() < (0.1 if axis.tight else 0.35):  # One clamp in the middle, or two.
         place, length = (0, random.uniform(0.05, 0.25)) if random.random() < 0.5 else (0.27, 0.04)
-        clamp = np.abs(np.abs(other.share - 0.5) - place) < length
+        clamp = np.abs(np.abs(other.fraction - 0.5) - place) < length
         reach = np.clip(width + random.uniform(1, 2) - axis.depth, 0, 1)
         seams = seams * random.uniform(0.3, 1) - random.uniform(0.2, 1) * clamp * reach
     return seams
 
 
-def _clutter(random: Random, image: np.ndarray, short_side: float) -> np.ndarray:
-    """What lies over modules and ground alike: cables, weeds, and the sun's glint."""
+def _add_clutter(random: Rng, image: np.ndarray, short_side: float) -> np.ndarray:
+    """Add what lies over modules and ground alike: cables, weeds and the sun's glint."""
     size = len(image)
     for _ in range(random.poisson(0.3)):
         start, end = random.integers(-size // 2, 3 * size // 2, (2, 2)).tolist()
-        line = cv2.line(np.zeros((size, size), np.uint8), start, end, (255,), 1, cv2.LINE_AA)
-        image = image + line * np.float32(random.normal(0, 0.4) / 255)
+        cable = cv2.line(np.zeros((size, size), np.uint8), start, end, (255,), 1, cv2.LINE_AA)
+        image = image + cable * np.float32(random.normal(0, 0.4) / 255)
     if random.random() < 0.2:
         weeds = _noise(random, size, 14) + 0.5 * _noise(random, size, 3) - 2
         image = image + random.normal(0.3, 0.6) * np.clip(2 * weeds, 0, 1)
     if random.random() < 0.2:
         y, x = np.indices(image.shape, np.float32) - random.uniform(0, size, (2, 1, 1))
-        glint = np.exp(
-            -np.minimum((x * x + y * y) / (_spread(random, 0.4, 2) * short_side) ** 2, 9)
-        )
-        rough = 1 + random.uniform(0, 0.25) * _noise(random, size, 2.5)
-        image = image + random.uniform(0.4, 2.5) * glint * rough
+        radius = _log_uniform(random, 0.4, 2) * short_side
+        glint = np.exp(-np.minimum((x * x + y * y) / radius**2, 9))
+        roughness = 1 + random.uniform(0, 0.25) * _noise(random, size, 2.5)
+        image = image + random.uniform(0.4, 2.5) * glint * roughness
     return image.astype(np.float32)
 
 
-def _camera(random: Random, image: np.ndarray) -> np.ndarray:
-    """Blur, sharpening, noise, a tone curve that clips, either polarity, and JPEG."""
-    size = len(image)
-    image = cv2.GaussianBlur(
-        image, (0, 0), _spread(random, 0.35, 1.2), None, _spread(random, 0.35, 1.2)
-    )
-    noise = _spread(random, 0.003, 0.06)
+def _camera(random: Rng, image: np.ndarray) -> np.ndarray:
+    """Turn temperatures into the uint8 image that a thermal camera would save."""
+    # Blur, add noise to pixels and to columns, and sometimes sharpen.
+    blur_x, blur_y = _log_uniform(random, 0.35, 1.2), _log_uniform(random, 0.35, 1.2)
+    image = cv2.GaussianBlur(image, (0, 0), blur_x, None, blur_y)
+    noise = _log_uniform(random, 0.003, 0.06)
     image = image + noise * random.standard_normal(image.shape, np.float32)
-    image = image + noise / 2 * random.standard_normal(size, np.float32)
+    image = image + noise / 2 * random.standard_normal(len(image), np.float32)
     if random.random() < 0.4:
         image += random.uniform(0.3, 2) * (image - cv2.GaussianBlur(image, (0, 0), 1.5))
+
+    # Apply a tone curve that may clip, sometimes with black for hot.
     low, high = np.percentile(image[::3, ::3], [1, 99])
     below, above = random.uniform(-0.1, 0.6, 2) * max(high - low, 0.5)
     image = np.clip((image - low + below) / max(high - low + below + above, 0.5), 0, 1)
-    image = image ** _spread(random, 0.6, 1.6)
+    image = image ** _log_uniform(random, 0.6, 1.6)
     grey = np.rint(255 * (1 - image if random.random() < 0.12 else image)).astype(np.uint8)
+
     if random.random() < 0.5:
         quality = [cv2.IMWRITE_JPEG_QUALITY, int(random.integers(55, 96))]
-        return np.asarray(
-            cv2.imdecode(cv2.imencode(".jpg", grey, quality)[1], cv2.IMREAD_GRAYSCALE)
-        )
+        _, jpeg = cv2.imencode(".jpg", grey, quality)
+        return np.asarray(cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE))
     return grey

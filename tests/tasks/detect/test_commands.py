@@ -155,9 +155,9 @@ def test_the_limit_on_boxes_grows_for_a_dense_frame_unless_it_is_fixed(run, data
     assert len(result.boxes) == 100
 
     for band, pixels in zip(("visible", "thermal"), scene, strict=True):
-        Image.fromarray(pixels).save(tmp_path / f"a_{band}.png")
+        Image.fromarray(pixels).save(tmp_path / f"0_{band}.png")
     lines = (f"1 {(x + 1) / 12} {(y + 1) / 12} 0.05 0.05\n" for x, y in np.ndindex(11, 11))
-    (tmp_path / "a_thermal.txt").write_text("".join(lines))
+    (tmp_path / "0_thermal.txt").write_text("".join(lines))
     (tmp_path / "classes.txt").write_text("\n".join(CLASSES))
     assert model.evaluate(str(tmp_path), None, None).document["max_boxes"] == 300
     assert fixed.evaluate(str(tmp_path), None, None).document["max_boxes"] == 100
