@@ -12,11 +12,11 @@ import numpy as np
 from pvjax.data.annotations import Shape, corners
 
 CLASSES = ("crazing", "shadow", "covering", "bubble", "internal")
-SIDE_RANGE = (10, 70)
+SIDES = (10, 70)
 """The sides of a defect's box, in pixels."""
 DEFECTS_PER_SCENE = (0, 5)
 DECOYS_PER_SCENE = (1, 4)
-HEAT_RANGE = (20, 60)
+HEAT = (20, 60)
 """How much warmer a defect is, in grey levels of the thermal image."""
 MISREGISTRATION = 3.0
 """The visible image moves by up to this many pixels along each axis."""
@@ -78,7 +78,7 @@ def paint_defect(
     place = np.s_[y0:y1, x0:x1]
     blob = _blob(y1 - y0, x1 - x0, rng)
     if thermal is not None:
-        heat = rng.uniform(*HEAT_RANGE) * blob * (1 + 0.2 * _mottle(blob, rng))
+        heat = rng.uniform(*HEAT) * blob * (1 + 0.2 * _mottle(blob, rng))
         thermal[place] = (thermal[place] + heat).clip(0, 255)
     if label in MARKS:
         visible[place] = MARKS[label](visible[place].astype(np.float32), blob, rng).clip(0, 255)
@@ -99,9 +99,9 @@ def take_place(free: np.ndarray, rng: Rng) -> tuple[int, int, int, int] | None:
     if not len(centres):
         return None
     for _ in range(PLACEMENT_ATTEMPTS):
-        side = np.exp(rng.uniform(*np.log(SIDE_RANGE)))
+        side = np.exp(rng.uniform(*np.log(SIDES)))
         aspect = np.exp(rng.uniform(-0.3, 0.3))
-        width, height = np.clip([side * aspect, side / aspect], *SIDE_RANGE).astype(int).tolist()
+        width, height = np.clip([side * aspect, side / aspect], *SIDES).astype(int).tolist()
         centre_y, centre_x = divmod(int(rng.choice(centres)), free.shape[1])
         x, y = max(0, centre_x - width // 2), max(0, centre_y - height // 2)
         under = free[y : y + height, x : x + width]
