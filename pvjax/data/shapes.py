@@ -26,8 +26,9 @@ from pvjax.data.index import Index
 from pvjax.data.polygons import rasterise
 from pvjax.data.sizing import sizes_by_class, suited_side
 from pvjax.data.sources.annotated import scan_scenes
-from pvjax.data.sources.folders import PARTS, some
-from pvjax.data.sources.listing import class_key, natural_key
+from pvjax.data.sources.listing import class_key, natural_key, some
+from pvjax.data.sources.rules import apply_rules
+from pvjax.data.split_names import SPLITS
 from pvjax.data.splits import Splits, split_sequences
 from pvjax.data.synthetic import arrays, benchmark
 from pvjax.errors import InputError, unknown
@@ -131,8 +132,9 @@ class Annotated(Dataset):
             labels = {shape.label for shape in shapes}
             has_class[row] = [name in labels for name in classes]
         folders = [sample.group for sample in self.samples]
-        splits = split_sequences(folders, self.parts.astype(int), self.copies, has_class, config)
-        for split in PARTS:
+        given = self.parts.astype(int)
+        splits = split_sequences(folders, given, self.duplicate_ids, has_class, config)
+        for split in SPLITS:
             is_present = has_class[getattr(splits, split)].any(0)
             absent = list(itertools.compress(classes, ~is_present))
             if absent:
@@ -193,6 +195,7 @@ def infer_shapes(config: DataConfig, for_pixels: bool = False) -> Outline:
         shape = (*(config.size or benchmark.SIZE), channels)
         return Outline(len(benchmark.CLASSES), shape, config.paint or 1000)
 
+    apply_rules(index, config)
     labels = {class_key(shape.label) for shape in _declared_targets(index, config, (1, 1))}
     classes = max(1, len(labels))
     if config.max_side != "auto" or config.size:

@@ -5,7 +5,7 @@ import pytest
 
 from pvjax.data.annotations import ANY_CLASS, VOID, boxes_of
 from pvjax.data.config import DataConfig
-from pvjax.data.shapes import open_annotated
+from pvjax.data.shapes import infer_shapes, open_annotated
 
 TARGET, REGION = [8, 4, 24, 20], [32, 8, 56, 24]
 
@@ -85,3 +85,11 @@ def test_only_a_flag_that_is_set_changes_the_fingerprint(write):
         return open_annotated(DataConfig(source=write({"a.png": None} | coco(**flags)))).fingerprint
 
     assert fingerprint() == fingerprint(iscrowd=0, ignore=False) != fingerprint(iscrowd=1)
+
+
+def test_a_class_becomes_an_ignore_region_by_renaming(write):
+    source = write({"a.png": None, "a.txt": YOLO, "classes.txt": "person\npeople"})
+    config = DataConfig(source=source, rename={"people": "ignore"})
+    dataset = open_annotated(config)
+    assert dataset.classes == ("person",) and infer_shapes(config).classes == 1
+    np.testing.assert_allclose(boxes_of(dataset.ignored[0]), [REGION])
