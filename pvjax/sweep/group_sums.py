@@ -88,4 +88,4 @@ def _independent_groups(dataset: Dataset) -> np.ndarray:
         is_member = groups == group
         stretches[is_member] = np.arange(is_member.sum()) // stretch_length
     names = [f"{group}/{stretch}" for group, stretch in zip(groups, stretches, strict=True)]
-    return merged(dataset.copies, names)
+    return merged(dataset.duplicate_ids, names)
