@@ -53,12 +53,13 @@ def test_plain_pictures_are_copies_only_if_equal():
 
 
 @given(st.lists(st.tuples(st.integers(0, 19), st.integers(0, 19)), min_size=1))
-def test_joining_gives_the_connected_components(pairs):
-    parents, (left, right) = np.arange(20), np.array(pairs).T
-    duplicates._join(parents, left, right)
-    roots = duplicates._roots(parents, np.arange(20))
-    _, expected = csgraph.connected_components(coo_array((left + 1, (left, right)), (20, 20)))
-    np.testing.assert_array_equal(roots[:, None] == roots, expected[:, None] == expected)
+def test_duplicates_and_named_groups_merge_into_connected_components(images):
+    pictures, days = np.array(images).T
+    duplicate_ids = np.unique(pictures, return_inverse=True)[1]
+    groups = duplicates.merged(duplicate_ids, [f"day {day}" for day in days])
+    linked = (pictures[:, None] == pictures) | (days[:, None] == days)
+    _, expected = csgraph.connected_components(coo_array(linked))
+    np.testing.assert_array_equal(groups[:, None] == groups, expected[:, None] == expected)
 
 
 @pytest.mark.slow

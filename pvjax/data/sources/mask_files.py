@@ -25,10 +25,13 @@ LIKELY = (
     rf"{FOLDER_START}"
     r"(?:labels?|annotations?|ann(?:_dir)?|gt|ground[_ -]?truths?|seg|segmentations?)/",
     r"[_.-](?:mask|labels?|gt|seg)(?=\.\w+$)",
-    rf"{FOLDER_START}(?P<folder>(?:[^/]+[_ -])?masks?(?:[_ -][^/]+)?)/",  # As in `el_masks_train`
 )
 """These count only where most such files are named like a picture, and are not JPEGs."""
 PATTERNS = [re.compile(pattern, re.IGNORECASE) for pattern in (*CERTAIN, *LIKELY)]
+FOLDER_WITH_MASK_WORD = re.compile(
+    rf"{FOLDER_START}(?P<folder>(?:[^/]+[_ -])?masks?(?:[_ -][^/]+)?)/(?=[^/]+$)", re.IGNORECASE
+)
+"""A likely folder such as `el_masks_train`. It is a last resort, as it fits `images_with_masks`."""
 BY_PRODUCT = re.compile(
     rf"{FOLDER_START}(?:SegmentationObject\w*|\w+Visualization|masks_human|masks_instances)/"
     r"|_gtFine_(?:instance|label|labelTrain)Ids\.",
@@ -47,11 +50,19 @@ def split_masks(images: Sequence[str]) -> tuple[list[str], list[MaskFile]]:
     Returns:
         The pictures' names, and the masks. An export's previews and instance masks are in neither.
     """
+    pictures, masks = _split_by(PATTERNS, _without_by_products(images))
+    return (pictures, masks) if masks else _split_by([FOLDER_WITH_MASK_WORD], pictures)
+
+
+def _split_by(
+    patterns: Sequence[re.Pattern[str]], images: Sequence[str]
+) -> tuple[list[str], list[MaskFile]]:
+    """Separate pictures from masks. Each image counts for the first pattern that it fits."""
     pictures, by_pattern = [], defaultdict(list)
-    for name in _without_by_products(images):
-        for number, pattern in enumerate(PATTERNS):
+    for name in images:
+        for pattern in patterns:
             if found := pattern.search(name):
-                by_pattern[number].append(found)
+                by_pattern[pattern].append(found)
                 break
         else:
             pictures.append(name)
@@ -63,10 +74,10 @@ def split_masks(images: Sequence[str]) -> tuple[list[str], list[MaskFile]]:
     folders_by_words = {_other_words(folder): folder for folder in sorted(folders)}
 
     masks = []
-    for number, matches in by_pattern.items():
+    for pattern, matches in by_pattern.items():
         files = [_mask_file(match, stems, folders_by_words) for match in matches]
         with_picture = sum(_stem(x.image) in stems and not _is_preview(x.name) for x in files)
-        if number < len(CERTAIN) or 2 * with_picture > len(files):
+        if pattern.pattern in CERTAIN or 2 * with_picture > len(files):
             masks += _classes_from_subfolders(files, folders)
         else:
             pictures += [file.name for file in files]

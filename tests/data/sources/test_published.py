@@ -14,6 +14,7 @@ from pvjax.data.dataset import Dataset, Labelled, open_as_trained
 from pvjax.data.index import Index, Sample
 from pvjax.data.sources import stores
 from pvjax.data.sources.labelled import scan
+from pvjax.data.sources.mask_files import split_masks
 from pvjax.errors import InputError
 
 BOX = "0 0.5 0.5 0.3 0.3"
@@ -131,6 +132,12 @@ def test_masks_in_folders_with_a_prefix_find_their_images(tree):
     dataset = open_source(str(root))
     assert (dataset.parts.tolist(), dataset.problems) == ([2, 2, 0, 0], [])
     assert [dataset.boxes(i)[0][0, 2] for i in range(4)] == pytest.approx([16, 16, 8, 8])
+
+
+@pytest.mark.parametrize("folder", ["pv_masks/images", "images_with_masks"])
+def test_a_folder_of_pictures_may_mention_masks(folder):
+    pictures, [mask] = split_masks([f"{folder}/a.png", "pv_masks/labels/a.png"])
+    assert (pictures, mask.name) == ([f"{folder}/a.png"], "pv_masks/labels/a.png")
 
 
 @pytest.mark.parametrize(
