@@ -1,4 +1,8 @@
-"""A regression task: ELPV's defect probability. Run it to train, or with images to rate them."""
+"""Train a regression task of your own, the defect probability of ELPV's cells, and use it.
+
+python examples/own_task.py              # Train, and print the report.
+python examples/own_task.py IMAGE ...    # Rate images with the trained model.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -8,17 +12,20 @@ import jax
 import numpy as np
 import optax
 
-import pvjax
+import pvjax.runtime
 
 
 class DefectProbability(pvjax.SimpleTask):
+    """Predicts one number between 0 and 1 for each image."""
+
     outputs = ("defect_probability",)
-    losses = ("mae", "rmse")
+    losses = ("mae", "rmse")  # These metrics are better when lower.
 
     @staticmethod
     def samples(files: Any, config: Any) -> Iterator[pvjax.Sample]:
         with files.open("labels.csv") as table:
-            for path, probability, _ in map(bytes.split, table):
+            for line in table:
+                path, probability, _cell_type = line.split()
                 yield pvjax.Sample(path.decode(), float(probability))
 
     @staticmethod
@@ -37,9 +44,18 @@ class DefectProbability(pvjax.SimpleTask):
 
 pvjax.register_task("defect_probability", DefectProbability)
 
-if __name__ == "__main__" and sys.argv[1:]:
-    for result in pvjax.load("runs/defects").predict(sys.argv[1:]):
-        print(result.path, result.outputs)
-elif __name__ == "__main__":
-    experiment = {"task": "defect_probability", "model.name": "vgg11_small", "train.epochs": 4}
-    print(pvjax.run(experiment | {"name": "defects"}, data="elpv", workdir="runs/defects"))
+EXPERIMENT = {
+    "name": "defects",
+    "task": "defect_probability",
+    "model.name": "vgg11_small",
+    "train.epochs": 4,
+}
+
+if __name__ == "__main__":
+    pvjax.runtime.configure()  # Optional: it gives the command line's speed and compile cache.
+    images = sys.argv[1:]
+    if images:
+        for result in pvjax.load("runs/defects").predict(images):
+            print(result.path, result.outputs)
+    else:
+        print(pvjax.run(EXPERIMENT, data="elpv", workdir="runs/defects"))
