@@ -1,5 +1,6 @@
 """The part of `pvjax evaluate` that all tasks share: choosing samples, and matching classes."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 from pvjax import console
 from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset
+from pvjax.data.dataset import Dataset, open_as_trained
 from pvjax.data.shapes import Annotated, open_annotated
-from pvjax.data.sources.folders import PARTS, some
-from pvjax.data.sources.listing import class_key
+from pvjax.data.sources.listing import class_key, some
+from pvjax.data.split_names import SPLITS
 from pvjax.errors import InputError
 from pvjax.tasks.leaks import learnt
 from pvjax.tasks.predictor import Evaluation, Result
@@ -85,7 +86,7 @@ def select(dataset: Dataset, model: Description, split: str | None) -> Selection
     if split is None or split == "all":
         chosen = Selection(dataset, "all", np.arange(len(dataset)), "the whole set")
     else:
-        indices = np.flatnonzero(dataset.parts == PARTS.index(split))
+        indices = np.flatnonzero(dataset.parts == SPLITS.index(split))
         if not len(indices):
             raise InputError(
                 f"--split {split}: the model has no split of {dataset.name}, and the data marks "
@@ -156,12 +157,14 @@ def open_scenes(
         "modality": "both" if modality == "both" else model.data.get("modality"),
     }
     config = parse(DataConfig, settings, "--data")
-    dataset = open_annotated(config, for_pixels)
+    open_source = functools.partial(open_annotated, for_pixels=for_pixels)
+    dataset = open_as_trained(open_source, config, model.data)
 
     # A model of one image that recorded no band gets the band that suits its channels.
     if dataset.modality == "both" and modality != "both":
         console.warn(
             f"{source} has pairs, and the model takes one image. It gets the {modality} one."
         )
-        return open_annotated(config.model_copy(update={"modality": modality}), for_pixels)
+        one_band = config.model_copy(update={"modality": modality})
+        return open_as_trained(open_source, one_band, model.data)
     return dataset

@@ -12,13 +12,14 @@ import numpy as np
 
 from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, Outline, infer_image_shape
+from pvjax.data.dataset import Dataset, Outline, infer_image_shape, open_as_trained
 from pvjax.data.images import fit
 from pvjax.data.index import Index, Sample
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
 from pvjax.data.sources import stores
 from pvjax.data.sources.labelled import locate
 from pvjax.data.sources.named import NAMED
+from pvjax.data.sources.rules import apply_rules
 from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import select
@@ -112,6 +113,7 @@ class SimpleTask(Task):
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> Outline:
         index = cls._index(config)
+        apply_rules(index, config)
         return Outline(len(cls.outputs), infer_image_shape(index, config), len(index))
 
     @classmethod
@@ -194,7 +196,8 @@ class _SimplePredictor(Predictor):
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
         temperatures = self.preprocessing.temperatures
         settings = {"source": source, "labels": labels, "temperatures": temperatures}
-        dataset = self._task.open(parse(DataConfig, settings, "--data"))
+        config = parse(DataConfig, settings, "--data")
+        dataset = open_as_trained(self._task.open, config, self.saved.description.data)
         chosen = select(dataset, self.saved.description, split)
 
         pictures = (dataset.original(index)[0] for index in chosen.indices)

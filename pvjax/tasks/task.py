@@ -232,7 +232,8 @@ class Task(abc.ABC):
             and `model.start_from`, and the `pixels` normalisation that those weights expect.
             Without such weights, the normalisation is measured on the training images.
         """
-        config, variables, pixels = self.config.model, dict(fresh), None
+        config, variables = self.config.model, dict(fresh)
+        pixels: dict[str, Any] | None = None
         if "knobs" in fresh:
             variables["knobs"] = runtime_hyperparameters(self.module)
 

@@ -203,6 +203,8 @@ class _KernelFinder:
 
         # Translate them to the parameter's axes. If that order is lost, assume Flax's layout.
         for path, order in params.items():
+            rows: Axes
+            columns: Axes
             if order is None:
                 last_axis = self.ranks[path] - 1
                 rows, columns = tuple(range(last_axis)), (last_axis,)

@@ -106,13 +106,13 @@ def starting_state(
         params: The parameters that train.
         rate: The peak learning rate, if it is not the one in `config`.
     """
-    rate = np.float32(rate or config.learning_rate)
+    peak = np.float32(rate or config.learning_rate)
     if config.optimizer in OPTIMIZERS:
         # These start from zeros whatever the settings, so nothing needs to be compiled.
         init = _jitted_init(TrainConfig(optimizer=config.optimizer), None)
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), init.eval_shape(params, rate))
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), init.eval_shape(params, peak))
     init = _jitted_init(config, factories.find(config.optimizer))
-    return jax.device_get(init(params, rate))
+    return jax.device_get(init(params, peak))
 
 
 @functools.lru_cache(maxsize=32)

@@ -119,7 +119,8 @@ class Progress:
         if self.best_epoch is None:
             return True
         best_row = next(row for row in self.history if row["epoch"] == self.best_epoch)
-        scores = {"kept": [best_row.get(f"val_{monitor}")], "new": [score]}
+        kept_score = best_row.get(f"val_{monitor}")
+        scores: dict[str, list[float | None]] = {"kept": [kept_score], "new": [score]}
         first, second = rank(scores, lower_is_better=task.lower_is_better(monitor))
         if first.place != second.place:
             return first.name == "new"

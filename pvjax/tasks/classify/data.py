@@ -9,6 +9,7 @@ from pvjax.data.dataset import Dataset, Labelled, Outline, default_size, infer_i
 from pvjax.data.sources.labelled import named_classes, scan
 from pvjax.data.sources.listing import class_key
 from pvjax.data.sources.named import NAMED
+from pvjax.data.sources.rules import apply_rules
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.tasks.classify.network import Ensemble
@@ -35,6 +36,7 @@ def infer_shapes(config: DataConfig) -> Outline:
         return Outline(len(classes) - len(config.hold_out), shape, NAMED[config.source].images)
 
     index = scan(config.source, config.labels)
+    apply_rules(index, config)
     shape = infer_image_shape(index, config)
     return Outline(len(index.classes) - len(config.hold_out), shape, len(index))
 

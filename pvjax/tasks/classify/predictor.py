@@ -160,15 +160,18 @@ class Classifier(Predictor):
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
         """Score the model on labelled images, from the same predictions that `predict` gives."""
         from pvjax import console
-        from pvjax.data.dataset import Labelled
+        from pvjax.data.dataset import Labelled, open_as_trained
         from pvjax.data.sources.labelled import scan
         from pvjax.tasks.classify.metrics import score_logits
         from pvjax.tasks.evaluation import known_classes, select
 
         temperatures = self.preprocessing.temperatures
         settings = {"source": source, "labels": labels, "temperatures": temperatures}
-        config = parse(DataConfig, settings, "--data")
-        dataset = Labelled(scan(source, labels), config)
+        dataset = open_as_trained(
+            lambda config: Labelled(scan(source, labels), config),
+            parse(DataConfig, settings, "--data"),
+            self.saved.description.data,
+        )
         chosen = select(dataset, self.saved.description, split)
 
         # Translate the data's classes to the model's labels, and drop the images of any others.

@@ -20,6 +20,20 @@ def test_the_training_data_is_scored_on_the_test_split(sweep, stripes, trial, co
     assert found["metrics"]["top1"] == pytest.approx(np.mean(right))
 
 
+def test_a_model_is_scored_with_the_renaming_and_the_lists_of_its_training(
+    tiny, stripes, tmp_path, command
+):
+    listed = {f"{folder.name}/{i}.png" for folder in stripes.iterdir() for i in range(4)}
+    (tmp_path / "test.txt").write_text("\n".join(listed))
+    rules = {"data.rename.down": "across", "data.lists.test": str(tmp_path / "test.txt")}
+    overrides = rules | {"train.epochs": 1}
+    [trial] = pvjax.run(tiny, workdir=tmp_path / "run", overrides=overrides).trials
+    folder = tmp_path / "run" / trial.dir
+    code, found, _ = command("evaluate", folder, "--data", stripes, "--format", "json")
+    assert code == 0 and {row["path"] for row in found["predictions"]} == listed
+    assert [sum(row) for row in found["confusion"]] == [8, 4]
+
+
 def test_other_splits_are_for_the_asking(sweep, stripes, command):
     words = ("evaluate", sweep / "a_seed0", "--data", stripes, "--format", "json", "--split")
     (_, val, _), (_, test, _), (_, whole, err) = (
