@@ -1,4 +1,4 @@
-"""Start-up, throughput and memory of the installed `pvjax` command.
+"""Measure the start-up time, throughput and memory of the installed `pvjax` command.
 
     python benchmarks/predict.py FOLDER [--model thermal]
 
@@ -18,6 +18,7 @@ from pvjax.data.sources.listing import find_images
 
 
 def measure(name: str, words: list[str], cache: str) -> None:
+    """Run `pvjax` with these words, and print a table row with its times and its peak memory."""
     command = [str(Path(sys.executable).with_name("pvjax")), *words]
     began = time.perf_counter()
     child = subprocess.Popen(

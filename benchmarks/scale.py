@@ -1,4 +1,4 @@
-"""How cost grows: one epoch on 20,000 and on 200,000 synthetic images, and a 1,000-trial plan.
+"""Measure one epoch on 20,000 and on 200,000 synthetic images, and a plan of 1,400 trials.
 
     python benchmarks/scale.py
 
@@ -19,9 +19,11 @@ from PIL import Image
 
 from pvjax.cli.output import emit
 
+SWEEP = Path(__file__).with_name("mini_sweep.toml")
+
 
 def write_images(path: Path, count: int) -> None:
-    """Smooth random 40×24 JPEGs in twelve class folders."""
+    """Write a zip of smooth, random 40×24 JPEGs in twelve class folders."""
     rng = np.random.default_rng(0)
     with zipfile.ZipFile(path, "w") as archive:
         for index in range(count):
@@ -31,7 +33,8 @@ def write_images(path: Path, count: int) -> None:
 
 
 def launch(cache: Path, *arguments: object) -> dict[str, float]:
-    command = [sys.executable, "-m", "pvjax.launch", "--exp", "fusion_ratio", *map(str, arguments)]
+    """Launch `mini_sweep.toml` with this cache and these flags, and measure its time and memory."""
+    command = [sys.executable, "-m", "pvjax.launch", "--exp", str(SWEEP), *map(str, arguments)]
     began, environment = time.perf_counter(), os.environ | {"PVJAX_CACHE": str(cache)}
     process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
@@ -48,14 +51,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch, rows = Path(folder), []
         for count in (20_000, 200_000):
-            write_images(data := scratch / f"{count}.zip", count)
+            data = scratch / f"{count}.zip"
+            write_images(data, count)
             one_trial = ("--only", "rising_seed0", "--set", "train.epochs=1", "data.max_train=none")
             places = ("--data", data, "--workdir", scratch / f"run{count}")
             row = launch(scratch / f"cache{count}", *places, *one_trial)
             rows.append(
                 {"job": f"{count:,} images", **row, "cpu_ms_each": 1e3 * row["cpu_seconds"] / count}
             )
-        rows.append({"job": "plan 1,000 trials", **launch(scratch, "--seeds", 200, "--dry-run")})
+        rows.append({"job": "plan 1,400 trials", **launch(scratch, "--seeds", 200, "--dry-run")})
     emit("table", rows)
 
 

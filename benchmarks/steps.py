@@ -1,5 +1,6 @@
-"""One model's training step and inference on one side: pvjax, stock, eager or compiled.
+"""Run one model's training step and inference for `compare.py`, on one side of the comparison.
 
+The sides are pvjax, stock Flax, eager PyTorch and `torch.compile`.
 Every side gets the same weights and uint8 batch, float32 and SGD with momentum. `compare.py` gives
 each a process of its own, with the same allocator settings.
 """
@@ -28,10 +29,14 @@ from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Model
 from pvjax.train.step import Step
 
-CLASSES, RATE, TURN_SECONDS = 6, 1e-4, 0.5
+CLASSES = 6
+LEARNING_RATE = 1e-4
+TURN_SECONDS = 0.5
 
 
 class Case(NamedTuple):
+    """A model's image shape, batch size and options."""
+
     shape: tuple[int, int, int]
     batch: int
     options: dict[str, Any] = {}
@@ -50,7 +55,7 @@ Side = tuple[Callable[[], float], Callable[[], np.ndarray]]
 
 
 def inputs(name: str) -> tuple[Step, dict, dict]:
-    """Random weights at a scale that keeps every layer's part in the logits."""
+    """Return a model's step, random weights at which every layer matters, and a batch."""
     shape, size, options = CASES[name]
     train = TrainConfig(batch_size=size, optimizer="sgd", weight_decay=0)
     objective = ClassObjective(augmentation=AugmentConfig(mirror=False))
@@ -62,7 +67,7 @@ def inputs(name: str) -> tuple[Step, dict, dict]:
             return noise * np.float32(np.prod(leaf.shape[:-1]) ** -0.5)
         # A norm's bias of 1 keeps a deep random net from magnifying rounding errors.
         near_one = path[-1] in ("scale", "var", "gamma") or path[-2:] == ("norm", "bias")
-        return 0.1 * noise + near_one
+        return 0.1 * noise + (1 if near_one else 0)
 
     shapes = flatten_dict(model.shapes())
     variables = unflatten_dict({path: draw(path, leaf) for path, leaf in shapes.items()})
@@ -72,19 +77,19 @@ def inputs(name: str) -> tuple[Step, dict, dict]:
         "label": rng.integers(0, CLASSES, size, np.int32),
         "weight": np.ones(size, np.float32),
     }
-    return (
-        Step(model, objective, train),
-        variables | {"knobs": runtime_hyperparameters(model.module)},
-        batch,
-    )
+    variables["knobs"] = runtime_hyperparameters(model.module)
+    return Step(model, objective, train), variables, batch
 
 
 def piece_size(variables: dict, images: np.ndarray) -> int:
+    """Return how many of the images one core takes in one call, as in `pvjax predict`."""
     count, height, width, _ = images.shape
     return min(count // math.gcd(runtime.cores(), count), batch_size_for(variables, height * width))
 
 
 def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
+    """Build the step and the inference with pvjax's operations, or with `stock` ones."""
+
     def traced(function: Callable, *arguments: Any) -> Any:
         with ops.stock() if stock else ops.traced_for("cpu"):
             return function(*arguments)
@@ -92,35 +97,35 @@ def jax_side(pure: Step, variables: dict, batch: dict, stock: bool) -> Side:
     state = jax.device_put(pure.start(variables))
     weights = jax.device_put(variables)
     update = ops.as_step(jax.jit(partial(traced, pure), donate_argnums=0))
-    parts = np.split(batch["image"], len(batch["image"]) // piece_size(variables, batch["image"]))
-    predict = cache(lambda: ops.for_inference(partial(traced, pure.predict), weights, parts[0]))
+    pieces = np.split(batch["image"], len(batch["image"]) // piece_size(variables, batch["image"]))
+    predict = cache(lambda: ops.for_inference(partial(traced, pure.predict), weights, pieces[0]))
     pool = ThreadPoolExecutor(runtime.cores())
 
     def step() -> float:
         nonlocal state
-        state, logged = update(state, jax.device_put(batch), {"learning_rate": RATE})
+        state, logged = update(state, jax.device_put(batch), {"learning_rate": LEARNING_RATE})
         return float(logged["loss"])
 
     def infer() -> np.ndarray:
         """As `pvjax predict` does it: each core takes a few of the images at a time."""
-        return np.concatenate(list(pool.map(predict(), parts)))
+        return np.concatenate(list(pool.map(predict(), pieces)))
 
     return step, infer
 
 
 def torch_side(
-    pure: Step, variables: dict, batch: dict, compiling: bool, part: int, parts: int
+    pure: Step, variables: dict, batch: dict, compiling: bool, index: int, processes: int
 ) -> Side:
-    """One of `parts` processes. Several take their images as pvjax's threads do."""
+    """Build process `index` of PyTorch's side. Several divide the images as our threads do."""
     os.environ["TORCHINDUCTOR_FREEZING"] = "1"  # Compiled inference folds and packs its weights.
     import torch
     from twins import twin
 
-    torch.set_num_threads(runtime.cores() // parts)
+    torch.set_num_threads(runtime.cores() // processes)
     weights = flatten_dict(variables["params"], sep="/")
     weights |= flatten_dict(variables.get("batch_stats", {}), sep="/")
     model = twin(pure.model.module, batch["image"].shape[1:], weights)
-    optimizer = torch.optim.SGD(model.parameters(), RATE, momentum=0.9, fused=True)
+    optimizer = torch.optim.SGD(model.parameters(), LEARNING_RATE, momentum=0.9, fused=True)
     network = torch.compile(model) if compiling else model
     images = torch.from_numpy(batch["image"]).permute(0, 3, 1, 2)
     labels = torch.from_numpy(batch["label"]).long()
@@ -139,15 +144,15 @@ def torch_side(
         if model.training:
             model.eval()
         with torch.no_grad():
-            ours = images.tensor_split(parts)[part]
-            pieces = ours.split(piece_size(variables, batch["image"])) if parts > 1 else [ours]
+            ours = images.tensor_split(processes)[index]
+            pieces = ours.split(piece_size(variables, batch["image"])) if processes > 1 else [ours]
             return torch.cat([network((x / 255 - 0.5) / 0.25) for x in pieces]).numpy()
 
     return step, infer
 
 
 def timed(call: Callable[[], Any], seconds: float) -> list[float]:
-    """How long each call took, of as many as it takes to fill the time."""
+    """Repeat the call for at least `seconds`, and return how long each call took."""
     times: list[float] = []
     while not times or sum(times) < seconds:
         began = time.perf_counter()
@@ -159,27 +164,29 @@ def timed(call: Callable[[], Any], seconds: float) -> list[float]:
 _calls: dict[str, Callable[[], Any]] = {}
 
 
-def start(name: str, side: str, part: int, parts: int) -> dict[str, Any]:
-    """Build this process's side. Gives its logits, three losses, and the first calls' time."""
+def start(name: str, side: str, index: int, processes: int) -> dict[str, Any]:
+    """Build this process's side, and return its logits, three losses and its first calls' time."""
     runtime.configure()
     jax.config.update("jax_enable_compilation_cache", False)
     if side in ("pvjax", "stock"):
         step, infer = jax_side(*inputs(name), stock=side == "stock")
     else:
-        step, infer = torch_side(*inputs(name), side == "compiled", part, parts)
+        step, infer = torch_side(*inputs(name), side == "compiled", index, processes)
     _calls.update(train=step, infer=infer)
     logits, losses = [], []
     first = timed(lambda: logits.append(infer()), 0)
-    if parts == 1:
+    if processes == 1:
         first += timed(lambda: losses.append(step()), 0)
         losses += [step(), step()]
     return {"logits": logits[0], "losses": losses, "first_seconds": sum(first)}
 
 
 def turn(phase: str) -> list[float]:
+    """Time this process's "train" or "infer" call for one turn."""
     return timed(_calls[phase], TURN_SECONDS)
 
 
 def peak_memory_gb() -> float:
-    """From Linux's high-water mark, as `getrusage` would count the parent's too."""
-    return int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024e-9
+    """Return Linux's high-water mark, as `getrusage` would count the parent's memory too."""
+    [kibibytes] = re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
+    return int(kibibytes) * 1024e-9

@@ -1,20 +1,25 @@
-"""A `fusion_ratio` sweep as a PyTorch script: the same model, data, recipe and trials.
+"""A sweep over CTFNet's ratios as a PyTorch script, with pvjax's model, data, recipe and trials.
 
-    python benchmarks/torch_sweep.py CACHE.npz eager|compiled|vmap PART PARTS
+    python benchmarks/torch_sweep.py SWEEP.npz eager|compiled|vmap INDEX COUNT
 
-One of PARTS processes, which share the cores and the trials. The cache holds the resized images,
-the splits and any frozen weights. Augmentation runs on whole batches, and one model object serves
+This is process INDEX of COUNT, which share the cores and the trials. `commands.py` writes
+SWEEP.npz, with the resized images, each trial's config and split, and any frozen weights. The
+script prints each trial's test accuracy as JSON, and writes no checkpoint or report.
+
+It gets every saving that pvjax has. Augmentation runs on whole batches. One model object serves
 all trials, so that `torch.compile` compiles once. The processes share one pass of a frozen ViT.
-With `vmap`, trials of one fold train as a stack, on one batch whose tokens are normalised once.
+With `vmap`, the trials of one seed and fold train as a stack on one batch, which is augmented once
+and whose cached tokens are normalised once.
 """
 
+import ctypes
+import itertools
 import json
-import math
 import os
 import sys
 import time
 from collections.abc import Callable
-from itertools import groupby
+from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -22,188 +27,292 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.optim.lr_scheduler import OneCycleLR
+from torch.optim.lr_scheduler import LambdaLR
 from twin_ctfnet import CTFNet, LinearGuide
 from twins import state_of
 
-STACK = 6
+MAX_STACK = 6
+EVAL_BATCH = 64
 FLIPS = {"none": [()], "mirror": [(), (3,)], "all": [(), (3,), (2,), (2, 3)]}
 
+Weights = dict[str, Tensor]
 
-def augment(x: Tensor, config: dict) -> Tensor:
-    n, _, height, width = x.shape
 
-    def pixels(size: int) -> Tensor:
-        line = torch.arange(size).expand(n, -1)
-        line = torch.where(torch.rand(n, 1) < 0.5, line, size - 1 - line)
-        shift = torch.randint(-config["shift"], config["shift"] + 1, (n, 1))
+@dataclass(frozen=True)
+class Job:
+    """The command line: the sweep's file, the mode, and which of how many processes this is."""
+
+    file: Path
+    mode: str
+    index: int
+    count: int
+
+
+def augment(images: Tensor, max_shift: int) -> Tensor:
+    """Flip each image of [N, C, H, W] along both axes at random, and shift it. Edges repeat."""
+    count, _, height, width = images.shape
+
+    def source_pixels(size: int) -> Tensor:
+        line = torch.arange(size).expand(count, -1)
+        line = torch.where(torch.rand(count, 1) < 0.5, line, size - 1 - line)
+        shift = torch.randint(-max_shift, max_shift + 1, (count, 1))
         return (line + shift).clamp(0, size - 1)
 
-    x = x[torch.arange(n)[:, None, None], :, pixels(height)[:, :, None], pixels(width)[:, None]]
-    return x.permute(0, 3, 1, 2)
+    rows, columns = source_pixels(height)[:, :, None], source_pixels(width)[:, None]
+    return images[torch.arange(count)[:, None, None], :, rows, columns].permute(0, 3, 1, 2)
 
 
 class Muon(torch.optim.Optimizer):
-    """As in pvjax: float32, and iterated on XXᵀ. PyTorch's own takes no 4-D kernels."""
+    """Muon as in pvjax: in float32, iterated on XXᵀ, and batched over kernels of one shape.
 
-    def __init__(self, params: list[Tensor], lr: float, weight_decay: float, axes: int) -> None:
-        self.axes = axes  # Those before a kernel's own: 1 in a stack.
-        shapes = dict.fromkeys(p.shape for p in params)
-        groups = [{"params": [p for p in params if p.shape == shape]} for shape in shapes]
-        super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "trace": 0.0})
+    PyTorch's own Muon takes no 4-D kernels. `stack_axes` is 1 if the first axis of each parameter
+    counts trials, and else 0.
+    """
+
+    def __init__(
+        self, params: list[Tensor], stack_axes: int, beta: float, **options: float
+    ) -> None:
+        self.stack_axes, self.beta = stack_axes, beta
+        by_shape: dict[torch.Size, list[Tensor]] = {}
+        for param in params:
+            by_shape.setdefault(param.shape, []).append(param)
+        super().__init__([{"params": group} for group in by_shape.values()], options)
 
     @torch.no_grad()
     def step(self) -> None:
         for group in self.param_groups:
-            params, rate = group["params"], group["lr"]
-            gradients = torch.stack([p.grad.flatten(1 + self.axes) for p in params])
-            gradients = gradients.flatten(0, self.axes)
-            group["trace"] = gradients + 0.9 * group["trace"]
-            x = gradients.add_(group["trace"], alpha=0.9)
-            tall = x.shape[1] > x.shape[2]
-            x = F.normalize(x.mT if tall else x, dim=(1, 2))
+            params, learning_rate = group["params"], group["lr"]
+            gradients = torch.stack([param.grad.flatten(1 + self.stack_axes) for param in params])
+            gradients = gradients.flatten(0, self.stack_axes)
+            group["momentum"] = gradients + self.beta * group.get("momentum", 0.0)
+            x = gradients.add_(group["momentum"], alpha=self.beta)
+
+            is_tall = x.shape[1] > x.shape[2]
+            x = F.normalize(x.mT if is_tall else x, dim=(1, 2))
             gram = x @ x.mT
             product = identity = torch.eye(gram.shape[1])
             for _ in range(5):
                 factor = gram.baddbmm(gram, gram, beta=-4.7750, alpha=2.0315) + 3.4445 * identity
                 gram, product = factor @ gram @ factor, factor @ product
             x = product @ x
-            updates = (x.mT if tall else x).reshape(-1, *params[0].shape).unbind()
-            torch._foreach_mul_(params, 1 - rate * group["weight_decay"])
-            torch._foreach_add_(params, updates, alpha=-rate * 0.2 * x.shape[2] ** 0.5)
+
+            updates = (x.mT if is_tall else x).reshape(-1, *params[0].shape).unbind()
+            torch._foreach_mul_(params, 1 - learning_rate * group["weight_decay"])
+            torch._foreach_add_(params, updates, alpha=-learning_rate * 0.2 * x.shape[2] ** 0.5)
 
 
-def optimizers(params: dict[str, Tensor], train: dict, axes: int) -> list[torch.optim.Optimizer]:
+def optimizers(params: Weights, train: dict, stack_axes: int) -> list[torch.optim.Optimizer]:
+    """Return Muon for the hidden kernels, and AdamW for the other parameters."""
     hidden, others = [], []
-    for name, p in params.items():
-        wide = name.endswith("weight") and p.ndim > 1 + axes and min(p.shape[axes:][:2]) >= 16
-        (hidden if wide and not name.startswith("head") else others).append(p)
+    for name, param in params.items():
+        shape = param.shape[stack_axes:]
+        is_kernel = name.endswith("weight") and len(shape) > 1
+        if is_kernel and min(shape[:2]) >= train["muon_channels"] and not name.startswith("head"):
+            hidden.append(param)
+        else:
+            others.append(param)
     options = {"lr": train["learning_rate"], "weight_decay": train["weight_decay"]}
-    return [Muon(hidden, **options, axes=axes), torch.optim.AdamW(others, **options, fused=True)]
+    return [
+        Muon(hidden, stack_axes, train["momentum"], **options),
+        torch.optim.AdamW(others, betas=(train["momentum"], 0.999), fused=True, **options),
+    ]
+
+
+def schedule(train: dict, steps: int) -> Callable[[int], float]:
+    """Return the learning rate's factor at each step: a linear warm-up, and then the decay."""
+    warmup = round(train["warmup"] * steps)
+
+    def factor(step: int) -> float:
+        if step < warmup:
+            return (step + 1) / warmup
+        done = (step - warmup) / (steps - warmup)
+        decays = {"constant": 1, "linear": 1 - done, "cosine": (1 + np.cos(np.pi * done)) / 2}
+        return float(decays[train["schedule"]])
+
+    return factor
 
 
 @torch.no_grad()
-def cached_trunk(trunk: Callable, images: Tensor, folder: Path, part: int, parts: int) -> list:
-    """Each output of the trunk as float16 [image, as it is or mirrored, ...]."""
-    files = [folder / f"{each}of{parts}.pt" for each in range(parts)]
-    if not files[part].exists():
-        ours = images.tensor_split(parts)[part]
-        rows = [[y.half() for y in trunk(torch.stack([x, x.flip(2)]))] for x in ours]
+def cached_trunk(trunk: Callable, images: Tensor, job: Job) -> list[Tensor]:
+    """Return each output of the trunk as float16 [image, as it is or mirrored, ...].
+
+    Each process computes its part of the images, stores it, and waits for the others' parts.
+    """
+    folder = job.file.with_name("peer-tokens")
+    files = [folder / f"{index}of{job.count}.pt" for index in range(job.count)]
+    if not files[job.index].exists():
+        by_image = []
+        for image in images.tensor_split(job.count)[job.index]:
+            outputs = trunk(torch.stack([image, image.flip(2)]))
+            by_image.append([output.half() for output in outputs])
         folder.mkdir(exist_ok=True)
-        torch.save([torch.stack(y) for y in zip(*rows, strict=True)], folder / f"writing{part}")
-        (folder / f"writing{part}").rename(files[part])
+        unfinished = folder / f"writing{job.index}"
+        torch.save([torch.stack(output) for output in zip(*by_image, strict=True)], unfinished)
+        unfinished.rename(files[job.index])
     while not all(file.exists() for file in files):
         time.sleep(0.1)
-    return [torch.cat(y) for y in zip(*map(torch.load, files), strict=True)]
+    return [torch.cat(pieces) for pieces in zip(*map(torch.load, files), strict=True)]
 
 
-def main(cache: str, mode: str, part: int, parts: int) -> None:
-    torch.set_num_threads(len(os.sched_getaffinity(0)) // parts)
-    data, scores = dict(np.load(cache)), []
-    trials = json.loads(str(data["trials"]))
-    trials.sort(key=lambda trial: (not trial["spec"]["cnn"], trial["data"]["fold"]))
-    # A process with no trial still does its part of the trunk's pass.
-    for spec, ours in groupby(trials[part::parts] or trials, lambda trial: trial["spec"]):
-        scores += train_all(data, SimpleNamespace(**spec), list(ours), mode, (cache, part, parts))
-    print(json.dumps([{"metrics": {"top1": score}} for score in scores]))
+class Trainer:
+    """Trains trials of one architecture on one model object, alone or in stacks.
 
+    Attributes:
+        tokens: The frozen trunk's outputs for every image, or None if nothing is frozen.
+        state: The weights and statistics that training changes. Under `vmap` they are stacked
+            copies, and otherwise they are the model's own tensors.
+    """
 
-def train_all(data: dict, spec: SimpleNamespace, ours: list[dict], mode: str, at: tuple) -> list:
-    """The test accuracy of each trial of one architecture."""
-    (cache, part, parts), scores = at, []
-    pixels, labels = data["images"], torch.from_numpy(data["labels"]).long()
-    images = torch.from_numpy((pixels / np.float32(255) - data["mean"]) / data["std"])
-    images = images.permute(0, 3, 1, 2)
-    model = CTFNet(spec, pixels.shape[1:]).to(memory_format=torch.channels_last)
-    assert sum(p.numel() for p in model.parameters()) == spec.params, "the twin is another model"
-    prepared = torch.compile if mode == "compiled" else lambda function: function
-    frozen = state_of({k.removeprefix("frozen/"): data[k] for k in data if "frozen/" in k})
-    if frozen:
-        model.load_state_dict(frozen, strict=False)
-        for name in frozen:
-            model.get_parameter(name).requires_grad_(False)
-        folder, spec.depth = Path(cache).with_name("peer-tokens"), 0  # No ViT is drawn again.
-        tokens = cached_trunk(prepared(model.trunk), images, folder, part, parts)
-        model.forward = model.rest
-    network, params = (
-        prepared(model),
-        {n: p for n, p in model.named_parameters() if n not in frozen},
-    )
-    guides = [layer for layer in model.children() if isinstance(layer, LinearGuide)]
-    plain: Callable = model
+    def __init__(self, data: dict, spec: SimpleNamespace, job: Job) -> None:
+        self.spec, self.is_stacked, self.shape = spec, job.mode == "vmap", data["images"].shape[1:]
+        standardised = (data["images"] / np.float32(255) - data["mean"]) / data["std"]
+        self.images = torch.from_numpy(standardised).permute(0, 3, 1, 2)
+        self.labels = torch.from_numpy(data["labels"]).long()
+        self.model = model = CTFNet(spec, self.shape).to(memory_format=torch.channels_last)
+        assert sum(p.numel() for p in model.parameters()) == spec.params, (
+            "the twin is another model"
+        )
+        prepare = torch.compile if job.mode == "compiled" else lambda function: function
 
-    def stacked(pixels: Tensor, *tokens: Tensor) -> Tensor:
-        shared = pixels, *(guide.prepared(x) for guide, x in zip(guides, tokens, strict=True))
-        return torch.func.vmap(lambda own: torch.func.functional_call(model, own, shared))(state)
-
-    if mode == "vmap":
-        network = plain = stacked
-        for guide in guides:
-            guide.shared = True
-
-    def drawn(chosen: Tensor, trial: dict) -> list[Tensor]:
-        if not frozen:
-            return [augment(images[chosen], trial["augment"])]
-        views = torch.randint(2, chosen.shape)
-        return [y[chosen, views].float() for y in tokens]
-
-    def views(chosen: Tensor, trial: dict) -> list[list[Tensor]]:
+        self.tokens = None
+        frozen = {key.removeprefix("frozen/"): data[key] for key in data if "frozen/" in key}
+        self.fixed = set(state_of(frozen))
         if frozen:
-            return [[y[chosen, view].float() for y in tokens] for view in (0, 1)]
-        return [[images[chosen].flip(axes)] for axes in FLIPS[trial["test"]["flips"]]]
+            model.load_state_dict(state_of(frozen), strict=False)
+            for name in self.fixed:
+                model.get_parameter(name).requires_grad_(False)
+            self.tokens = cached_trunk(prepare(model.trunk), self.images, job)
+            model.forward = model.rest
+            spec.depth = 0  # Fresh weights are drawn from a model without the ViT's blocks.
+
+        # In a stack, the guides' norms and dropout run once, outside the model.
+        self.guides = [layer for layer in model.children() if isinstance(layer, LinearGuide)]
+        if self.is_stacked:
+            for guide in self.guides:
+                guide.takes_prepared_tokens = True
+            self.fixed |= {name for name in model.state_dict() if name.endswith("tracked")}
+            self.fixed |= {f"guide{i}.norm.running_{x}" for i in "1234" for x in ("mean", "var")}
+        self.state: Weights = {}
+        self.predict = self._stacked_forward if self.is_stacked else model
+        self.forward = prepare(self.predict)
+
+    def _stacked_forward(self, images: Tensor, *tokens: Tensor) -> Tensor:
+        """Return the logits [trials, N, classes] of every trial in the stack."""
+        prepared = [guide.prepare(z) for guide, z in zip(self.guides, tokens, strict=True)]
+
+        def one_trial(weights: Weights) -> Tensor:
+            return torch.func.functional_call(self.model, weights, (images, *prepared))
+
+        return torch.func.vmap(one_trial)(self.state)
+
+    def _start(self, stack: list[dict]) -> Weights:
+        """Give `state` the trials' initial weights and ratios. Return the trainable parameters."""
+        torch.manual_seed(stack[0]["seed"])
+        fresh = CTFNet(self.spec, self.shape).state_dict()
+        fresh = {name: tensor for name, tensor in fresh.items() if name not in self.fixed}
+        ratios = torch.tensor([trial["ratios"] for trial in stack], dtype=torch.float32)
+        params = {name: p for name, p in self.model.named_parameters() if name not in self.fixed}
+        if self.is_stacked:
+            self.state = {name: torch.stack([x] * len(stack)) for name, x in fresh.items()}
+            self.state["ratios"] = ratios
+            return {name: self.state[name].requires_grad_() for name in params}
+        self.model.load_state_dict(fresh, strict=False)
+        self.model.ratios.copy_(ratios[0])
+        self.state = {name: x for name, x in self.model.state_dict().items() if name in fresh}
+        return params
+
+    def _training_inputs(self, indices: Tensor, trial: dict) -> list[Tensor]:
+        """Return augmented images, or the cached outputs for a random view of each."""
+        if self.tokens is None:
+            return [augment(self.images[indices], trial["augment"]["shift"])]
+        views = torch.randint(2, indices.shape)
+        return [output[indices, views].float() for output in self.tokens]
+
+    def _views(self, indices: Tensor, trial: dict) -> list[list[Tensor]]:
+        """Return the network's inputs for each view that a prediction averages."""
+        if self.tokens is None:
+            return [[self.images[indices].flip(axes)] for axes in FLIPS[trial["test"]["flips"]]]
+        return [[output[indices, view].float() for output in self.tokens] for view in (0, 1)]
 
     @torch.no_grad()
-    def accuracy(trial: dict, part: str) -> Tensor:
-        model.eval()
-        chosen = torch.tensor(trial["parts"][part])
-        logits = [sum(plain(*x) for x in views(some, trial)) for some in chosen.split(64)]
-        model.train()
-        return (torch.cat(logits, -2).argmax(-1) == labels[chosen]).float().mean(-1)
+    def _accuracies(self, trial: dict, split: str) -> Tensor:
+        """Return the accuracy on this split of each trial that is in training."""
+        self.model.eval()
+        indices = torch.tensor(trial["splits"][split])
+        logits = []
+        for batch in indices.split(EVAL_BATCH):
+            logits.append(sum(self.predict(*view) for view in self._views(batch, trial)))
+        self.model.train()
+        is_right = torch.cat(logits, -2).argmax(-1) == self.labels[indices]
+        return is_right.float().mean(-1).reshape(-1)
 
-    def learned(model: CTFNet) -> dict[str, Tensor]:
-        return {name: x.clone() for name, x in model.state_dict().items() if name not in frozen}
+    def train(self, stack: list[dict]) -> list[float]:
+        """Train trials that differ only in their ratios, and return their test accuracies."""
+        trial, train = stack[0], stack[0]["train"]
+        steps = train["epochs"] * trial["steps_per_epoch"]
+        both = optimizers(self._start(stack), train, stack_axes=int(self.is_stacked))
+        schedulers = [LambdaLR(optimizer, schedule(train, steps)) for optimizer in both]
+        indices = torch.tensor(trial["splits"]["train"])
+        epochs = [indices[torch.randperm(len(indices))] for _ in range(train["epochs"] + 1)]
+        batches = torch.cat(epochs).split(train["batch_size"])[:steps]
 
-    def fresh(trial: dict) -> dict[str, Tensor]:
-        torch.manual_seed(trial["seed"])
-        ratios = torch.tensor(trial["ratios"], dtype=torch.float32)
-        return learned(CTFNet(spec, pixels.shape[1:])) | {"ratios": ratios}
-
-    stacks = [[trial] for trial in ours]
-    if mode == "vmap":
-        folds = [list(own) for _, own in groupby(ours, lambda trial: trial["data"]["fold"])]
-        stacks = [own[i : i + STACK] for own in folds for i in range(0, len(own), STACK)]
-    for stack in stacks:
-        starts, trial = list(map(fresh, stack)), stack[0]
-        if mode == "vmap":
-            state = {name: torch.stack([x[name] for x in starts]) for name in (*params, "ratios")}
-            params = {name: state[name].requires_grad_() for name in params}
-        else:
-            model.ratios.copy_(starts[0].pop("ratios"))
-            model.load_state_dict(starts[0], strict=False)
-        train, training = trial["train"], torch.tensor(trial["parts"]["train"])
-        steps, size = train["epochs"] * trial["steps_per_epoch"], train["batch_size"]
-        both, cycle = optimizers(params, train, int(mode == "vmap")), {"pct_start": train["warmup"]}
-        schedules = [
-            OneCycleLR(one, train["learning_rate"], steps, cycle_momentum=False, **cycle)
-            for one in both
-        ]
-        passes = [training[torch.randperm(len(training))] for _ in range(train["epochs"] + 1)]
-        best, best_weights = -math.inf, {}
-        for step, chosen in enumerate(torch.cat(passes).split(size)[:steps], 1):
-            for one in both:
-                one.zero_grad()
-            logits, smoothing = network(*drawn(chosen, trial)), train["label_smoothing"]
-            logits, truth = logits.flatten(0, -2), labels[chosen].repeat(len(stack))
-            (len(stack) * F.cross_entropy(logits, truth, label_smoothing=smoothing)).backward()
-            for stepper in (*both, *schedules):
+        best_accuracies = torch.full((len(stack),), -1.0)
+        best = {name: tensor.detach().clone() for name, tensor in self.state.items()}
+        for step, batch in enumerate(batches, 1):
+            for optimizer in both:
+                optimizer.zero_grad()
+            logits = self.forward(*self._training_inputs(batch, trial)).flatten(0, -2)
+            labels = self.labels[batch].repeat(len(stack))
+            loss = F.cross_entropy(logits, labels, label_smoothing=train["label_smoothing"])
+            (len(stack) * loss).backward()
+            for stepper in (*both, *schedulers):
                 stepper.step()
-            due = step % (train["eval_every"] * trial["steps_per_epoch"]) == 0 or step == steps
-            if due and (score := accuracy(trial, "val").mean()) >= best:
-                best, best_weights = score, learned(model)
-        model.load_state_dict(best_weights, strict=False)
-        scores += accuracy(trial, "test").reshape(-1).tolist()
-    return scores
+
+            if step % (train["eval_every"] * trial["steps_per_epoch"]) == 0 or step == steps:
+                accuracies = self._accuracies(trial, "val")
+                improved = accuracies >= best_accuracies
+                best_accuracies = best_accuracies.maximum(accuracies)
+                for name, tensor in self.state.items():
+                    if self.is_stacked:
+                        best[name][improved] = tensor.detach()[improved]
+                    elif improved:
+                        best[name].copy_(tensor)
+
+        for name, tensor in self.state.items():
+            tensor.detach().copy_(best[name])
+        return self._accuracies(trial, "test").tolist()
+
+
+def batches_of(trial: dict) -> tuple[int, int]:
+    """Return the fold and the seed, which together decide a trial's batches."""
+    return trial["data"]["fold"], trial["seed"]
+
+
+def keep_freed_memory() -> None:
+    """Give glibc's allocator the settings of `pvjax.ops.cpu.process`, without importing JAX."""
+    for parameter, value in ((-4, 0), (-1, -1), (-2, 2**26)):
+        ctypes.CDLL(None).mallopt(parameter, value)
+
+
+def main(job: Job) -> None:
+    keep_freed_memory()
+    torch.set_num_threads(len(os.sched_getaffinity(0)) // job.count)
+    data = dict(np.load(job.file))
+    trials = json.loads(str(data["trials"]))
+    trials.sort(key=lambda trial: (not trial["spec"]["cnn"], batches_of(trial)))
+    # A process with no trial of its own must still compute its part of the trunk's outputs.
+    trials = trials[job.index :: job.count] or trials
+
+    max_stack = MAX_STACK if job.mode == "vmap" else 1
+    accuracies = []
+    for spec, same_model in itertools.groupby(trials, lambda trial: trial["spec"]):
+        trainer = Trainer(data, SimpleNamespace(**spec), job)
+        for _, group in itertools.groupby(same_model, batches_of):
+            alike = list(group)
+            for start in range(0, len(alike), max_stack):
+                accuracies += trainer.train(alike[start : start + max_stack])
+    print(json.dumps([{"metrics": {"top1": accuracy}} for accuracy in accuracies]))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2], *map(int, sys.argv[3:]))
+    main(Job(Path(sys.argv[1]), sys.argv[2], int(sys.argv[3]), int(sys.argv[4])))

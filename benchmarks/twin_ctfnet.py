@@ -1,4 +1,8 @@
-"""CTFNet in PyTorch: stock layers, fused attention, and LayerNorm on a channels-last view."""
+"""CTFNet in PyTorch, for timing: stock layers, fused attention, and channels-last maps.
+
+Each class mirrors the pvjax layer of the same name, whose docstring gives its equation, and has
+the same parameter names, so that `twins.state_of` can load pvjax's weights.
+"""
 
 import math
 from typing import Any
@@ -18,6 +22,7 @@ class Named(nn.Module):
 
 
 def chain(**layers: nn.Module) -> nn.Sequential:
+    """Return a `Sequential` whose layers have these names."""
     sequence = nn.Sequential()
     for name, layer in layers.items():
         sequence.add_module(name, layer)
@@ -25,6 +30,8 @@ def chain(**layers: nn.Module) -> nn.Sequential:
 
 
 class MapNorm(nn.LayerNorm):
+    """LayerNorm over the channels of a map [N, C, H, W], which is channels-last in memory."""
+
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
 
@@ -90,6 +97,7 @@ class ClassicBlock(Named):
 
 
 def transition(kind: str, width: int, narrow: int, stride: int, size: np.ndarray) -> nn.Module:
+    """Return `layers.dense.Transition` from `width` to `narrow` channels, on a map of `size`."""
     if kind == "classic":
         conv = nn.Conv2d(width, narrow, 1, bias=False)
         pool = nn.AvgPool2d(stride, ceil_mode=True)
@@ -104,14 +112,14 @@ class Guide(nn.Conv2d):
 
     def __init__(self, cin: int, cout: int, grid: tuple[int, int], size: list[int]) -> None:
         super().__init__(cin, cout, 3, padding=1)
-        self.size, self.early = size, math.prod(size) >= 4 * math.prod(grid)
+        self.size, self.projects_first = size, math.prod(size) >= 4 * math.prod(grid)
         for name, source, target in zip(("down", "across"), grid, size, strict=True):
             weights = F.interpolate(torch.eye(source)[None], target, mode="linear")[0]
             shifted = F.pad(weights, (1, 1)).unfold(1, target, 1).flatten(0, 1).T
             self.register_buffer(name, shifted.contiguous(), persistent=False)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        if not self.early:
+        if not self.projects_first:
             tokens = F.interpolate(tokens.permute(0, 3, 1, 2), self.size, mode="bilinear")
             return super().forward(tokens)
         (n, height, width, _), features = tokens.shape, self.out_channels
@@ -125,13 +133,14 @@ class Guide(nn.Conv2d):
 class LinearGuide(Named):
     def __init__(self, cin: int, cout: int, rate: float, size: list[int]) -> None:
         super().__init__()
-        self.size, self.rate, self.shared = size, rate, False
+        self.size, self.rate = size, rate
+        self.takes_prepared_tokens = False  # A stack calls `prepare` once for all its trials.
         self.add(norm=nn.BatchNorm1d(cin, affine=False), project=nn.Linear(cin, cout))
         for parameter in self.project.parameters():
             nn.init.zeros_(parameter)
 
-    def prepared(self, tokens: Tensor) -> Tensor:
-        """All that needs no weights. As in pvjax, tokens for a smaller map are resized first."""
+    def prepare(self, tokens: Tensor) -> Tensor:
+        """Do all that needs no weights. As in pvjax, tokens for a smaller map are resized first."""
         kept = F.dropout(torch.ones_like(tokens[:, :1, :1]), self.rate, self.training)
         tokens = self.norm(tokens.flatten(0, 2)).view_as(tokens) * kept
         if math.prod(self.size) >= math.prod(tokens.shape[1:3]):
@@ -142,10 +151,13 @@ class LinearGuide(Named):
         return F.interpolate(x.permute(0, 3, 1, 2), self.size, mode="bilinear")
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.resized(self.project(tokens if self.shared else self.prepared(tokens)))
+        if not self.takes_prepared_tokens:
+            tokens = self.prepare(tokens)
+        return self.resized(self.project(tokens))
 
 
 def token_statistics(token: Tensor, patches: Tensor, side: int) -> Tensor:
+    """Compute `layers.encoder.TokenStatistics` from the class token and patches [N, h, w, D]."""
     windows = patches.unflatten(2, (-1, side)).unflatten(1, (-1, side))
     normed, mean = F.layer_norm(windows, windows.shape[-1:]), windows.mean((2, 4))
     spread = (normed.var((2, 4), correction=0) + 1e-6).sqrt()
@@ -154,27 +166,35 @@ def token_statistics(token: Tensor, patches: Tensor, side: int) -> Tensor:
 
 
 class CTFNet(Named):
-    """`trunk` is the part that a frozen ViT lets a script cache, and `rest` takes its outputs."""
+    """CTFNet with the options in `spec`, for images of `shape` (height, width, channels).
+
+    `trunk` is what a frozen ViT lets a script cache, and `rest` takes its outputs.
+    """
 
     def __init__(self, spec: Any, shape: tuple[int, int, int]) -> None:
         super().__init__()
         self.depth, self.grid = spec.depth, (-(-shape[0] // spec.patch), -(-shape[1] // spec.patch))
-        spare = (-shape[1] % spec.patch, -shape[0] % spec.patch)
-        self.margins = [margin for n in spare for margin in (n // 2, n - n // 2)]
+        self.padding = []
+        for missing in (-shape[1] % spec.patch, -shape[0] % spec.patch):
+            self.padding += [missing // 2, missing - missing // 2]
         self.pixel_pool, self.token_pool = spec.pixel_pool, spec.token_pool
         self.register_buffer("ratios", torch.tensor(spec.ratios), persistent=False)
+
+        # The ViT.
         self.embedding = chain(projection=nn.Conv2d(shape[2], spec.width, spec.patch, spec.patch))
         self.embedding.class_token = nn.Parameter(torch.zeros(spec.width))
         tokens = self.grid[0] * self.grid[1] + 1
         self.embedding.positions = nn.Parameter(0.02 * torch.randn(tokens, spec.width))
-        self.stem = nn.Conv2d(shape[2], width := spec.stem, 7, spec.stem_stride, 3)
-        self.stem_norm = MapNorm(width, 1e-6)
         for b in range(4 * spec.depth):
             block = EncoderBlock(spec.width, spec.heads, spec.expansion, spec.scaled)
             self.add_module(f"block{b}", block)
-        size = -(-np.array(shape[:2]) // (spec.pixel_pool * spec.stem_stride))
-        if not spec.cnn:
-            del self.stem, self.stem_norm
+
+        # The CNN and the guides. `size` and `width` follow the map from stage to stage.
+        if spec.cnn:
+            size, width = -(-np.array(shape[:2]) // (spec.pixel_pool * spec.stem_stride)), spec.stem
+            self.stem = nn.Conv2d(shape[2], width, 7, spec.stem_stride, 3)
+            self.stem_norm = MapNorm(width, 1e-6)
+        else:
             size, width = -(-np.array(self.grid) // spec.token_pool), 4 * spec.stem
         for i, groups in enumerate(spec.stages if spec.cnn else [()] * 4, 1):
             layers = {}
@@ -203,7 +223,8 @@ class CTFNet(Named):
         return self.rest(*self.trunk(images))
 
     def trunk(self, images: Tensor) -> list[Tensor]:
-        z = self.embedding(F.pad(images, self.margins) if any(self.margins) else images)
+        """Return the CNN's input, and the tokens that guide each of the four stages."""
+        z = self.embedding(F.pad(images, self.padding) if any(self.padding) else images)
         z = z.flatten(2).transpose(1, 2)
         z = torch.cat([self.embedding.class_token.expand(len(z), 1, -1), z], 1)
         z = z + self.embedding.positions
@@ -216,6 +237,7 @@ class CTFNet(Named):
         return outputs
 
     def rest(self, images: Tensor, *tokens: Tensor) -> Tensor:
+        """Run the CNN, the guides and the head on the outputs of `trunk`."""
         x = self.stem_norm(self.stem(images)) if hasattr(self, "stem") else 0
         for i, z in enumerate(tokens):
             x = getattr(self, f"stage{i + 1}")(x)

@@ -14,6 +14,7 @@ from twin_ctfnet import CTFNet, Named, chain
 
 
 def conv_norm(cin: int, cout: int, k: int = 1, stride: int = 1, groups: int = 1) -> nn.Module:
+    """Return a k×k convolution without bias, followed by BatchNorm."""
     conv = nn.Conv2d(cin, cout, k, stride, k // 2, groups=groups, bias=False)
     return chain(conv=conv, norm=nn.BatchNorm2d(cout))
 
@@ -65,6 +66,8 @@ class ResPNet(Named):
 
 
 class Cbam(Named):
+    """Channel attention and then spatial attention, each from the mean and the maximum."""
+
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
         spatial = nn.Conv2d(2, 1, 7, padding=3, bias=False)
@@ -77,6 +80,8 @@ class Cbam(Named):
 
 
 class MbConv(Named):
+    """EfficientNet's inverted residual block, with CBAM in place of squeeze-and-excitation."""
+
     def __init__(self, cin: int, row: Any, stride: int) -> None:
         super().__init__()
         wide, self.residual = cin * row.expansion, stride == 1 and cin == row.features
@@ -95,7 +100,9 @@ class MbConv(Named):
 
 
 def efficientnet_cbam(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
-    layers = {"stem": conv_norm(shape[2], width := spec.stem, 3, 2), "swish": nn.SiLU()}
+    """Return EfficientNet with CBAM, with the stages in `spec` and no dropout."""
+    width = spec.stem
+    layers = {"stem": conv_norm(shape[2], width, 3, 2), "swish": nn.SiLU()}
     for i, row in enumerate(spec.stages, 1):
         blocks = {}
         for b in range(row.blocks):
@@ -110,6 +117,8 @@ def efficientnet_cbam(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
 
 
 class BasicBlock(Named):
+    """ResNet's block of two 3×3 convolutions."""
+
     def __init__(self, cin: int, width: int, stride: int) -> None:
         super().__init__()
         self.shortcut = conv_norm(cin, width, 1, stride) if stride > 1 else nn.Identity()
@@ -120,6 +129,7 @@ class BasicBlock(Named):
 
 
 def resnet18(spec: Any, shape: tuple[int, int, int]) -> nn.Module:
+    """Return ResNet-18 with `spec.classes` outputs."""
     stages = {}
     for i, width in enumerate((64, 128, 256, 512), 1):
         first = BasicBlock(width // 2, width, 2) if i > 1 else BasicBlock(width, width, 1)
@@ -143,7 +153,7 @@ LEAVES = {"kernel": "weight", "scale": "weight", "mean": "running_mean", "var": 
 
 
 def state_of(weights: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
-    """From pvjax's parameters and statistics by path."""
+    """Convert pvjax's parameters and statistics, by path, to a PyTorch state dict."""
     state = {}
     for path, value in weights.items():
         *layers, leaf = path.split("/")
@@ -154,7 +164,7 @@ def state_of(weights: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
 
 
 def twin(spec: Any, shape: tuple[int, int, int], weights: Mapping[str, np.ndarray]) -> nn.Module:
-    """`spec` is the pvjax module."""
+    """Return the twin of the pvjax module `spec`, for images of `shape`, with these weights."""
     model = TWINS[type(spec).__name__](spec, shape)
     model.load_state_dict(state_of(weights))
     return model.to(memory_format=torch.channels_last)

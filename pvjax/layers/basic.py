@@ -1,4 +1,8 @@
-"""Linear maps, normalisation and pooling, with the parameters of their stock Flax namesakes."""
+"""Linear maps, normalisation, pooling and dropout, computed with `pvjax.ops`.
+
+Each layer has the same parameters as the stock Flax layer of its name. Parameters stay in float32,
+and a layer computes in the dtype of its input. Maps are [N, H, W, C].
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -22,19 +26,28 @@ _listener: ContextVar[Callable[[jax.Array], None]] = ContextVar("listener", defa
 
 
 def _pair(value: Pair) -> tuple[int, int]:
+    """Read one number as the same size down and across."""
     return (value, value) if isinstance(value, int) else value
 
 
 def _padding(
     x: jax.Array, window: tuple[int, int], strides: tuple[int, int], padding: Padding
 ) -> tuple[tuple[int, int], ...]:
-    """`centred` pads half a window on each side, as PyTorch models do; `SAME` is TensorFlow's."""
+    """Return the pixels to add before and after the map x, down and across."""
     if padding == "centred":
         return tuple((k // 2, k // 2) for k in window)
     return tuple(lax.padtype_to_pads(x.shape[1:3], window, strides, padding))
 
 
 class Dense(nn.Module):
+    """A linear layer on the last axis: y = x·W + b, from [..., C] to [..., features].
+
+    Attributes:
+        features: The output channels.
+        use_bias: Whether to add b.
+        kernel_init: The initialiser of W.
+    """
+
     features: int
     use_bias: bool = True
     kernel_init: nn.initializers.Initializer = lecun_uniform
@@ -49,6 +62,19 @@ class Dense(nn.Module):
 
 
 class Conv(nn.Module):
+    """A 2-D convolution: y = kernel ∗ x + b, from [N, H, W, C] to [N, H′, W′, features].
+
+    Attributes:
+        features: The output channels.
+        kernel: The window's side, or its height and width.
+        strides: The step between windows, or the steps down and across.
+        padding: "centred" pads half a window on each side, as PyTorch models do. "SAME" and "VALID"
+            are TensorFlow's rules.
+        groups: The number of channel groups. With as many as channels, the layer is depthwise.
+        use_bias: Whether to add b.
+        kernel_init: The initialiser of the kernel.
+    """
+
     features: int
     kernel: Pair = 1
     strides: Pair = 1
@@ -69,6 +95,8 @@ class Conv(nn.Module):
 
 
 class LayerNorm(nn.Module):
+    """y = scale·(x − μ)/√(σ² + epsilon) + bias, with μ and σ² taken over the last axis."""
+
     epsilon: float = 1e-6
 
     @nn.compact
@@ -79,7 +107,17 @@ class LayerNorm(nn.Module):
 
 
 class BatchNorm(nn.Module):
-    """Normalise by the batch in training, and by running statistics otherwise."""
+    """y = scale·(x − μ)/√(σ² + epsilon) + bias, with one μ and σ² for each channel.
+
+    In training they are the batch's, and update the running statistics in `batch_stats`. Otherwise
+    the running statistics are used.
+
+    Attributes:
+        epsilon: Added to the variance.
+        momentum: The fraction of the running statistics that each step keeps. PyTorch's momentum is
+            1 minus this.
+        scale_init: The initialiser of the scale.
+    """
 
     epsilon: float = 1e-5
     momentum: float = 0.9
@@ -94,6 +132,7 @@ class BatchNorm(nn.Module):
         if not train:
             gain = scale * lax.rsqrt(var.value + self.epsilon)
             return (x * gain + (bias - mean.value * gain)).astype(x.dtype)
+
         x, batch_mean, batch_var = ops.batch_norm(x, scale, bias, self.epsilon)
         if not self.is_initializing():
             mean.value += (1 - self.momentum) * (batch_mean - mean.value)
@@ -102,7 +141,7 @@ class BatchNorm(nn.Module):
 
 
 class ConvNorm(nn.Module):
-    """A convolution without bias, then BatchNorm."""
+    """y = BatchNorm(Conv(x)), with no bias in the convolution. The fields are those two layers'."""
 
     features: int
     kernel: Pair = 1
@@ -114,31 +153,57 @@ class ConvNorm(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        geometry = (self.features, self.kernel, self.strides, self.padding, self.groups)
-        x = Conv(*geometry, use_bias=False, name="conv")(x)
+        conv = Conv(
+            self.features,
+            self.kernel,
+            self.strides,
+            self.padding,
+            self.groups,
+            use_bias=False,
+            name="conv",
+        )
+        x = conv(x)
         return BatchNorm(self.epsilon, scale_init=self.scale_init, name="norm")(x, train)
 
 
 def max_pool(x: jax.Array, window: Pair, strides: Pair, padding: Padding = "VALID") -> jax.Array:
+    """Take the maximum of each window of x [N, H, W, C]. The sizes are read as in `Conv`."""
     window, strides = _pair(window), _pair(strides)
     return ops.max_pool(x, window, strides, _padding(x, window, strides, padding))
 
 
 def dropout(module: nn.Module, x: jax.Array, rate: float, train: bool) -> jax.Array:
-    return nn.Dropout(rate, deterministic=not train, parent=module)(x) if rate else x
+    """Zero each value with the chance `rate` in training, and scale up the others.
+
+    `module` is the calling module, whose `dropout` stream is used.
+    """
+    if not rate:
+        return x
+    return nn.Dropout(rate, deterministic=not train, parent=module)(x)
 
 
 def drop_path(module: nn.Module, x: jax.Array, rate: float, train: bool) -> jax.Array:
-    """Stochastic depth: drop a residual branch for whole images."""
+    """Apply stochastic depth: like `dropout`, but drop the residual branch x for whole images."""
     if not rate:
         return x
-    return nn.Dropout(rate, tuple(range(1, x.ndim)), deterministic=not train, parent=module)(x)
+    shared_axes = tuple(range(1, x.ndim))
+    return nn.Dropout(rate, shared_axes, deterministic=not train, parent=module)(x)
 
 
 def tap(module: nn.Module, name: str, x: jax.Array) -> jax.Array:
-    """Expose a map by name: its value through `intermediates`, its gradient through `nudges`.
+    """Expose a feature map by name, for Grad-CAM and for models that use this one as a backbone.
 
-    It costs nothing unless the caller asks for one of the two collections.
+    It costs nothing unless the caller asks for one of two collections. The map is stored in
+    `intermediates`. An array of its name in `nudges` is added to it, so the gradient with respect
+    to that array is the map's gradient.
+
+    Args:
+        module: The calling module.
+        name: By convention "map1", "map2" and so on, from shallow to deep.
+        x: The map.
+
+    Returns:
+        The map, which the network must go on with.
     """
     if module.has_variable("nudges", name):
         x += module.get_variable("nudges", name)
@@ -150,7 +215,7 @@ def tap(module: nn.Module, name: str, x: jax.Array) -> jax.Array:
 
 @contextlib.contextmanager
 def listening(listener: Callable[[jax.Array], None]) -> Iterator[None]:
-    """Within this block, each tapped map goes to `listener` as it is computed."""
+    """Within this block, pass each map that goes through `tap` to `listener`."""
     token = _listener.set(listener)
     try:
         yield

@@ -14,7 +14,13 @@ BlockKind = Literal["rdnet", "classic"]
 
 
 class Group(NamedTuple):
-    """`blocks` blocks in a row, each of which adds `growth` channels."""
+    """A run of dense blocks. In an experiment file it is a list, such as `[32, 2, true]`.
+
+    Attributes:
+        growth: The channels that each block adds.
+        blocks: The number of blocks.
+        excite: Whether RDNet's blocks end with channel attention.
+    """
 
     growth: int
     blocks: int = 3
@@ -30,7 +36,16 @@ RDNET_TINY = (
 
 
 class RdnetBlock(nn.Module):
-    """γ·ESE(W₂·GELU(W₁·LN(depthwise₇ x))), where ESE(y) = y·hardσ(W·mean y)."""
+    """RDNet's block, γ·ESE(W₂·GELU(W₁·LN(depthwise₇ₓ₇ x))), where ESE(y) = y·hardσ(W·mean y).
+
+    It maps [N, H, W, C] to the new channels [N, H, W, growth].
+
+    Attributes:
+        growth: The output channels.
+        excite: Whether to apply ESE.
+        expansion: W₁ has this many outputs for each input channel.
+        layer_scale: The initial value of γ.
+    """
 
     growth: int
     excite: bool
@@ -51,10 +66,10 @@ class RdnetBlock(nn.Module):
 
 
 class Pointwise(nn.Module):
-    """A 1×1 convolution, as a matrix product.
+    """A 1×1 convolution without bias, computed as a matrix product.
 
-    With few images a chip, a TPU's compiler cuts a convolution's map into eight padded strips, and
-    keeps them through the convolutions that follow, however small their maps. A product ends that.
+    With few images per chip, a TPU's compiler cuts a convolution's map into eight padded strips,
+    and keeps them through the later convolutions, however small their maps. A product ends that.
     """
 
     features: int
@@ -66,7 +81,14 @@ class Pointwise(nn.Module):
 
 
 class ClassicBlock(nn.Module):
-    """BatchNorm, ReLU and a convolution, twice: a 1×1 bottleneck, then 3×3."""
+    """DenseNet's block, conv₃ₓ₃(ReLU(BN(conv₁ₓ₁(ReLU(BN(x)))))).
+
+    It maps [N, H, W, C] to the new channels [N, H, W, growth].
+
+    Attributes:
+        growth: The output channels.
+        expansion: The bottleneck has this many channels for each output channel.
+    """
 
     growth: int
     expansion: int
@@ -80,7 +102,11 @@ class ClassicBlock(nn.Module):
 
 
 class Transition(nn.Module):
-    """Halve the channels, and the resolution too at `stride` 2."""
+    """Halve a map's channels, to a multiple of 8, and divide its sides by `stride`.
+
+    RDNet's transition is conv(LN(x)) with a window of the stride. The classic one is
+    avg_pool(conv₁ₓ₁(ReLU(BN(x)))).
+    """
 
     kind: BlockKind
     stride: int
@@ -95,9 +121,17 @@ class Transition(nn.Module):
 
 
 class DenseStage(nn.Module):
-    """The groups at one resolution: xₗ = [xₗ₋₁, block(xₗ₋₁)], with a transition before each group.
+    """All the dense blocks at one resolution. Each computes x ← [x, block(x)] along the channels.
 
-    The `first` stage follows the stem directly. Every other one starts by halving the resolution.
+    A `Transition` comes before each group. The first of them halves the resolution.
+
+    Attributes:
+        groups: The runs of blocks.
+        first: Whether the stage follows the stem, and so begins without a transition.
+        kind: Which blocks and transitions to use.
+        expansion: How much a block widens inside.
+        layer_scale: The initial gain of an RDNet block.
+        cbam: Whether the stage ends with CBAM attention.
     """
 
     groups: tuple[Group, ...]
@@ -109,14 +143,17 @@ class DenseStage(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        for g, (growth, blocks, excite) in enumerate(self.groups):
-            if g or not self.first:
-                x = Transition(self.kind, 1 if g else 2, name=f"transition{g}")(x, train)
-            for b in range(blocks):
-                name = f"group{g}_block{b}"
+        for group, (growth, blocks, excite) in enumerate(self.groups):
+            if group > 0 or not self.first:
+                stride = 2 if group == 0 else 1
+                x = Transition(self.kind, stride, name=f"transition{group}")(x, train)
+            for block in range(blocks):
+                name = f"group{group}_block{block}"
                 if self.kind == "rdnet":
                     new = RdnetBlock(growth, excite, self.expansion, self.layer_scale, name=name)(x)
                 else:
                     new = ClassicBlock(growth, self.expansion, name=name)(x, train)
                 x = jnp.concatenate([x, new], axis=-1)
-        return Cbam(max(4, x.shape[-1] // 16), name="cbam")(x) if self.cbam else x
+        if self.cbam:
+            x = Cbam(max(4, x.shape[-1] // 16), name="cbam")(x)
+        return x

@@ -1,4 +1,4 @@
-"""The parts of a vision transformer."""
+"""The layers of a vision transformer. Tokens are [N, 1 + patches, D], class token first."""
 
 import chex
 import flax.linen as nn
@@ -11,17 +11,22 @@ from pvjax.layers.basic import Conv, Dense, LayerNorm
 
 
 def token_grid(images: jax.Array, patch: int) -> tuple[int, int]:
-    """Patches down and across. A side that is no multiple of the patch gets a padded one."""
+    """Count the patches down and across images [N, H, W, C], including partial ones."""
     return -(-images.shape[1] // patch), -(-images.shape[2] // patch)
 
 
 def as_map(tokens: jax.Array, grid: tuple[int, int]) -> jax.Array:
-    """The patch tokens, without the class token, back on their grid."""
+    """Drop the class token, and arrange the patch tokens as a map [N, *grid, D]."""
     return rearrange(tokens[:, 1:], "n (h w) c -> n h w c", h=grid[0], w=grid[1])
 
 
 class PatchEmbedding(nn.Module):
-    """z = [class; x₁E; …; xₙE] + positions."""
+    """Turn images [N, H, W, C] into tokens: z = [class; x₁E; …; xₙE] + positions.
+
+    Attributes:
+        width: The channels D of a token.
+        patch: A patch's side. An image whose sides are no multiples of it is padded with zeros.
+    """
 
     width: int
     patch: int
@@ -38,7 +43,10 @@ class PatchEmbedding(nn.Module):
 
 
 class SelfAttention(nn.Module):
-    """softmax(QKᵀ/√d + bias)·V for each head, then a projection."""
+    """Multi-head self-attention on [N, tokens, D]: softmax(QKᵀ/√d + bias)·V, then a projection.
+
+    An optional `bias` broadcasts to [N, heads, tokens, tokens].
+    """
 
     heads: int
 
@@ -51,6 +59,8 @@ class SelfAttention(nn.Module):
 
 
 class Mlp(nn.Module):
+    """y = W₂·GELU(W₁·x), where the hidden layer is `ratio` times as wide as x and y."""
+
     ratio: int = 4
 
     @nn.compact
@@ -60,9 +70,12 @@ class Mlp(nn.Module):
 
 
 class EncoderBlock(nn.Module):
-    """z′ = z + γ₁·MSA(LN(z));  z″ = z′ + γ₂·MLP(LN(z′)).
+    """A pre-norm transformer block: z′ = z + γ₁·MSA(LN(z)), then z″ = z′ + γ₂·MLP(LN(z′)).
 
-    The γ are 1, unless the block is `scaled`: DINOv2 learns one for each channel (LayerScale).
+    Attributes:
+        heads: The attention heads.
+        mlp_ratio: The MLP's hidden width over the tokens' width.
+        scaled: Whether γ₁ and γ₂ are learned for each channel, as in DINOv2 (LayerScale), or are 1.
     """
 
     heads: int
@@ -78,29 +91,33 @@ class EncoderBlock(nn.Module):
 
     @nn.nowrap
     def _scale(self, name: str, x: jax.Array) -> jax.Array:
+        """Multiply x by the learned gain of this name, if the block is `scaled`."""
         if not self.scaled:
             return x
         return x * self.param(name, nn.initializers.ones, x.shape[-1:]).astype(x.dtype)
 
 
 class TokenStatistics(nn.Module):
-    """For each window of patches: [class token, mean z, std ẑ, max ẑ, min ẑ], where ẑ = LN(z).
+    """Pool each window of patches to [class token, mean z, std ẑ, max ẑ, min ẑ], where ẑ = LN(z).
 
     A crack or a dropping covers few patches. The mean dilutes it, and the extremes do not.
+
+    Attributes:
+        window: The patches down and across in one window.
     """
 
     window: tuple[int, int]
 
     def __call__(self, z: jax.Array, grid: tuple[int, int]) -> jax.Array:
-        wide, (a, b) = z.astype(jnp.float32), self.window
+        """Map tokens [N, 1 + patches, D], whose patches form `grid`, to [N, h, w, 5·D]."""
+        tokens, (a, b) = z.astype(jnp.float32), self.window
         padding = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
-        patches = jnp.pad(as_map(wide, grid), padding, "symmetric")
+        patches = jnp.pad(as_map(tokens, grid), padding, "symmetric")
         patches = rearrange(patches, "n (h a) (w b) c -> (a b) n h w c", a=a, b=b)
-        normed, mean = (
-            jax.nn.standardize(patches, variance=patches.var(-1, keepdims=True)),
-            patches.mean(0),
-        )
-        token = jnp.broadcast_to(wide[:, :1, None], mean.shape)
-        spread = jnp.sqrt(normed.var(0) + 1e-6)
-        extremes = ops.maximum(normed, 0), -ops.maximum(-normed, 0)
-        return jnp.concatenate([token, mean, spread, *extremes], -1, z.dtype)
+        normed = jax.nn.standardize(patches, variance=patches.var(-1, keepdims=True))
+
+        mean = patches.mean(0)
+        class_token = jnp.broadcast_to(tokens[:, :1, None], mean.shape)
+        std = jnp.sqrt(normed.var(0) + 1e-6)
+        highest, lowest = ops.maximum(normed, 0), -ops.maximum(-normed, 0)
+        return jnp.concatenate([class_token, mean, std, highest, lowest], -1, z.dtype)
