@@ -1,7 +1,7 @@
-"""Successive halving (Jamieson and Talwalkar): poor variants stop early, by validation.
+"""Successive halving (Jamieson and Talwalkar): stops poor variants early, by validation.
 
-A stopped trial keeps its checkpoint and its place in the full schedule, so it can be resumed to
-the result that it would have had, up to rounding.
+A stopped trial keeps its checkpoint and its place in the full learning rate schedule. So it can
+be resumed to the result that it would have had, up to rounding.
 """
 
 import math
@@ -9,56 +9,94 @@ from collections.abc import Callable
 
 from pvjax import console
 from pvjax.errors import InputError
+from pvjax.ranking import Standing, rank
 from pvjax.report.results import TrialResult
-from pvjax.sweep.plan import Trial
+from pvjax.sweep.plan import Trial, needed, one_of_each
 from pvjax.sweep.workdir import Workdir
 from pvjax.train.mesh import on_any_host
 
-KEPT_ONE_IN = 3
+REDUCTION_FACTOR = 3
+"""Each cut keeps one variant in this many, and the survivors train this many times as long."""
 
 
 def check_halving(trials: list[Trial], shard: str | None) -> None:
-    needed = (m.startswith("@") for t in trials for m in t.config.earlier_models.values())
-    if shard or any(needed) or any(trial.members for trial in trials):
+    """Raise an `InputError` if the launch needs trials that halving may stop or cannot see."""
+    if shard or needed(trials) or any(trial.members for trial in trials):
         raise InputError(
             "--halving compares all variants in one launch, and may stop any of them. Drop it, or "
             "drop --shard, the ensembles and every @variant."
         )
 
 
-def halve(workdir: Workdir, trials: list[Trial], run: Callable[[list[Trial], float], None]) -> None:
-    """`run` trains trials to a fraction of their epochs. The reference always goes on."""
-    names, reference = list(dict.fromkeys(t.name for t in trials)), workdir.manifest().reference
-    for fraction in fractions(len(names)):
-        run(trials, fraction)
-        on_any_host(False)  # Every host decides from the results that the first has now written.
-        scores = {
-            n: [_score(t, workdir.result(t), fraction) for t in trials if t.name == n]
-            for n in names
-        }
-        ranking = sorted(names, key=lambda name: -sum(scores[name]) / len(scores[name]))
-        kept = {t.name for t in trials if (t.variant or t.name) == reference}
-        kept |= {*ranking[: math.ceil(len(names) / KEPT_ONE_IN)]}
-        names, count = [name for name in names if name in kept], len(names)
-        console.say(
-            f"After {fraction:.0%} of their epochs, {len(names)} of {count} variants go on."
-        )
-        trials = [trial for trial in trials if trial.name in kept]
-    run(trials, 1)
+def halve(
+    workdir: Workdir, trials: list[Trial], train: Callable[[list[Trial], float], None]
+) -> None:
+    """Train all variants briefly, then the best third for longer, and so on to the end.
+
+    The reference always goes on. So does every variant that ties with the last one to make a cut,
+    since only the order of the experiment's lists could separate them.
+
+    Args:
+        workdir: Where the trials store their results.
+        trials: Those that this launch trains.
+        train: Trains the given trials up to the given fraction of their epochs.
+    """
+    reference = workdir.manifest().reference
+    for fraction in fractions(len(one_of_each(trials))):
+        train(trials, fraction)
+        on_any_host(False)  # Every host waits for the first to write the results that decide.
+
+        standings = _standings(workdir, trials, fraction)
+        places = math.ceil(len(standings) / REDUCTION_FACTOR)
+        leaders = [s.name for s in standings if s.place < places and not math.isnan(s.score)]
+        trials = [t for t in trials if t.name in leaders or t.variant_name == reference]
+
+        survivors = len(one_of_each(trials))
+        verb = "goes" if survivors == 1 else "go"
+        message = f"After {fraction:.0%} of their epochs, {survivors} of "
+        message += f"{console.count(len(standings), 'variant')} {verb} on."
+        if len(leaders) > places:
+            message += f" That is more than {places}, because some are tied at the cut."
+        console.say(message)
+        if not trials:
+            return
+    train(trials, 1)
 
 
 def fractions(variants: int) -> list[float]:
-    """..., 1/9, 1/3: as many cuts as leave at least two variants to compare at the end."""
+    """Return the fractions of the epochs at which to cut, such as `[1/9, 1/3]`.
+
+    There are as many cuts as leave at least two variants to compare at the end.
+    """
     cuts = 0
-    while (variants := math.ceil(variants / KEPT_ONE_IN)) > 1:
+    while math.ceil(variants / REDUCTION_FACTOR) > 1:
+        variants = math.ceil(variants / REDUCTION_FACTOR)
         cuts += 1
-    return [KEPT_ONE_IN**-cut for cut in range(cuts, 0, -1)]
+    return [REDUCTION_FACTOR**-cut for cut in range(cuts, 0, -1)]
 
 
-def _score(trial: Trial, result: TrialResult | None, fraction: float) -> float:
-    """The best validation metric up to the cut, so that a resumed sweep decides as it did."""
-    if result is None or not result.validation:
-        return -math.inf
-    lead, last = next(iter(result.validation)), trial.config.train.epochs_until(fraction)
-    sign = -1 if lead in result.losses else 1
-    return max(sign * row[f"val_{lead}"] for row in result.history if row["epoch"] <= last)
+def _standings(workdir: Workdir, trials: list[Trial], fraction: float) -> list[Standing[str]]:
+    """Rank the variants by what their trials had reached at this fraction of their epochs."""
+    scores: dict[str, list[float | None]] = {}
+    for trial in trials:
+        result = workdir.result(trial)
+        cut_epoch = trial.config.train.epochs_until(fraction)
+        scores.setdefault(trial.name, []).append(_score(result, cut_epoch) if result else None)
+    return rank(scores)
+
+
+def _score(result: TrialResult, cut_epoch: int) -> float | None:
+    """Return the best lead metric up to the cut, signed so that higher is better.
+
+    What happened after the cut is ignored, even a divergence, so that a sweep which is launched
+    again decides as it did the first time.
+    """
+    if not result.history:
+        return None
+    if result.status == "diverged" and result.history[-1]["epoch"] < cut_epoch:
+        return None
+
+    lead_key = next(key for key in result.history[0] if key.startswith("val_"))
+    sign = -1 if lead_key.removeprefix("val_") in result.losses else 1
+    scores = [sign * row[lead_key] for row in result.history if row["epoch"] <= cut_epoch]
+    return max(filter(math.isfinite, scores), default=None)

@@ -1,29 +1,58 @@
-"""An experiment, expanded into checked trials."""
+"""Turns an experiment into its list of trials, and selects those that one launch runs."""
 
+import contextlib
 import fnmatch
 import functools
 import hashlib
 import itertools
 import re
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, Field
 
 from pvjax.errors import InputError, unknown
-from pvjax.sweep.design import MAX_TRIALS, config_of, expanded
+from pvjax.sweep.configs import config_of
+from pvjax.sweep.design import check_trial_count, expanded
 from pvjax.sweep.experiment import Experiment, Settings, layered
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.weights.fingerprint import Fingerprint
 
+MAX_FOLDER_NAME = 60
+
+_KEYS_FREE_IN_AN_ENSEMBLE = {
+    "size",
+    "max_side",
+    "channels",
+    "temperatures",
+    "balance",
+    "fill_to",
+    "max_train",
+}
+"""The keys of `data` that leave the validation and test images the same."""
+
+
+class Place(NamedTuple):
+    """What tells a trial from all others of its sweep. An ensemble has no seed."""
+
+    name: str
+    seed: int | None
+    fold: int | None
+
 
 class Trial(BaseModel):
-    """A variant on one seed and fold, or an ensemble, which has the config of its first member.
+    """A variant on one seed and fold, or an ensemble of such trials.
 
-    `settings` is the config as plain data, so that a report needs none of the user's classes.
-    Under `[tune]`, `name` is a candidate's, and `variant` is that name without the tuned values.
-    `inputs` and `code` are the rest of what decides its result: see `identity`.
+    Attributes:
+        name: The variant's name. Under `[tune]`, it includes the candidate's tuned values.
+        dir: The trial's folder in the workdir.
+        settings: Its config as plain data, so that a report needs none of the user's classes.
+            An ensemble has the config of its first member.
+        members: For an ensemble, the folders of the trials that it averages.
+        variant: Under `[tune]`, the name without the tuned values.
+        inputs: Digests of the data and the files that it reads. See `identity`.
+        code: Digests of the code that it runs, once that has been traced.
     """
 
     name: str
@@ -36,159 +65,240 @@ class Trial(BaseModel):
 
     @functools.cached_property
     def config(self) -> TrialConfig:
+        """The settings, parsed by the trial's task."""
         return parse_config(self.settings, "sweep.json")
 
     @property
-    def fold(self) -> int | None:
-        return self.settings["data"]["fold"] if self.settings["data"]["folds"] else None
+    def variant_name(self) -> str:
+        """The name under which the report lists the trial, which has no tuned values."""
+        return self.variant or self.name
 
     @property
-    def place(self) -> tuple[str, int | None, int | None]:
-        """Its name, seed and fold, which no other trial of a sweep has."""
-        return self.name, None if self.members else self.settings["seed"], self.fold
+    def fold(self) -> int | None:
+        """The fold that is its test split, or None without `data.folds`."""
+        data = self.settings["data"]
+        return data["fold"] if data["folds"] else None
+
+    @property
+    def place(self) -> Place:
+        """Its name, seed and fold."""
+        return Place(self.name, None if self.members else self.settings["seed"], self.fold)
 
 
 def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
-    """Every trial, seed by seed, so that a whole table comes early; then the ensembles.
+    """Expand an experiment into trials, each with a whole, checked config.
 
-    With `run.keep = "best"` they go variant by variant, so that few wait to be judged.
+    Args:
+        experiment: The variants, axes, seeds and ensembles.
+        overrides: Settings that replace those of every variant, as from `--set`.
+
+    Returns:
+        The trials seed by seed, so that a whole table comes early, and then the ensembles. With
+        `run.keep = "best"` they go variant by variant, so that a loser's weights go early.
+
+    Raises:
+        InputError: A setting is not valid, or a name refers to no variant.
     """
-    experiment, trials = expanded(experiment), list[Trial]()
+    experiment = expanded(experiment)
+    trials: list[Trial] = []
     for name, changes in experiment.variants.items():
         settings = layered(experiment.settings, changes, overrides)
         config = config_of(settings, f"{experiment.name}, variant {name}" if changes else name)
-        every_fold = config.data.folds and "data.fold" not in settings
-        folds = range(config.data.folds or 0) if every_fold else [config.data.fold]
-        if len(trials) + experiment.seeds * len(folds) > MAX_TRIALS:
-            raise InputError(f"{experiment.name} has over {MAX_TRIALS:,} trials. Shrink it.")
-        for seed, fold in itertools.product(range(experiment.seeds), folds):
+        folds: Sequence[int] = [config.data.fold]
+        if config.data.folds and "data.fold" not in settings:
+            folds = range(config.data.folds)
+        check_trial_count(experiment, len(trials) + experiment.seeds * len(folds))
+
+        for seed_offset, fold in itertools.product(range(experiment.seeds), folds):
             data = config.data.model_copy(update={"fold": fold})
-            repeat = config.model_copy(update={"seed": config.seed + seed, "data": data})
-            trials.append(_trial(name, repeat, variant=experiment.tuned.get(name)))
+            repeat = config.model_copy(update={"seed": config.seed + seed_offset, "data": data})
+            trials.append(_make_trial(name, repeat, variant=experiment.tuned.get(name)))
+
     if experiment.tuned and (experiment.ensembles or needed(trials)):
         raise InputError(
             "[tune] leaves open which trials a variant has, so it cannot go with ensembles or "
             "@variant. Tune first, and then set the values that won."
         )
+
     if all(trial.config.run.keep == "all" for trial in trials):
         trials.sort(key=lambda trial: (trial.config.seed, trial.fold or 0))
     else:
-        trials = _keeping(trials, needed(trials).union(*experiment.ensembles.values()))
-    trials += _ensembles(experiment, trials)
+        # A variant from which others are made keeps its weights, whatever it scores.
+        sources = needed(trials).union(*experiment.ensembles.values())
+        trials = [_keeping_weights(trial) if trial.name in sources else trial for trial in trials]
 
-    names = list(dict.fromkeys(trial.variant or trial.name for trial in trials))
-    if experiment.reference and experiment.reference not in names:
-        raise unknown("reference", experiment.reference, names)
-    words = dict.fromkeys(word for t in trials for word in (t.name, *t.name.split(",")))
-    for label in experiment.labels if "labels" not in experiment.shipped else ():
-        if label not in words and label not in names:
-            raise unknown("variant in [labels]", label, words)
-    if len({trial.dir.casefold() for trial in trials}) < len(trials):
-        raise InputError(f"two trials of {experiment.name} have one name. Rename a variant.")
+    trials += _ensembles(experiment, trials)
+    _check_names(experiment, trials)
     return trials
 
 
-def one_of_each(trials: Iterable[Trial]) -> dict[str, Trial]:
-    """The first trial of each name, ensembles aside."""
-    first: dict[str, Trial] = {}
-    for trial in trials:
-        if not trial.members:
-            first.setdefault(trial.name, trial)
-    return first
-
-
-def needed(trials: Sequence[Trial]) -> set[str]:
-    """The variants whose models these trials read as `@variant`."""
-    models = (m for t in one_of_each(trials).values() for m in t.config.earlier_models.values())
-    return {model[1:] for model in models if model.startswith("@")}
-
-
-def select(trials: list[Trial], only: Sequence[str], shard: str | None) -> list[Trial]:
-    """Those whose variant or folder matches a pattern, and of them every N-th from the I-th."""
-    known = dict.fromkeys(name for t in trials for name in (t.variant or t.name, t.name, t.dir))
-    named = set()
-    for pattern in only:
-        found = (
-            [n for n in known if fnmatch.fnmatchcase(n, pattern)] if pattern not in known else []
-        )
-        if not found and pattern not in known:
-            raise unknown("trial", pattern, known)
-        named |= {pattern, *found}
-    chosen = [t for t in trials if not only or not named.isdisjoint((t.variant, t.name, t.dir))]
-    members = {member for trial in chosen for member in trial.members}
-    wanted = members | {trial.dir for trial in chosen}
-    single = [trial for trial in trials if trial.dir in wanted and not trial.members]
-    if shard is None:
-        return single
-    match = re.fullmatch(r"(\d+)/(\d+)", shard)
-    if not match or int(match[1]) >= int(match[2]):
-        raise InputError(f"--shard {shard} is not valid. Give I/N with I from 0 to N − 1, as 0/4.")
-    return single[int(match[1]) :: int(match[2])]
-
-
-def needs(trials: list[Trial], trial: Trial) -> dict[str, Trial]:
-    """The trials whose models this one reads, by their `@variant`."""
-    names = [model for model in trial.config.earlier_models.values() if model.startswith("@")]
-    return {name: sibling(trials, trial, name) for name in names}
-
-
-def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:
-    """The trial that `@variant` means: of the same fold, and of the same seed if there is one."""
-    names = list(dict.fromkeys(t.name for t in trials if not t.members))
-    earlier = names[: names.index(trial.name)]
-    if reference[1:] not in earlier:
-        raise unknown(f"variant before {trial.name}", reference[1:], earlier)
-    return min(
-        (other for other in trials if other.name == reference[1:]),
-        key=lambda other: (other.fold != trial.fold, other.config.seed != trial.config.seed),
-    )
-
-
-def _trial(
+def _make_trial(
     name: str, config: TrialConfig, members: Sequence[str] = (), variant: str | None = None
 ) -> Trial:
-    safe = re.sub(r"[^\w=,+.-]", "_", name).lstrip(".-")[:60]
-    if safe != name:
-        safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
-    fold = f"_fold{config.data.fold}" if config.data.folds else ""
-    kind = "_ensemble" * (not safe.endswith("ensemble")) if members else f"_seed{config.seed}"
+    """Make a trial, with a folder name that is safe on any file system."""
+    folder = re.sub(r"[^\w=,+.-]", "_", name).lstrip(".-")[:MAX_FOLDER_NAME]
+    if folder != name:  # The hash keeps apart names that have become equal.
+        folder += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
+    if not members:
+        folder += f"_seed{config.seed}"
+    elif not folder.endswith("ensemble"):
+        folder += "_ensemble"
+    if config.data.folds:
+        folder += f"_fold{config.data.fold}"
+
     settings = config.model_dump(mode="json")
-    trial = Trial(
-        name=name, dir=safe + kind + fold, config=settings, members=list(members), variant=variant
-    )
-    trial.config = config
+    trial = Trial(name=name, dir=folder, config=settings, members=list(members), variant=variant)
+    trial.config = config  # This spares parsing the settings again.
     return trial
 
 
-def _keeping(trials: list[Trial], names: set[str]) -> list[Trial]:
-    """These variants keep their models whatever they score, as others are made from them."""
-
-    def kept(trial: Trial) -> Trial:
-        run = trial.config.run.model_copy(update={"keep": "all"})
-        return _trial(trial.name, trial.config.model_copy(update={"run": run}))
-
-    return [kept(trial) if trial.name in names else trial for trial in trials]
+def _keeping_weights(trial: Trial) -> Trial:
+    """Return the trial with `run.keep = "all"`."""
+    run = trial.config.run.model_copy(update={"keep": "all"})
+    return _make_trial(trial.name, trial.config.model_copy(update={"run": run}))
 
 
 def _ensembles(experiment: Experiment, trials: list[Trial]) -> list[Trial]:
-    """For each fold, all the seeds of the listed variants."""
-    ensembles, names = [], dict.fromkeys(trial.name for trial in trials)
+    """Make a trial for each ensemble and fold, from all seeds of the listed variants."""
+    names = dict.fromkeys(trial.name for trial in trials)
+    folds = dict.fromkeys(trial.fold for trial in trials)
+    ensembles = []
     for name, variants in experiment.ensembles.items():
         if name in names:
             raise InputError(f"the ensemble {name} has a variant's name. Rename one of them.")
         for variant in variants:
             if variant not in names:
                 raise unknown(f"variant in ensembles.{name}", variant, names)
-        for fold in dict.fromkeys(trial.fold for trial in trials):
-            members = [t for t in trials if t.name in variants and t.fold == fold]
+
+        for fold in folds:
+            members = [trial for trial in trials if trial.name in variants and trial.fold == fold]
             if len(members) < 2:
                 continue
             config = members[0].config
-            splits = {member.config.data.model_dump_json(exclude=_FREE) for member in members}
+            data_configs = [member.config.data for member in members]
+            splits = {d.model_dump_json(exclude=_KEYS_FREE_IN_AN_ENSEMBLE) for d in data_configs}
             if len(splits) > 1 or not task_class(config.task).ensembles:
                 raise InputError(f"ensembles.{name} must list classifiers with one data split.")
-            ensembles.append(_trial(name, config, [member.dir for member in members]))
+            ensembles.append(_make_trial(name, config, [member.dir for member in members]))
     return ensembles
 
 
-_FREE = {"size", "max_side", "channels", "temperatures", "balance", "fill_to", "max_train"}
+def _check_names(experiment: Experiment, trials: list[Trial]) -> None:
+    """Refuse a reference or a label that names no variant, and two trials in one folder."""
+    variants = dict.fromkeys(trial.variant_name for trial in trials)
+    if experiment.reference and experiment.reference not in variants:
+        raise unknown("reference", experiment.reference, variants)
+
+    # A label may also be for one word of a name. A shipped label may be for a dropped variant.
+    if "labels" not in experiment.shipped:
+        words: dict[str, None] = {}
+        for trial in trials:
+            words |= dict.fromkeys([trial.name, *trial.name.split(",")])
+        for label in experiment.labels:
+            if label not in words and label not in variants:
+                raise unknown("variant in [labels]", label, words)
+
+    if len({trial.dir.casefold() for trial in trials}) < len(trials):
+        raise InputError(f"two trials of {experiment.name} have one name. Rename a variant.")
+
+
+def select(trials: list[Trial], only: Sequence[str], shard: str | None) -> list[Trial]:
+    """Choose the trials that one launch trains. An ensemble stands for its members.
+
+    Args:
+        trials: The whole plan.
+        only: Names of variants or folders, or shell patterns for them. Empty means all.
+        shard: `I/N` takes every N-th of those trials, from the I-th.
+
+    Raises:
+        InputError: A pattern matches nothing, or the shard is not valid.
+    """
+    known_names: dict[str, None] = {}
+    for trial in trials:
+        known_names |= dict.fromkeys([trial.variant_name, trial.name, trial.dir])
+
+    wanted_names = set()
+    for pattern in only:
+        if pattern in known_names:
+            wanted_names.add(pattern)
+        elif matching := [name for name in known_names if fnmatch.fnmatchcase(name, pattern)]:
+            wanted_names.update(matching)
+        else:
+            raise unknown("trial", pattern, known_names)
+
+    folders = set()
+    for trial in trials:
+        if not only or wanted_names & {trial.variant_name, trial.name, trial.dir}:
+            folders.update(trial.members or [trial.dir])
+    chosen = [trial for trial in trials if trial.dir in folders]
+    if shard is None:
+        return chosen
+
+    match = re.fullmatch(r"(\d+)/(\d+)", shard)
+    if not match or int(match[1]) >= int(match[2]):
+        raise InputError(f"--shard {shard} is not valid. Give I/N with I from 0 to N − 1, as 0/4.")
+    return chosen[int(match[1]) :: int(match[2])]
+
+
+def one_of_each(trials: Iterable[Trial]) -> dict[str, Trial]:
+    """Return the first trial of each name, leaving out ensembles.
+
+    The trials of one name differ only in seed and fold, so one can stand for all in a check.
+    """
+    first_trials: dict[str, Trial] = {}
+    for trial in trials:
+        if not trial.members:
+            first_trials.setdefault(trial.name, trial)
+    return first_trials
+
+
+@contextlib.contextmanager
+def naming_variant(name: str, variant_count: int) -> Iterator[None]:
+    """Add a variant's name to any `InputError` in the block, unless it is the only variant."""
+    try:
+        yield
+    except InputError as error:
+        if variant_count == 1:
+            raise
+        raise InputError(f"variant {name}: {error}") from error
+
+
+def needed(trials: Sequence[Trial]) -> set[str]:
+    """Return the names of the variants whose models these trials read as `@variant`."""
+    names = set()
+    for trial in one_of_each(trials).values():
+        names.update(reference.removeprefix("@") for reference in _references(trial))
+    return names
+
+
+def needs(trials: list[Trial], trial: Trial) -> dict[str, Trial]:
+    """Return the trials of the plan whose models `trial` reads, by their `@variant`."""
+    return {reference: sibling(trials, trial, reference) for reference in _references(trial)}
+
+
+def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:
+    """Find the trial that `@variant` means: that of the same fold and, if it has one, seed.
+
+    Args:
+        trials: The whole plan.
+        trial: The trial whose config holds the reference.
+        reference: `@` and the name of a variant.
+
+    Raises:
+        InputError: No variant of that name comes before `trial` in the experiment.
+    """
+    name = reference.removeprefix("@")
+    names = list(one_of_each(trials))
+    earlier_names = names[: names.index(trial.name)]
+    if name not in earlier_names:
+        raise unknown(f"variant before {trial.name}", name, earlier_names)
+
+    def mismatch(other: Trial) -> tuple[bool, bool]:
+        return other.fold != trial.fold, other.config.seed != trial.config.seed
+
+    return min((other for other in trials if other.name == name), key=mismatch)
+
+
+def _references(trial: Trial) -> list[str]:
+    """List each `@variant` that the trial names as its start, its teacher or its segmenter."""
+    return [model for model in trial.config.earlier_models.values() if model.startswith("@")]

@@ -1,12 +1,16 @@
-"""What can be known before training: mistakes in a trial's config, and its cost."""
+"""Finds mistakes in a trial's config, and estimates its cost, before anything is trained.
+
+All but `check_monitor` work from shapes alone, and need no prepared data.
+"""
 
 import functools
 import inspect
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
+import numpy as np
 from flax.traverse_util import flatten_dict
 
 from pvjax import console
@@ -15,138 +19,237 @@ from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost, traced
-from pvjax.sweep.plan import Trial, sibling
+from pvjax.sweep.plan import Trial, naming_variant, one_of_each, sibling
 from pvjax.tasks.objective import check_hooks
 from pvjax.tasks.registry import task_class
-from pvjax.tasks.task import inferred_shapes
+from pvjax.tasks.task import Task, inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
 from pvjax.train.freeze import matches
 from pvjax.train.optimizer import check_optimizer
+from pvjax.train.progress import monitored
+from pvjax.train.step import Step
 from pvjax.weights.model_file import locate
 from pvjax.weights.pretrained import check_source
 
 Shape = tuple[int, int, int]
+"""The height, width and channels of one image."""
+
 OPTIMIZER_COPIES = {"sgd": 1, "muon": 1, "adamw": 2}
+"""How many arrays of each parameter's size an optimizer keeps. Any other is taken to keep two."""
 
 
-def check(trial: Trial, trials: list[Trial]) -> tuple[nn.Module, Shape]:
-    """Refuse what would fail later. Returns the network and the images that it will likely get."""
+class Network(NamedTuple):
+    """A trial's module, without its runtime hyperparameters, and the images it will likely get."""
+
+    module: nn.Module
+    image_shape: Shape
+
+
+def network_for(trial: Trial) -> Network:
+    """Build a trial's network for the classes and the image size that its data seems to have.
+
+    Raises:
+        InputError: The model cannot be built with these options, or for such images.
+    """
     config = trial.config
-    build(config.model.name, 2, config.model.options)
-    classes, shape, _ = inferred_shapes(task_class(config.task), config.data)
+    build(config.model.name, 2, config.model.options)  # A bad option need not wait for the data.
+    classes, image_shape, _ = inferred_shapes(task_class(config.task), config.data)
     module = static_part(build(config.model.name, classes, config.model.options))
-    cost_of(config.model.name, module, shape)
-    check_hooks(config, classes, shape)
+    cost_of(config.model.name, module, image_shape)
+    return Network(module, image_shape)
+
+
+def check_variants(chosen: list[Trial], trials: list[Trial]) -> None:
+    """Apply `check` to one trial of each variant in `chosen`, and name the variant that fails."""
+    variants = one_of_each(chosen)
+    for name, trial in variants.items():
+        with naming_variant(name, len(variants)):
+            check(trial, trials)
+
+
+def check(trial: Trial, trials: list[Trial]) -> Network:
+    """Refuse a config that would fail later, and warn of one that would train badly.
+
+    Args:
+        trial: The trial to check.
+        trials: The whole plan, in which to find the variants that it reads.
+
+    Returns:
+        The trial's network.
+
+    Raises:
+        InputError: The model, a hook, the optimizer or a file of weights cannot be used.
+    """
+    config = trial.config
+    network = module, image_shape = network_for(trial)
+
+    check_hooks(config, module.classes, image_shape)
     check_optimizer(config.train)
     for name in config.run.callbacks:
-        plugins.check_options(plugins.function(name, "run.callbacks"), (), "run.callbacks", (), 3)
+        callback = plugins.function(name, "run.callbacks")
+        plugins.check_options(callback, (), "run.callbacks", positional=3)
+
     for source in config.model.pretrained:
         check_source(source)
     for model in config.earlier_models.values():
-        sibling(trials, trial, model) if model.startswith("@") else locate(model)
+        if model.startswith("@"):
+            sibling(trials, trial, model)
+        else:
+            locate(model)
+
     if config.train.microbatch_size == 1:
-        _check_batch_norms(module, shape)
+        _warn_of_starved_batch_norm(network)
     if config.model.freeze:
-        _check_freeze(config.model.freeze, module, shape)
-    if config.train.views:
-        find_trunk(module, config.model.freeze, shape)
-    return module, shape
+        _check_freeze(config.model.freeze, network)
+    _cached_trunk(trial, network)
+    return network
 
 
-def cost_of(name: str, module: nn.Module, shape: Shape) -> Cost:
+def check_monitor(task: Task) -> None:
+    """Raise an `InputError` if `train.monitor` is none of the task's metrics.
+
+    Their names are found by scoring predictions that are all zero. If the task refuses those,
+    the trainer makes this check when the trial starts.
+    """
+    if not task.config.train.monitor:
+        return
+    images = jax.ShapeDtypeStruct((task.size("val"), *task.model.image_shape), np.uint8)
     try:
-        _check_call(name, module)
-        return cost(module, shape)
+        shapes = jax.eval_shape(Step.of(task).predict, task.model.shapes(), images)
+        zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        with np.errstate(all="ignore"):
+            metrics = task.score("val", zeros).metrics
+    except Exception:  # A user's metrics may raise anything.
+        return
+    monitored(task, metrics)
+
+
+def cost_of(name: str, module: nn.Module, image_shape: Shape) -> Cost:
+    """Count the parameters of the model called `name`, and its operations for one image.
+
+    Raises:
+        InputError: It cannot be traced. The message gives the line, if that is the user's.
+    """
+    try:
+        _check_signature(name, module)
+        return cost(module, image_shape)
     except InputError:
         raise
     except Exception as error:
+        height, width, _ = image_shape
         remedy = "Fix that line, or change" if plugins.location(error) else "Change"
         raise InputError(
-            f"{name} cannot be built for {shape[0]}×{shape[1]} images with these options "
+            f"{name} cannot be built for {height}×{width} images with these options "
             f"({plugins.describe(error)}). {remedy} model.options or data.size."
         ) from error
 
 
-def _check_call(name: str, module: nn.Module) -> None:
+def _check_signature(name: str, module: nn.Module) -> None:
+    """Refuse a module that cannot be called both with and without `train`."""
     try:
-        inspect.signature(module.__call__).bind(None, train=True)
-        inspect.signature(module.__call__).bind(None)
+        signature = inspect.signature(module.__call__)
+        signature.bind(None, train=True)
+        signature.bind(None)
     except TypeError:
         raise InputError(
             f"{name} must be callable as (images, train=False). Fix its __call__."
         ) from None
 
 
-def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
-    """A row of `--dry-run`. A training image costs a forward pass and two more for gradients."""
-    module, shape = check(trial, trials)
-    config, train = trial.config, trial.config.train
-    params, gmacs = cost(module, shape)
-    own = " ".join(plugins.modules_named(flatten(config.model_dump())))
-    return {
-        "name": trial.name,
-        "seed": config.seed,
-        "dir": trial.dir,
-        "model": config.model.name,
-        "input": "×".join(map(str, shape)),
-        "params": params,
-        "gmacs": gmacs,
-        "gflops_per_step": 6 * gmacs * train.batch_size,
-        "memory_gb": chip_bytes(trial, trials, sharing=1) / 1e9,
-    } | ({"imports": own} if own else {})
-
-
-def trained_cost(trial: Trial, module: nn.Module, shape: Shape) -> Cost:
-    """Of the layers outside a cached trunk."""
-    config, macs = trial.config, traced(module, shape)[1]
-    trunk = find_trunk(module, config.model.freeze, shape) if config.train.views else None
-    outside = (count for path, count in macs.items() if not (trunk and trunk.holds(("", *path))))
-    return Cost(_size(module, shape, "params", trunk), sum(outside) / 1e9)
-
-
-def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
-    """Roughly what a trial needs on each of the devices that share its batch."""
-    module, shape = check(trial, trials)
-    train = trial.config.train
-    # Weights, their gradients, and the best so far; then the optimizer's and the average.
-    copies = 3 + OPTIMIZER_COPIES.get(train.optimizer, 2) + bool(train.ema)
-    trunk = find_trunk(module, trial.config.model.freeze, shape) if train.views else None
-    params, activations = (_size(module, shape, of, trunk) for of in ("params", "intermediates"))
-    state = 4 * copies * params / (sharing if trial.config.run.shard_state else 1)
-    state += 4 * (cost(module, shape).params - params)  # A cached trunk is held once, and whole.
-    width = 2 if train.activation_dtype == "bfloat16" else 4
-    return state + width * activations * train.microbatch_size / sharing
-
-
 @functools.cache
-def _size(module: nn.Module, shape: Shape, collection: str, trunk: Trunk | None) -> int:
-    """Outside a cached trunk. The backward pass keeps about one array for each layer's output."""
-    arrays = flatten_dict({collection: traced(module, shape)[0][collection]})
-    outside = [x for path, x in arrays.items() if not (trunk and trunk.holds(path))]
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(outside))
-
-
-@functools.cache
-def _check_batch_norms(module: nn.Module, shape: Shape) -> None:
-    """For a microbatch of one image."""
-    variables = traced(module, shape)[0]
+def _warn_of_starved_batch_norm(network: Network) -> None:
+    """For a microbatch of one image, warn of the first BatchNorm whose map is a single cell."""
+    variables, _ = traced(*network)
     outputs = flatten_dict(variables["intermediates"])
     for *layer, _ in flatten_dict(variables.get("batch_stats", {})):
-        if any(x.size == x.shape[-1] for x in jax.tree.leaves(outputs.get((*layer, "__call__")))):
+        maps = jax.tree.leaves(outputs.get((*layer, "__call__")))
+        if any(array.size == array.shape[-1] for array in maps):
             console.warn(
-                f"the BatchNorm {'/'.join(layer)} would see one value a channel, and then passes "
+                f"the BatchNorm {'/'.join(layer)} would see one value per channel, and so pass "
                 "nothing on. Raise train.batch_size or data.size, or lower train.accumulate."
             )
             return
 
 
 @functools.cache
-def _check_freeze(patterns: tuple[str, ...], module: nn.Module, shape: Shape) -> None:
-    params = traced(module, shape)[0]["params"]
-    paths = list(flatten_dict(params, sep="/"))
-    layers = list(flatten_dict(traced(module, shape)[0]["intermediates"], sep="/"))
+def _check_freeze(patterns: tuple[str, ...], network: Network) -> None:
+    """Refuse a pattern of `model.freeze` that matches no layer, and patterns that match all."""
+    variables, _ = traced(*network)
+    parameters = list(flatten_dict(variables["params"], sep="/"))
+    layers = list(flatten_dict(variables["intermediates"], sep="/"))
     for pattern in patterns:
-        if not any(matches(path, (pattern,)) for path in paths + layers):
-            raise unknown("layer in model.freeze", pattern, params)
-    if all(matches(path, patterns) for path in paths):
+        if not any(matches(path, (pattern,)) for path in parameters + layers):
+            raise unknown("layer in model.freeze", pattern, variables["params"])
+    if all(matches(path, patterns) for path in parameters):
         raise InputError("model.freeze leaves nothing to train. Leave out at least the head.")
+
+
+def estimate(trial: Trial, trials: list[Trial]) -> dict[str, Any]:
+    """Return the trial's row of `--dry-run`: its model's size, its work per step and its memory."""
+    config = trial.config
+    module, image_shape = network_for(trial)
+    params, gmacs = cost(module, image_shape)
+    row = {
+        "name": trial.name,
+        "seed": config.seed,
+        "dir": trial.dir,
+        "model": config.model.name,
+        "input": "×".join(map(str, image_shape)),
+        "params": params,
+        "gmacs": gmacs,
+        # A multiply-accumulate is two operations, and the backward pass costs two forward ones.
+        "gflops_per_step": 2 * 3 * gmacs * config.train.batch_size,
+        "memory_gb": chip_bytes(trial, trials, sharing=1) / 1e9,
+    }
+    if imports := plugins.modules_named(flatten(config.model_dump())):
+        row["imports"] = " ".join(imports)
+    return row
+
+
+def trained_cost(trial: Trial, module: nn.Module, image_shape: Shape) -> Cost:
+    """Return the cost of the layers that run at every step: all but those of a cached trunk."""
+    network = Network(module, image_shape)
+    trunk = _cached_trunk(trial, network)
+    _, macs_by_layer = traced(module, image_shape)
+    macs = 0
+    for path, layer_macs in macs_by_layer.items():
+        if trunk is None or not trunk.holds(("", *path)):
+            macs += layer_macs
+    return Cost(_count_values(network, "params", trunk), macs / 1e9)
+
+
+def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
+    """Estimate the bytes that a trial needs on each of the `sharing` devices with its batch."""
+    network, train = network_for(trial), trial.config.train
+    trunk = _cached_trunk(trial, network)
+
+    # The weights, their gradients and the best so far; the optimizer's state; the moving average.
+    copies = 3 + OPTIMIZER_COPIES.get(train.optimizer, 2) + (1 if train.ema else 0)
+    trained_params = _count_values(network, "params", trunk)
+    state_bytes: float = 4 * copies * trained_params
+    if trial.config.run.shard_state:
+        state_bytes /= sharing
+    trunk_bytes = 4 * (cost(*network).params - trained_params)  # Each device holds it once.
+
+    # The backward pass keeps about one array for each layer's output.
+    bytes_per_value = 2 if train.activation_dtype == "bfloat16" else 4
+    bytes_per_image = bytes_per_value * _count_values(network, "intermediates", trunk)
+    return state_bytes + trunk_bytes + bytes_per_image * train.microbatch_size / sharing
+
+
+def _cached_trunk(trial: Trial, network: Network) -> Trunk | None:
+    """Find the frozen layers whose outputs `train.views` caches, if it is set."""
+    if not trial.config.train.views:
+        return None
+    return find_trunk(network.module, trial.config.model.freeze, network.image_shape)
+
+
+@functools.cache
+def _count_values(network: Network, collection: str, trunk: Trunk | None) -> int:
+    """Count the numbers in one collection of variables, outside any cached trunk."""
+    variables, _ = traced(*network)
+    total = 0
+    for path, arrays in flatten_dict({collection: variables[collection]}).items():
+        if trunk is None or not trunk.holds(path):
+            total += sum(math.prod(array.shape) for array in jax.tree.leaves(arrays))
+    return total

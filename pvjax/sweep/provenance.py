@@ -1,6 +1,5 @@
-"""Where a launch came from: its command, its date, and the commits of the code that it ran."""
+"""Records where a launch came from: its command, its date, and the commits of its code."""
 
-import contextlib
 import shlex
 import subprocess
 import sys
@@ -12,34 +11,59 @@ from pvjax.report.results import Commit, Provenance
 from pvjax.version import __version__
 
 
-def this_launch(modules: Iterable[str]) -> Provenance:
-    """The user's code is that of the current folder, and of these modules."""
-    files = filter(None, (getattr(sys.modules.get(name), "__file__", None) for name in modules))
-    roots = {_repository(folder) for folder in (Path.cwd(), *(Path(f).parent for f in files))}
-    ours = Path(__file__).resolve().parents[2]
-    commits = {root: _commit(root) for root in {ours, *roots} if root}
+def this_launch(user_modules: Iterable[str]) -> Provenance:
+    """Describe the running launch.
+
+    Args:
+        user_modules: The names of the user's imported modules that the trials run. The git
+            repositories that hold them are recorded, and so is that of the current folder.
+    """
+    folders = [Path.cwd()]
+    for name in user_modules:
+        if file := getattr(sys.modules.get(name), "__file__", None):
+            folders.append(Path(file).parent)
+    user_roots = {root for root in map(_repository_root, folders) if root}
+
+    pvjax_root = Path(__file__).resolve().parents[2]
+    commits = {root: _commit(root) for root in {pvjax_root, *user_roots}}
+    user_commits = {}
+    for root in user_roots:
+        if commit := commits[root]:
+            user_commits[root.name] = commit
+
     return Provenance(
         date=datetime.now(UTC).isoformat(timespec="seconds"),
         command=shlex.join(sys.orig_argv).encode(errors="replace").decode(),
         version=__version__,
-        pvjax=commits[ours],
-        code={root.name: commit for root in roots if root and (commit := commits[root])},
+        pvjax=commits[pvjax_root],
+        code=user_commits,
     )
 
 
-def _repository(folder: Path) -> Path | None:
+def _repository_root(folder: Path) -> Path | None:
+    """Find the top of the git repository that holds this folder, if one does."""
     folder = folder.resolve()
-    return next((root for root in (folder, *folder.parents) if (root / ".git").exists()), None)
+    for candidate in (folder, *folder.parents):
+        if (candidate / ".git").exists():
+            return candidate
+    return None
 
 
 def _commit(root: Path) -> Commit | None:
-    """Of untracked files, only code and experiments make it dirty: a workdir does not."""
+    """Ask git for the repository's commit, and whether its code has changed since."""
     if not (root / ".git").exists():
         return None
     command = ["git", "--no-optional-locks", "status", "--porcelain=v2", "--branch"]
-    with contextlib.suppress(OSError, subprocess.SubprocessError):
-        said = subprocess.run(command, cwd=root, capture_output=True, check=True, timeout=10).stdout
-        head, *lines = said.decode(errors="replace").splitlines()
-        dirty = any(x[0] in "12u" or (x[0] == "?" and x.endswith((".py", ".toml"))) for x in lines)
-        return Commit(hash=head.split()[-1], dirty=dirty)
-    return None
+    try:
+        status = subprocess.run(command, cwd=root, capture_output=True, check=True, timeout=10)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    commit_line, *lines = status.stdout.decode(errors="replace").splitlines()
+    return Commit(hash=commit_line.split()[-1], dirty=any(map(_is_a_change, lines)))
+
+
+def _is_a_change(status_line: str) -> bool:
+    """Tell whether a line of `git status` shows an edit or new code. A new workdir is neither."""
+    if status_line.startswith("?"):  # An untracked file.
+        return status_line.endswith((".py", ".toml"))
+    return status_line.startswith(("1", "2", "u"))  # A changed, renamed or unmerged file.

@@ -1,9 +1,13 @@
-"""What an ended trial leaves in its folder: the model, its predictions, sums and result."""
+"""Writes what an ended trial leaves in its folder: predictions, model, per-group sums and result.
+
+The result is always written last. Once `result.json` is there, so is everything else.
+"""
 
 import functools
 import importlib.metadata
 import io
 import logging
+import math
 import platform
 import traceback
 import zipfile
@@ -30,6 +34,7 @@ from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints
 from pvjax.train.feature_cache.task import as_trained
+from pvjax.train.progress import Progress
 from pvjax.train.step import Step
 from pvjax.train.trainer import Outcome
 from pvjax.version import __version__
@@ -37,125 +42,191 @@ from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel,
 
 PREDICTIONS = "predictions.npz"
 TRACEBACK = "traceback.txt"
-LOGGED_ROWS = 50
-"""Of the steps' log, in a result. TensorBoard's files hold all."""
-PARTS: tuple[SplitName, SplitName] = ("val", "test")
+MAX_LOG_ROWS = 50
+"""How many rows of the per-step log a result keeps. TensorBoard's files hold them all."""
+
+Predictions = dict[SplitName, Any]
+"""A model's outputs for the validation and the test split, with a row for each image."""
 
 
 @functools.cache
 def environment() -> dict[str, str]:
+    """Describe the software and the hardware of this process, for a result to record."""
     libraries = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "grain", "numpy")
     return {
         "pvjax": __version__,
         "python": platform.python_version(),
         **{name: importlib.metadata.version(name) for name in libraries},
         "system": f"{platform.system()} {platform.machine()}",
-        "processor": f"{runtime.processor()}, {runtime.cores()} cores",
+        "processor": f"{runtime.processor()}, {console.count(runtime.cores(), 'core')}",
         "devices": runtime.devices(),
     }
 
 
 def open_task(workdir: Workdir, trial: Trial, trials: list[Trial]) -> Task:
-    """With each `@variant` as the folder of the trial that it means."""
-    paths = {name: str(workdir.path / other.dir) for name, other in needs(trials, trial).items()}
-    return task_class(trial.config.task)(trial.config.with_models_at(paths))
+    """Open a trial's task, with each `@variant` replaced by that trial's folder in the plan."""
+    folders = {name: str(workdir.path / other.dir) for name, other in needs(trials, trial).items()}
+    return task_class(trial.config.task)(trial.config.with_models_at(folders))
 
 
 def record_failure(workdir: Workdir, trial: Trial, task: Task, error: Exception) -> None:
+    """Store a trial as failed, with its traceback. The next launch tries it again."""
     logging.getLogger("pvjax").debug("%s failed.", trial.dir, exc_info=error)
-    path = workdir.path / trial.dir / TRACEBACK
-    write_atomic(path, "".join(traceback.format_exception(error)))
+    write_atomic(workdir.path / trial.dir / TRACEBACK, "".join(traceback.format_exception(error)))
     reason = f"{plugins.describe(error)} (see {TRACEBACK} in the trial's folder)"
-    workdir.store(trial, _result(trial, task, status="failed", error=reason))
+    workdir.store(trial, _make_result(trial, task, status="failed", error=reason))
 
 
 def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome) -> None:
-    config, progress = trial.config, outcome.progress
+    """Store a trial as diverged, as stopped by halving, or as done with all its files."""
+    progress = outcome.progress
+    fields: dict[str, Any] = {"history": progress.history}
+
     if progress.diverged:
-        error = "The loss blew up. Lower train.learning_rate, or set train.clip_norm."
-        workdir.store(
-            trial, _result(trial, task, status="diverged", history=progress.history, error=error)
-        )
+        fields["error"] = "The loss blew up. Lower train.learning_rate, or set train.clip_norm."
+        workdir.store(trial, _make_result(trial, task, status="diverged", **fields))
         return
     if not outcome.predictions:
-        best = next(row for row in progress.history if row["epoch"] == progress.best_epoch)
-        lead = next(key for key in best if key.startswith("val_"))
-        paused = {"history": progress.history, "validation": {lead[4:]: best[lead]}}
-        workdir.store(trial, _result(trial, task, status="stopped", **paused))
+        fields["validation"] = _lead_metric_so_far(progress)
+        workdir.store(trial, _make_result(trial, task, status="stopped", **fields))
         return
-    images = progress.history[-1]["step"] * config.train.batch_size
-    _finish(
-        workdir,
-        trial,
-        task,
-        SavedModel(_describe(task, outcome.variables), [outcome.variables]),
-        outcome.predictions,
-        history=progress.history,
-        log=progress.log[:: -(-len(progress.log) // LOGGED_ROWS) or 1],
-        best_epoch=progress.best_epoch,
-        images_per_second=images / progress.step_seconds,
-        train_seconds=progress.train_seconds,
-    )
+
+    images_seen = progress.history[-1]["step"] * trial.config.train.batch_size
+    log_stride = max(1, math.ceil(len(progress.log) / MAX_LOG_ROWS))
+    fields |= {
+        "log": progress.log[::log_stride],
+        "best_epoch": progress.best_epoch,
+        "images_per_second": images_seen / progress.step_seconds,
+        "train_seconds": progress.train_seconds,
+    }
+    model = _saved_model(task, outcome.variables)
+    _record_done(workdir, trial, task, model, outcome.predictions, fields)
+
+
+def _lead_metric_so_far(progress: Progress) -> dict[str, float]:
+    """Return the task's first validation metric at the best epoch, by its name."""
+    best_row = next(row for row in progress.history if row["epoch"] == progress.best_epoch)
+    key = next(key for key in best_row if key.startswith("val_"))
+    return {key.removeprefix("val_"): best_row[key]}
 
 
 def record_ensemble(workdir: Workdir, trial: Trial, members: list[TrialResult]) -> None:
-    """The mean of the members' logits, and one model file that holds them all."""
+    """Store an ensemble: the mean of its members' logits, and one model file with them all."""
     folders = [workdir.path / member.dir for member in members]
-    stored = list(map(_stored_predictions, folders))
-    _finish(
-        workdir,
-        trial,
-        task_class(trial.config.task)(trial.config),
-        joined([read_model(str(folder)) for folder in folders]),
-        {part: np.mean([arrays[part] for arrays in stored], axis=0) for part in PARTS},
-        members=trial.members,
-        params=sum(member.params for member in members),
-        gmacs=sum(member.gmacs for member in members),
-    )
+    stored = [_read_predictions(folder) for folder in folders]
+    predictions: Predictions = {
+        "val": np.mean([member["val"] for member in stored], axis=0),
+        "test": np.mean([member["test"] for member in stored], axis=0),
+    }
+    model = joined([read_model(str(folder)) for folder in folders])
+    fields = {
+        "members": trial.members,
+        "params": sum(member.params for member in members),
+        "gmacs": sum(member.gmacs for member in members),
+    }
+    task = task_class(trial.config.task)(trial.config)
+    _record_done(workdir, trial, task, model, predictions, fields)
 
 
 def record_model(workdir: Workdir, trial: Trial, trials: list[Trial]) -> None:
-    """The model file and the pictures of an ended trial, from its last checkpoint."""
-    folder, task = workdir.path / trial.dir, as_trained(open_task(workdir, trial, trials))
-    checkpoints = Checkpoints.of(folder, task)
-    for step in checkpoints.steps()[:1]:
-        if snapshot := checkpoints.restore(step, Step.of(task).blank):
-            variables, whole = task.whole(snapshot.best), open_task(workdir, trial, trials)
-            model = SavedModel(_describe(whole, variables), [variables])
-            return whole.finish(model, _stored_predictions(folder), folder)[0].save(
-                folder / FILE_NAME
-            )
-    console.warn(f"{folder} has lost its weights. To train it again, delete that folder.")
+    """Write the model file and the pictures of a finished trial, from its last checkpoint.
 
-
-def _stored_predictions(folder: epath.Path) -> dict[Any, Any]:
-    return unflatten_dict(dict(np.load(io.BytesIO((folder / PREDICTIONS).read_bytes()))), sep=".")
+    Args:
+        workdir: The sweep's folder.
+        trial: A trial that is done, and has left its model for later under `run.keep = "best"`.
+        trials: The whole plan.
+    """
+    folder = workdir.path / trial.dir
+    task = open_task(workdir, trial, trials)
+    trained_task = as_trained(task)  # With a cached trunk, a checkpoint holds the other layers.
+    checkpoints = Checkpoints.of(folder, trained_task)
+    steps = checkpoints.steps()
+    snapshot = checkpoints.restore(steps[0], Step.of(trained_task).blank) if steps else None
+    if snapshot is None:
+        console.warn(f"{folder} has lost its weights. To train it again, delete that folder.")
+        return
+    model = _saved_model(task, trained_task.whole(snapshot.best))
+    model, _ = task.finish(model, _read_predictions(folder), folder)
+    model.save(folder / FILE_NAME)
 
 
 def record_missing_metric_sums(workdir: Workdir, trials: list[Trial]) -> None:
-    """For trials that ended without them, from their stored predictions. Nothing is trained."""
+    """Compute the per-group sums that finished trials lack, from their stored predictions.
+
+    The first release stored none, and a file may be damaged. Nothing is trained.
+
+    Args:
+        workdir: The sweep's folder.
+        trials: This launch's plan, whose configs say where the data is now.
+    """
     configs = {(trial.name, trial.fold): trial.config for trial in trials}
-    for result in filter(None, map(workdir.result, workdir.manifest().trials)):
-        config, path = (
-            configs.get((result.name, result.fold)),
-            workdir.path / result.dir / PREDICTIONS,
-        )
-        if config is None or result.status != "done" or workdir.metric_sums(result) is not None:
+    for stored_trial in workdir.manifest().trials:
+        config = configs.get((stored_trial.name, stored_trial.fold))
+        result = workdir.result(stored_trial)
+        if not config or not result or result.status != "done":
             continue
-        task = task_class(config.task)(config)
+        if workdir.metric_sums(result) is not None:
+            continue
+
+        task, folder = task_class(config.task)(config), workdir.path / result.dir
         try:
-            predictions = _stored_predictions(path.parent)["test"]
+            predictions = _read_predictions(folder)["test"]
             scores = task.score("test", predictions)
-            lead, figure = next(iter(scores.metrics.items()))
-            if not np.isclose(figure, result.metrics[lead], atol=1e-6):
-                raise ValueError(f"it no longer gives the stored {lead}")
+            lead_metric, value = next(iter(scores.metrics.items()))
+            if not np.isclose(value, result.metrics[lead_metric], atol=1e-6):
+                raise ValueError(f"it no longer gives the stored {lead_metric}")
         except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
+            path = folder / PREDICTIONS
             console.warn(f"no interval over test images can be made from {path}: {error}")
             continue
         workdir.store_metric_sums(result.dir, metric_sums_of(task, predictions, scores))
 
 
-def _describe(task: Task, variables: Variables) -> Description:
+def _record_done(
+    workdir: Workdir,
+    trial: Trial,
+    task: Task,
+    model: SavedModel,
+    predictions: Predictions,
+    fields: dict[str, Any],
+) -> None:
+    """Write all files of a finished trial or an ensemble. `fields` go into its result."""
+    folder = workdir.path / trial.dir
+    (folder / TRACEBACK).unlink(missing_ok=True)
+    _write_predictions(folder, predictions)
+
+    # Under `run.keep = "best"` most models would soon be deleted, so `keep_the_best` writes those
+    # that are left at the end.
+    saves_model = trial.config.run.keep == "all" or bool(trial.members)
+    model, task_fields = task.finish(model, predictions, folder if saves_model else None)
+    if saves_model:
+        model.save(folder / FILE_NAME)
+
+    validation_scores = task.score("val", predictions["val"])
+    test_scores, metric_sums = scored_by_subset(task, predictions["test"])
+    workdir.store_metric_sums(trial.dir, metric_sums)
+    scores = test_scores.document() | {"validation": validation_scores.metrics}
+    workdir.store(trial, _make_result(trial, task, status="done", **fields | task_fields | scores))
+
+
+def _write_predictions(folder: epath.Path, predictions: Predictions) -> None:
+    """Store the arrays by their dotted paths, such as `test` or `test.boxes`."""
+    arrays = {}
+    for path, array in jax.tree.leaves_with_path(predictions):
+        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = array
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_atomic(folder / PREDICTIONS, buffer.getvalue())
+
+
+def _read_predictions(folder: epath.Path) -> Predictions:
+    """Read what `_write_predictions` stored."""
+    arrays = np.load(io.BytesIO((folder / PREDICTIONS).read_bytes()))
+    return unflatten_dict(dict(arrays), sep=".")
+
+
+def _saved_model(task: Task, variables: Variables) -> SavedModel:
+    """Put trained variables together with all that is needed to use them without the sweep."""
     config, dataset = task.config, task.dataset
     member = Member(
         model=config.model.name,
@@ -163,49 +234,25 @@ def _describe(task: Task, variables: Variables) -> Description:
         options=options_of(task.module),
         preprocessing=task.preprocessing,
         fingerprint=network_of(task.model),
-    ).sealed(variables)
+    )
+    # A model file is passed around, so it holds none of the user's paths.
     data = config.data.model_dump(mode="json", exclude={"source", "labels", "segmenter"})
-    earlier = [read_model(name).description for name in config.earlier_models.values()]
-    return Description(
+    earlier_models = [read_model(name).description for name in config.earlier_models.values()]
+    description = Description(
         task=config.task,
         task_path=None if config.task in BUILT_IN else plugins.path_of(type(task)),
         classes=task.classes,
-        members=[member],
+        members=[member.sealed(variables)],
         data=data | {"name": dataset.name, "fingerprint": dataset.fingerprint},
-        seen=record_of(dataset, task.splits.train, earlier),
+        seen=record_of(dataset, task.splits.train, earlier_models),
     )
+    return SavedModel(description, [variables])
 
 
-def _finish(
-    workdir: Workdir,
-    trial: Trial,
-    task: Task,
-    model: SavedModel,
-    predictions: dict[SplitName, Any],
-    **fields: Any,
-) -> None:
-    """The result comes last: once it is there, so is everything else."""
-    folder, buffer = workdir.path / trial.dir, io.BytesIO()
-    arrays = {
-        jax.tree_util.keystr(path, simple=True, separator="."): leaf
-        for path, leaf in jax.tree.leaves_with_path(predictions)
-    }
-    np.savez(buffer, **arrays)
-    (folder / TRACEBACK).unlink(missing_ok=True)
-    write_atomic(folder / PREDICTIONS, buffer.getvalue())
-    kept = trial.config.run.keep == "all" or trial.members  # Others wait: see `keep_the_best`.
-    model, more = task.finish(model, predictions, folder if kept else None)
-    if kept:
-        model.save(folder / FILE_NAME)
-    validation = task.score("val", predictions["val"])
-    test, metric_sums = scored_by_subset(task, predictions["test"])
-    workdir.store_metric_sums(trial.dir, metric_sums)
-    fields |= more | test.document() | {"validation": validation.metrics}
-    workdir.store(trial, _result(trial, task, status="done", **fields))
-
-
-def _result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
+def _make_result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
+    """Make a result from what every trial has and these `fields`, which may replace its cost."""
     config, data = trial.config, DataSummary(**task.summary())
+    model_cost = cost_of(config.model.name, task.module, data.image_shape)
     return TrialResult(
         name=trial.name,
         seed=config.seed,
@@ -216,5 +263,5 @@ def _result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
         data=data,
         losses=list(task.losses),
         environment=environment(),
-        **cost_of(config.model.name, task.module, data.image_shape)._asdict() | fields,
+        **{"params": model_cost.params, "gmacs": model_cost.gmacs} | fields,
     )

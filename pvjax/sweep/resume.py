@@ -1,4 +1,4 @@
-"""An experiment from a stored plan: to launch it again, or to go on after an upgrade."""
+"""Rebuilds an experiment from a stored plan, to launch it again or to go on after an upgrade."""
 
 from pvjax.config.schema import flatten
 from pvjax.sweep.design import expanded
@@ -6,66 +6,99 @@ from pvjax.sweep.experiment import Experiment, Settings, layered
 from pvjax.sweep.manifest import Manifest, ensembles_of
 from pvjax.sweep.plan import Trial
 
-ALWAYS_GIVEN = ("data.source", "data.labels", "run.")
-REPORTED = {"description", "reference", "labels", "deployment_score", "published"}
+REPORTED_ENTRIES = {"description", "reference", "labels", "deployment_score", "published"}
+"""The entries that an `Experiment` and a `Manifest` share, and that only the report reads."""
+
+_NEVER_FROM_THE_STORE = ("data.source", "data.labels", "run.")
+"""Keys, or their beginnings, that describe this machine and so are always taken as they are now."""
 
 
 def given_keys(experiment: Experiment, overrides: Settings) -> set[str]:
-    """The keys that the user has set, in their own files or for this launch."""
-    variants = () if _has_shipped_variants(experiment) else expanded(experiment).variants.values()
-    return (experiment.settings.keys() - experiment.shipped).union(overrides, *variants)
+    """Return the keys that the user has set, in their own files or in `overrides`."""
+    keys = (experiment.settings.keys() - experiment.shipped) | overrides.keys()
+    if not _has_shipped_variants(experiment):
+        for changes in expanded(experiment).variants.values():
+            keys.update(changes)
+    return keys
 
 
-def stored_experiment(stored: Manifest, one_fold: bool = True) -> Experiment:
-    """Each variant with its whole config, so that no file and no default is read."""
-    repeats: dict[str, list[Trial]] = {}
-    for trial in (trial for trial in stored.trials if not trial.members):
-        repeats.setdefault(trial.name, []).append(trial)
+def stored_experiment(stored: Manifest, keep_single_fold: bool = True) -> Experiment:
+    """Rebuild the experiment of a stored plan, so that no file and no default is read.
+
+    Args:
+        stored: The plan.
+        keep_single_fold: Whether a variant that ran on one fold of several stays on that fold.
+
+    Returns:
+        An experiment without axes, in which each variant has its whole config.
+    """
+    repeats_by_name: dict[str, list[Trial]] = {}
+    for trial in stored.trials:
+        if not trial.members:
+            repeats_by_name.setdefault(trial.name, []).append(trial)
+
+    variants = {}
+    for name, repeats in repeats_by_name.items():
+        first_seed = min(repeats, key=lambda trial: trial.settings["seed"])
+        variants[name] = flatten(first_seed.settings)
+        folds = {trial.settings["data"]["fold"] for trial in repeats}
+        if len(folds) > 1 or not keep_single_fold:
+            del variants[name]["data.fold"]
+
+    first_variant = next(iter(repeats_by_name.values()))
     return Experiment(
         name=stored.experiment,
-        seeds=len({trial.settings["seed"] for trial in next(iter(repeats.values()))}),
-        variants={name: _settings(trials, one_fold) for name, trials in repeats.items()},
+        seeds=len({trial.settings["seed"] for trial in first_variant}),
+        variants=variants,
         ensembles=ensembles_of(stored.trials),
         tuned={trial.name: trial.variant for trial in stored.trials if trial.variant},
-        **stored.model_dump(include=REPORTED),
+        sampler=stored.sampler,
+        **stored.model_dump(include=REPORTED_ENTRIES),
     )
 
 
 def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> Experiment:
-    """The experiment with all that came from shipped files replaced by what is `stored`.
+    """Undo what an upgrade has changed in the shipped files behind an experiment.
 
-    What the user gives now, or gave then, stays as it is now: the workdir judges those changes.
+    Args:
+        experiment: The experiment as it loads now.
+        overrides: This launch's `--set`.
+        stored: The plan that an earlier release stored.
+
+    Returns:
+        An experiment without axes, in which all that came from shipped files is as in `stored`.
+        Any key that the user sets now, or set then, stays as it is now: whether such a change is
+        allowed is for the workdir to judge.
     """
-    given = given_keys(experiment, overrides) | set(stored.given)
-    begun = stored_experiment(stored, one_fold="data.fold" in experiment.shipped)
-    flat = expanded(experiment)
-    changes = flat.variants
+    old = stored_experiment(stored, keep_single_fold="data.fold" in experiment.shipped)
+    new = expanded(experiment)
+    user_keys = given_keys(experiment, overrides) | set(stored.given)
+    has_shipped_variants = _has_shipped_variants(experiment)
 
     variants = {}
-    for name in begun.variants if _has_shipped_variants(experiment) else changes:
-        now = layered(experiment.settings, changes.get(name, {}))
-        if then := begun.variants.get(name):
-            fresh = {key for key in {*now, *then} if key in given or key.startswith(ALWAYS_GIVEN)}
-            if _has_shipped_variants(experiment):  # They outrank the user's files, as they did.
-                fresh -= changes.get(name, {}).keys() - {*overrides, *stored.given}
-            now = {k: then[k] for k in then if k not in fresh} | {
-                k: now[k] for k in now if k in fresh
-            }
-        variants[name] = now
+    for name in old.variants if has_shipped_variants else new.variants:
+        changes = new.variants.get(name, {})
+        new_settings = layered(experiment.settings, changes)
+        if name not in old.variants:
+            variants[name] = new_settings
+            continue
 
-    entries = {*REPORTED - {"labels"}, "seeds", "ensembles"} & experiment.shipped
-    kept = {key: getattr(begun, key) for key in entries}
-    tuned = {name: of for name, of in (flat.tuned | begun.tuned).items() if name in variants}
-    return flat.model_copy(update=kept | {"settings": {}, "variants": variants, "tuned": tuned})
+        # Decide which keys take their new values. All others take their stored ones.
+        all_keys = new_settings.keys() | old.variants[name].keys()
+        new_keys = {k for k in all_keys if k in user_keys or k.startswith(_NEVER_FROM_THE_STORE)}
+        if has_shipped_variants:  # A variant's own changes outrank the user's base settings.
+            new_keys -= changes.keys() - {*overrides, *stored.given}
+        from_old = {key: value for key, value in old.variants[name].items() if key not in new_keys}
+        from_new = {key: value for key, value in new_settings.items() if key in new_keys}
+        variants[name] = from_old | from_new
+
+    # Labels only name things, so the new release's are used.
+    old_entries = {*REPORTED_ENTRIES - {"labels"}, "seeds", "ensembles"} & experiment.shipped
+    update = {key: getattr(old, key) for key in old_entries}
+    tuned = {name: of for name, of in (new.tuned | old.tuned).items() if name in variants}
+    return new.model_copy(update=update | {"settings": {}, "variants": variants, "tuned": tuned})
 
 
 def _has_shipped_variants(experiment: Experiment) -> bool:
+    """Tell whether the user's files leave the variants and all axes as they are shipped."""
     return {"variants", "grid", "space", "tune"} <= experiment.shipped
-
-
-def _settings(repeats: list[Trial], one_fold: bool) -> Settings:
-    """What a variant's repeats have in common, from the first of their seeds."""
-    settings = flatten(min(repeats, key=lambda trial: trial.settings["seed"]).settings)
-    if not one_fold or len({trial.settings["data"]["fold"] for trial in repeats}) > 1:
-        del settings["data.fold"]
-    return settings

@@ -1,10 +1,16 @@
-"""A whole launch: plan, check, claim the workdir, train, report."""
+"""Drives a whole launch: plan, check, claim the workdir, train and report.
+
+sweep = Sweep(load_experiment("fusion_ratio", "quick"), "quick")
+launch = sweep.open("runs/mine")    # Checks everything, and stores the plan.
+launch.train(threading.Event())
+results = launch.report()
+"""
 
 import contextlib
 import glob
 import os
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,21 +22,21 @@ from pvjax.config.schema import parse
 from pvjax.errors import InputError
 from pvjax.report.results import Results
 from pvjax.sweep import preflight
-from pvjax.sweep.design import expanded
 from pvjax.sweep.dry_run import target
 from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.dry_run.totals import totals
+from pvjax.sweep.effects import warn_of_doubtful_design
 from pvjax.sweep.experiment import Experiment, plain_settings
 from pvjax.sweep.halving import check_halving, halve
-from pvjax.sweep.identity import first_task, identify, warn_of_twins
-from pvjax.sweep.manifest import Manifest, changed_settings, deciding
-from pvjax.sweep.merge import merge
-from pvjax.sweep.plan import Trial, one_of_each, plan, select
+from pvjax.sweep.identity import first_task, identify
+from pvjax.sweep.manifest import Manifest, changed_settings, defining_settings
+from pvjax.sweep.merge import gather, merge
+from pvjax.sweep.plan import Trial, naming_variant, one_of_each, plan, select
 from pvjax.sweep.provenance import this_launch
 from pvjax.sweep.record import record_missing_metric_sums
-from pvjax.sweep.resume import REPORTED, as_stored, given_keys, stored_experiment
+from pvjax.sweep.resume import REPORTED_ENTRIES, as_stored, given_keys, stored_experiment
 from pvjax.sweep.runner import Callback, Runner
-from pvjax.sweep.upkeep import find_damage, keep_the_best
+from pvjax.sweep.upkeep import find_damage, keep_the_best, leaders_without_weights
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import Task, clear_caches
@@ -41,33 +47,73 @@ from pvjax.weights.sources import pin_revisions
 
 @dataclass(frozen=True)
 class Launch:
-    """A checked plan in its workdir. `skipped` tells whether the data has unreadable files."""
+    """A checked plan that is stored in its workdir, and is ready to train.
+
+    Attributes:
+        workdir: The sweep's folder.
+        trials: The whole plan.
+        chosen: The trials that `--only` and `--shard` leave to this launch.
+        has_unreadable_files: Whether any files of the data were skipped.
+        halving: Whether to stop poor variants early.
+        running: Until this closes, no other launch may change the stored plan.
+    """
 
     workdir: Workdir
     trials: list[Trial]
     chosen: list[Trial]
-    skipped: bool
+    has_unreadable_files: bool
     halving: bool
     running: contextlib.ExitStack
-    """Until it closes, no other launch may change the stored plan."""
 
     def train(
         self, stop: threading.Event, profile: bool = False, callbacks: Sequence[Callback] = ()
     ) -> None:
-        """Until the chosen trials have ended. Once `stop` is set, it saves and raises `Stopped`."""
+        """Train until the chosen trials have ended.
 
-        def run(trials: list[Trial], fraction: float) -> None:
+        Args:
+            stop: Once it is set, the running trials are saved.
+            profile: Whether to write a JAX trace to the workdir's `profile` folder.
+            callbacks: Called with each row of each trial's curves.
+
+        Raises:
+            Stopped: `stop` was set.
+        """
+
+        def train_until(trials: list[Trial], fraction: float) -> None:
             Runner(self.workdir, self.trials, stop, callbacks, fraction).run(trials)
 
-        with self.running, _trace(self.workdir) if profile else contextlib.nullcontext():
+        with self.running, _profiler(self.workdir) if profile else contextlib.nullcontext():
             if self.halving:
-                halve(self.workdir, self.chosen, run)
+                halve(self.workdir, self.chosen, train_until)
             else:
-                run(self.chosen, 1)
+                train_until(self.chosen, 1)
+            self._restore_the_best(train_until)
+
+    def _restore_the_best(self, train_until: Callable[[list[Trial], float], None]) -> None:
+        """Train again any runs of the best variant that lost their weights while it was behind.
+
+        Their new scores may differ by rounding, and so make another variant the best. Hence the
+        loop, in which each trial is trained at most once.
+        """
+        candidates = self.chosen
+        while candidates:
+            lost_folders = leaders_without_weights(self.workdir) if is_writer() else set()
+            is_lost = on_any_host(*(trial.dir in lost_folders for trial in candidates))
+            lost = [trial for trial, flag in zip(candidates, is_lost, strict=True) if flag]
+            if not lost:
+                return
+            console.say(
+                f"{lost[0].name} is now the best, but run.keep deleted its weights while it was "
+                f"behind. Training {console.count(len(lost), 'trial')} again."
+            )
+            self.workdir.incomplete.update(trial.dir for trial in lost)
+            train_until(lost, 1)
+            candidates = [trial for trial in candidates if trial not in lost]
 
     def report(self) -> Results:
+        """Write the reports and the model files that are still due, and return the results."""
         if not is_writer():
-            return self.workdir.results(self.workdir.manifest())
+            return gather(self.workdir)
         record_missing_metric_sums(self.workdir, self.trials)
         keep_the_best(self.workdir, self.trials, write_models=True)
         results = merge(self.workdir)
@@ -76,11 +122,25 @@ class Launch:
 
     @property
     def flawless(self) -> bool:
-        ours = filter(None, map(self.workdir.result, self.chosen))
-        return not self.skipped and all(result.status in ("done", "stopped") for result in ours)
+        """Whether every file of the data was read, and no chosen trial failed or diverged."""
+        results = [self.workdir.result(trial) for trial in self.chosen]
+        statuses = {result.status for result in results if result}
+        return not self.has_unreadable_files and statuses <= {"done", "stopped"}
 
 
 class Sweep:
+    """An experiment together with the options of one launch.
+
+    Args:
+        experiment: What to run. If it names a workdir, the plan stored there is run.
+        scale: The scale at which the experiment was loaded.
+        overrides: Settings that replace those of every variant, as from `--set`.
+        data: A data set's name, a folder or a zip file, in place of the experiment's.
+        seeds: How many times to repeat each variant, in place of the experiment's number.
+        only: Names or patterns of the variants or folders to train. Empty means all.
+        shard: `I/N`, to train every N-th of those trials.
+    """
+
     def __init__(
         self,
         experiment: Experiment,
@@ -91,154 +151,246 @@ class Sweep:
         only: Sequence[str] = (),
         shard: str | None = None,
     ) -> None:
-        self.stored = Workdir(experiment.workdir).manifest() if experiment.workdir else None
-        if self.stored:
-            experiment, scale = stored_experiment(self.stored), self.stored.scale
-        source = {} if data is None else {"data.source": data}
-        self.overrides = plain_settings({**(overrides or {}), **source})
-        if (seeds := self.overrides.pop("seeds", None) if seeds is None else seeds) is not None:
-            chosen = {"seeds": seeds, "shipped": experiment.shipped - {"seeds"}}
-            experiment = parse(Experiment, dict(experiment) | chosen, "--seeds")
+        # For `--exp WORKDIR`, this is the plan that is launched again.
+        self._source_plan = Workdir(experiment.workdir).manifest() if experiment.workdir else None
+        if self._source_plan:
+            experiment, scale = stored_experiment(self._source_plan), self._source_plan.scale
+
+        overrides = dict(overrides or {})
+        if data is not None:
+            overrides["data.source"] = data
+        self.overrides = plain_settings(overrides)
+
+        if seeds is None:
+            seeds = self.overrides.pop("seeds", None)
+        if seeds is not None:
+            with_seeds = {"seeds": seeds, "shipped": experiment.shipped - {"seeds"}}
+            experiment = parse(Experiment, dict(experiment) | with_seeds, "--seeds")
         self.experiment, self.scale, self.only, self.shard = experiment, scale, only, shard
 
     def dry_run(self, slice_: Slice | None = None, compiling: bool = False) -> list[dict[str, Any]]:
-        """A row for each trial, with what it asks of any `slice_`. Only compiling reads data."""
+        """Check the chosen trials and estimate their cost. Nothing is written.
+
+        Args:
+            slice_: The GPUs or the TPU slice to estimate for, if any.
+            compiling: Whether to compile each step for that slice. Only this prepares the data.
+
+        Returns:
+            A row of the dry run's table for each trial.
+        """
         trials = self._plan()
         chosen = select(trials, self.only, self.shard)
-        warn_of_twins(one_of_each(trials), {}, self._overridden())
+        self._warn_of_design(one_of_each(trials), tasks={})
+        preflight.check_variants(chosen, trials)
         if slice_ and chosen:
             return target.dry_run(chosen, trials, slice_, compiling)
-        costs = {name: preflight.estimate(t, trials) for name, t in one_of_each(chosen).items()}
-        return [costs[t.name] | {"seed": t.config.seed, "dir": t.dir} for t in chosen]
+        rows = {name: preflight.estimate(t, trials) for name, t in one_of_each(chosen).items()}
+        return [
+            rows[trial.name] | {"seed": trial.config.seed, "dir": trial.dir} for trial in chosen
+        ]
 
     def totals(self, timed: bool) -> str:
+        """Sum up a dry run in a line: trials, compilations, disk space and, if `timed`, time."""
         trials = plan(self.experiment, self.overrides)
         return totals(select(trials, self.only, self.shard), trials, timed)
 
     def open(self, path: str | None, halving: bool = False) -> Launch:
-        """Check all that can be checked, prepare the data, and store the plan in the workdir."""
+        """Check all that can be checked, prepare the data, and store the plan in the workdir.
+
+        Args:
+            path: The workdir. By default, `runs/EXPERIMENT-DATA`, and then the scale unless it
+                is the quick one.
+            halving: Whether the launch will stop poor variants early.
+
+        Raises:
+            InputError: A setting, the data or the workdir cannot be used. No plan was stored.
+        """
         runtime.check_machine()
-        experiment, trials = self._resumed(path)
+
+        # First come the checks that need no data, so that a typing mistake is named at once.
+        experiment, trials = self._plan_for(path)
         chosen, variants = select(trials, self.only, self.shard), one_of_each(trials)
         if halving:
             check_halving(trials, self.shard)
-        for trial in variants.values():
-            preflight.check(trial, trials)
+        preflight.check_variants(trials, trials)
+
         workdir = self._workdir(path, trials)
         _keep_out_of_the_data(workdir, variants.values())
-        tasks = {name: first_task(trial) for name, trial in variants.items()}
-        manifest = workdir.admit(wanted := self._manifest(experiment, trials, tasks, workdir))
+        workdir.check_is_folder()
+        workdir.check_shared_by_hosts()
+
+        # Open the data and trace the code, to compare both with what the workdir holds.
+        tasks = {}
+        for name, trial in variants.items():
+            with naming_variant(name, len(variants)):
+                tasks[name] = first_task(trial)
+        wanted = self._make_manifest(experiment, trials, tasks, workdir)
+        manifest = workdir.admit(wanted)
+
+        # Make the last checks, and write the records, which takes longest.
         for name, trial in one_of_each(chosen).items():
-            if trial.config.earlier_models:
-                task_class(trial.config.task)(trial.config).refuse_leaks()
+            with naming_variant(name, len(variants)):
+                preflight.check_monitor(tasks[name])
+                if trial.config.earlier_models:
+                    task_class(trial.config.task)(trial.config).refuse_leaks()
             _ = tasks[name].dataset.records
 
         running = contextlib.ExitStack()
         if is_writer():
             manifest = workdir.record(wanted, running)
             console.say(
-                f"{experiment.name} on {manifest.dataset}: {len(chosen)} trials in {workdir.path}"
-                f", on {runtime.devices()}"
+                f"{experiment.name} on {manifest.dataset}: {console.count(len(chosen), 'trial')} "
+                f"in {workdir.path}, on {runtime.devices()}"
             )
-        stored = {trial.place: trial for trial in manifest.trials}  # These know their folders.
-        trials, chosen = ([stored[trial.place] for trial in x] for x in (trials, chosen))
+
+        # A trial that was stored before, perhaps under another name, keeps its folder.
+        stored_trials = {trial.place: trial for trial in manifest.trials}
+        trials = [stored_trials[trial.place] for trial in trials]
+        chosen = [stored_trials[trial.place] for trial in chosen]
         if is_writer():
             find_damage(workdir, chosen, trials)
-        on_any_host(False)
-        skipped = any(task.dataset.skipped for task in tasks.values())
-        return Launch(workdir, trials, chosen, skipped, halving, running)
+        on_any_host(False)  # The other hosts wait here until the plan is stored.
 
-    def _manifest(
+        has_unreadable_files = any(task.dataset.skipped for task in tasks.values())
+        return Launch(workdir, trials, chosen, has_unreadable_files, halving, running)
+
+    def _plan(self) -> list[Trial]:
+        """Plan the experiment afresh, since the data may have changed since the last sweep."""
+        clear_caches()
+        return plan(self.experiment, self.overrides)
+
+    def _plan_for(self, path: str | None) -> tuple[Experiment, list[Trial]]:
+        """Plan the experiment so that it continues what an earlier release began in the workdir."""
+        trials = self._plan()
+        stored = self._begun_plan(path, trials)
+        if stored is None:
+            return self.experiment, trials
+
+        if stored.has_sampled_points and stored.sampler != self.experiment.sampler:
+            self.experiment = self.experiment.model_copy(update={"sampler": stored.sampler})
+            trials = plan(self.experiment, self.overrides)
+
+        # Within one release, a shipped file that differs was edited by the user, and is refused.
+        if stored.begun_by == __version__:
+            return self.experiment, trials
+        old_experiment = as_stored(self.experiment, self.overrides, stored)
+        old_trials = plan(old_experiment, self.overrides)
+        changes = _changes_between(old_trials, trials)
+        if not changes:
+            return self.experiment, trials
+        console.warn(
+            f"{self._workdir(path, trials).path} was begun under other settings than "
+            f"{self.experiment.name} has now ({min(changes)}), and goes on with those that it "
+            "stored. To start afresh, give another --workdir or delete this one."
+        )
+        return old_experiment, old_trials
+
+    def _begun_plan(self, path: str | None, trials: list[Trial]) -> Manifest | None:
+        """Return the workdir's plan, if it is of this experiment and scale and has begun."""
+        # The default workdir's name needs a look at the data, which a mistake should not wait for.
+        if not path and not glob.glob(f"runs/{glob.escape(self.experiment.name)}-*"):
+            return None
+        workdir = self._workdir(path, trials)
+        stored = workdir.stored() if workdir.path.is_dir() else None
+        if stored is None or not workdir.has_begun(stored.trials):
+            return None
+        is_same_sweep = (stored.experiment, stored.scale) == (self.experiment.name, self.scale)
+        return stored if is_same_sweep else None
+
+    def _workdir(self, path: str | None, trials: list[Trial]) -> Workdir:
+        """Return the workdir at `path`, or the default one for these trials."""
+        if path:
+            return Workdir(path)
+        name = f"{self.experiment.name}-{_dataset_name(trials).replace(' ', '')}"
+        if self.scale != "quick":
+            name += f"-{self.scale}"
+        return Workdir(str(Path("runs", name)))
+
+    def _make_manifest(
         self, experiment: Experiment, trials: list[Trial], tasks: dict[str, Task], workdir: Workdir
     ) -> Manifest:
-        """Variants that neither train now nor have begun are not traced, and fetch no weights."""
-        names = {trial.name for trial in select(trials, self.only, self.shard)}
-        names |= {t.name for t in trials if t.name not in names and workdir.has_begun([t])}
-        read = {name: task for name, task in tasks.items() if name in names}
-        earlier, design = workdir.stored() or self.stored, self.experiment
-        sources = (source for task in read.values() for source in task.config.model.pretrained)
-        revisions = pin_revisions(sources, earlier.revisions if earlier else {})
-        identify(trials, read)
-        variants = {name: t for name, t in one_of_each(trials).items() if name in read}
-        warn_of_twins(variants, read, self._overridden())
+        """Give the trials their identities, warn of settings that do nothing, and make the plan."""
+        # Variants that neither train now nor have begun are not traced, and fetch no weights.
+        active_names = {trial.name for trial in select(trials, self.only, self.shard)}
+        for trial in trials:
+            if trial.name not in active_names and workdir.has_begun([trial]):
+                active_names.add(trial.name)
+        active_tasks = {name: task for name, task in tasks.items() if name in active_names}
+
+        earlier_plan = workdir.stored() or self._source_plan
+        pretrained = []
+        for task in active_tasks.values():
+            pretrained += task.config.model.pretrained
+        revisions = pin_revisions(pretrained, earlier_plan.revisions if earlier_plan else {})
+
+        identify(trials, active_tasks)
+        variants = one_of_each(trial for trial in trials if trial.name in active_names)
+        self._warn_of_design(variants, active_tasks)
+
+        user_modules: set[str] = set()
+        for trial in variants.values():
+            user_modules.update(trial.code.sources if trial.code else ())
+
+        # `experiment` may be a stored one, without axes. `self.experiment` is as the user gave it.
+        axes, tune = [*self.experiment.grid, *self.experiment.space], list(self.experiment.tune)
+        if self._source_plan:
+            axes, tune = self._source_plan.axes, self._source_plan.tune
         return Manifest(
             experiment=experiment.name,
             dataset=_dataset_name(trials),
             scale=self.scale,
-            axes=self.stored.axes if self.stored else [*design.grid, *design.space],
-            tune=self.stored.tune if self.stored else list(design.tune),
+            axes=axes,
+            tune=tune,
+            sampler=experiment.sampler,
             fingerprints={name: task.dataset.fingerprint for name, task in tasks.items()},
-            given=sorted(given_keys(design, self.overrides)),
+            given=sorted(given_keys(self.experiment, self.overrides)),
             revisions=revisions,
             begun_by=__version__,
-            launches=[
-                this_launch({m for t in variants.values() if t.code for m in t.code.sources})
-            ],
+            launches=[this_launch(user_modules)],
             trials=trials,
-            **experiment.model_dump(include=REPORTED),
+            **experiment.model_dump(include=REPORTED_ENTRIES),
         )
 
-    def _plan(self) -> list[Trial]:
-        clear_caches()
-        return plan(self.experiment, self.overrides)
+    def _warn_of_design(self, variants: dict[str, Trial], tasks: dict[str, Task]) -> None:
+        """Warn of settings without effect. A stored plan spells out keys that nobody chose."""
+        given = set(self.overrides)
+        if not self._source_plan:
+            given = given_keys(self.experiment, self.overrides)
+        warn_of_doubtful_design(self.experiment, self.overrides, given, variants, tasks)
 
-    def _overridden(self) -> list[str]:
-        """The keys of `--set` in which variants would have differed."""
-        keys = {key for changes in expanded(self.experiment).variants.values() for key in changes}
-        return [k for k in self.overrides if any(f"{key}.".startswith(f"{k}.") for key in keys)]
 
-    def _resumed(self, path: str | None) -> tuple[Experiment, list[Trial]]:
-        """The experiment and its trials, as they were if another release began the workdir.
-
-        Within one release, a shipped file that differs has been edited by the user.
-        """
-        experiment, trials = self.experiment, self._plan()
-        # The default workdir's name needs a look at the data, which a mistake should not wait for.
-        if not path and not glob.glob(f"runs/{glob.escape(experiment.name)}-*"):
-            return experiment, trials
-        workdir = self._workdir(path, trials)
-        stored = workdir.stored() if workdir.path.is_dir() else None
-        if not stored or stored.begun_by == __version__ or not workdir.has_begun(stored.trials):
-            return experiment, trials
-        if (stored.experiment, stored.scale) != (experiment.name, self.scale):
-            return experiment, trials
-        earlier = as_stored(experiment, self.overrides, stored)
-        resumed = plan(earlier, self.overrides)
-        then, now = one_of_each(resumed), one_of_each(trials)
-        changes = [
-            line
-            for name in then.keys() & now
-            for line in changed_settings(deciding(then[name]), deciding(now[name]))
-        ] + [f"no variant {name} there" for name in now.keys() - then]
-        if not changes:
-            return experiment, trials
-        console.warn(
-            f"{workdir.path} was begun under other settings than {experiment.name} has now "
-            f"({min(changes)}), and goes on with those that it stored. To start afresh, give "
-            "another --workdir or delete this one."
-        )
-        return earlier, resumed
-
-    def _workdir(self, path: str | None, trials: list[Trial]) -> Workdir:
-        if path:
-            return Workdir(path)
-        words = [self.experiment.name, _dataset_name(trials).replace(" ", "")]
-        return Workdir(str(Path("runs", "-".join(words + [self.scale] * (self.scale != "quick")))))
+def _changes_between(old_trials: list[Trial], new_trials: list[Trial]) -> list[str]:
+    """Return a line for each setting that differs between two plans, and for each new variant."""
+    old_variants = one_of_each(old_trials)
+    changes = []
+    for name, new in one_of_each(new_trials).items():
+        if old := old_variants.get(name):
+            changes += changed_settings(defining_settings(old), defining_settings(new))
+        else:
+            changes.append(f"no variant {name} there")
+    return changes
 
 
 def _dataset_name(trials: list[Trial]) -> str:
-    configs = (trial.config for trial in one_of_each(trials).values())
-    return " + ".join(dict.fromkeys(task_class(c.task).prepared(c.data)[0].name for c in configs))
+    """Open the trials' data and return its name. Several data sets are joined with a plus."""
+    names = []
+    for trial in one_of_each(trials).values():
+        dataset, _ = task_class(trial.config.task).prepared(trial.config.data)
+        names.append(dataset.name)
+    return " + ".join(dict.fromkeys(names))
 
 
 def _keep_out_of_the_data(workdir: Workdir, trials: Iterable[Trial]) -> None:
+    """Refuse a workdir inside a data folder, whose next scan would find the sweep's files."""
+    resolved_workdir = Path(str(workdir.path)).resolve()
     for source in {trial.config.data.source for trial in trials}:
         folder = Path(source).expanduser()
-        if folder.is_dir() and Path(str(workdir.path)).resolve().is_relative_to(folder.resolve()):
+        if folder.is_dir() and resolved_workdir.is_relative_to(folder.resolve()):
             raise InputError(f"{workdir.path} lies in the data {source}. Give another --workdir.")
 
 
-def _trace(workdir: Workdir) -> Any:
+def _profiler(workdir: Workdir) -> contextlib.AbstractContextManager:
+    """Return a context that writes a JAX trace to the workdir, without Python's own calls."""
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     return jax.profiler.trace(str(workdir.path / "profile"), profiler_options=options)

@@ -1,4 +1,4 @@
-"""The files of ended trials: damaged ones are made again, and `run.keep` drops weights."""
+"""Looks after the files of ended trials: finds damaged ones, and applies `run.keep = "best"`."""
 
 import io
 import json
@@ -9,80 +9,126 @@ import safetensors
 from etils import epath
 
 from pvjax import console
-from pvjax.report.results import Results
-from pvjax.report.variants import Variant, ranked, variants_of
+from pvjax.report.results import TrialResult
+from pvjax.report.variants import best, outranked_trials, variants_of
 from pvjax.storage import buckets
 from pvjax.storage.files import is_remote
+from pvjax.sweep.merge import read_results
 from pvjax.sweep.plan import Trial, needed
 from pvjax.sweep.record import PREDICTIONS, record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
 from pvjax.weights.model_file import FILE_NAME
 
-GALLERIES = ("gallery.json", "samples.json")
+GALLERY_FILES = ("gallery.json", "samples.json")
 
 
 def find_damage(workdir: Workdir, chosen: list[Trial], trials: list[Trial]) -> None:
-    """A trial with a damaged file ends again, from its last checkpoint if it still has that.
+    """Add each finished trial with a damaged file to `workdir.incomplete`, so that it ends again.
 
-    A missing file may have been deleted for its space. No training is repeated for it, unless an
-    ensemble or another trial is made from it.
+    It then goes on from its last checkpoint, if it still has one. A missing file may have been
+    deleted for its space, so no training is repeated for it unless another trial needs it.
+
+    Args:
+        workdir: The sweep's folder.
+        chosen: The trials that this launch trains.
+        trials: The whole plan, whose ensembles are checked too.
     """
-    members, sources = {member for trial in trials for member in trial.members}, needed(trials)
-    for trial in chosen + [trial for trial in trials if trial.members]:
-        if not (result := workdir.result(trial)) or result.status != "done":
+    ensembles = [trial for trial in trials if trial.members]
+    member_folders = {folder for ensemble in ensembles for folder in ensemble.members}
+    source_names = needed(trials)
+
+    for trial in chosen + ensembles:
+        result = workdir.result(trial)
+        if result is None or result.status != "done":
             continue
         folder = workdir.path / trial.dir
-        expected = [PREDICTIONS] + [FILE_NAME] * (trial.config.run.keep == "all")
-        present = {path.name for path in folder.iterdir()} - {GROUP_SUMS}
-        faults = [name for name in sorted(present) if _is_damaged(folder / name)]
+        present = {path.name for path in folder.iterdir()} - {GROUP_SUMS}  # Those need no training.
+        broken = [name for name in sorted(present) if _is_damaged(folder / name)]
+
+        expected = [PREDICTIONS, FILE_NAME] if trial.config.run.keep == "all" else [PREDICTIONS]
         if missing := [name for name in expected if name not in present]:
-            wanted = trial.members or trial.dir in members or trial.name in sources
-            faults += missing if wanted or workdir.checkpoints(trial.dir) else []
-        if faults:
-            console.warn(f"{folder / faults[0]} is damaged or missing, and is made again.")
+            is_needed = trial.members or trial.dir in member_folders or trial.name in source_names
+            if is_needed or workdir.checkpoints(trial.dir):
+                broken += missing
+        if broken:
+            console.warn(f"{folder / broken[0]} is damaged or missing, and is made again.")
             workdir.incomplete.add(trial.dir)
 
 
-def keep_the_best(workdir: Workdir, trials: list[Trial], write_models: bool = False) -> None:
-    """Drop the weights of variants that have ended behind another, the reference aside.
-
-    These trials write no model file as they end, since most would go, each with its copy of a
-    frozen trunk. With `write_models`, those that are left get theirs from their checkpoints.
-    """
-    if not (names := {trial.name for trial in trials if trial.config.run.keep == "best"}):
-        return
-    with workdir.lock():
-        manifest = workdir.manifest()
-        open_ = {t.variant or t.name for t in manifest.trials if not workdir.is_finished(t)}
-        ended = [t for t in manifest.trials if (t.variant or t.name) not in open_ and not t.members]
-        results = [result for trial in ended if (result := workdir.result(trial))]
-        variants = variants_of(
-            Results(experiment="", dataset="", tune=manifest.tune, trials=results)
-        )
-        leaders: dict[object, Variant] = {}
-        for variant, _ in ranked(variants):  # Scores on different data do not compete.
-            leaders.setdefault(variant.done[0].data and variant.done[0].data.fingerprint, variant)
-        chosen = [*leaders.values(), *(v for v in variants if v.name == manifest.reference)]
-        kept = {result.dir for variant in chosen for result in variant.done}
-        for trial in (trial for trial in ended if trial.name in names):
-            model = workdir.path / trial.dir / FILE_NAME
-            if trial.dir not in kept:
-                for checkpoint in workdir.checkpoints(trial.dir):
-                    buckets.retire(checkpoint)
-                model.unlink(missing_ok=True)
-            elif write_models and not model.exists():
-                record_model(workdir, trial, manifest.trials)
-
-
 def _is_damaged(path: epath.Path) -> bool:
-    """A model is checked for its length here, and for its checksum when it is read."""
+    """Tell whether a file is cut short or corrupt. A model's checksum waits until it is read."""
     try:
         if path.suffix == ".npz":
             return zipfile.ZipFile(io.BytesIO(path.read_bytes())).testzip() is not None
-        if path.name in GALLERIES:
+        if path.name in GALLERY_FILES:
             json.loads(path.read_bytes())
         if path.name == FILE_NAME and not is_remote(path):
             safetensors.safe_open(path, "numpy")
     except (ValueError, zipfile.BadZipFile, zlib.error, EOFError, safetensors.SafetensorError):
         return True
     return False
+
+
+def keep_the_best(workdir: Workdir, trials: list[Trial], write_models: bool = False) -> None:
+    """Delete the weights of the trials with `run.keep = "best"` that a complete variant has beaten.
+
+    The rule is `outranked_trials`, which ranks as the report does. Results and predictions stay.
+
+    Args:
+        workdir: The sweep's folder.
+        trials: This launch's plan.
+        write_models: Whether to write the model files of the trials that keep their weights. They
+            write none as they end, since most would go, each with its copy of any frozen trunk.
+    """
+    names = {trial.name for trial in trials if trial.config.run.keep == "best"}
+    if not names:
+        return
+    with workdir.lock():
+        stored_trials = workdir.manifest().trials
+        outranked = outranked_trials(read_results(workdir))
+        for trial in stored_trials:
+            if trial.name not in names or trial.members:
+                continue
+            model_path = workdir.path / trial.dir / FILE_NAME
+            if trial.dir in outranked:
+                for checkpoint in workdir.checkpoints(trial.dir):
+                    buckets.retire(checkpoint)
+                model_path.unlink(missing_ok=True)
+            elif write_models and not model_path.exists():
+                result = workdir.result(trial)
+                if result and result.status == "done" and _has_weights(workdir, result):
+                    record_model(workdir, trial, stored_trials)
+
+
+def leaders_without_weights(workdir: Workdir) -> set[str]:
+    """Find the runs of the best variant whose weights `run.keep` deleted while it was behind.
+
+    That happens when more seeds, for example, make another variant the best.
+
+    Returns:
+        The folders of those trials.
+    """
+    kept_all = {t.dir for t in workdir.manifest().trials if _keep(t.settings) == "all"}
+    folders = set()
+    for variant in best(variants_of(read_results(workdir))):
+        for result in variant.done:
+            # Weights that `run.keep` cannot have deleted were deleted by the user, on purpose.
+            may_be_dropped = result.dir not in kept_all or _keep(result.settings) == "best"
+            if may_be_dropped and not result.members and not _has_weights(workdir, result):
+                folders.add(result.dir)
+    return folders
+
+
+def _keep(settings: dict) -> str:
+    """Read `run.keep` from stored settings. The first release had no such key."""
+    return settings["run"].get("keep", "all")
+
+
+def _has_weights(workdir: Workdir, result: TrialResult) -> bool:
+    """Tell whether a finished trial has its model file, or a checkpoint from its end."""
+    if (workdir.path / result.dir / FILE_NAME).exists():
+        return True
+    # An earlier checkpoint is left by an interrupted attempt to train the trial again.
+    last_step = result.history[-1]["step"]
+    checkpoints = workdir.checkpoints(result.dir)
+    return any(int(path.name) >= last_step and buckets.is_whole(path) for path in checkpoints)

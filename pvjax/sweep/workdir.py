@@ -1,14 +1,24 @@
-"""A sweep's folder: what was planned there, and the results so far."""
+"""A sweep's folder: the plan that is stored there, and the results so far.
+
+Several launches may use one workdir at once, on a disk or in a bucket. Each file is replaced
+whole, and the files that all launches share are replaced under `Workdir.lock`.
+"""
 
 import contextlib
 import importlib.util
 import json
 import re
+import secrets
+import time
 import zipfile
 import zlib
+from contextlib import AbstractContextManager
 from typing import Any
 
+import jax
+import numpy as np
 from etils import epath
+from jax.experimental import multihost_utils
 
 from pvjax import console
 from pvjax.config.schema import parse
@@ -19,15 +29,40 @@ from pvjax.report.write import in_the_way
 from pvjax.storage.files import check_version, is_remote, write_atomic
 from pvjax.storage.lease import exclusively, lease
 from pvjax.storage.remote import open_path
-from pvjax.sweep.manifest import DATA, FORMAT_VERSION, Manifest, differences, joined, renamed
+from pvjax.sweep.manifest import (
+    DATA_FINGERPRINT,
+    FORMAT_VERSION,
+    Manifest,
+    differences,
+    joined,
+    renamed,
+)
 from pvjax.sweep.plan import Trial, needed
 from pvjax.tasks.group_sums import GroupSums, pack, unpack
 
 RESULT_VERSION = 1
-MANIFEST, RESULT, GROUP_SUMS = "sweep.json", "result.json", "tallies.npz"
+MANIFEST = "sweep.json"
+RESULT = "result.json"
+GROUP_SUMS = "tallies.npz"
+
+SHARED_FILE_SECONDS = 5.0
+"""How long a host waits to see a file that the first host has written to a network disk."""
 
 
 class Workdir:
+    """Reads and writes the plan and the results in one sweep's folder.
+
+    Args:
+        path: A folder, which need not exist yet, or a `gs://` address.
+
+    Attributes:
+        path: The folder.
+        incomplete: The folders of trials whose results do not count until they are stored again.
+
+    Raises:
+        InputError: The address is of another kind, or its client is not installed.
+    """
+
     def __init__(self, path: str) -> None:
         if is_remote(path) and not path.startswith("gs://"):
             raise InputError(f"--workdir {path} is not valid. Give a folder or a gs:// address.")
@@ -35,15 +70,60 @@ class Workdir:
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = open_path(path).expanduser()
         self.incomplete: set[str] = set()
-        """The folders whose results do not count until they are stored again."""
-        self._done: dict[str, TrialResult] = {}
+        # A finished trial's files do not change, so they are read once.
+        self._done_results: dict[str, TrialResult] = {}
         self._metric_sums: dict[str, dict[str, GroupSums]] = {}
 
-    def lock(self) -> Any:
-        """Held while the files that all launches share are read and replaced."""
+    def lock(self) -> AbstractContextManager[None]:
+        """Return the lock to hold while reading and replacing the files that launches share."""
         return exclusively(self.path / ".lock")
 
+    def check_is_folder(self) -> None:
+        """Raise an `InputError` if a file is in the folder's place."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"--workdir {self.path} is a file. Give a folder.")
+
+    def check_shared_by_hosts(self) -> None:
+        """Make sure that all hosts of a distributed launch see one folder. Each must call this.
+
+        Only the first host writes checkpoints. With a folder of its own, another host would
+        resume at another step, and both would wait for each other for ever.
+
+        Raises:
+            InputError: On every host, if any of them does not see what the first one writes.
+        """
+        if jax.process_count() == 1:
+            return
+        is_first_host = jax.process_index() == 0
+
+        # The first host writes a file with a new name, and only then tells the others that name.
+        token = secrets.randbits(31)
+        if is_first_host:
+            write_atomic(self._probe_file(token), "")
+        probe = self._probe_file(int(multihost_utils.broadcast_one_to_all(np.int32(token))))
+
+        deadline = time.monotonic() + SHARED_FILE_SECONDS
+        while not probe.exists() and time.monotonic() < deadline:
+            time.sleep(0.2)
+        seen_by_host = multihost_utils.process_allgather(np.array(probe.exists()))
+        if is_first_host:
+            probe.unlink()
+
+        if not seen_by_host.all():
+            raise InputError(
+                f"the hosts do not share the workdir {self.path}: host {seen_by_host.argmin()} "
+                "cannot see a file that host 0 wrote there. Give every host the same --workdir, "
+                "on a shared disk or as a gs:// address."
+            )
+
+    def _probe_file(self, token: int) -> epath.Path:
+        """Name the file with which `check_shared_by_hosts` tests the folder."""
+        return self.path / ".locks" / f"shared-{token}"
+
+    # The plan.
+
     def manifest(self) -> Manifest:
+        """Return the stored plan, or raise an `InputError` if it is missing or damaged."""
         if stored := self.stored():
             return stored
         raise InputError(
@@ -52,94 +132,223 @@ class Workdir:
         )
 
     def stored(self) -> Manifest | None:
-        """None if there is no plan, or a damaged one."""
-        document = _read(path := self.path / MANIFEST, FORMAT_VERSION)
+        """Return the stored plan, or None if it is missing or damaged."""
+        path = self.path / MANIFEST
+        document = _read_json(path, FORMAT_VERSION)
         return parse(Manifest, document, path) if document else None
 
     def admit(self, wanted: Manifest, recording: bool = False) -> Manifest:
-        """The plan joined with the stored one. A change to any variant that has work is refused."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"--workdir {self.path} is a file. Give a folder.")
-        if not (stored := self.stored() or self._recovered(wanted)):
+        """Join a plan with the stored one, without writing anything.
+
+        A stored variant that has no work yet may be changed or dropped, unless its launch is
+        still running.
+
+        Args:
+            wanted: This launch's plan.
+            recording: Whether the caller holds the lock, and will store the result. Only then
+                are running launches looked for.
+
+        Returns:
+            The plan to store.
+
+        Raises:
+            InputError: `wanted` changes a variant that has results or checkpoints, or the folder
+                holds files that a sweep would replace.
+        """
+        self.check_is_folder()
+        stored = self.stored() or self._recover_plan(wanted)
+        if stored is None:
             return wanted
-        earlier = renamed(stored.trials, wanted.trials)
-        changes = differences(earlier, wanted.trials)
+
+        # Find what has changed. Another experiment or scale changes every variant.
+        stored_trials = renamed(stored.trials, wanted.trials)
+        changes = differences(stored_trials, wanted.trials)
         for key in ("experiment", "scale"):
-            if (there := getattr(stored, key)) != (now := getattr(wanted, key)):
+            there, now = getattr(stored, key), getattr(wanted, key)
+            if there != now:
                 line = f"{key}: {there} there, {now} now"
-                changes |= {t.name: [line, *changes.get(t.name, ())] for t in earlier}
-        settled = not changes and self.has_begun(earlier)
-        running = recording and not settled and self._is_running(stored)
-        bound = changes.keys() if running or not changes else changes.keys() & self._busy(earlier)
-        if names := [name for name in changes if name in bound]:
-            lines = list(dict.fromkeys(line for name in names for line in changes[name]))
-            folders = [trial.dir for trial in earlier if trial.name in names]
-            way = f"delete {', '.join(folders[:3])}{', ...' * (len(folders) > 3)} to train anew"
-            raise InputError(
-                f"{self.path} holds a different run:\n  " + "\n  ".join(lines[:12]) + "\nGive "
-                f"another --workdir, undo the change, or {'stop that launch' if running else way}."
-            )
-        kept = [trial for trial in earlier if trial.name not in changes]
-        if not running and not self.has_begun(kept):
-            return wanted.model_copy(update={"launches": stored.launches + wanted.launches})
-        before = {"launches": stored.launches + wanted.launches, "begun_by": stored.begun_by}
-        return wanted.model_copy(update=before | {"trials": joined(kept, wanted.trials)})
+                changes |= {t.name: [line, *changes.get(t.name, ())] for t in stored_trials}
+
+        # An unchanged sweep that has begun is joined in any case, so it need not ask who runs.
+        only_continues = not changes and self.has_begun(stored_trials)
+        is_running = recording and not only_continues and self._is_running(stored)
+        if changes:
+            fixed_names = changes.keys() if is_running else self._names_with_work(stored_trials)
+            if refused := {name: changes[name] for name in changes if name in fixed_names}:
+                raise self._refusal(refused, stored_trials, is_running)
+
+        update: dict[str, Any] = {"launches": stored.launches + wanted.launches}
+        kept_trials = [trial for trial in stored_trials if trial.name not in changes]
+        if is_running or self.has_begun(kept_trials):
+            update |= {"begun_by": stored.begun_by, "trials": joined(kept_trials, wanted.trials)}
+        return wanted.model_copy(update=update)
 
     def record(self, wanted: Manifest, while_running: contextlib.ExitStack) -> Manifest:
-        """Store the plan. Until that stack closes no launch may change it, even before any work."""
+        """Join a plan with the stored one, as `admit` does, and store and return the result.
+
+        Until `while_running` closes, no other launch may change that plan, even before any work.
+        """
         with self.lock():
             manifest = self.admit(wanted, recording=True)
             while_running.enter_context(self._launch_lease(len(manifest.launches) - 1))
             write_atomic(self.path / MANIFEST, manifest.model_dump_json(indent=1, by_alias=True))
         return manifest
 
-    def result(self, trial: Trial) -> TrialResult | None:
-        """Under the trial's present name, which a new axis changes."""
-        path = self.path / trial.dir / RESULT
-        if trial.dir in self.incomplete or not (trial.dir in self._done or path.exists()):
-            return None
-        if not (result := self._done.get(trial.dir)):
-            document = _read(path, RESULT_VERSION)
-            try:
-                result = parse(TrialResult, document, path)
-            except InputError:
-                console.warn(f"{path} is damaged. The next launch makes it again.")
+    def _refusal(
+        self, changes: dict[str, list[str]], stored_trials: list[Trial], is_running: bool
+    ) -> InputError:
+        """Word the error for changes to variants that must stay as they are."""
+        lines: dict[str, None] = {}
+        for variant_lines in changes.values():
+            lines |= dict.fromkeys(variant_lines)
+        listing = "".join(f"  {line}\n" for line in list(lines)[:12])
+
+        folders = [trial.dir for trial in stored_trials if trial.name in changes]
+        if len(folders) > 3:
+            folders[3:] = ["..."]
+        remedy = "stop that launch" if is_running else f"delete {', '.join(folders)} to train anew"
+        return InputError(
+            f"{self.path} holds a different run:\n{listing}"
+            f"Give another --workdir, undo the change, or {remedy}."
+        )
+
+    def _names_with_work(self, trials: list[Trial]) -> set[str]:
+        """Find the variants with a result or a checkpoint, and those that these were made from."""
+        names: set[str] = set()
+        for trial in trials:
+            if trial.name in names:
+                continue
+            result = self.result(trial)
+            if (result and result.status != "failed") or self.checkpoints(trial.dir):
+                names.add(trial.name)
+                names.update(other.name for other in trials if other.dir in trial.members)
+                with contextlib.suppress(InputError):  # Its task may be unknown by now.
+                    names |= needed([trial])
+        return names
+
+    def _launch_lease(self, number: int) -> AbstractContextManager[object]:
+        """Try to take the lease that the launch with this number holds for as long as it runs."""
+        return lease(self.path / ".locks" / f"launch-{number}")
+
+    def _is_running(self, manifest: Manifest) -> bool:
+        """Tell whether any launch that the stored plan lists is still running."""
+        for number in reversed(range(len(manifest.launches))):
+            with self._launch_lease(number) as taken:
+                if not taken:
+                    return True
+        return False
+
+    def _recover_plan(self, wanted: Manifest) -> Manifest | None:
+        """Rebuild a lost plan from the trials' own files. Return None if there are no trials."""
+        entries = sorted(self.path.iterdir()) if self.path.exists() else []
+        if stored := self.stored():  # Another launch has just written it.
+            return stored
+
+        found = [self._recover_trial(entry.name) for entry in entries if entry.is_dir()]
+        if trials := [trial for trial in found if trial]:
+            console.warn(f"{self.path / MANIFEST} is missing or damaged, and is made again.")
+            recovered: dict[str, Any] = {"trials": trials, "launches": [], "begun_by": None}
+            return wanted.model_copy(update=recovered)
+
+        # It is no workdir, so a file with one of our names is the user's.
+        has_manifest = any(entry.name == MANIFEST for entry in entries)
+        if name := MANIFEST if has_manifest else in_the_way(self.path):
+            raise InputError(
+                f"{self.path} holds a {name} that would be lost. Give another --workdir."
+            )
+        return None
+
+    def _recover_trial(self, folder: str) -> Trial | None:
+        """Rebuild a trial from its result, or else from a checkpoint."""
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            result = _read_json(self.path / folder / RESULT, RESULT_VERSION) or {}
+            if result["dir"] != folder:  # It is a copy that the user has put aside.
                 return None
-        if result.status == "done" and not trial.members:
-            self._done[trial.dir] = result
-        result.name, result.variant = trial.name, trial.variant
+            inputs = result.get("inputs") or {DATA_FINGERPRINT: result["data"]["fingerprint"]}
+            return Trial(**result | {"config": result["settings"], "inputs": inputs})
+
+        name = re.sub(r"_seed\d+(_fold\d+)?\+*$", "", folder)
+        for checkpoint in self.checkpoints(folder):
+            with contextlib.suppress(KeyError, TypeError, ValueError, FileNotFoundError):
+                about = json.loads((checkpoint / "about" / "metadata").read_bytes())
+                return Trial(name=name, dir=folder, config=about["config"])
+        return None
+
+    # The trials.
+
+    def has_begun(self, trials: list[Trial]) -> bool:
+        """Tell whether any of these trials has a folder."""
+        return any((self.path / trial.dir).exists() for trial in trials)
+
+    def checkpoints(self, folder: str) -> list[epath.Path]:
+        """List the checkpoints in a trial's folder, whole or not, in no order."""
+        try:
+            paths = list((self.path / folder / "checkpoints").iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        return [path for path in paths if path.name.isdecimal()]
+
+    def result(self, trial: Trial) -> TrialResult | None:
+        """Return a trial's result under its present name, or None if it has none that counts."""
+        if trial.dir in self.incomplete:
+            return None
+        result = self._done_results.get(trial.dir) or self._read_result(trial.dir)
+        if result is None:
+            return None
+        if result.status == "done" and not trial.members:  # An ensemble changes with more seeds.
+            self._done_results[trial.dir] = result
+        result.name, result.variant = trial.name, trial.variant  # A new axis renames trials.
         return result
 
+    def _read_result(self, folder: str) -> TrialResult | None:
+        """Read a trial's result file, and warn if it is damaged."""
+        path = self.path / folder / RESULT
+        if not path.exists():
+            return None
+        document = _read_json(path, RESULT_VERSION)
+        try:
+            return parse(TrialResult, document, path)
+        except InputError:
+            console.warn(f"{path} is damaged. The next launch makes it again.")
+            return None
+
     def is_finished(self, trial: Trial, fraction: float = 1) -> bool:
-        """Up to this fraction of its epochs. A failed trial is tried again, a diverged one not."""
+        """Tell whether a trial needs no training to reach this fraction of its epochs.
+
+        A failed trial is tried again, but a diverged one would only diverge again.
+        """
         result = self.result(trial)
-        if result and result.status == "stopped":
-            reached = result.history[-1]["epoch"]
-            return fraction < 1 and reached >= trial.config.train.epochs_until(fraction)
-        return result is not None and result.status in ("done", "diverged")
+        if result is None:
+            return False
+        if result.status == "stopped" and fraction < 1:
+            return result.history[-1]["epoch"] >= trial.config.train.epochs_until(fraction)
+        return result.status in ("done", "diverged")
 
     def store(self, trial: Trial, result: TrialResult) -> None:
-        """With what the plan knows of the trial, so that a lost plan can be made again."""
+        """Write a trial's result, with its identity, so that a lost plan can be rebuilt."""
         identity = trial.model_dump(include={"inputs", "code"})
         document = {"format_version": RESULT_VERSION} | result.model_dump() | identity
         write_atomic(self.path / trial.dir / RESULT, json.dumps(document, indent=1))
-        self._done.pop(trial.dir, None)
+        self._done_results.pop(trial.dir, None)
         self.incomplete.discard(trial.dir)
 
     def metric_sums(self, result: TrialResult) -> dict[str, GroupSums] | None:
-        """None for a trial that ended without them."""
+        """Return a trial's per-group sums by metric, or None if they are missing or damaged."""
         path = self.path / result.dir / GROUP_SUMS
-        if (result.members or result.dir not in self._metric_sums) and path.exists():
+        is_cached = result.dir in self._metric_sums and not result.members
+        if not is_cached and path.exists():
             try:
                 self._metric_sums[result.dir] = unpack(path.read_bytes(), path)
-            except InputError:
+            except InputError:  # A later release wrote it.
                 raise
             except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
                 console.warn(f"{path} is damaged. The next launch makes it again.")
         return self._metric_sums.get(result.dir)
 
     def store_metric_sums(self, folder: str, metric_sums: dict[str, GroupSums]) -> None:
+        """Write a trial's per-group sums, from which the report makes its intervals."""
         write_atomic(self.path / folder / GROUP_SUMS, pack(metric_sums))
+        self._metric_sums.pop(folder, None)
 
     def results(self, manifest: Manifest) -> Results:
         """Every trial that has ended, in the order of the plan, and their statistics."""
@@ -154,78 +363,15 @@ class Workdir:
             Results(**shared, trials=ended), lambda trial: metric_sums[trial.dir]
         )
 
-    def has_begun(self, trials: list[Trial]) -> bool:
-        return any((self.path / trial.dir).exists() for trial in trials)
 
-    def checkpoints(self, folder: str) -> list[epath.Path]:
-        try:
-            paths = list((self.path / folder / "checkpoints").iterdir())
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        return [path for path in paths if path.name.isdecimal()]
+def _read_json(path: epath.Path, newest_version: int) -> dict[str, Any] | None:
+    """Read a JSON object, or return None if the file is missing or damaged.
 
-    def _busy(self, trials: list[Trial]) -> set[str]:
-        """The names that have a result or a checkpoint, and those that these were made from."""
-        names: set[str] = set()
-        for trial in (trial for trial in trials if trial.name not in names):
-            result = self.result(trial)
-            if (result and result.status != "failed") or self.checkpoints(trial.dir):
-                names |= {trial.name, *(t.name for t in trials if t.dir in trial.members)}
-                with contextlib.suppress(InputError):  # Its task may be unknown by now.
-                    names |= needed([trial])
-        return names
-
-    def _launch_lease(self, number: int) -> Any:
-        return lease(self.path / ".locks" / f"launch-{number}")
-
-    def _is_running(self, manifest: Manifest) -> bool:
-        for number in reversed(range(len(manifest.launches))):
-            with self._launch_lease(number) as free:
-                if not free:
-                    return True
-        return False
-
-    def _recovered(self, wanted: Manifest) -> Manifest | None:
-        """The plan as far as the trials' own files tell it. None for a folder that has no trial."""
-        folders = sorted(self.path.iterdir()) if self.path.exists() else []
-        if stored := self.stored():  # Another launch has just written it.
-            return stored
-        trials = [t for folder in folders if folder.is_dir() and (t := self._trial_in(folder.name))]
-        if trials:
-            console.warn(f"{self.path / MANIFEST} is missing or damaged, and is made again.")
-            lost: dict[str, Any] = {"trials": trials, "launches": [], "begun_by": None}
-            return wanted.model_copy(update=lost)
-        if (
-            name := MANIFEST
-            if MANIFEST in (path.name for path in folders)
-            else in_the_way(self.path)
-        ):
-            raise InputError(
-                f"{self.path} holds a {name} that would be lost. Give another --workdir."
-            )
-        return None
-
-    def _trial_in(self, folder: str) -> Trial | None:
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            result = _read(self.path / folder / RESULT, RESULT_VERSION) or {}
-            if result["dir"] != folder:  # A copy that the user has put aside.
-                return None
-            inputs = result.get("inputs") or {DATA: result["data"]["fingerprint"]}
-            return Trial(**result | {"config": result["settings"], "inputs": inputs})
-        for path in self.checkpoints(folder):
-            with contextlib.suppress(KeyError, TypeError, ValueError, FileNotFoundError):
-                config = json.loads((path / "about" / "metadata").read_bytes())["config"]
-                return Trial(
-                    name=re.sub(r"_seed\d+(_fold\d+)?\+*$", "", folder), dir=folder, config=config
-                )
-        return None
-
-
-def _read(path: epath.Path, version: int) -> dict[str, Any] | None:
-    """None if it is absent or damaged. A later release's file is refused, and never replaced."""
+    A later release's file raises an `InputError`, so that it is never replaced.
+    """
     try:
         document = json.loads(path.read_bytes())
     except (ValueError, FileNotFoundError, NotADirectoryError):
         return None
-    check_version(document, version, path)
+    check_version(document, newest_version, path)
     return document if isinstance(document, dict) else None

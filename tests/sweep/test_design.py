@@ -13,6 +13,8 @@ from pvjax.cli import main
 from pvjax.errors import InputError
 from pvjax.sweep.experiment import Range, load_experiment
 from pvjax.sweep.plan import plan, select
+from pvjax.sweep.sampling import sample_points
+from pvjax.sweep.sweep import Sweep
 
 SPACE = {
     "model.options.ratios.0": {"min": 0.03, "max": 1, "log": True},
@@ -33,6 +35,50 @@ def test_samples_fill_their_ranges_evenly_and_more_only_add_trials():
     assert set(second) == {0.25}
     assert np.bincount([t.config.model.options["depth"] for t in trials]).tolist() == [0, *[16] * 4]
     assert planned(space=SPACE, samples=20) == trials[:20]
+
+
+@pytest.mark.parametrize("samples", [8, 16, 32, 64])
+def test_half_as_many_axes_as_samples_never_move_together(samples):
+    space = {f"axis{number}": list(range(64)) for number in range(samples // 2)}
+    points = sample_points(load_experiment({"space": space, "samples": samples}, "quick"))
+    values = np.array([list(point.values()) for point in points.values()])
+    identity = np.eye(len(space))
+    assert abs(np.corrcoef(values.T) - identity).max() < 0.26
+    np.testing.assert_allclose(np.corrcoef(values.T < 32), identity, atol=1e-9)
+
+
+def test_an_argument_that_is_declared_an_integer_is_sampled_as_one():
+    optimizer = {"train.optimizer": ["optax.contrib:schedule_free_adamw"]}
+    space = {
+        "train.optimizer_options.warmup_steps": {"min": 1, "max": 4},
+        "train.optimizer_options.b2": {"min": 0, "max": 1},
+    }
+    trials = planned(grid=optimizer, space=space, samples=4)
+    options = [dict(trial.config.train.optimizer_options) for trial in trials]
+    assert sorted(option["warmup_steps"] for option in options) == [1, 2, 3, 4]
+    assert all(0 < option["b2"] < 1 for option in options)
+
+
+def test_a_stored_sweep_keeps_its_points_as_it_grows(tiny, tmp_path):
+    """The expected points are those that pvjax 0.3 drew."""
+    keys = ("train.ema", "train.momentum", "train.warmup", "train.label_smoothing")
+    space = {key: {"min": 0.1, "max": 0.9} for key in keys}
+
+    def opened(workdir, samples, **fields):
+        experiment = load_experiment({"extends": tiny, "space": space, "samples": samples}, "quick")
+        launch = Sweep(experiment.model_copy(update=fields), "quick").open(str(workdir))
+        launch.running.close()
+        return [trial.config.train.label_smoothing for trial in launch.trials]
+
+    released = [0.6402, 0.2402, 0.8402, 0.4402, 0.3402, 0.7402, 0.1402, 0.5402]
+    opened(tmp_path / "old", 4, sampler=1)
+    (tmp_path / "old/a,p000_seed0/checkpoints/4").mkdir(parents=True)
+    stored = json.loads((path := tmp_path / "old/sweep.json").read_bytes())
+    del stored["sampler"]
+    path.write_text(json.dumps(stored | {"format_version": 3, "begun_by": "0.3.0"}))
+    for _ in range(2):
+        assert opened(tmp_path / "old", 8) == released
+    assert opened(tmp_path / "new", 8) != released
 
 
 @given(st.floats(1e-9, 1e6), st.floats(1e-3, 1e3), st.floats(0, 1, exclude_max=True), st.booleans())

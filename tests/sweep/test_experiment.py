@@ -1,4 +1,7 @@
+"""Experiment files, `--set`, and the plans that they give."""
+
 import codecs
+import functools
 import json
 
 import pytest
@@ -6,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pvjax.cli import main
+from pvjax.config import plugins
 from pvjax.errors import InputError
 from pvjax.sweep.experiment import load_experiment, parse_assignments, shipped_names
 from pvjax.sweep.plan import plan, select
@@ -46,6 +50,20 @@ def test_later_layers_win(tmp_path):
     assert (train.momentum, train.ema, train.warmup) == (0.2, 0.3, 0.4)
 
 
+def test_a_dict_may_give_any_entry_by_its_dotted_key():
+    entries = {
+        "variants.a.train.epochs": 2,
+        "grid.train.momentum": [0.9, 0.8],
+        "grid": {"train.ema": [0]},
+        "quick.space.train.warmup": {"min": 0, "max": 0.5},
+        "quick.samples": 2,
+        "labels.momentum=0.9": "high",
+    }
+    trials = plan(experiment := load_experiment(entries, "quick"), {})
+    assert (len(trials), trials[-1].name) == (4, "a,ema=0,momentum=0.8,p001")
+    assert (trials[0].config.train.epochs, experiment.labels) == (2, {"momentum=0.9": "high"})
+
+
 def test_folds_and_ensembles_multiply_out(tmp_path):
     trials = planned(tmp_path, "seeds = 2\ndata.folds = 3\nvariants.a = {}\nensembles.e = ['a']")
     assert [t.members for t in trials if t.members] == [
@@ -62,7 +80,6 @@ def test_folds_and_ensembles_multiply_out(tmp_path):
         lambda text: text.encode("utf-16-le"),
         lambda text: text.encode("gbk"),
         lambda text: text.replace("\n", "\r\n\r\n").encode(),
-        lambda text: text.replace("/", "\\").encode(),
     ],
 )
 def test_files_as_people_save_them(tmp_path, encode):
@@ -71,9 +88,73 @@ def test_files_as_people_save_them(tmp_path, encode):
     assert (trial.name, trial.config.data.source) == ("晴天", "照片/new/train")
 
 
+@pytest.mark.parametrize("text", ["α = 1", 'the "plain" one', "a\\b\n"])
+def test_valid_toml_means_what_it_says(tmp_path, capsys, text):
+    (path := tmp_path / "mine.toml").write_text(f"labels = {{ source = {json.dumps(text)} }}")
+    assert load_experiment(path, "quick").labels == {"source": text}
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("written", "read", "advice"),
+    [
+        (r'"photos\day"', "photos/day", "is not valid TOML, so each"),
+        (r'"photos\new"', "photos/new", "so photos/new is used"),
+        (r"'photos\new'", "photos/new", "so photos/new is used"),
+        (r'"photos\top"', "photos\top", "does not exist. In TOML, a backslash"),
+        (r"'odd\name'", "odd\\name", None),
+    ],
+)
+def test_a_windows_path_gets_advice_only_if_it_fails(
+    tmp_path, monkeypatch, capsys, written, read, advice
+):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("photos/new", "odd\\name"):
+        (tmp_path / folder).mkdir(parents=True)
+    [trial] = planned(tmp_path, f"[data]\nsource = {written}")
+    said = capsys.readouterr().err
+    assert trial.config.data.source == read
+    assert advice in said if advice else not said
+
+
+def squared(logits, targets):
+    return ((logits - targets) ** 2).sum(-1)
+
+
+def doubled(loss):
+    return functools.wraps(loss)(lambda logits, targets: 2 * loss(logits, targets))
+
+
+twice_squared = doubled(squared)
+
+
+def test_a_function_is_never_replaced_by_another_of_its_name():
+    for loss in (squared, twice_squared):
+        [trial] = plan(load_experiment({"train.loss": loss}, "quick"), {})
+        assert plugins.imported(trial.config.train.loss) is loss
+    with pytest.raises(InputError, match=r"train\.loss: .*squared leads to another object"):
+        load_experiment({"train.loss": doubled(squared)}, "quick")
+
+
+@pytest.mark.parametrize(
+    ("axis", "message"),
+    [
+        ("model.options.stem = [8, -1]", "variant a,stem=-1: model.options.stem = -1"),
+        ("train.monitor = ['nll', 'top']", "variant a,monitor=top: unknown train.monitor"),
+        ("data.hold_out = [[], ['up']]", "variant a,hold_out=up: "),
+    ],
+)
+def test_a_bad_grid_point_is_named_before_anything_trains(tiny, tmp_path, capsys, axis, message):
+    (path := tmp_path / "mine.toml").write_text(f"extends = '{tiny}'\ngrid.{axis}")
+    assert main(["launch", "--exp", str(path), "--workdir", str(tmp_path / "run")]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ('data = { source = "a\\data" }', "not valid TOML.* Write paths with /"),
         ("train.epoch = 3", "Did you mean 'train.epochs'"),
         ("epochs = 3", "Did you mean 'train.epochs'"),
         ("trian.epochs = 3", "Did you mean 'train'"),

@@ -207,38 +207,6 @@ def test_a_flipped_bit_in_a_model_file_is_noticed(pair, tmp_path):
         read_model(str(tmp_path / "a.safetensors"))
 
 
-@pytest.mark.parametrize(
-    ("entries", "overrides", "words"),
-    [
-        ({"grid": {"train.ema": [0, 0.5]}}, {"train.ema": 0.1}, "gives them all one train.ema"),
-        ({"grid": {"augment.hue": [0, 0.2]}}, {}, "augment.hue has no effect"),
-        (
-            {"model.name": "mfnet_small", "grid": {"data.modality": ["visible", "thermal"]}},
-            {},
-            "data.modality has no effect",
-        ),
-        ({"grid": {"train.muon_channels": [8, 16]}}, {}, "train.muon_channels has no effect"),
-        (
-            {"data.size": [16, 16], "model.name": "vgg11_small", "train.batch_size": 1},
-            {},
-            "one value",
-        ),
-        ({"grid": {"train.label_smoothing": [0, 0.2], "augment.zoom": [0, 0.1]}}, {}, None),
-    ],
-)
-def test_an_ablation_that_cannot_differ_is_named(
-    stripes, tmp_path, capsys, entries, overrides, words
-):
-    if "mfnet" in entries.get("model.name", ""):
-        stripes = shutil.copytree(stripes / "down", tmp_path / "scenes")
-        for image in list(stripes.iterdir()):
-            image.with_suffix(".txt").write_text("0 0.5 0.5 0.6 0.6")
-    experiment = {"model.name": "thermalnet"} | entries
-    opened(experiment, tmp_path / "run", overrides=overrides, data=stripes)
-    said = capsys.readouterr().err
-    assert words in said if words else "warning" not in said
-
-
 def test_evaluate_repeats_a_trial_on_crops_of_any_pose_size_and_mode(tiny, tmp_path, capsys):
     rng = np.random.default_rng(0)
     for i in range(60):

@@ -1,7 +1,12 @@
+"""Whole launches from the command line: what they store, refuse and resume."""
+
 import errno
 import json
 import os
 import shutil
+import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -95,6 +100,34 @@ def test_moved_data_is_accepted_and_changed_data_refused(tiny, copy, stripes, tm
 def test_the_workdir_stays_out_of_the_data(tiny, stripes):
     assert launch(tiny, stripes / "run") == 2
     assert not (stripes / "run").exists()
+
+
+def test_a_choice_of_batching_belongs_to_the_workdir(tiny, copy):
+    (copy / "batching.json").write_text("{}")
+    (copy / "sweep.json").unlink()
+    before = trials(copy)
+    assert launch(tiny, copy, "--seeds", 2, "--set", "run.batching=loop") == 0
+    assert trials(copy) == before and (copy / "batching.json").exists()
+
+
+def test_hosts_with_separate_workdirs_are_told_so(tiny, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    hosts = []
+    for index in range(2):
+        command = [sys.executable, "-m", "pvjax.launch", "--exp", tiny]
+        command += ["--workdir", tmp_path / str(index), "--distributed", f"{address},2,{index}"]
+        hosts.append(subprocess.Popen(command, env=environment, stderr=subprocess.PIPE, text=True))
+    try:
+        messages = [host.communicate(timeout=300)[1] for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [2, 2], messages
+    assert all("host 1 cannot see a file that host 0 wrote" in text for text in messages)
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
 def test_an_unreadable_file_is_counted(tiny, stripes, tmp_path):

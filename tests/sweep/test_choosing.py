@@ -1,0 +1,171 @@
+"""Whatever a sweep combines, and however it is interrupted, its best variant is whole."""
+
+import json
+import threading
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pvjax.report.variants import best, variants_of
+from pvjax.sweep import merge
+from pvjax.sweep.experiment import load_experiment
+from pvjax.sweep.sweep import Sweep
+from pvjax.train.trainer import Stopped
+from pvjax.weights.model_file import read_model
+
+
+class Gated(nn.Module):
+    """A linear classifier times √(offset + a random number), which is NaN for some seeds."""
+
+    knobs = ("offset",)
+
+    classes: int
+    offset: float = 9.0
+
+    @nn.compact
+    def __call__(self, x, train=False):
+        gain = self.param("gain", nn.initializers.normal(1.0), ())
+        corner = x[:, :4, :4].reshape(len(x), -1)
+        return nn.Dense(self.classes)(corner) * jnp.sqrt(self.offset + gain)
+
+
+BASE = {
+    "model.name": Gated,
+    "data.max_side": 16,
+    "data.val_fraction": 0.3,
+    "augment.mirror": False,
+    "train": {"epochs": 3, "batch_size": 16},
+    "run": {"stack": 1, "workers": 1},
+}
+LUCKY_SEED = 1
+"""From this seed the fragile variant trains, and from the next it diverges."""
+FRAGILE = {"model.options.offset": 0.0, "train.learning_rate": 0.05}
+"""It learns best, but only from some seeds."""
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """Drawing a report takes longer than training these sweeps."""
+    monkeypatch.setattr(merge, "write_page", lambda *args, **kwargs: None)
+
+
+def with_rates(**rates):
+    return {name: {"train.learning_rate": rate} for name, rate in rates.items()}
+
+
+def launch(experiment, data, workdir, halving=False, seeds=None, stop_after=None):
+    """Run one launch. With `stop_after`, interrupt it after that many validations."""
+    sweep = Sweep(load_experiment(BASE | experiment, "quick"), "quick", data=data, seeds=seeds)
+    opened, stop, validations = sweep.open(str(workdir), halving), threading.Event(), []
+
+    def count_validations(trial, step, metrics):
+        if "val_top1" in metrics:
+            validations.append(step)
+        if len(validations) == stop_after:
+            stop.set()
+
+    try:
+        opened.train(stop, callbacks=[count_validations])
+    except Stopped:
+        return merge.gather(opened.workdir)
+    return opened.report()
+
+
+def with_weights(workdir):
+    """Name the trials that have a model file or a checkpoint."""
+    paths = [*workdir.glob("*/model.safetensors"), *workdir.glob("*/checkpoints/[0-9]*")]
+    return {path.relative_to(workdir).parts[0] for path in paths}
+
+
+def complete_scores(workdir, runs):
+    """Work out from the files alone the mean validation top-1 of each candidate with all runs."""
+    scores = {}
+    for path in workdir.glob("*/result.json"):
+        result = json.loads(path.read_bytes())
+        if result["status"] == "done":
+            scores.setdefault(result["name"], []).append(result["validation"]["top1"])
+    return {name: np.mean(found) for name, found in scores.items() if len(found) == runs}
+
+
+@pytest.mark.parametrize("case", range(8))
+def test_the_reported_best_has_all_its_runs_and_weights(stripes, tmp_path, case):
+    rng = np.random.default_rng(case)
+    # Every pair of these four comes in all its combinations. The rest is drawn at random.
+    halving, tuned, folded = (bool(case >> bit & 1) for bit in range(3))
+    keep = "best" if (halving + tuned + folded) % 2 == 0 or rng.random() < 0.6 else "all"
+    seeds = 1 if tuned and folded else 2
+
+    variants = {"plain": {}, "fragile": {"model.options.offset": 0.0}}
+    experiment = {"run.keep": keep, "variants": variants, "seed": int(rng.integers(4))}
+    if tuned:
+        experiment["tune"] = {"train.learning_rate": [rng.choice([1e-3, 1e30]), 0.03]}
+    else:
+        variants |= with_rates(slow=10 ** rng.uniform(-4, -2), wild=rng.choice([0.1, 1e30]))
+    if folded:
+        experiment["data.folds"] = 2
+    if rng.random() < 0.3:
+        experiment["reference"] = "plain"
+    folds = 2 if folded else 1
+
+    # The sweep grows by a seed, or is interrupted, or both, before a launch runs to the end.
+    if seeds > 1 and rng.random() < 0.6:
+        launch(experiment, stripes, tmp_path, halving, seeds=1)
+    for _ in range(rng.integers(3)):
+        partial = launch(experiment, stripes, tmp_path, halving, seeds, rng.integers(1, 8))
+        assert len(partial.planned) == 4 * seeds * folds
+    results = launch(experiment, stripes, tmp_path, halving, seeds)
+
+    assert len(results.trials) == 4 * seeds * folds
+    done = [trial for trial in results.trials if trial.status == "done"]
+    assert f"{len(done)} of {4 * seeds * folds} trials" in (tmp_path / "results.md").read_text()
+
+    scores = complete_scores(tmp_path, seeds * folds)
+    leaders = best(variants_of(results))
+    assert leaders
+    for leader in leaders:
+        assert len(leader.done) == seeds * folds
+        assert scores[leader.done[0].name] == pytest.approx(max(scores.values()))
+        for trial in leader.done:
+            assert read_model(str(tmp_path / trial.dir)).variables
+    if keep == "all":
+        assert {trial.dir for trial in done} <= with_weights(tmp_path)
+
+
+def test_a_variant_that_lacks_runs_deletes_nothing_of_a_complete_one(stripes, tmp_path):
+    variants = {"fragile": FRAGILE} | with_rates(sound=0.012, poor=1e-9)
+    experiment = {"variants": variants, "run.keep": "best", "seed": LUCKY_SEED}
+    results = launch(experiment, stripes, tmp_path, seeds=2)
+    fragile, sound, _ = variants_of(results)
+    assert len(fragile.done) == 1
+    assert fragile.done[0].validation["top1"] > max(t.validation["top1"] for t in sound.done)
+    assert with_weights(tmp_path) == {trial.dir for trial in sound.done}
+
+
+def test_a_variant_that_leads_after_more_seeds_gets_its_weights_back(stripes, tmp_path, capsys):
+    variants = {"fragile": FRAGILE} | with_rates(sound=2e-3)
+    experiment = {"variants": variants, "run.keep": "best", "seed": LUCKY_SEED}
+    _, first = launch(experiment, stripes, tmp_path).trials
+    assert with_weights(tmp_path) == {f"fragile_seed{LUCKY_SEED}"}
+
+    # The second seed's three validations pass, and then training the first again is interrupted.
+    launch(experiment, stripes, tmp_path, seeds=2, stop_after=4)
+    assert "Training 1 trial again" in capsys.readouterr().err
+    again = launch(experiment, stripes, tmp_path, seeds=2).trials[2]
+    assert (again.dir, again.history) == (first.dir, first.history)
+
+    launch(experiment | {"run.keep": "all"}, stripes, tmp_path / "all")
+    restored, kept = (
+        read_model(str(folder / again.dir)) for folder in (tmp_path, tmp_path / "all")
+    )
+    np.testing.assert_equal(restored.variables, kept.variables)
+
+
+def test_variants_that_tie_at_a_cut_all_go_on(stripes, tmp_path, capsys):
+    variants = with_rates(a=1e-9, good=0.05, b=2e-9, c=3e-9, wild=1e30)
+    results = launch({"variants": variants}, stripes, tmp_path, halving=True)
+    assert [trial.status for trial in results.trials] == ["done"] * 4 + ["diverged"]
+    assert "4 of 5 variants go on. That is more than 2, because some are tied" in (
+        capsys.readouterr().err
+    )
