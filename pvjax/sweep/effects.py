@@ -307,7 +307,10 @@ def _warn_of_twins(
     groups: dict[str, dict[str, Settings]] = {}
     for name, trial in variants.items():
         settings = defining_settings(trial)
-        computation = _computation(trial, tasks[name], settings) if tasks else settings
+        if tasks:
+            computation = _computation(trial, tasks[name], settings)
+        else:  # The data's content is not known, so its location stands for it.
+            computation = settings | {"data": trial.settings["data"]}
         groups.setdefault(as_key(computation), {})[name] = settings
 
     groups_by_reason: dict[str, list[str]] = {}

@@ -28,6 +28,9 @@ DATA_FINGERPRINT = "the data's fingerprint"
 FREE_KEYS = ("seed", "data.source", "data.labels", "data.fold")
 """The keys that may change within a variant. Data counts by its content, not by its location."""
 
+FREE_TABLES = ("run.", "data.lists.")
+"""Likewise, the beginnings of keys that may change."""
+
 
 class Manifest(BaseModel):
     """The plan of a workdir, with all that its report needs besides the results.
@@ -91,12 +94,12 @@ class Manifest(BaseModel):
 def defining_settings(trial: Trial) -> Settings:
     """Return the settings that make the trial's variant what it is, with defaults filled in.
 
-    The `FREE_KEYS` and the keys of `run` are left out.
+    The `FREE_KEYS` and `FREE_TABLES` are left out.
     """
     settings = flatten(trial.settings)
     with contextlib.suppress(InputError):  # The model's class may be gone, or changed, by now.
         settings = resolved(trial.config)
-    free = [key for key in settings if key in FREE_KEYS or key.startswith("run.")]
+    free = [key for key in settings if key in FREE_KEYS or key.startswith(FREE_TABLES)]
     for key in free:
         del settings[key]
     return settings

@@ -103,6 +103,8 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
     trials: list[Trial] = []
     for name, changes in experiment.variants.items():
         settings = layered(experiment.settings, changes, overrides)
+        if _replaces_shipped_folds(experiment, changes | overrides):
+            del settings["data.folds"]
         config = config_of(settings, f"{experiment.name}, variant {name}" if changes else name)
         folds: Sequence[int] = [config.data.fold]
         if config.data.folds and "data.fold" not in settings:
@@ -130,6 +132,18 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
     trials += _ensembles(experiment, trials)
     _check_names(experiment, trials)
     return trials
+
+
+def _replaces_shipped_folds(experiment: Experiment, changes: Settings) -> bool:
+    """Tell whether the user asks for one test split, on top of a shipped file that has folds."""
+    base = experiment.settings
+    if "data.folds" not in base or "data.folds" not in experiment.shipped:
+        return False
+    given = {key: value for key, value in base.items() if key not in experiment.shipped} | changes
+    if "data.folds" in given or "data.fold" in given:
+        return False
+    has_own_protocol = given.get("data.split", "grouped") not in ("grouped", "random")
+    return has_own_protocol or "data.test_fraction" in given or "data.lists.test" in given
 
 
 def _make_trial(

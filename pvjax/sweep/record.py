@@ -235,7 +235,7 @@ def _saved_model(task: Task, variables: Variables) -> SavedModel:
         preprocessing=task.preprocessing,
         fingerprint=network_of(task.model),
     )
-    # A model file is passed around, so it holds none of the user's paths.
+    # A model file knows its data by name and fingerprint, and not by where that was.
     data = config.data.model_dump(mode="json", exclude={"source", "labels", "segmenter"})
     earlier_models = [read_model(name).description for name in config.earlier_models.values()]
     description = Description(

@@ -23,8 +23,7 @@ from jax.experimental import multihost_utils
 from pvjax import console
 from pvjax.config.schema import parse
 from pvjax.errors import InputError
-from pvjax.report.results import Results, TrialResult
-from pvjax.report.statistics import with_statistics
+from pvjax.report.results import TrialResult
 from pvjax.report.write import in_the_way
 from pvjax.storage.files import check_version, is_remote, write_atomic
 from pvjax.storage.lease import exclusively, lease
@@ -349,19 +348,6 @@ class Workdir:
         """Write a trial's per-group sums, from which the report makes its intervals."""
         write_atomic(self.path / folder / GROUP_SUMS, pack(metric_sums))
         self._metric_sums.pop(folder, None)
-
-    def results(self, manifest: Manifest) -> Results:
-        """Every trial that has ended, in the order of the plan, and their statistics."""
-        ended = [result for trial in manifest.trials if (result := self.result(trial))]
-        order = {name: i for i, name in enumerate(dict.fromkeys(t.name for t in manifest.trials))}
-        ended.sort(key=lambda result: (order[result.name], result.seed, result.fold or 0))
-        shared = manifest.model_dump(
-            include=Results.model_fields.keys() - {"format_version", "trials"}
-        )
-        metric_sums = {result.dir: self.metric_sums(result) or {} for result in ended}
-        return with_statistics(
-            Results(**shared, trials=ended), lambda trial: metric_sums[trial.dir]
-        )
 
 
 def _read_json(path: epath.Path, newest_version: int) -> dict[str, Any] | None:

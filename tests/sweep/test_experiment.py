@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pvjax.cli import main
 from pvjax.config import plugins
 from pvjax.errors import InputError
-from pvjax.sweep.experiment import load_experiment, parse_assignments, shipped_names
+from pvjax.sweep.experiment import Experiment, load_experiment, parse_assignments, shipped_names
 from pvjax.sweep.plan import plan, select
 
 
@@ -22,10 +22,28 @@ def planned(tmp_path, text, scale="quick", encode=str.encode, **overrides):
 
 
 def test_fusion_ratio_is_five_scenarios_and_two_controls_seed_by_seed():
-    trials = plan(load_experiment("fusion_ratio", "quick").model_copy(update={"seeds": 3}), {})
+    experiment = load_experiment("fusion_ratio", "quick").model_copy(update={"seeds": 3})
+    trials = plan(experiment, {"data.folds": None})
     assert [trial.config.seed for trial in trials] == [0] * 7 + [1] * 7 + [2] * 7
     assert trials[2].config.model.options["ratios"] == [1 / 8, 1 / 4, 1 / 2, 1]
     assert len({trial.name for trial in plan(load_experiment("ratio_by_depth", "quick"), {})}) == 35
+
+
+@pytest.mark.parametrize(
+    ("given", "folds"),
+    [
+        ({"data.split": "ctfnet"}, None),
+        ({"data.test_fraction": 0.2}, None),
+        ({"data.split": "random"}, 5),
+        ({"data.test_fraction": 0.2, "data.folds": 4}, 4),
+    ],
+)
+def test_a_users_single_split_replaces_shipped_folds(given, folds):
+    recipe = {"extends": "recipes/ctfnet_ablation"}
+    in_a_file = plan(load_experiment(recipe | given, "medium"), {})
+    by_set = plan(load_experiment(recipe, "medium"), given)
+    assert in_a_file == by_set
+    assert {trial.config.data.folds for trial in by_set} == {folds}
 
 
 @pytest.mark.parametrize("scale", ["quick", "medium", "paper"])
@@ -215,9 +233,7 @@ def test_set_takes_words_without_quotes():
 
 @given(st.lists(st.text(min_size=1, max_size=8), min_size=1, max_size=4, unique_by=str.casefold))
 def test_any_variant_name_gets_a_folder_inside_the_workdir(names):
-    experiment = load_experiment("fusion_ratio", "quick").model_copy(
-        update={"variants": {name: {} for name in names}, "reference": None, "seeds": 1}
-    )
+    experiment = Experiment(name="mine", variants={name: {} for name in names})
     for trial in plan(experiment, {}):
         assert not set(trial.dir) & set("/\\:\0") and not trial.dir.startswith(".")
 
