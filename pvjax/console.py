@@ -1,4 +1,4 @@
-"""Progress and warnings. They go to stderr, so that stdout holds data alone."""
+"""Print progress and warnings. They go to stderr, so that stdout holds nothing but data."""
 
 import unicodedata
 
@@ -7,17 +7,22 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 stderr = Console(stderr=True, markup=False, highlight=False, emoji=False)
 
+_ESCAPED_CATEGORIES = ("Cc", "Cs", "Zl", "Zp")
+"""Unicode's control characters, surrogates, and line and paragraph separators."""
+
 
 def say(message: str) -> None:
+    """Print a line of progress or advice, above any progress bars."""
     stderr.print(message, soft_wrap=True)
 
 
 def warn(message: str) -> None:
+    """Print `warning: ` and the message, which therefore begins in lower case."""
     stderr.print(f"warning: {message}", style="yellow", soft_wrap=True)
 
 
 def progress() -> Progress:
-    """Bars with the time left, shown on a terminal only."""
+    """Return a display of progress bars with the time left. It shows only on a terminal."""
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -32,15 +37,14 @@ def progress() -> Progress:
 
 
 def one_line(text: str) -> str:
-    """Control characters and undecodable bytes spelled out, so that a name cannot break a row."""
+    """Escape control characters and undecodable bytes, so that a name cannot break a table row."""
     if text.isprintable():
         return text
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp")
-        else character
-        for character in text
-    )
+    pieces = []
+    for character in text:
+        needs_escape = unicodedata.category(character) in _ESCAPED_CATEGORIES
+        pieces.append(ascii(character)[1:-1] if needs_escape else character)
+    return "".join(pieces)
 
 
 def count(number: int, singular: str, plural: str | None = None) -> str:

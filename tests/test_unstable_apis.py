@@ -17,6 +17,7 @@ UNSTABLE = {
     "etils.epath.stat_utils:StatResult": "storage/remote.py returns it",
     "flax.core.tracers:current_trace": "the feature cache finds the trunk's outputs",
     "flax.linen:module.Module": "models/build.py reads the annotations of a module's fields",
+    "jax._src.config:embedded_constants_max_bytes": "ops/cpu compiles weights in as constants",
     "jax.core:eval_jaxpr": "export/onnx.py passes a traced model its weights",
     "jax.experimental.compilation_cache.compilation_cache:reset_cache": "cluster.py",
     "jax.experimental.multihost_utils:process_allgather": "train/mesh.py",

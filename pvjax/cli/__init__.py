@@ -38,6 +38,7 @@ COMMANDS = (
     "evaluate",
     "export",
     "report",
+    "benchmark",
     "models",
     "data",
     "cache",
@@ -47,7 +48,16 @@ COMMANDS = (
     "modules",
     "inspect",
 )
-COMMANDS_WITH_IMPORT = ("launch", "train", "predict", "evaluate", "export", "report", "inspect")
+COMMANDS_WITH_IMPORT = (
+    "launch",
+    "train",
+    "predict",
+    "evaluate",
+    "export",
+    "report",
+    "benchmark",
+    "inspect",
+)
 """The commands that take `--import`, because they may meet a user's own classes."""
 
 _INVALID_CHOICE = re.compile(r"argument (\S+): invalid choice: '(.*)' \(choose from (.*)\)")

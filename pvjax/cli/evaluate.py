@@ -2,10 +2,12 @@
 
 import argparse
 
+from pvjax import console
 from pvjax.cli import output, predict
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pvjax evaluate`."""
     predict.add_model(parser)
     parser.add_argument(
         "--data", required=True, metavar="SPEC", help="a name, folder, zip or TFDS set"
@@ -20,22 +22,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from pvjax import console
-
+    """Print the metrics, overall and by class. Return 1 if an image could not be read, else 0."""
     evaluation = predict.load_model(args).evaluate(args.data, args.labels, args.split)
     predict.warn_about(evaluation.predictions)
     console.say(evaluation.summary)
+
     document = evaluation.document
-    overall = {"class": "(all)", "support": document["images"], **document["metrics"]}
-    by_class = [
-        {"class": name, **figures, "support": int(figures["support"])}
-        for name, figures in document["per_class"].items()
-    ]
+    class_rows = []
+    for name, metrics in document["per_class"].items():
+        class_rows.append({"class": name, **metrics, "support": int(metrics["support"])})
+
+    # A terminal gets two tables, since the classes have other columns than the whole.
     if args.format == "table":
         output.emit("table", [{"images": document["images"], **document["metrics"]}])
-        if by_class:
+        if class_rows:
             print()
-            output.emit("table", by_class)
+            output.emit("table", class_rows)
     else:
-        output.emit(args.format, [overall, *by_class], document)
-    return int(not evaluation.flawless)
+        overall_row = {"class": "(all)", "support": document["images"], **document["metrics"]}
+        output.emit(args.format, [overall_row, *class_rows], document)
+    return 0 if evaluation.flawless else 1

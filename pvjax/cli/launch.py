@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from pvjax import console
 from pvjax.cli import output
 from pvjax.errors import InputError
 from pvjax.storage.files import is_remote
@@ -95,7 +96,7 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
         InputError: An option, the experiment or the data cannot be used.
         SystemExit: SIGTERM or Ctrl-C stopped the training, after it had saved its state.
     """
-    from pvjax import cluster, console, runtime
+    from pvjax import cluster, runtime
     from pvjax.sweep.experiment import parse_assignments
 
     overrides = parse_assignments(args.set or ())

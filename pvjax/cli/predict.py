@@ -1,11 +1,16 @@
-"""Label images, or find boxes or masks in them, with a trained model."""
+"""Label images, or find boxes or masks in them, with a trained model.
+
+The other commands that take a MODEL argument share `add_model` and `load_model` with this one.
+"""
 
 import argparse
 import collections
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pvjax import console
 from pvjax.cli import output
 from pvjax.errors import InputError
 
@@ -13,8 +18,12 @@ if TYPE_CHECKING:
     from pvjax.data.inputs import Input
     from pvjax.tasks.predictor import Predictor, Result
 
+TASK_OPTIONS = ("other", "explain", "features", "confidence", "keep_size", "masks")
+"""The options that only some tasks take. A `Predictor` lists those that it does in `options`."""
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pvjax predict`."""
     add_model(parser)
     parser.add_argument("paths", nargs="+", metavar="PATH", help="images, folders or videos")
     parser.add_argument(
@@ -31,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--explain", type=Path, metavar="DIR", help="write overlays or boxes here")
     parser.add_argument("--features", action="store_true", help="add feature maps to the overlays")
     parser.add_argument(
-        "--confidence", type=float, metavar="P", help="a box's least score (default: the model's)"
+        "--confidence", type=float, metavar="P", help="a box's minimum score (default: the model's)"
     )
     parser.add_argument(
         "--keep-size", action="store_true", help="run a detector at each image's own size"
@@ -41,6 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that name a trained model, or the members of an ensemble."""
     parser.add_argument(
         "model", metavar="MODEL", help="a trial's folder, an exported model, or `thermal`"
     )
@@ -55,6 +65,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def load_model(args: argparse.Namespace) -> "Predictor":
+    """Set JAX up, and load the model that the arguments of `add_model` name."""
     import pvjax
     from pvjax import runtime
 
@@ -63,90 +74,114 @@ def load_model(args: argparse.Namespace) -> "Predictor":
 
 
 def run(args: argparse.Namespace) -> int:
-    _check(args)
-    from pvjax import console
-
+    """Print a prediction for each image. Return 1 if any could not be read, and otherwise 0."""
+    _check_arguments(args)
     model = load_model(args)
-    inputs, times = _inputs(args, model)
-    stream = model.stream(inputs, **_options(args, model))
+    inputs = _find_inputs(args, model)
+
+    stream = model.stream(inputs.images, **_task_options(args, model))
+    total = len(inputs.images) // model.bands
     with console.progress() as bar:
-        predictions = list(bar.track(stream, len(inputs) // model.bands, description="Predicting"))
+        predictions = list(bar.track(stream, total, description="Predicting"))
+
     warn_about(predictions)
-    rows = [
-        {"path": p.path, "time": times.get(p.path)} | row if times else row
-        for p in predictions
-        for row in ([p.document()] if args.format == "json" else p.rows(args.top))
-    ]
-    if args.format == "table" and times:  # It would round 100.25 seconds to four digits.
-        rows = [row | {"time": "" if row["time"] is None else f"{row['time']:.2f}"} for row in rows]
-    output.emit(args.format, rows)
-    return int(any(prediction.error for prediction in predictions))
-
-
-def _inputs(
-    args: argparse.Namespace, model: "Predictor"
-) -> tuple[list["Input"], dict[str | None, float]]:
-    """Each image once, and the time of each that is a frame of a video."""
-    from pvjax.data.inputs import frames_of, inputs_of
-    from pvjax.pixels.raster import VIDEO_SUFFIXES
-
-    inputs, times = list["Input"](), dict[str | None, float]()
-    for path in args.paths:
-        file = Path(path).expanduser()
-        if file.suffix.lower() not in VIDEO_SUFFIXES or file.is_dir():
-            inputs += inputs_of(path)
-        elif model.bands == 2 or model.preprocessing.temperatures:
-            wanted = "pairs" if model.bands == 2 else "temperatures"
-            raise InputError(f"{path} is a video, and this model takes {wanted}. Give images.")
-        else:
-            for image, time in frames_of(file, args.interval or 1):
-                inputs.append(image)
-                times[image.path] = time
-    if args.interval and not times:
-        raise InputError("--interval is for videos. Name a video file, or drop it.")
-    return list({image.path: image for image in inputs}.values()), times
+    output.emit(args.format, _rows(predictions, inputs.frame_times, args))
+    return 1 if any(prediction.error for prediction in predictions) else 0
 
 
 def warn_about(predictions: Sequence["Result"]) -> None:
-    """Every file that failed, and each kind of doubt once."""
-    from pvjax import console
-    from pvjax.report.text import one_line
-
-    doubted = collections.defaultdict(list)
+    """Warn about every file that could not be read, and about each kind of doubt once."""
+    paths_by_doubt = collections.defaultdict(list)
     for prediction in predictions:
         if prediction.error:
-            console.warn(one_line(prediction.error))
+            console.warn(console.one_line(prediction.error))
         for doubt in prediction.warnings:
-            doubted[doubt].append(prediction.path)
-    for doubt, (first, *rest) in doubted.items():
-        console.warn(one_line(f"{first}{f' (and {len(rest):,} more)' if rest else ''} {doubt}"))
+            paths_by_doubt[doubt].append(prediction.path)
+
+    for doubt, (first, *others) in paths_by_doubt.items():
+        subject = f"{first} (and {len(others):,} more)" if others else first
+        console.warn(console.one_line(f"{subject} {doubt}"))
 
 
-def _options(args: argparse.Namespace, model: "Predictor") -> dict[str, Any]:
-    for name in ("other", "explain", "features", "confidence", "keep_size", "masks"):
+@dataclass
+class _Inputs:
+    """The images to predict, and the time in seconds of each video frame among them, by path."""
+
+    images: list["Input"] = field(default_factory=list)
+    frame_times: dict[str | None, float] = field(default_factory=dict)
+
+
+def _find_inputs(args: argparse.Namespace, model: "Predictor") -> _Inputs:
+    """Expand the given files, folders and videos into images, each of which counts once."""
+    from pvjax.data.inputs import frames_of, inputs_of
+    from pvjax.pixels.raster import VIDEO_SUFFIXES
+
+    found = _Inputs()
+    for path in args.paths:
+        file = Path(path).expanduser()
+        is_video = file.suffix.lower() in VIDEO_SUFFIXES and not file.is_dir()
+        if not is_video:
+            found.images += inputs_of(path)
+            continue
+        if model.bands == 2 or model.preprocessing.temperatures:
+            wanted = "pairs" if model.bands == 2 else "temperatures"
+            raise InputError(f"{path} is a video, and this model takes {wanted}. Give images.")
+        for image, time in frames_of(file, args.interval or 1):
+            found.images.append(image)
+            found.frame_times[image.path] = time
+
+    if args.interval and not found.frame_times:
+        raise InputError("--interval is for videos. Name a video file, or drop it.")
+    found.images = list({image.path: image for image in found.images}.values())
+    return found
+
+
+def _rows(
+    predictions: Sequence["Result"], frame_times: dict[str | None, float], args: argparse.Namespace
+) -> list[dict[str, Any]]:
+    """Turn predictions into rows to print. If any input was a video, each row has a `time`."""
+    rows = []
+    for prediction in predictions:
+        leading: dict[str, Any] = {}
+        if frame_times:
+            time: Any = frame_times.get(prediction.path)
+            if args.format == "table":  # A table would round 100.25 seconds to four digits.
+                time = "" if time is None else f"{time:.2f}"
+            leading = {"path": prediction.path, "time": time}
+        if args.format == "json":
+            rows.append(leading | prediction.document())
+        else:
+            rows.extend(leading | row for row in prediction.rows(args.top))
+    return rows
+
+
+def _task_options(args: argparse.Namespace, model: "Predictor") -> dict[str, Any]:
+    """Return the options that the model's task takes, and refuse any other that was given."""
+    for name in TASK_OPTIONS:
         if name not in model.options and getattr(args, name):
-            task = model.saved.description.task
-            raise InputError(
-                f'--{name.replace("_", "-")} has no use in the task "{task}". Drop it.'
-            )
+            flag, task = "--" + name.replace("_", "-"), model.saved.description.task
+            raise InputError(f'{flag} has no use in the task "{task}". Drop it.')
     return {name: getattr(args, name) for name in model.options}
 
 
-def _check(args: argparse.Namespace) -> None:
+def _check_arguments(args: argparse.Namespace) -> None:
+    """Refuse bad values before the model is loaded, and expand `~` in the output folders."""
     if args.top < 1:
         raise InputError(f"--top {args.top} is not valid. Give 1 or more.")
     if args.interval is not None and not 0 < args.interval < 1e9:
         raise InputError(f"--interval {args.interval:g} is not valid. Give seconds above 0.")
     if args.features and not args.explain:
         raise InputError("--features adds to the overlays. Give --explain DIR too.")
-    args.explain = _folder("--explain", args.explain, args.paths)
-    args.masks = _folder("--masks", args.masks, args.paths)
+    args.explain = _output_folder("--explain", args.explain, args.paths)
+    args.masks = _output_folder("--masks", args.masks, args.paths)
 
 
-def _folder(flag: str, folder: Path | None, inputs: Sequence[str]) -> Path | None:
+def _output_folder(flag: str, folder: Path | None, inputs: Sequence[str]) -> Path | None:
+    """Return the folder that `flag` names, unless it is a file or lies in one of the inputs."""
     if folder is None:
         return None
-    if (folder := folder.expanduser()).is_file():
+    folder = folder.expanduser()
+    if folder.is_file():
         raise InputError(f"{flag} {folder} is a file. Give a folder.")
     for path in inputs:
         if folder.resolve().is_relative_to(Path(path).expanduser().resolve()):

@@ -1,1 +1,1 @@
-"""Checked settings, and the user's own code that they name."""
+"""Validate settings, and find the user's own classes and functions that they name."""

@@ -1,4 +1,9 @@
-"""A user's own classes and functions, named as `module:name`, and their options."""
+"""Find the classes and functions that a user names as `module:name`, and check their options.
+
+Only a name that the user gives in an experiment or on the command line is imported, by
+`import_named`. A name that is read from a stored file is looked up with `imported`, which runs no
+code. This module also tells the user's code from ours, so that an error can point at their line.
+"""
 
 import functools
 import importlib
@@ -26,20 +31,22 @@ KEYS = (
 )
 """The settings that may name a user's code."""
 
-_PVJAX, _STANDARD_LIBRARY = Path(__file__).parents[1], sysconfig.get_path("stdlib")
+_PVJAX = Path(__file__).parents[1]
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
-_modules: dict[str, str | None] = {}
-"""The file of each module that the user named."""
-_lazy: dict[str, object] = {}
-"""By path, the attributes that only running a `__getattr__` gives."""
+_named_modules: dict[str, str | None] = {}
+"""The file of each module that the user has named."""
+_lazy_attributes: dict[str, object] = {}
+"""The named objects that only a module's `__getattr__` gives, by their `module:name`."""
 
 
 def hashable(value: Any) -> Any:
-    """Settings key the caches of compiled code, so their lists become tuples."""
+    """Turn nested lists into tuples, so that a setting can be a key of a cache of compiled code."""
     return tuple(map(hashable, value)) if type(value) in (list, tuple) else value
 
 
-def _pairs(options: Any) -> tuple[tuple[str, Any], ...]:
+def _as_sorted_pairs(options: Any) -> tuple[tuple[str, Any], ...]:
+    """Convert a table of options to hashable pairs, and refuse values that JSON cannot store."""
     try:
         pairs = hashable(sorted(dict(options).items()))
         json.dumps(pairs, allow_nan=False)
@@ -52,67 +59,101 @@ def _pairs(options: Any) -> tuple[tuple[str, Any], ...]:
     return pairs
 
 
-Options = Annotated[tuple[tuple[str, Any], ...], PlainValidator(_pairs), PlainSerializer(dict)]
-"""Keyword arguments: a table in files, and here hashable pairs that are sorted by name."""
+Options = Annotated[
+    tuple[tuple[str, Any], ...], PlainValidator(_as_sorted_pairs), PlainSerializer(dict)
+]
+"""Keyword arguments. In a file they are a table, and here they are pairs, sorted by name."""
 
 
 def imported(path: str) -> object:
-    """The object at this path, or None unless its module is imported already. No code is run.
+    """Look up `module:name` without importing or running anything.
 
-    What a script defined as `__main__:name` is also found in the modules that the user named.
+    What a script stored as `__main__:name` is also looked for in the modules that the user named,
+    since that script may now have been imported with `--import`.
+
+    Returns:
+        The object, or None if its module has not been imported or does not have it.
     """
-    module, _, names = path.partition(":")
-    for candidate in (module, *_modules) if module == "__main__" else (module,):
+    module, _, dotted_name = path.partition(":")
+    candidates = [module, *_named_modules] if module == "__main__" else [module]
+    for candidate in candidates:
         found: object = sys.modules.get(candidate)
-        for name in names.split("."):
+        for name in dotted_name.split("."):
             found = getattr(found, "__dict__", {}).get(name)
         if found is not None:
             return found
-    return _lazy.get(path)
+    return _lazy_attributes.get(path)
 
 
 def path_of(code: Any) -> str:
+    """Return the `module:name` of a class or function."""
     return f"{code.__module__}:{code.__qualname__}"
 
 
 def modules_named(settings: Mapping[str, Any]) -> list[str]:
-    """Those that a machine with pvjax alone would lack."""
-    names = [*map(settings.get, KEYS), *settings.get("run.callbacks", ())]
-    modules = {name.partition(":")[0] for name in map(str, names) if ":" in name}
-    return sorted(m for m in modules if m.partition(".")[0] not in ("jax", "optax", "pvjax"))
+    """Return the modules that these flat settings name, and that do not come with pvjax."""
+    values = [*map(settings.get, KEYS), *settings.get("run.callbacks", ())]
+    modules = set()
+    for value in values:
+        module, colon, _ = str(value).partition(":")
+        if colon and module.partition(".")[0] not in ("jax", "optax", "pvjax"):
+            modules.add(module)
+    return sorted(modules)
 
 
 def import_named(name: object, key: str) -> None:
-    """Import the module of a `module:name` that the user gave. Any other name needs nothing."""
-    if isinstance(name, str) and ":" in name:
-        module, _, names = name.partition(":")
-        import_module(module, key)
-        if imported(name) is None:
-            try:
-                _lazy[name] = functools.reduce(getattr, names.split("."), sys.modules[module])
-            except AttributeError:
-                raise InputError(f"{key}: {module} has no {names!r}. Check the name.") from None
+    """Import a `module:name` that the user gave, so that `imported` finds it.
+
+    Args:
+        name: A setting's value. If it does not have that form, nothing happens.
+        key: The setting or option, for messages.
+
+    Raises:
+        InputError: The module cannot be imported, or does not have the name.
+    """
+    if not isinstance(name, str) or ":" not in name:
+        return
+    module, _, dotted_name = name.partition(":")
+    import_module(module, key)
+    if imported(name) is not None:
+        return
+    try:
+        found = functools.reduce(getattr, dotted_name.split("."), sys.modules[module])
+    except AttributeError:
+        raise InputError(f"{key}: {module} has no {dotted_name!r}. Check the name.") from None
+    _lazy_attributes[name] = found
 
 
 def import_module(name: str, key: str) -> None:
+    """Import a module that the user named in the setting `key`, or raise an `InputError`."""
     try:
-        _modules[name] = getattr(importlib.import_module(name), "__file__", None)
+        _named_modules[name] = getattr(importlib.import_module(name), "__file__", None)
     except Exception as error:  # A module may raise anything.
         remedy = "Install it, or run from the folder that holds it."
-        raise InputError(
-            f"{key}: {name} cannot be imported ({describe(error)}). "
-            + ("Fix that line." if location(error) else remedy)
-        ) from error
+        if location(error):
+            remedy = "Fix that line."
+        message = f"{key}: {name} cannot be imported ({describe(error)}). {remedy}"
+        raise InputError(message) from error
 
 
 def function(name: str, key: str, built_in: Mapping[str, Callable] | None = None) -> Callable:
-    """One of ours by its name, or the user's `module:name`, which is imported."""
+    """Return the function that a setting names.
+
+    Args:
+        name: One of `built_in`, or a user's `module:function`, which is imported.
+        key: The setting, for messages.
+        built_in: Our own functions for this setting, by name.
+
+    Raises:
+        InputError: The name is unknown, or is not that of a function.
+    """
     if built_in and name in built_in:
         return built_in[name]
     if ":" not in name:
         raise unknown(key, name, [*(built_in or ()), "module:function"])
     import_named(name, key)
-    if not callable(found := imported(name)):
+    found = imported(name)
+    if not callable(found):
         raise InputError(f"{key}: {name} is {found!r}. Name a function.")
     return found
 
@@ -120,19 +161,31 @@ def function(name: str, key: str, built_in: Mapping[str, Callable] | None = None
 def check_options(
     code: Callable, options: Options, key: str, given: Collection[str] = (), positional: int = 0
 ) -> None:
-    """Refuse options that `code` does not take, and missing ones. `key` is that of their table.
+    """Check that a function or class can be called with the user's options.
 
-    The caller passes the first `positional` arguments itself, and the keywords in `given`.
+    Args:
+        code: The function or class.
+        options: The keyword arguments that the user gave.
+        key: The setting that holds them, such as `train.loss_options`.
+        given: The keyword arguments that pvjax passes itself.
+        positional: The number of positional arguments that pvjax passes itself.
+
+    Raises:
+        InputError: An option is unknown or is one of `given`, or a required one is missing.
     """
-    signature, names = inspect.signature(code), dict(options)
-    parameters = list(signature.parameters.values())[positional:]
-    free = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD and p.name not in given]
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    for name in names:
-        if name in given or not (name in free or takes_any):
-            raise unknown("key", f"{key}.{name}", (f"{key}.{valid}" for valid in free))
+    signature, values = inspect.signature(code), dict(options)
+    takes_any_keyword, valid = False, []
+    for parameter in list(signature.parameters.values())[positional:]:
+        if parameter.kind is parameter.VAR_KEYWORD:
+            takes_any_keyword = True
+        elif parameter.name not in given:
+            valid.append(parameter.name)
+
+    for name in values:
+        if name in given or not (name in valid or takes_any_keyword):
+            raise unknown("key", f"{key}.{name}", [f"{key}.{other}" for other in valid])
     try:
-        signature.bind(*[None] * positional, **dict.fromkeys(given), **names)
+        signature.bind(*[None] * positional, **dict.fromkeys(given), **values)
     except TypeError as error:
         raise InputError(
             f"{getattr(code, '__name__', code)} cannot be called ({error}). Check its arguments, "
@@ -141,7 +194,7 @@ def check_options(
 
 
 def location(error: BaseException) -> str | None:
-    """The innermost line of the user's code on the way to this error, as `file:line`."""
+    """Return the innermost line of the user's code that led to an error, as `file:line`, if any."""
     for cause in causes(error):
         if isinstance(cause, SyntaxError) and cause.filename and is_users(cause.filename):
             return f"{cause.filename}:{cause.lineno}"
@@ -152,14 +205,20 @@ def location(error: BaseException) -> str | None:
 
 
 def is_users(file: str) -> bool:
-    """A module that the user named, or any source that is neither ours nor installed."""
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
-    known = installed or any(Path(file).is_relative_to(x) for x in (_PVJAX, _STANDARD_LIBRARY))
-    generated = file.startswith(("<frozen", "<string")) or not linecache.getlines(file)
-    return file in _modules.values() or not (known or generated)
+    """Tell whether a source file is the user's: they named it, or it is not ours nor installed."""
+    if file in _named_modules.values():
+        return True
+    path = Path(file)
+    is_installed = "site-packages" in path.parts or "dist-packages" in path.parts
+    if is_installed or path.is_relative_to(_PVJAX) or path.is_relative_to(_STANDARD_LIBRARY):
+        return False
+    is_generated = file.startswith(("<frozen", "<string")) or not linecache.getlines(file)
+    return not is_generated
 
 
 def describe(error: BaseException) -> str:
-    """An error in one line, with its place in the user's code if it has one."""
-    reason, place = str(error).strip().partition("\n")[0], location(error)
-    return f"{type(error).__name__}: {reason}" + (f", at {place}" if place else "")
+    """Describe an error in one line, with its place in the user's code if it has one."""
+    first_line = str(error).strip().partition("\n")[0]
+    text = f"{type(error).__name__}: {first_line}"
+    place = location(error)
+    return f"{text}, at {place}" if place else text

@@ -1,8 +1,9 @@
-"""What the JSON files beside a weight file say about it."""
+"""Read the JSON files that timm and Transformers keep beside a weight file."""
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from etils import epath
 
@@ -10,27 +11,35 @@ Rgb = tuple[float, float, float]
 FILES = ("config.json", "preprocessor_config.json")
 
 
-class Card(NamedTuple):
-    """`config` is timm's or Transformers' own. The weights expect (x − mean) / std."""
+@dataclass(frozen=True)
+class Card:
+    """What those files say about the weights.
 
-    config: Mapping[str, Any] = {}
+    Attributes:
+        config: The contents of `config.json`, as timm or Transformers wrote it.
+        normalisation: The `(mean, std)` for which the weights expect (x − mean) / std, if given.
+    """
+
+    config: Mapping[str, Any] = field(default_factory=dict)
     normalisation: tuple[Rgb, Rgb] | None = None
 
 
 def read_card(folder: epath.Path) -> Card:
-    """Blank where the files are missing, or are some other program's."""
-    config, preprocessor = (_document(folder / name) for name in FILES)
+    """Read the `FILES` in a folder. The card is blank if they are missing or another program's."""
+    config, preprocessor = (_read_json(folder / name) for name in FILES)
+    is_from_transformers = "model_type" in config
     try:
-        if "model_type" in config:
+        if is_from_transformers:
             mean, std = preprocessor["image_mean"], preprocessor["image_std"]
         else:
             mean, std = config["pretrained_cfg"]["mean"], config["pretrained_cfg"]["std"]
         return Card(config, (_rgb(mean), _rgb(std)))
     except (KeyError, TypeError, ValueError):
-        return Card(config if "model_type" in config else {})
+        return Card(config if is_from_transformers else {})
 
 
-def _document(path: epath.Path) -> dict[str, Any]:
+def _read_json(path: epath.Path) -> dict[str, Any]:
+    """Return the JSON object in a file, or an empty dict if there is no such object."""
     try:
         document = json.loads(path.read_bytes())
     except (OSError, ValueError):
@@ -39,5 +48,6 @@ def _document(path: epath.Path) -> dict[str, Any]:
 
 
 def _rgb(values: Any) -> Rgb:
-    r, g, b = map(float, values)
-    return r, g, b
+    """Convert exactly three numbers to floats, or raise a `TypeError` or `ValueError`."""
+    red, green, blue = map(float, values)
+    return red, green, blue
