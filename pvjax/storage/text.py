@@ -100,8 +100,7 @@ def _decode(raw: bytes, name: object) -> str:
 
     # UTF-8 with a stray byte must not be read as a code page, which would garble all the rest.
     lines = _non_ascii_lines(raw)
-    utf8_lines = sum(line.decode(errors="ignore").encode() == line for line in lines)
-    is_mostly_utf8 = 2 * utf8_lines >= len(lines)
+    is_mostly_utf8 = 2 * sum(map(_is_surely_utf8, lines)) >= len(lines)
     return _decode_as("utf-8" if is_mostly_utf8 else guess_encoding(raw, name), raw, name)
 
 
@@ -140,6 +139,17 @@ def _declared_encoding(raw: bytes) -> str | None:
     except (LookupError, ValueError):
         return None
     return _SUPERSETS.get(encoding, encoding) if extends_ascii else None
+
+
+def _is_surely_utf8(line: bytes) -> bool:
+    """Tell whether a line is valid UTF-8, and not just by chance, as GBK's 图 is a Greek sign.
+
+    It must have a Western accented letter, a character of three bytes, or a non-Latin word.
+    """
+    try:
+        return bool(re.search(r"[À-ÿ\u0800-\U0010ffff]|[^\0-\x7f]{3}", line.decode()))
+    except UnicodeDecodeError:
+        return False
 
 
 def _non_ascii_lines(raw: bytes) -> list[bytes]:

@@ -68,6 +68,11 @@ def test_a_declaration_is_obeyed_unless_it_is_false(head, word, page):
     assert decode_text(f"{head}\n{word}".encode(page), "a") == f"{head}\n{word}"
 
 
+def test_gbk_lines_that_happen_to_be_valid_utf8_do_not_decide():
+    text = "图/a.jpg,热斑\n图/b.jpg,ok\n图/c.jpg,ok\n"
+    assert decode_text(text.encode("gbk"), "a") == text
+
+
 def test_a_stray_zero_is_not_taken_for_utf16():
     with pytest.raises(InputError, match="a, line 2 holds a zero byte"):
         decode_text(b"path,label\n1.png,x\0y\n", "a")

@@ -78,13 +78,14 @@ def test_a_head_of_another_size_stays_fresh(blank, save):
 
 
 @pytest.mark.parametrize("channels", [1, 4])
-def test_a_stem_for_other_channels_responds_to_grey_as_before(blank, save, channels):
+def test_a_stem_for_other_channels_is_adapted_as_in_timm(blank, save, channels):
     tensors = resnet_tensors()
     variables, _ = load_pretrained(RESNET, blank(RESNET, (8, 8, channels)), save(tensors))
     kernel = variables["params"]["stem"]["conv"]["kernel"]
     assert kernel.shape == (7, 7, channels, 4)
-    expected = tensors["conv1.weight"].sum(1).transpose(1, 2, 0)
-    np.testing.assert_allclose(kernel.sum(2), expected, atol=1e-6)
+    rgb = tensors["conv1.weight"].transpose(2, 3, 1, 0)
+    expected = rgb.sum(2, keepdims=True) if channels == 1 else 0.75 * rgb[:, :, [0, 1, 2, 0]]
+    np.testing.assert_allclose(kernel, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("size", "given"), [((24, 24), None), ((32, 8), (32, 8))])

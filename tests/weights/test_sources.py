@@ -12,8 +12,6 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from etils import epath
-from fsspec.implementations.memory import MemoryFileSystem
 from safetensors.numpy import save, save_file
 
 from pvjax.errors import InputError
@@ -150,9 +148,7 @@ def test_lite0_comes_from_timm_where_its_package_is_missing(hub, monkeypatch):
     assert hub == ["timm/tf_efficientnet_lite0.in1k"]
 
 
-def test_weights_and_their_card_are_read_from_a_bucket(monkeypatch, tmp_path):
-    bucket = MemoryFileSystem()
-    monkeypatch.setattr(epath.backend.fsspec_backend, "_get_filesystem", lambda _: bucket)
+def test_weights_and_their_card_are_read_from_a_bucket(bucket, tmp_path):
     card = {"image_mean": [0, 0, 1], "image_std": [1, 2, 3]}
     files = {
         "model.safetensors": save({"w": np.ones(2, np.float32)}),
@@ -161,7 +157,7 @@ def test_weights_and_their_card_are_read_from_a_bucket(monkeypatch, tmp_path):
         "a.pth": Path(write_pth(tmp_path / "a.pth", one_tensor(1, (2,), (1,)))).read_bytes(),
     }
     for name, content in files.items():
-        epath.Path("gs://weights/net", name).write_bytes(content)
+        bucket.pipe_file(f"/weights/net/{name}", content)
     assert read_source("gs://weights/net").card.normalisation == ((0, 0, 1), (1, 2, 3))
     assert read_source("gs://weights/net/a.pth").tensors["w"].tolist() == [1, 2]
     with pytest.raises(InputError, match="no weight file at gs://weights/absent"):
