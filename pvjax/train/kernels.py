@@ -106,11 +106,11 @@ def layer_depths(
         used += [path_of[id(x)] for x in equation.invars if id(x) in path_of]
     layer_of = {path: _layer_name(path) for path in (*used, *params)}
 
-    # Move a stage's own parameters, such as those of its downsampling, to its first block.
+    # Move a numbered stage's own parameters, as of its downsampling, to its first block.
     names = list(dict.fromkeys(layer_of.values()))
     for path, layer in layer_of.items():
         blocks = [name for name in names if name.startswith(f"{layer}/")]
-        if blocks:
+        if blocks and re.search(r"\d", layer):
             layer_of[path] = blocks[0]
 
     # Count back from the head.

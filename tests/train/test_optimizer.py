@@ -71,6 +71,20 @@ def test_layer_decay_counts_the_blocks_of_a_resnet_and_not_its_stages():
         assert [n for layer, n in expected.items() if path.startswith(layer)] == [depth]
 
 
+def test_a_stages_downsampling_goes_with_its_first_block_and_a_nested_stem_stays_apart():
+    layers = ["net/stem", "net/stage1/down", "net/stage1/block0", "net/stage1/block1", "head"]
+    params = {f"{layer}/w": np.eye(2, dtype="f") for layer in layers}
+
+    def loss(params, x):
+        for layer in layers:
+            x = x @ params[f"{layer}/w"]
+        return x.sum()
+
+    jaxpr = trace(loss, params, np.ones((1, 2), "f"))
+    depths = layer_depths(jaxpr, params, find_kernels(jaxpr, params))
+    assert list(depths.values()) == [3, 2, 2, 1, 0]
+
+
 class StockTransformer(nn.Module):
     @nn.compact
     def __call__(self, images):
