@@ -185,7 +185,7 @@ class _Trainer:
             return
 
         with contextlib.ExitStack() as closing:
-            closing.callback(lambda: self._saver.__exit__())
+            closing.callback(lambda: self._saver.close())
             with Feeder(self.tasks, self.program.feeding, self.partitioner, step) as feeder:
                 self._loop(state, feeder, step, last_step)
             if self.control.pending_saves is not None:
@@ -313,7 +313,7 @@ class _Trainer:
         states = self.partitioner.fetch(state)
         sound = [index for index, trial in enumerate(self.trials) if trial.error is None]
         if len(sound) < len(self._saved_trials):
-            self._saver.__exit__()
+            self._saver.close()
             self._saved_trials = [self.trials[index] for index in sound]
             self._saver = self._new_saver()
         snapshots = [trial.snapshot for trial in self._saved_trials]
