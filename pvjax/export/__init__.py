@@ -1,1 +1,1 @@
-"""A trained model as an ONNX graph."""
+"""Export a trained model as an ONNX graph."""

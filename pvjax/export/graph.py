@@ -20,19 +20,32 @@ from pvjax.errors import InputError
 from pvjax.export.builder import BATCH, Builder, Value, holds_batch, onnx_type
 from pvjax.export.rules import RULES
 
-OPSET, IR_VERSION = 18, 8
+OPSET = 18
+IR_VERSION = 8
 CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+"""The primitives that only call a jaxpr, each with the parameter that holds it."""
 
 
 def to_onnx(
     function: Callable[[jax.Array], dict[str, jax.Array]], image_shape: tuple[int, ...]
 ) -> onnx.ModelProto:
-    """The input is `images`, uint8 with any batch size. The outputs are named by their keys."""
+    """Translate a function of images into an ONNX model that takes any batch size.
+
+    Args:
+        function: From uint8 images `[N, H, W, C]` to arrays by name.
+        image_shape: `(H, W, C)`.
+
+    Returns:
+        A model whose input is `images`, and whose outputs have the function's names.
+
+    Raises:
+        InputError: The function uses an operation that has no ONNX form. Its layer is named.
+    """
     images = jax.ShapeDtypeStruct((BATCH, *image_shape), np.uint8)
     with ops.stock():
         traced, outputs = jax.make_jaxpr(function, return_shape=True)(images)
@@ -51,6 +64,7 @@ def to_onnx(
 
 
 def _signature(name: str, array: Any) -> onnx.ValueInfoProto:
+    """Describe one input or output of the graph, with its batch axis left open."""
     shape = ["batch" if n == BATCH else None if holds_batch(n) else n for n in array.shape]
     return helper.make_tensor_value_info(name, onnx_type(array.dtype), shape)
 
@@ -58,7 +72,7 @@ def _signature(name: str, array: Any) -> onnx.ValueInfoProto:
 def _translate(
     builder: Builder, called: Any, arguments: Sequence[Value], scope: tuple[str, ...] = ()
 ) -> list[Value]:
-    """`called` is a jaxpr, closed or not. `scope` names the modules that it runs in."""
+    """Add a jaxpr's equations to the graph and return its results. `scope` names its modules."""
     jaxpr, consts = (called.jaxpr, called.consts) if hasattr(called, "consts") else (called, ())
     values: dict[Any, Value] = dict(zip(jaxpr.invars, arguments, strict=True))
     values |= zip(jaxpr.constvars, map(np.asarray, consts), strict=True)
@@ -68,16 +82,19 @@ def _translate(
         return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
 
     for equation in jaxpr.eqns:
-        inner = (*scope, *filter(None, [str(equation.source_info.name_stack)]))
-        results = _equation(builder, equation, [read(atom) for atom in equation.invars], inner)
+        modules = str(equation.source_info.name_stack)
+        inner = (*scope, modules) if modules else scope
+        results = _translate_equation(
+            builder, equation, [read(atom) for atom in equation.invars], inner
+        )
         values |= zip(equation.outvars, results, strict=True)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _equation(
+def _translate_equation(
     builder: Builder, equation: Any, inputs: list[Value], scope: tuple[str, ...]
 ) -> list[Value]:
-    """Calls are inlined, and whatever does not depend on the images is computed now."""
+    """Add one equation. A call is inlined, and what does not depend on the images is computed."""
     primitive, params = equation.primitive, equation.params
     if primitive.name in CALLS:
         return _translate(builder, params[CALLS[primitive.name]], inputs, scope)

@@ -1,4 +1,4 @@
-"""Write a model as one file: pvjax's own, or ONNX that has been checked against JAX."""
+"""Write a model as an ONNX file, once onnxruntime has been seen to agree with JAX on it."""
 
 import json
 from pathlib import Path
@@ -17,7 +17,19 @@ ONNX_LIMIT = 2**31 - 2**24  # Protocol buffers end at 2 GiB.
 
 
 def export_onnx(model: Predictor, path: Path) -> float:
-    """Returns the greatest difference from JAX. A graph that disagrees is not written."""
+    """Export a loaded model.
+
+    Args:
+        model: What `pvjax.load` returns.
+        path: The file to write.
+
+    Returns:
+        The largest difference from JAX's outputs on a few test images, relative for values over 1.
+
+    Raises:
+        InputError: ONNX is not installed, the model cannot be translated, or the difference is
+            over `TOLERANCE`. Nothing is written then.
+    """
     try:
         import onnx
         import onnxruntime
@@ -27,20 +39,23 @@ def export_onnx(model: Predictor, path: Path) -> float:
 
     if sum(leaf.nbytes for leaf in jax.tree.leaves(model.saved.variables)) > ONNX_LIMIT:
         raise InputError("the weights are over ONNX's limit of 2 GB. Export as .safetensors.")
+
+    # Translate the model, and store its classes and preprocessing with it.
     portable = model.portable()
     shape = portable.preprocessing.shape
     graph = to_onnx(portable.function, shape)
     graph.producer_name, graph.producer_version = "pvjax", __version__
-    facts = portable.metadata | {"preprocessing": portable.preprocessing.model_dump()}
-    facts["pvjax"] = model.saved.description.model_dump(mode="json", exclude={"seen"})
-    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in facts.items()})
+    metadata = portable.metadata | {"preprocessing": portable.preprocessing.model_dump()}
+    metadata["pvjax"] = model.saved.description.model_dump(mode="json", exclude={"seen"})
+    onnx.helper.set_model_props(graph, {key: json.dumps(value) for key, value in metadata.items()})
     raw = graph.SerializeToString()
 
+    # Run it on one image and on several, and compare with JAX.
     onnxruntime.disable_telemetry_events()
     session = onnxruntime.InferenceSession(raw, providers=["CPUExecutionProvider"])
-    images = _probes(shape)
+    images = _probe_images(shape)
     difference = 0.0
-    for name, expected in _in_jax(portable, images).items():
+    for name, expected in _outputs_in_jax(portable, images).items():
         for count in (1, len(images)):
             [found] = session.run([name], {"images": images[:count]})
             error = abs(found - expected[:count]) / np.maximum(1, abs(expected[:count]))
@@ -54,15 +69,15 @@ def export_onnx(model: Predictor, path: Path) -> float:
     return difference
 
 
-def _probes(shape: tuple[int, ...]) -> np.ndarray:
-    """A ramp under three strengths of noise. Noise alone saturates a softmax, and hides errors."""
+def _probe_images(shape: tuple[int, ...]) -> np.ndarray:
+    """Make a ramp under three strengths of noise. Pure noise would saturate a softmax."""
     ramp = np.linspace(80, 170, np.prod(shape)).reshape(shape)
     noise = np.random.default_rng(0).normal(size=shape)
     return np.clip([ramp + sigma * noise for sigma in (2, 10, 50)], 0, 255).astype(np.uint8)
 
 
-def _in_jax(portable: Portable, images: np.ndarray) -> dict[str, np.ndarray]:
-    """The weights go in as arguments: as constants, XLA would spend minutes folding them."""
+def _outputs_in_jax(portable: Portable, images: np.ndarray) -> dict[str, np.ndarray]:
+    """Run the model with its weights as arguments, as XLA takes minutes to fold constants."""
     with ops.stock(), jax.default_matmul_precision("highest"):
         traced, names = jax.make_jaxpr(portable.function, return_shape=True)(images)
         run = jax.jit(lambda weights, x: jax.core.eval_jaxpr(traced.jaxpr, weights, x))

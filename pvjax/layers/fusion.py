@@ -1,4 +1,8 @@
-"""Ways to join two maps of one shape into a third. Each is called as `(first, second, train)`."""
+"""Modules that fuse two feature maps of one shape into a third.
+
+Each is called as `(first, second, train)`. In CTFNet the maps are the CNN's and the ViT's, and in
+the detectors they are the visible and the thermal one.
+"""
 
 from typing import Annotated, Any
 
@@ -14,62 +18,74 @@ from pvjax.errors import InputError, unknown
 from pvjax.layers.basic import Dense
 from pvjax.layers.darknet import ConvBnAct
 
-LEAST_SUM = 1e-6
+MIN_ACTIVITY = 1e-6
 REDUCTION = 16
 
 
 class Mean(nn.Module):
+    """(f₁ + f₂)/2."""
+
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
+        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
         return (first + second) / 2
 
 
 class Concat(nn.Module):
-    """conv₁[f₁; f₂], back to the width of one."""
+    """conv₁[f₁; f₂], with BatchNorm and an activation, back to the width of one map."""
 
     @nn.compact
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
+        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
         return ConvBnAct(first.shape[-1], name="mix")(jnp.concatenate([first, second], -1), train)
 
 
 class Adaptive(nn.Module):
-    """MF-Net's λ₁·f₁ + λ₂·f₂, where λᵢ = sᵢ/(s₁ + s₂) and sᵢ sums fᵢ over channels and 3×3 pixels.
+    """MF-Net's fusion λ₁·f₁ + λ₂·f₂, where λᵢ = sᵢ/(s₁ + s₂).
 
-    After a leaky ReLU a sum may be zero or negative. Raising it to LEAST_SUM keeps λ in [0, 1]:
-    such a map yields to the other, and two such maps count equally.
+    The activity sᵢ sums fᵢ over the channels and over 3×3 pixels. After a leaky ReLU that sum may
+    be zero or negative. Raising it to `MIN_ACTIVITY` keeps λ in [0, 1]: such a map yields to the
+    other, and two such maps count equally.
     """
 
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
+        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
         s1, s2 = self.activity(first), self.activity(second)
         weight = (s1 / (s1 + s2)).astype(first.dtype)[..., None]
         return weight * first + (1 - weight) * second
 
     @staticmethod
     def activity(x: jax.Array) -> jax.Array:
-        return LEAST_SUM + nn.relu(_window_sums(x) - LEAST_SUM)
+        """Return the positive activity `[N, H, W]` of a map."""
+        return MIN_ACTIVITY + nn.relu(_window_sums(x) - MIN_ACTIVITY)
 
 
 class AdaptiveL1(Adaptive):
-    """The same with sᵢ = 1 + Σ|fᵢ|, for signed maps such as CTFNet's, whose plain sums cancel.
+    """`Adaptive` with sᵢ = 1 + Σ|fᵢ|, for signed maps such as CTFNet's, whose plain sums cancel.
 
     The 1 leaves a gradient for a map that starts at zero.
     """
 
     @staticmethod
     def activity(x: jax.Array) -> jax.Array:
+        """Return the positive activity `[N, H, W]` of a map."""
         return 1 + _window_sums(abs(x))
 
 
 class Differential(nn.Module):
-    """The sum of a differential and a common part, as in Fang and Wang's CMAFF.
+    """The sum of a differential and a common term, as in Fang and Wang's CMAFF.
 
-    Differential: (R + T)·(1 + σ(f(mean(R − T)) + f(max(R − T)))), with one bottleneck f.
-    Common: M_R·R + M_T·T, where (M_R, M_T) = softmax of two branches on reduce(mean(R + T)).
+    With R and T for the two maps, and means and maxima taken over positions:
+
+    differential = (R + T)·(1 + σ(f(mean(R − T)) + f(max(R − T)))), with one bottleneck f
+    common = M_R·R + M_T·T, where (M_R, M_T) is a softmax of two branches on g(mean(R + T))
     """
 
     @nn.compact
     def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
+        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
         channels = first.shape[-1]
         hidden = max(8, channels // REDUCTION)
+
         difference = first - second
         pooled = jnp.stack([ops.spatial_mean(difference), ops.maximum(difference, (1, 2))])
         squeezed = nn.relu(Dense(hidden, name="difference_reduce")(pooled))
@@ -77,8 +93,8 @@ class Differential(nn.Module):
 
         common = nn.relu(Dense(hidden, name="common_reduce")(ops.spatial_mean(first + second)))
         branches = Dense(2 * channels, name="common_branches")(common)
-        shares = nn.softmax(rearrange(branches, "n (two c) -> two n c", two=2), axis=0)
-        weights = rearrange(gain + shares, "two n c -> two n 1 1 c")
+        band_weights = nn.softmax(rearrange(branches, "n (two c) -> two n c", two=2), axis=0)
+        weights = rearrange(gain + band_weights, "two n c -> two n 1 1 c")
         return weights[0] * first + weights[1] * second
 
 
@@ -91,10 +107,13 @@ FUSIONS: dict[str, type[nn.Module]] = {
 }
 
 
-def _resolved(fusion: Any, without_module: str) -> Any:
-    """The class of a `module:Class`, so that one redefined in a notebook is compiled anew."""
+def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
+    """Check a fusion's name, and turn a `module:Class` into that class.
+
+    The model then holds the class itself, so one that a notebook defines anew is compiled anew.
+    """
     if ":" not in str(fusion):
-        if fusion not in (valid := [without_module, *FUSIONS]):
+        if fusion not in (valid := [built_in_default, *FUSIONS]):
             raise unknown("model.options.fusion", fusion, [*valid, "module:Class"])
         return fusion
     found = plugins.imported(str(fusion))
@@ -109,15 +128,33 @@ def _resolved(fusion: Any, without_module: str) -> Any:
 
 
 Fusion = str | type[nn.Module]
-FusionOrRatio = Annotated[Any, AfterValidator(lambda fusion: _resolved(fusion, "ratio"))]
-FusionOrStacked = Annotated[Any, AfterValidator(lambda fusion: _resolved(fusion, "stacked"))]
+"""A key of `FUSIONS`, or a user's module class."""
+
+# The types of a model's `fusion` field, which also takes the name of the model's own rule.
+FusionOrRatio = Annotated[Any, AfterValidator(lambda fusion: _resolve_fusion(fusion, "ratio"))]
+FusionOrStacked = Annotated[Any, AfterValidator(lambda fusion: _resolve_fusion(fusion, "stacked"))]
 
 
 def fuse(
     fusion: Fusion, options: plugins.Options, maps: tuple[jax.Array, ...], train: bool, name: str
 ) -> jax.Array:
-    """Two maps through a new layer of this kind, whose fields are `options`."""
-    kind, (first, second) = FUSIONS[fusion] if isinstance(fusion, str) else fusion, maps
+    """Fuse two maps with a new submodule of the module that calls this.
+
+    Args:
+        fusion: The kind of submodule.
+        options: Its fields.
+        maps: Two arrays of one shape `[N, H, W, C]`.
+        train: Passed on to it.
+        name: Its name among the caller's layers.
+
+    Returns:
+        One map, with the shape and dtype of the first.
+
+    Raises:
+        InputError: A user's module returns anything else.
+    """
+    kind = FUSIONS[fusion] if isinstance(fusion, str) else fusion
+    first, second = maps
     fused = kind(**dict(options), name=name)(first, second, train)
     if (shape := getattr(fused, "shape", None)) != first.shape:
         raise InputError(
@@ -128,11 +165,13 @@ def fuse(
 
 
 def check_fusion(fusion: Fusion, options: plugins.Options) -> None:
+    """Raise an `InputError` unless `options` are fields that this fusion takes."""
     kind = FUSIONS.get(fusion, Mean) if isinstance(fusion, str) else fusion
     plugins.check_options(kind, options, "model.options.fusion_options", ("name", "parent"))
 
 
 def _window_sums(x: jax.Array) -> jax.Array:
+    """Sum a map over its channels and over the 3×3 pixels around each position."""
     sums = jnp.pad(x.sum(-1, jnp.float32), ((0, 0), (1, 1), (1, 1)))
     sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
     return sums[:, :, :-2] + sums[:, :, 1:-1] + sums[:, :, 2:]

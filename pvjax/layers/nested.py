@@ -10,10 +10,10 @@ from pvjax.layers.basic import BatchNorm, Conv, max_pool
 
 
 class DilatedUnit(nn.Module):
-    """relu(norm(conv₃ₓ₃(x))), with the taps `dilation` pixels apart.
+    """relu(norm(conv₃ₓ₃(x))), with the kernel's taps `dilation` pixels apart.
 
-    Such taps never leave one of the d² interleaved grids of a map. So the grids join the batch,
-    and take the plain convolution with all its fast paths.
+    Such taps never leave one of the dilation² interleaved grids of a map. So the grids join the
+    batch, and take the plain convolution with all its fast paths.
     """
 
     features: int
@@ -21,7 +21,9 @@ class DilatedUnit(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        d, (_, height, width, _) = self.dilation, x.shape
+        """Map `[N, H, W, C]` to `[N, H, W, features]`."""
+        _, height, width, _ = x.shape
+        d = self.dilation
         x = jnp.pad(x, ((0, 0), (0, -height % d), (0, -width % d), (0, 0)))
         x = rearrange(x, "n (h a) (w b) c -> (n a b) h w c", a=d, b=d)
         x = Conv(self.features, 3, name="conv")(x)
@@ -30,9 +32,13 @@ class DilatedUnit(nn.Module):
 
 
 class ResidualU(nn.Module):
-    """RSU-L: F(x) + U(F(x)), where U has `depth` levels of `middle` channels.
+    """The paper's RSU-L block, F(x) + U(F(x)), where F is one convolution and U a U-Net.
 
-    A `flat` block (RSU-LF) doubles its dilation where the others pool: its map is already small.
+    Attributes:
+        depth: The levels of U, which is the paper's L.
+        middle: The channels inside U.
+        features: The output channels.
+        flat: Double the dilation at each level instead of pooling (RSU-LF), for a small map.
     """
 
     depth: int
@@ -42,12 +48,15 @@ class ResidualU(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        """Map `[N, H, W, C]` to `[N, H, W, features]`."""
         dilations = [2**level if self.flat else 1 for level in range(self.depth - 1)]
         x = entered = DilatedUnit(self.features, name="entry")(x, train)
         skips = []
         for level, dilation in enumerate(dilations):
-            x = halved(x) if level and not self.flat else x
-            skips.append(x := DilatedUnit(self.middle, dilation, name=f"down{level}")(x, train))
+            if level > 0 and not self.flat:
+                x = halved(x)
+            x = DilatedUnit(self.middle, dilation, name=f"down{level}")(x, train)
+            skips.append(x)
         x = DilatedUnit(self.middle, 2 * dilations[-1], name="bottom")(x, train)
         for level in reversed(range(len(skips))):
             width = self.middle if level else self.features
@@ -57,8 +66,10 @@ class ResidualU(nn.Module):
 
 
 def halved(x: jax.Array) -> jax.Array:
+    """Halve a map's resolution by max pooling."""
     return max_pool(x, 2, 2, "SAME")
 
 
 def joined(coarse: jax.Array, fine: jax.Array) -> jax.Array:
+    """Resize a coarse map to a fine one's size, and join the two along the channels."""
     return jnp.concatenate([ops.resize(coarse, (fine.shape[1], fine.shape[2])), fine], axis=-1)

@@ -23,10 +23,13 @@ OBJECT_PRIOR = 0.01
 
 
 class Candidates(NamedTuple):
-    """A box for each anchor at each cell of each scale, in pixels.
+    """A detector's output: a box for each anchor at each cell of each scale, in pixels.
 
-    `boxes` are (x0, y0, x1, y1); `objectness` and `classes` are logits. `priors`, the same for all
-    images, holds the cell's centre, the anchor's width and height, and the stride.
+    Attributes:
+        boxes: `[N, candidates, 4]`, as (x0, y0, x1, y1).
+        objectness: Logits `[N, candidates]`.
+        classes: Logits `[N, candidates, classes]`.
+        priors: `[candidates, 5]`: the cell's centre, the anchor's width and height, and the stride.
     """
 
     boxes: jax.Array
@@ -42,7 +45,18 @@ def fused_maps(
     images: jax.Array,
     train: bool,
 ) -> list[jax.Array]:
-    """A pair goes through two backbones, fused at each scale. Anything else goes through one."""
+    """Run a detector's backbone, or for a visible-thermal pair two backbones, fused at each scale.
+
+    Args:
+        backbone: Takes a `name`, and returns a module from `(images, train)` to a list of maps.
+        fusion: How to join the two bands. With `"stacked"`, one backbone reads all channels.
+        options: The fields of the fusion module.
+        images: `[N, H, W, C]`. Channels past the third are thermal.
+        train: Whether this is a training step.
+
+    Returns:
+        A map for each scale, from fine to coarse.
+    """
     if fusion == "stacked" or images.shape[-1] <= VISIBLE_CHANNELS:
         return backbone(name="backbone")(images, train)
     visible = backbone(name="visible")(images[..., :VISIBLE_CHANNELS], train)
@@ -54,10 +68,15 @@ def fused_maps(
 
 
 class Heads(nn.Module):
-    """centre = cell + stride·(3σ(t) − 1.5) and size = anchor·(2σ(t))², from maps fine to coarse.
+    """Turns maps into boxes: centre = cell + stride·(3σ(t) − 1.5) and size = anchor·(2σ(t))².
 
-    Unlike σ(t) and exp(t), these let a cell answer for a box centred in the next one, and cannot
-    overflow. With no `anchors`, they are squares of 2, 3 and 4 cells.
+    Unlike YOLOv3's σ(t) and exp(t), these let a cell predict a box centred in the next cell,
+    and they cannot overflow.
+
+    Attributes:
+        classes: The number of classes.
+        strides: That of each map, from fine to coarse.
+        anchors: Three widths and heights per map, in pixels. If empty, squares of 2, 3 and 4 cells.
     """
 
     classes: int
@@ -66,29 +85,37 @@ class Heads(nn.Module):
 
     @nn.compact
     def __call__(self, maps: Sequence[jax.Array]) -> Candidates:
+        """Return the candidates of one map `[N, H, W, C]` per stride."""
         wanted = ANCHORS_PER_CELL * len(self.strides)
-        anchors = self.anchors or [(k * s, k * s) for s in self.strides for k in (2, 3, 4)]
+        default_sides = np.outer(self.strides, (2, 3, 4)).ravel()
+        anchors = self.anchors or [(side, side) for side in default_sides]
         if len(anchors) != wanted or np.min(anchors) <= 0:
             raise InputError(
                 f"model.options.anchors needs {wanted} pairs of a positive width and height. "
                 "Leave it out to have them fitted to the data."
             )
+
+        # Predict 5 + classes numbers for each anchor at each cell.
+        features, small = ANCHORS_PER_CELL * (5 + self.classes), nn.initializers.normal(0.01)
         outputs, grids = [], []
         by_scale = np.reshape(anchors, (-1, ANCHORS_PER_CELL, 2))
         for x, stride, sizes in zip(maps, self.strides, by_scale, strict=True):
-            features, small = ANCHORS_PER_CELL * (5 + self.classes), nn.initializers.normal(0.01)
             x = Conv(features, kernel_init=small, name=f"stride{stride}")(x)
             outputs.append(rearrange(x, "n h w (a t) -> n (h w a) t", a=ANCHORS_PER_CELL))
             grids.append(_priors(x.shape[1], x.shape[2], stride, sizes))
         t, priors = jnp.concatenate(outputs, 1).astype(jnp.float32), np.concatenate(grids)
-        centre = priors[:, :2] + priors[:, 4:] * (3 * nn.sigmoid(t[..., :2]) - 1.5)
-        half = priors[:, 2:4] * 2 * jnp.square(nn.sigmoid(t[..., 2:4]))
+
+        # Decode the boxes.
+        cell_centres, anchor_sizes, cell_strides = priors[:, :2], priors[:, 2:4], priors[:, 4:]
+        centre = cell_centres + cell_strides * (3 * nn.sigmoid(t[..., :2]) - 1.5)
+        half = anchor_sizes * 2 * jnp.square(nn.sigmoid(t[..., 2:4]))
         boxes = jnp.concatenate([centre - half, centre + half], -1)
         objectness = t[..., 4] + math.log(OBJECT_PRIOR / (1 - OBJECT_PRIOR))
         return Candidates(boxes, objectness, t[..., 5:], jnp.asarray(priors))
 
 
 def _priors(rows: int, columns: int, stride: int, sizes: np.ndarray) -> np.ndarray:
+    """Return `Candidates.priors` for one map, with the anchors of a cell side by side."""
     y, x, anchor = np.indices((rows, columns, len(sizes))).reshape(3, -1)
     fields = [(x + 0.5) * stride, (y + 0.5) * stride, sizes[anchor], np.full(len(x), stride)]
     return np.column_stack(fields).astype(np.float32)

@@ -1,1 +1,1 @@
-"""The networks. `table` names their sizes."""
+"""The networks, as plain Flax modules. `table` gives each size its name."""

@@ -1,4 +1,4 @@
-"""Any classifier as a detector's backbone: its tapped maps, brought to the neck's shapes."""
+"""Use any classifier as a detector's backbone, by bringing its maps to the shapes of the neck."""
 
 import functools
 import math
@@ -15,13 +15,13 @@ from pvjax.models.classifiers import CLASSIFIERS
 from pvjax.models.features import Features
 
 
-def _known(name: str | None) -> str | None:
+def _check_classifier(name: str | None) -> str | None:
     if name is not None and name not in CLASSIFIERS:
         raise unknown("classifier for model.options.backbone", name, CLASSIFIERS)
     return name
 
 
-Backbone = Annotated[str | None, AfterValidator(_known)]
+Backbone = Annotated[str | None, AfterValidator(_check_classifier)]
 LastStride = Literal[8, 16] | None
 
 
@@ -32,15 +32,27 @@ def borrowed(
     widths: Sequence[int],
     dense_layers: int = 0,
 ) -> Callable[..., Callable[[jax.Array, bool], list[jax.Array]]]:
-    """Stands in for a backbone's class. The new layers lie beside it, so it can be frozen whole.
+    """Make a stand-in for a backbone's class out of a classifier.
 
-    Each stride takes the last map of the nearest size through a 1×1 unit. A map of another size is
-    resized, as ViTDet (Li et al.) makes a pyramid of a ViT's one map.
+    For each stride, the classifier's last map of the nearest size goes through a 1×1 layer. A map
+    of another size is resized, as ViTDet (Li et al.) makes a pyramid of a ViT's one map. The new
+    layers lie beside the classifier and not inside it, so that it can be frozen whole.
+
+    Args:
+        classifier: Its name in `pvjax models`.
+        last_stride: Leave out its layers after the first map at this stride.
+        strides: Those of the maps that the neck wants.
+        widths: Their channels.
+        dense_layers: If not 0, a `DenseBlock` of this many layers follows the coarsest map.
+
+    Returns:
+        A function that takes a `name`, and returns one from `(images, train)` to the maps.
     """
 
     def pyramid(images: jax.Array, train: bool, name: str) -> list[jax.Array]:
         features = Features(CLASSIFIERS[classifier].module, last_stride, name=name)
-        maps, levels = features(images, train), []
+        maps = features(images, train)
+        levels = []
         for stride, width in zip(strides, widths, strict=True):
             size = math.ceil(images.shape[1] / stride), math.ceil(images.shape[2] / stride)
             x = min(reversed(maps), key=lambda x: abs(math.log(x.shape[1] / size[0])))

@@ -24,21 +24,24 @@ from pvjax.models import (
 
 
 class Entry(NamedTuple):
-    """A named size, and the image shape at which its cost is quoted."""
+    """A model of the table, with the `(height, width, channels)` at which its cost is quoted."""
 
     module: nn.Module
     image_shape: tuple[int, int, int] = (224, 224, 3)
 
 
 def entries(sizes: Mapping[str, nn.Module], image_shape: tuple[int, int, int]) -> dict[str, Entry]:
+    """Make an entry of each named module, all with the same image shape."""
     return {name: Entry(module, image_shape) for name, module in sizes.items()}
 
 
-def _family(file: ModuleType) -> dict[str, Entry]:
-    return entries(file.SIZES, (224, 224, 3)) | entries(file.SMALL_SIZES, (64, 64, 3))
+def _families(*files: ModuleType) -> dict[str, Entry]:
+    """Return the full and the small sizes that these files define."""
+    found: dict[str, Entry] = {}
+    for file in files:
+        found |= entries(file.SIZES, (224, 224, 3)) | entries(file.SMALL_SIZES, (64, 64, 3))
+    return found
 
-
-_FAMILIES = (efficientnet, resnet, vgg, vit, swin, rdnet, mobilenet, shufflenet, inception)
 
 CLASSIFIERS: dict[str, Entry] = {
     "ctfnet_base": Entry(ctfnet.SIZES["ctfnet_base"]),
@@ -49,5 +52,5 @@ CLASSIFIERS: dict[str, Entry] = {
     **entries(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
     **entries(probe.SIZES, (224, 224, 3)),
     "thermalnet": Entry(thermalnet.ThermalNet(), (40, 24, 1)),
-    **{name: row for family in _FAMILIES for name, row in _family(family).items()},
+    **_families(efficientnet, resnet, vgg, vit, swin, rdnet, mobilenet, shufflenet, inception),
 }

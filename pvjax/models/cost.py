@@ -1,4 +1,4 @@
-"""Parameters and multiply-accumulates, from shapes alone."""
+"""Count a model's parameters and multiply-accumulates (MACs), from shapes alone."""
 
 import collections
 import functools
@@ -15,30 +15,35 @@ from pvjax.models.build import static_part
 
 
 class Cost(NamedTuple):
+    """A model's number of parameters, and its billions of MACs for one image."""
+
     params: int
     gmacs: float
 
 
 def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
-    """The cost of one image, as the papers count it.
+    """Return a model's cost for one image of `(height, width, channels)`, as the papers count it.
 
-    Each weight of a convolution or linear layer (a parameter named `kernel...`) costs one
-    multiply-accumulate at each position of the layer's output. Nothing else counts: not the
-    products of attention, norms or resizes, nor the savings of `pvjax.ops`, nor the
-    `idle_layers` of a control.
+    Each weight of a convolution or linear layer (a parameter named `kernel...`) costs one MAC at
+    each position of the layer's output. Nothing else counts: not the products of attention, norms
+    or resizes, nor the savings of `pvjax.ops`, nor the `idle_layers` that a control leaves unused.
     """
-    (variables, macs), idle = (
-        traced(static_part(module), image_shape),
-        getattr(module, "idle_layers", ()),
-    )
-    params = jax.tree.leaves([x for name, x in variables["params"].items() if name not in idle])
-    used = (count for path, count in macs.items() if not path or path[0] not in idle)
-    return Cost(sum(x.size for x in params), sum(used) / 1e9)
+    variables, macs = traced(static_part(module), image_shape)
+    idle = getattr(module, "idle_layers", ())
+    used_layers = [layer for name, layer in variables["params"].items() if name not in idle]
+    params = sum(leaf.size for leaf in jax.tree.leaves(used_layers))
+    used_macs = sum(count for path, count in macs.items() if not path or path[0] not in idle)
+    return Cost(params, used_macs / 1e9)
 
 
 @functools.cache
 def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[str, Any], dict]:
-    """For one image: the shapes of the variables and of each layer's output, and its MACs."""
+    """Trace a model on one image of `(height, width, channels)`, without computing anything.
+
+    Returns:
+        The shapes of its variables, with each layer's output under `intermediates`, and the MACs
+        of each layer by its path.
+    """
     macs = collections.Counter[tuple[str, ...]]()
 
     def count(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:

@@ -23,10 +23,22 @@ B0 = (
 
 
 class EfficientNet(nn.Module):
-    """A stem, a stage of inverted residuals for each row, and a last stage of one 1×1 convolution.
+    """A stem, stages of inverted residual blocks, and a last stage of one 1×1 convolution.
 
-    Compound scaling multiplies every channel count by `width` and every block count by `depth`.
-    `tensorflow` selects the padding and BatchNorm epsilon of weights that were trained there.
+    Attributes:
+        classes: The number of logits.
+        width: Compound scaling's factor for every channel count.
+        depth: Its factor for every stage's number of blocks.
+        stem: The stem's channels, before scaling.
+        stages: A row of sizes for each stage, before scaling.
+        features: The last stage's channels, before scaling.
+        attention: The gate in each block.
+        second_cbam: With `attention = "cbam"`, each block has two, as in Lyu et al.
+        activation: That of all layers.
+        dropout: The rate before the head.
+        drop_path: Stochastic depth, which rises from 0 to this over the blocks.
+        tensorflow: Use the padding and the BatchNorm epsilon of weights that were trained there.
+        open_gates: Start each CBAM as the identity.
     """
 
     classes: int = 6
@@ -45,35 +57,44 @@ class EfficientNet(nn.Module):
 
     @property
     def counts(self) -> list[int]:
-        """The blocks in each stage."""
+        """The number of blocks in each stage, after scaling."""
         return [math.ceil(self.depth * row.blocks) for row in self.stages]
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         padding: Padding = "SAME" if self.tensorflow else "centred"
         epsilon = 1e-3 if self.tensorflow else 1e-5
         conv = partial(ConvNorm, padding=padding, epsilon=epsilon)
-        act = ACTIVATIONS[self.activation]
-        style = (self.activation, self.attention, self.second_cbam)
-        block = partial(InvertedResidual, open_gates=self.open_gates)
+        activation = ACTIVATIONS[self.activation]
+        block = partial(
+            InvertedResidual,
+            activation=self.activation,
+            attention=self.attention,
+            second_cbam=self.second_cbam,
+            padding=padding,
+            epsilon=epsilon,
+            open_gates=self.open_gates,
+        )
 
-        x = act(conv(_widen(self.stem, self.width), 3, 2, name="stem")(images, train))
+        x = activation(conv(_widen(self.stem, self.width), 3, 2, name="stem")(images, train))
         for i, row in enumerate(self.stages):
             row = row._replace(features=_widen(row.features, self.width))
             blocks = []
             for b in range(self.counts[i]):
                 rate = self.drop_path * (sum(self.counts[:i]) + b) / sum(self.counts)
-                blocks.append(partial(block, row, *style, rate, padding, epsilon))
+                blocks.append(partial(block, row, drop_path=rate))
                 row = row._replace(stride=1)
             x = tap(self, f"map{i + 1}", Stage(blocks, name=f"stage{i + 1}")(x, train))
+
         last = len(self.stages) + 1
-        x = act(conv(_widen(self.features, self.width), name=f"stage{last}")(x, train))
+        x = activation(conv(_widen(self.features, self.width), name=f"stage{last}")(x, train))
         x = ops.spatial_mean(tap(self, f"map{last}", x))
         return Dense(self.classes, name="head")(dropout(self, x, self.dropout, train))
 
 
 def _widen(channels: int, width: float) -> int:
-    """The nearest multiple of 8 to channels·width that does not lose a tenth of it."""
+    """Scale a channel count to the nearest multiple of 8 that does not lose a tenth of it."""
     wanted = channels * width
     return 8 * max(int(wanted / 8 + 0.5), math.ceil(0.9 * wanted / 8))
 

@@ -1,4 +1,4 @@
-"""A classifier without its head, as a part of another network."""
+"""Run a classifier without its head, as a part of another network."""
 
 import contextlib
 import math
@@ -11,14 +11,20 @@ import jax
 from pvjax.layers.basic import listening
 
 
-class _Done(Exception):
+class _StopEarly(Exception):
     """Ends a classifier's call, so that its later layers are never built."""
 
 
 class Features(nn.Module):
-    """The maps that a classifier taps before its head, or up to the first at `last_stride`.
+    """Returns the feature maps that a classifier passes to `tap`, and stops before its head.
 
-    Its layers lie in this module's scope, under the names that they have in the classifier.
+    The classifier's layers lie in this module's scope, under the names that they have in the
+    classifier, so that its pretrained weights fit.
+
+    Attributes:
+        classifier: The network.
+        last_stride: If given, stop after the first map that is this many times smaller than the
+            image.
     """
 
     classifier: nn.Module
@@ -26,20 +32,22 @@ class Features(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool) -> list[jax.Array]:
+        """Return the maps of images `[N, H, W, C]`, from shallow to deep."""
         maps = []
 
         def keep(x: jax.Array) -> None:
             maps.append(x)
             if self.last_stride and x.shape[1] <= math.ceil(images.shape[1] / self.last_stride):
-                raise _Done
+                raise _StopEarly
 
-        def stop_at_head(call: Callable, args: tuple, kwargs: dict, at: Any) -> Any:
-            layer = at.module.path[len(self.path) :]
-            is_own = len(layer) == 1 and at.method_name == "__call__"
-            if is_own and (layer[0].startswith("head") or args[0].ndim == 2):
-                raise _Done
+        def stop_at_head(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+            layer = context.module.path[len(self.path) :]
+            is_direct_child = len(layer) == 1 and context.method_name == "__call__"
+            # A layer that reads vectors and not maps belongs to the head too, as in VGG.
+            if is_direct_child and (layer[0].startswith("head") or args[0].ndim == 2):
+                raise _StopEarly
             return call(*args, **kwargs)
 
-        with contextlib.suppress(_Done), listening(keep), nn.intercept_methods(stop_at_head):
+        with contextlib.suppress(_StopEarly), listening(keep), nn.intercept_methods(stop_at_head):
             self.classifier.clone(parent=self.scope)(images, train)
         return maps

@@ -13,7 +13,7 @@ from pvjax.layers.stage import Stage
 
 
 class Widths(NamedTuple):
-    """A row of the paper's table 1."""
+    """The channels of each convolution in one block, as in a row of the paper's table 1."""
 
     conv1: int
     reduce3: int
@@ -43,6 +43,8 @@ class InceptionBlock(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        """Return the four branches of a map `[N, H, W, C]`, joined along the channels."""
+
         def conv(name: str, kernel: int, y: jax.Array) -> jax.Array:
             return nn.relu(ConvNorm(getattr(self.widths, name), kernel, name=name)(y, train))
 
@@ -56,7 +58,14 @@ class InceptionBlock(nn.Module):
 
 
 class Inception(nn.Module):
-    """A stem of three convolutions, then stages that each start with a max pool."""
+    """A stem of three convolutions, then stages that each start with a max pool.
+
+    Attributes:
+        classes: The number of logits.
+        stem: The channels of the first convolution.
+        stages: For each stage, the widths of each of its blocks.
+        dropout: The rate before the head.
+    """
 
     classes: int = 6
     stem: int = 64
@@ -65,6 +74,7 @@ class Inception(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         pool = partial(max_pool, window=3, strides=2, padding="SAME")
         x = pool(nn.relu(ConvNorm(self.stem, 7, 2, name="stem1")(images, train)))
         x = nn.relu(ConvNorm(self.stem, name="stem2")(x, train))

@@ -1,4 +1,4 @@
-"""YOLOv3-tiny (Redmon and Farhadi), and MF-Net (Yan et al.): two of its backbones, improved."""
+"""YOLOv3-tiny (Redmon and Farhadi), and MF-Net (Yan et al.), which improves and doubles it."""
 
 import functools
 from collections.abc import Callable
@@ -20,9 +20,9 @@ Widths = tuple[int, int, int, int, int, int, int]
 
 
 class TinyBackbone(nn.Module):
-    """3×3 units at strides 1 to 32, a wide one, and a 1×1 unit. Gives the last `scales` maps.
+    """3×3 layers at strides 1 to 32, then a wide 3×3 layer and a 1×1 layer.
 
-    A `patch` above 1 skips the finest levels, where most of a CPU's time would go.
+    `scales` is the number of maps that it returns. `MFNet` explains the other fields.
     """
 
     widths: Widths
@@ -34,7 +34,9 @@ class TinyBackbone(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
-        first, maps = self.patch.bit_length() - 1, []
+        """Return the coarsest `scales` maps of images `[N, H, W, C]`, from fine to coarse."""
+        first = self.patch.bit_length() - 1  # Level i has the stride 2ⁱ.
+        maps = []
         if self.top_hat:
             x = with_top_hat(x, self.top_hat)
         if first:
@@ -43,7 +45,8 @@ class TinyBackbone(nn.Module):
         for level in range(first + 1, 6):
             if not self.strided:
                 x = max_pool(x, 2, 2, "SAME")
-            x = ConvBnAct(self.widths[level], 3, 1 + self.strided, name=f"level{level}")(x, train)
+            stride = 2 if self.strided else 1
+            x = ConvBnAct(self.widths[level], 3, stride, name=f"level{level}")(x, train)
             maps.append(x)
         if not self.strided:
             x = max_pool(x, 2, 1, "SAME")
@@ -55,11 +58,24 @@ class TinyBackbone(nn.Module):
 
 
 class MFNet(nn.Module):
-    """Fused maps, a feature pyramid from coarse to fine, and a head at each scale.
+    """A backbone per band, their fusion, a feature pyramid, and a head at each scale.
 
     `strided`, `three_scales` and `dense` are the paper's three changes to YOLOv3-tiny.
-    `top_hat` is not the paper's: it adds that filter, of this side, to the input.
-    `backbone` names a classifier to take the place of YOLOv3-tiny's, up to its `last_stride`.
+
+    Attributes:
+        classes: The number of classes.
+        strided: Shrink the maps by strided convolutions, and not by max pooling.
+        three_scales: Add a head at stride 8 to those at 16 and 32.
+        dense: End each backbone with a dense block.
+        fusion: How the two bands' maps are joined, or `"stacked"` for one backbone on all channels.
+        widths: The channels at strides 1 to 32, and then those of the wide layer.
+        patch: Start with patches of this side, which skips the levels that cost a CPU the most.
+        dense_layers: The layers of the dense block.
+        top_hat: If not 0, add a top-hat filter of this side to the input. The paper has none.
+        anchors: Three widths and heights per scale, in pixels. By default they are fitted.
+        fusion_options: The fields of the fusion module.
+        backbone: The name of a classifier that takes the place of YOLOv3-tiny's backbone.
+        last_stride: Leave out that classifier's layers after this stride.
     """
 
     task: ClassVar = "detect"
@@ -80,11 +96,15 @@ class MFNet(nn.Module):
 
     @property
     def strides(self) -> tuple[int, ...]:
+        """The stride of each head, from fine to coarse."""
         return (8, 16, 32) if self.three_scales else (16, 32)
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
-        *finer, x = fused_maps(self._branch(), self.fusion, self.fusion_options, images, train)
+        """Return the candidate boxes of images `[N, H, W, C]`. A pair of bands has C = 4."""
+        *finer, x = fused_maps(
+            self._backbone_class(), self.fusion, self.fusion_options, images, train
+        )
         pyramid = [ConvBnAct(self.widths[5], 3, name="pyramid0")(x, train)]
         for i, fine in enumerate(reversed(finer), 1):
             x = ConvBnAct(fine.shape[-1] // 2, name=f"lateral{i}")(x, train)
@@ -93,8 +113,10 @@ class MFNet(nn.Module):
         return Heads(self.classes, self.strides, self.anchors, name="head")(pyramid[::-1])
 
     @nn.nowrap
-    def _branch(self) -> Callable:
-        scales, dense_layers = len(self.strides), self.dense * self.dense_layers
+    def _backbone_class(self) -> Callable:
+        """Return a function that builds one band's backbone from a `name`."""
+        scales = len(self.strides)
+        dense_layers = self.dense_layers if self.dense else 0
         if not self.backbone:
             design = (self.strided, dense_layers, scales, self.top_hat)
             return functools.partial(TinyBackbone, self.widths, self.patch, *design)

@@ -10,7 +10,17 @@ from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, 
 
 
 class Probe(nn.Module):
-    """logits = W·dropout(BN([statistics(zᵢ)])), over the tokens zᵢ after each of `blocks`."""
+    """logits = W·dropout(BN([statistics(zᵢ)])), over the tokens zᵢ after some of a ViT's blocks.
+
+    Attributes:
+        classes: The number of logits.
+        patch: The side of the ViT's patches.
+        width: The channels of its tokens.
+        heads: Its attention heads.
+        scaled: Whether its blocks have LayerScale, as DINOv2's do.
+        blocks: The blocks whose tokens are read, counted from 1. The ViT ends with the last.
+        dropout: The rate before the head.
+    """
 
     classes: int = 6
     patch: int = 14
@@ -22,12 +32,13 @@ class Probe(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
         features: list[jax.Array] = []
         for block in range(1, max(self.blocks) + 1):
             z = EncoderBlock(self.heads, scaled=self.scaled, name=f"block{block - 1}")(z)
-            if block == max(self.blocks):
+            if block == max(self.blocks):  # Expose the patch tokens as a map, for Grad-CAM.
                 patches = tap(self, "map1", as_map(z, grid))
                 z = jnp.concatenate([z[:, :1], rearrange(patches, "n h w c -> n (h w) c")], axis=1)
             if block in self.blocks:

@@ -11,7 +11,15 @@ from pvjax.layers.dense import RDNET_TINY, DenseStage, Group
 
 
 class RDNet(nn.Module):
-    """4×4 patches, then densely connected stages;  logits = W·LN(mean x)."""
+    """4×4 patches, then densely connected stages, and logits = W·LN(mean x).
+
+    Attributes:
+        classes: The number of logits.
+        stem: The channels of the patches.
+        stages: For each stage, its groups of blocks.
+        expansion: A block's inner width over its input's.
+        layer_scale: The initial gain of each block's new channels.
+    """
 
     classes: int = 6
     stem: int = 64
@@ -21,6 +29,7 @@ class RDNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         x = LayerNorm(name="stem_norm")(Conv(self.stem, 4, 4, "SAME", name="stem")(images))
         stage = partial(DenseStage, expansion=self.expansion, layer_scale=self.layer_scale)
         for i, groups in enumerate(self.stages):

@@ -10,7 +10,15 @@ from pvjax.layers.residual import BasicBlock, Bottleneck, residual_stage
 
 
 class ResNet(nn.Module):
-    """A stem of stride 4, then stages of `blocks` residual blocks."""
+    """A stem of stride 4, stages of residual blocks, and a linear head on the mean.
+
+    Attributes:
+        classes: The number of logits.
+        blocks: The number of blocks in each stage.
+        bottleneck: Use bottleneck blocks, and not basic ones.
+        width: The channels of the stem, and inside the first stage's blocks.
+        contrasts: Add the input channels that suit thermal images.
+    """
 
     classes: int = 6
     blocks: tuple[int, ...] = (3, 4, 6, 3)
@@ -20,6 +28,7 @@ class ResNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         block = Bottleneck if self.bottleneck else BasicBlock
         images = contrasts(images) if self.contrasts else images
         x = nn.relu(ConvNorm(self.width, 7, 2, name="stem")(images, train))

@@ -15,8 +15,17 @@ from pvjax.models.resnet import ResNet
 class ResPNet(nn.Module):
     """xᵢ = stageᵢ(xᵢ₋₁) + gblockᵢ(x₀), where the stem's map x₀ keeps the image's resolution.
 
-    That stem is the paper's variant D. P adds `respblock`, and G adds `gblock`: one convolution
-    from x₀ to each stage after the first, with a kernel three pixels wider than its stride.
+    That stem alone is the paper's variant D. P adds `respblock`, and G adds `gblock` too.
+
+    Attributes:
+        classes: The number of logits.
+        blocks: The number of blocks in each stage.
+        width: The channels of the stem, and inside the first stage's blocks.
+        respblock: Use Respblocks, and not bottleneck blocks.
+        gblock: Add a convolution from x₀ to each stage after the first, with a kernel three pixels
+            wider than its stride.
+        merge: How a Respblock joins its five branches.
+        contrasts: Add the input channels that suit thermal images.
     """
 
     classes: int = 6
@@ -29,6 +38,7 @@ class ResPNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         block = partial(Respblock, merge=self.merge) if self.respblock else Bottleneck
         images = contrasts(images) if self.contrasts else images
         x = stem = nn.relu(ConvNorm(self.width, 7, name="stem")(images, train))

@@ -14,6 +14,8 @@ from pvjax.layers.stage import Stage
 
 
 class Units(NamedTuple):
+    """One stage: its output channels, and its number of blocks."""
+
     features: int
     blocks: int
 
@@ -29,6 +31,7 @@ class ShuffleUnit(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        """Map `[N, H, W, C]` to `[N, H / stride, W / stride, features]`."""
         half, channels = self.features // 2, x.shape[-1]
         if self.stride == 1:
             a, b = jnp.split(x, 2, axis=-1)
@@ -42,7 +45,14 @@ class ShuffleUnit(nn.Module):
 
 
 class ShuffleNet(nn.Module):
-    """A stem of stride 4, stages that each halve the resolution, and one 1×1 convolution."""
+    """A stem of stride 4, stages that each halve the resolution, and one 1×1 convolution.
+
+    Attributes:
+        classes: The number of logits.
+        stem: The stem's channels.
+        stages: The size of each stage.
+        features: The channels of the last convolution.
+    """
 
     classes: int = 6
     stem: int = 24
@@ -51,6 +61,7 @@ class ShuffleNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         x = nn.relu(ConvNorm(self.stem, 3, 2, name="stem")(images, train))
         x = max_pool(x, 3, 2, "centred")
         for i, (features, count) in enumerate(self.stages):

@@ -1,4 +1,4 @@
-"""Every model by name."""
+"""Look models up by name: ours, those that a user has registered, and `module:Class`."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from pvjax.models.classifiers import CLASSIFIERS, Entry, entries
 
 
 def _detectors(sizes: Mapping[str, nn.Module], side: int) -> dict[str, Entry]:
-    """A model with two backbones is quoted on a pair."""
+    """Make entries of detectors. One with two backbones is quoted on a pair of four channels."""
     return {
         name: Entry(module, (side, side, 3 if module.fusion == "stacked" else 4))
         for name, module in sizes.items()
@@ -32,39 +32,52 @@ _registered: dict[str, Entry] = {}
 
 
 def register_model(name: str, model: type[nn.Module] | nn.Module) -> None:
-    """Make `model.name = "name"` mean this Linen module, in this process.
+    """Give your own model a name for `model.name`, in this process.
 
-    It has a field `classes`, and is called as `(images, train=False)`.
+    Args:
+        name: Any name without a colon that none of our models has.
+        model: A Linen module or its class. It has a field `classes`, and is called as
+            `(images, train=False)`.
+
+    Raises:
+        InputError: The name is taken, or the model is no such module.
     """
     if not isinstance(name, str) or not name or ":" in name or name in MODELS:
         raise InputError(f"{name!r} cannot name a model: it is taken or not valid. Choose another.")
-    _registered[name] = _own(name, model)
+    _registered[name] = _users_entry(name, model)
 
 
 def is_known(name: str) -> bool:
+    """Tell whether `entry` would find a model of this name."""
     return name in MODELS or name in _registered or plugins.imported(name) is not None
 
 
 def entry(name: str) -> Entry:
-    """`module:Class` is looked for among the modules that are imported already."""
+    """Return the model of this name. A `module:Class` must be imported already.
+
+    Raises:
+        InputError: There is none. The message suggests the nearest name.
+    """
     if not is_known(name):
         raise unknown("model", name, [*_registered, *MODELS])
-    return MODELS.get(name) or _registered.get(name) or _own(name, plugins.imported(name))
+    return MODELS.get(name) or _registered.get(name) or _users_entry(name, plugins.imported(name))
 
 
 def task_of(name: object) -> str | None:
-    """The task that a model is made for. A user's that names none suits any."""
+    """Return the task that a model is made for, or None if it is unknown or suits any task."""
     if not isinstance(name, str) or not is_known(name):
         return None
     return getattr(entry(name).module, "task", "classify" if name in MODELS else None)
 
 
 def required_fields(kind: type[nn.Module]) -> list[str]:
+    """Return the names of a module class's fields that have no default."""
     fields = dataclasses.fields(kind)
     return [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
 
 
-def _own(name: str, model: object) -> Entry:
+def _users_entry(name: str, model: object) -> Entry:
+    """Check a user's module or module class, and make an entry of it."""
     kind = model if isinstance(model, type) else type(model)
     if not issubclass(kind, nn.Module):
         raise InputError(f"the model {name} is {model!r}. Give a flax.linen.Module.")
@@ -72,4 +85,5 @@ def _own(name: str, model: object) -> Entry:
         raise InputError(f"the model {name} has no field `classes`. Add one for its outputs.")
     if isinstance(model, nn.Module):
         return Entry(model)
-    return Entry(kind(**dict.fromkeys(required_fields(kind)) | {"classes": 2}))
+    placeholders = dict.fromkeys(required_fields(kind))  # `build` fills them in.
+    return Entry(kind(**placeholders | {"classes": 2}))

@@ -10,9 +10,16 @@ from pvjax.layers.contrasts import contrasts
 
 
 class ThermalNet(nn.Module):
-    """Stages of convolution, pooling and residual pairs; then the mean and the maximum over space.
+    """Stages of pooling, a convolution and residual pairs, then the mean and maximum over space.
 
     The maximum keeps a single hot spot, which the mean would dilute.
+
+    Attributes:
+        classes: The number of logits.
+        stem: The channels at full resolution.
+        widths: The channels of each stage, which halves the resolution.
+        blocks: The residual pairs of convolutions in each stage.
+        dropout: The rate before the head.
     """
 
     classes: int = 12
@@ -23,6 +30,7 @@ class ThermalNet(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         x = nn.relu(ConvNorm(self.stem, 3, name="stem")(contrasts(images), train))
         for i, width in enumerate(self.widths, 1):
             x = nn.relu(ConvNorm(width, 3, name=f"stage{i}_in")(max_pool(x, 2, 2, "SAME"), train))

@@ -17,10 +17,14 @@ Stage = tuple[Annotated[int, Field(ge=2)], int, int]
 
 
 class U2Net(nn.Module):
-    """Gives logits [N, H, W, maps, classes]: the fused map, and then a side map for each level.
+    """An encoder and a decoder of residual U-blocks, with a prediction from each level.
 
-    Both lists of stages run from fine to coarse. Levels from `flat_from` on dilate and do not pool.
-    `patch` is not the paper's: it folds that many pixels a side into channels, to save time.
+    Attributes:
+        classes: The number of masks.
+        encoder: Its stages, from fine to coarse.
+        decoder: Its stages, from fine to coarse. It has one fewer.
+        flat_from: The blocks of this level and coarser ones dilate, and do not pool.
+        patch: Fold squares of this side into channels first, to save time. The paper does not.
     """
 
     task: ClassVar = "segment"
@@ -39,9 +43,13 @@ class U2Net(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return logits `[N, H, W, maps, classes]`: the fused map, and then each level's."""
         if len(self.decoder) != len(self.encoder) - 1:
             raise ValueError("the decoder needs one stage fewer than the encoder")
-        p, (_, height, width, _) = self.patch, images.shape
+
+        # Fold each patch's pixels into channels.
+        _, height, width, _ = images.shape
+        p = self.patch
         x = jnp.pad(images, ((0, 0), (0, -height % p), (0, -width % p), (0, 0)))
         padded = x.shape[1], x.shape[2]
         x = rearrange(x, "n (h a) (w b) c -> n h w (a b c)", a=p, b=p)
@@ -49,11 +57,13 @@ class U2Net(nn.Module):
         maps = []
         for level, stage in enumerate(self.encoder):
             block = ResidualU(*stage, level >= self.flat_from, name=f"encoder{level}")
-            maps.append(x := block(halved(x) if level else x, train))
+            x = block(halved(x) if level else x, train)
+            maps.append(x)
         for level, stage in reversed(list(enumerate(self.decoder))):
             block = ResidualU(*stage, level >= self.flat_from, name=f"decoder{level}")
             maps[level] = x = block(joined(x, maps[level]), train)
 
+        # Each level predicts a mask, and a 1×1 convolution fuses those.
         sides = [Conv(self.classes, 3, name=f"head{level}")(x) for level, x in enumerate(maps)]
         sides = [ops.resize(side, padded)[:, :height, :width] for side in sides]
         fused = Conv(self.classes, name="head")(jnp.concatenate(sides, axis=-1))

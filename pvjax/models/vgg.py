@@ -11,20 +11,30 @@ from pvjax.layers.stage import Stage
 
 
 class VggBlock(nn.Module):
-    """ReLU(conv₃ x)."""
+    """ReLU(conv₃ x), with BatchNorm before the ReLU if `batch_norm` is set."""
 
     features: int
     batch_norm: bool
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
+        """Map `[N, H, W, C]` to `[N, H, W, features]`."""
         if self.batch_norm:
             return nn.relu(ConvNorm(self.features, 3, name="conv")(x, train))
         return nn.relu(Conv(self.features, 3, kernel_init=he_uniform, name="conv")(x))
 
 
 class VGG(nn.Module):
-    """Stages of 3×3 convolutions and a max pool, then two hidden layers on the flattened map."""
+    """Stages of 3×3 convolutions and a max pool, then two hidden layers on the flattened map.
+
+    Attributes:
+        classes: The number of logits.
+        blocks: The number of convolutions in each stage.
+        width: The first stage's channels. They double with each stage, up to 8 times this.
+        hidden: The width of the hidden layers.
+        batch_norm: Add BatchNorm to each convolution.
+        dropout: The rate after each hidden layer.
+    """
 
     classes: int = 6
     blocks: tuple[int, ...] = (2, 2, 3, 3, 3)
@@ -35,6 +45,7 @@ class VGG(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         x = images
         for i, count in enumerate(self.blocks):
             block = partial(VggBlock, self.width * min(2**i, 8), self.batch_norm)

@@ -10,9 +10,16 @@ from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, as_map, token_gri
 
 
 class ViT(nn.Module):
-    """z = encoder(embed x);  logits = W·LN(z₀), from the class token alone.
+    """z = encoder(embed x), and logits = W·LN(z₀) from the class token alone.
 
-    The patch tokens that leave the last block reach no logit, so the map is those that enter it.
+    Attributes:
+        classes: The number of logits.
+        patch: The side of a patch.
+        width: The channels of a token.
+        depth: The number of blocks.
+        heads: The attention heads.
+        expansion: An MLP's hidden width over `width`.
+        scaled: Whether the blocks have LayerScale, as DINOv2's do.
     """
 
     classes: int = 6
@@ -25,8 +32,11 @@ class ViT(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
+        """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
         for block in range(self.depth):
+            # The patch tokens that leave the last block reach no logit. So the map for Grad-CAM
+            # is made of those that enter it.
             if block == self.depth - 1:
                 patches = tap(self, "map1", as_map(z, token_grid(images, self.patch)))
                 z = jnp.concatenate([z[:, :1], rearrange(patches, "n h w c -> n (h w) c")], axis=1)

@@ -18,7 +18,7 @@ Blocks = tuple[int, int, int, int, int]
 
 
 class CspDarknet(nn.Module):
-    """A stem, and a stage for each stride up to 32. A `patch` above 1 skips the finest ones."""
+    """A stem, and a CSP stage for each stride up to 32. `YoloV4` explains the fields."""
 
     widths: Widths
     blocks: Blocks
@@ -26,21 +26,33 @@ class CspDarknet(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> list[jax.Array]:
-        first, maps = self.patch.bit_length() - 1, []
+        """Return the maps of images `[N, H, W, C]` at strides 8, 16 and 32."""
+        first = self.patch.bit_length() - 1  # Level i has the stride 2ⁱ.
+        maps = []
         kernel = self.patch if first else 3
         x = ConvBnAct(self.widths[first], kernel, self.patch, mish, name="stem")(x, train)
         for level in range(first + 1, 6):
             width = self.widths[level]
-            part = width if level == 1 else width // 2
-            x = CspStage(width, self.blocks[level - 1], part, name=f"stage{level}")(x, train)
+            path_width = width if level == 1 else width // 2
+            x = CspStage(width, self.blocks[level - 1], path_width, name=f"stage{level}")(x, train)
             maps.append(x)
         return maps[-3:]
 
 
 class YoloV4(nn.Module):
-    """Fused maps, SPP on the coarsest, a path to the finest and back (PAN), and three heads.
+    """A backbone per band, their fusion, spatial pyramid pooling, a PAN neck and three heads.
 
-    `backbone` names a classifier to take the place of CSPDarknet, up to its `last_stride`.
+    Attributes:
+        classes: The number of classes.
+        fusion: How the two bands' maps are joined, or `"stacked"` for one backbone on all channels.
+        widths: The backbone's channels at strides 1 to 32.
+        blocks: Its residual blocks at strides 2 to 32.
+        patch: Start with patches of this side, which skips the finest stages.
+        neck_units: The convolutions after each join of the neck.
+        anchors: Three widths and heights per scale, in pixels. By default they are fitted.
+        fusion_options: The fields of the fusion module.
+        backbone: The name of a classifier that takes the place of CSPDarknet.
+        last_stride: Leave out that classifier's layers after this stride.
     """
 
     task: ClassVar = "detect"
@@ -59,6 +71,7 @@ class YoloV4(nn.Module):
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> Candidates:
+        """Return the candidate boxes of images `[N, H, W, C]`. A pair of bands has C = 4."""
         branch = (
             borrowed(self.backbone, self.last_stride, self.strides, self.widths[3:])
             if self.backbone
@@ -67,9 +80,12 @@ class YoloV4(nn.Module):
         maps = fused_maps(branch, self.fusion, self.fusion_options, images, train)
         widths = [x.shape[-1] // 2 for x in maps]
 
+        # Spatial pyramid pooling on the coarsest map.
         around_pool = functools.partial(Chain, widths[2], max(1, self.neck_units - 2))
         x = pyramid_pool(around_pool(name="before_pool")(maps[2], train))
         maps[2] = around_pool(name="after_pool")(x, train)
+
+        # The path aggregation network: from coarse to fine, and back.
         for i in (1, 0):
             coarse = ConvBnAct(widths[i], name=f"upsample{i}")(maps[i + 1], train)
             x = upsample_concat(coarse, ConvBnAct(widths[i], name=f"lateral{i}")(maps[i], train))
