@@ -1,25 +1,24 @@
 """The trainer's hooks, its log, and that a stack trains each trial as it would train alone."""
 
 import struct
-import threading
 
 import jax
 import numpy as np
 import optax
 import pytest
-from etils import epath
 from tensorboardX.proto.event_pb2 import Event
 from tensorboardX.record_writer import masked_crc32c
 
 import pvjax
 from pvjax.errors import InputError
-from pvjax.sweep.experiment import load_experiment
-from pvjax.sweep.plan import plan, select
 from pvjax.tasks.classify.task import Classification
 from pvjax.tasks.config import TrainConfig
+from pvjax.tasks.registry import parse_config
+from pvjax.train.feeding import Feeder
 from pvjax.train.kernels import Kernel
 from pvjax.train.optimizer import optimizer, starting_state
-from pvjax.train.trainer import Control, train
+from pvjax.train.program import Layout, Program
+from pvjax.train.trainer import first_snapshot
 
 
 def events_of(folder):
@@ -104,17 +103,37 @@ def test_a_wrong_hook_is_refused_before_training(tiny, tmp_path, settings, messa
 
 
 @pytest.mark.optimised
-def test_make_runs_model_trains_alike_in_a_stack_and_alone(tmp_path):
-    """Its own recipe, but for the length. Rounding grows with every step, so there are few."""
-    short = {"train.epochs": 1, "data.max_train": 128}
-    trials = select(plan(load_experiment("fusion_ratio", "quick"), short), ["rising", "ones"], None)
-    tasks, control = [Classification(trial.config) for trial in trials], Control(threading.Event())
+def test_a_ctfnet_trains_alike_in_a_stack_and_alone():
+    """This compares gradients and training losses, as test logits are no fair measure.
 
-    def logits(name, tasks):
-        stack = {epath.Path(tmp_path, f"{name}{i}"): task for i, task in enumerate(tasks)}
-        return [outcome.predictions["test"] for outcome in train(stack, control).values()]
+    The guides' and the stem's biases feed only BatchNorms, so their true gradient is zero. Adam
+    scales its rounding error up to a full step, and the running statistics lag behind that. Moving
+    a lone trial's initial weights by one bit changes them just as much as stacking does.
+    """
+    settings = {"model.name": "ctfnet_mini", "data.max_side": 40, "data.max_train": 128}
+    settings |= {"train.epochs": 1, "train.optimizer": "muon", "train.learning_rate": 6e-3}
+    tasks = [
+        Classification(parse_config(settings | {"model.options.ratios": ratios}, "the test"))
+        for ratios in ([0.125, 0.25, 0.5, 1], [1, 1, 1, 1])
+    ]
 
-    alone = logits("first", tasks[:1]) + logits("second", tasks[1:])
-    apart = np.abs(alone[0] - alone[1]).mean()
-    for stacked, lone in zip(logits("stacked", tasks), alone, strict=True):
-        assert np.abs(stacked - lone).mean() < apart / 20
+    def trained(tasks):
+        """For each trial: its first gradient, as the momentum holds it, and its losses."""
+        program = Program.of(tasks, Layout())
+        partitioner, fresh = program.partitioner, program.init(0)
+        state = partitioner.place([first_snapshot(task, fresh).latest for task in tasks])
+        losses = []
+        with Feeder(tasks, program.feeding, partitioner, start=0) as feeder:
+            for step in range(4):
+                state, metrics = program.step(state, feeder.inputs(range(step, step + 1)))
+                losses.append(np.array(metrics["loss"])[:, 0])
+                if step == 0:
+                    momenta = partitioner.fetch(optax.tree.get(state.optimizer, "mu"))
+        gradients = [np.concatenate([x.ravel() for x in one.values()]) for one in momenta]
+        return list(zip(gradients, np.transpose(losses), strict=True))
+
+    alone = trained(tasks[:1]) + trained(tasks[1:])
+    apart = np.abs(alone[0][1] - alone[1][1]).mean()
+    for (gradient, losses), (lone_gradient, lone_losses) in zip(trained(tasks), alone, strict=True):
+        assert np.linalg.norm(gradient - lone_gradient) < 1e-5 * np.linalg.norm(lone_gradient)
+        assert np.abs(losses - lone_losses).mean() < apart / 50
