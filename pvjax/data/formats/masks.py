@@ -219,16 +219,22 @@ def _names_from_legend(levels: list[Level], legend: Legend, soft: bool) -> Level
     look_up = max(by_colour, by_number, key=lambda f: sum(f(x) is not None for x in painted))
     if not any(map(look_up, painted)):
         return None
-    return {level: _class_of(level, look_up(level)) for level in levels}
+
+    # A 255 that the legend lacks is void among class numbers, and else a white background.
+    has_void_number = look_up is by_number and any(level.number == 0 for level in levels)
+    names = {level: _class_of(level, look_up(level), has_void_number) for level in levels}
+    if len(set(names.values()) - {VOID, None}) < 2:  # Beside one lone class, void is background.
+        return {level: "" if name == VOID else name for level, name in names.items()}
+    return names
 
 
-def _class_of(level: Level, name_in_legend: str | None) -> str | None:
+def _class_of(level: Level, name_in_legend: str | None, has_void_number: bool) -> str | None:
     """Tell background and unlabelled pixels from classes. The value 0 is never `VOID`."""
     is_zero = level.number == 0 or level.colour == BLACK
     if name_in_legend is None:
-        if is_zero:
-            return ""
-        return VOID if level.number == VOID_NUMBER else None
+        if level.number == VOID_NUMBER and has_void_number and not is_zero:
+            return VOID
+        return "" if is_zero or level.number == VOID_NUMBER else None
     if name_in_legend.strip("_").casefold() in ("void", "ignore") and not is_zero:
         return VOID
     return "" if is_background(name_in_legend) else name_in_legend

@@ -93,3 +93,20 @@ def test_a_class_becomes_an_ignore_region_by_renaming(write):
     dataset = open_annotated(config)
     assert dataset.classes == ("person",) and infer_shapes(config).classes == 1
     np.testing.assert_allclose(boxes_of(dataset.ignored[0]), [REGION])
+
+
+@pytest.mark.parametrize(
+    ("values", "legend"),
+    [
+        ((80, 160), "a:80,80,80\nb:160,160,160"),
+        ((1, 2), "1 a\n2 b"),
+        ((80, 80), "a:80,80,80\nvoid:255,255,255"),
+    ],
+)
+def test_a_white_background_is_not_ignored(write, values, legend):
+    """Ignoring it would hide every false pixel."""
+    pixels = np.full((32, 64), 255, np.uint8)
+    pixels[4:20, 8:24], pixels[8:24, 32:56] = values
+    source = write({"a.png": None, "masks/a.png": pixels, "labelmap.txt": legend})
+    dataset = open_annotated(DataConfig(source=source))
+    assert len(dataset.shapes[0]) == 2 and not dataset.ignored[0]
