@@ -104,7 +104,7 @@ class Dataset:
         self.parts = np.array([sample.part for sample in self.samples], np.int8)
         self.labels = np.zeros(len(self), np.int32)
 
-        self.duplicate_ids = self.copies = self.survey.copies
+        self.duplicate_ids = self.survey.copies
         self.groups = duplicates.merged(self.duplicate_ids, [x.group for x in self.samples])
         self.duplicate_groups = int((np.bincount(self.duplicate_ids) > 1).sum())
 

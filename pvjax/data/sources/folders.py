@@ -13,9 +13,6 @@ from pvjax.data.sources.listing import UPLOAD_PREFIX, class_key, some, uploaded_
 from pvjax.data.split_names import NO_SPLIT, SPLITS, TRAIN, clear_splits, split_number
 from pvjax.errors import InputError
 
-__all__ = ["PARTS", "Labelling", "by_folders", "by_label_file", "some"]
-PARTS = SPLITS
-
 
 @dataclass(frozen=True)
 class Labelling:
