@@ -29,6 +29,7 @@ from pvjax.sweep.sampling import confounded_axes
 from pvjax.tasks.config import OPTIMIZERS
 from pvjax.tasks.task import Task
 from pvjax.train.doubts import training_doubts
+from pvjax.train.feature_cache.store import predicted_views
 from pvjax.train.kernels import Kernel
 from pvjax.train.optimizer import learning_rate
 from pvjax.weights.fingerprint import digest, of_network
@@ -212,8 +213,13 @@ def _comparison_for(key: str, task: Task) -> Callable[[Task, Task], bool] | None
     """Choose the function that tells whether two tasks which differ in this key compute alike."""
     if key.startswith("model.options."):
         return _networks_differ
+    # The first cached views are the images as prediction sees them. Only mixup acts on those.
+    views, changes_images = task.config.train.views, key.startswith("augment.")
+    has_only_plain_views = views > 0 and views <= predicted_views(task.objective)
+    if changes_images and has_only_plain_views and key != "augment.mixup":
+        return lambda task, other: False
     # A detector's or a segmenter's geometric augmentation runs on the host, out of a trace's sight.
-    if key.startswith("augment.") and task.view_settings and not key.startswith(_COLOUR_KEYS):
+    if changes_images and task.view_settings and not key.startswith(_COLOUR_KEYS):
         return None
     if key.startswith(_OBJECTIVE_KEYS):
         return _traces_differ

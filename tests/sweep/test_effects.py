@@ -29,6 +29,9 @@ class Net(nn.Module):
         return self.gain * nn.Dense(self.classes)(x)
 
 
+CACHED = {"model.name": "thermalnet", "model.freeze": "stem", "augment.rotate": 10}
+
+
 def descent(learning_rate, momentum=0.5, unread=1):
     return optax.sgd(learning_rate, momentum)
 
@@ -62,6 +65,7 @@ def warnings_for(stripes, tmp_path, capsys):
         ({"model.options.unread": "b"}, "model.options.unread"),
         ({"data.folds": 3, "data.test_fraction": 0.2}, "data.test_fraction"),
         ({"data.size": [16, 16], "data.max_side": 32}, "data.max_side"),
+        (CACHED | {"train.views": 2, "test.flips": "mirror"}, "augment.rotate"),
         ({"data.max_train": 1000}, "data.max_train"),
         ({"data.fill_to": 5}, "data.fill_to"),
         ({"train.class_weights": 0.5}, "train.class_weights"),
@@ -79,6 +83,7 @@ def test_a_setting_without_effect_is_named_once(warnings_for, entries, key):
     "entries",
     [
         sampled("model.options.gain"),
+        CACHED | {"train.views": 2},
         {"grid": {"train.label_smoothing": [0, 0.2], "augment.zoom": [0, 0.1]}},
         {"grid": {"train.optimizer": ["sgd", "muon"]}, "train.muon_channels": 4},
         {"model.options": {"width": 5, "dropout": 0.1}, "augment.mirror": False, "augment.hue": 0},
