@@ -1,4 +1,4 @@
-"""Train the network of `pvjax modules` on rendered plants, and write its weights.
+"""Train the network of `pvjax modules` on synthetic plants, and write its weights.
 
 python benchmarks/train_module_finder.py pvjax/field/modules/finder.safetensors
 """
@@ -20,83 +20,107 @@ from pvjax import runtime
 from pvjax.data.synthetic.plants import render
 from pvjax.field.modules.network import INSET, SHORT_SIDES, ModuleNet, contrasts
 
-SIZE, BATCH, FRESH, POOL = 128, 8, 2, 1500
+IMAGE_SIDE = 128
+BATCH_SIZE = 8
+NEW_SCENES_PER_STEP = 2
+POOL_SIZE = 1500
+NEGATIVE_FRACTION = 1 / 8
+NEGATIVE_SCENES = ((True, *SHORT_SIDES), (False, 3, 5.5), (False, 60, 110))
+"""Scenes in which the network must mark nothing, as (empty, minimum and maximum module width):
+bare ground, modules that are too small, and modules that are too large."""
+LOSS_WEIGHTS = np.array([1, 0.3], np.float32)
+"""The weights of the core mask and the table mask."""
 
 
-def example(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """One scene in eight has no modules, or ones of a size that the network must pass over."""
-    bare, low, high = (False, *SHORT_SIDES)
-    if negative := random.random() < 1 / 8:
-        bare, low, high = [(True, low, high), (False, 3, 5.5), (False, 60, 110)][random.integers(3)]
-    scene = render(random, SIZE, low * (high / low) ** random.random(), bare)
+def render_example(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Render one scene, and return the network's input [H, W, 2] and target [H/2, W/2, 2]."""
+    is_negative = random.random() < NEGATIVE_FRACTION
+    empty, low, high = NEGATIVE_SCENES[random.integers(3)] if is_negative else (False, *SHORT_SIDES)
+    module_width = low * (high / low) ** random.random()
+    scene = render(random, IMAGE_SIDE, module_width, empty)
+
+    # `depth` is each pixel's distance inside its module. Closing the seams gives the tables.
     core = np.clip(scene.depth - INSET + 0.5, 0, 1)
     table = cv2.morphologyEx(np.clip(scene.depth + 0.5, 0, 1), cv2.MORPH_CLOSE, np.ones((4, 4)))
-    target = cv2.resize(np.dstack([core, table]), None, fx=0.5, fy=0.5) * (not negative)
-    return contrasts(scene.image), target.astype(np.float32)
+    target = cv2.resize(np.dstack([core, table]), None, fx=0.5, fy=0.5).astype(np.float32)
+    return contrasts(scene.image), np.zeros_like(target) if is_negative else target
 
 
-def batches(random: np.random.Generator) -> Iterator[list[np.ndarray]]:
-    """Rendering costs as much as a step, so a scene serves a few times, turned and mirrored."""
-    pool = [example(random) for _ in range(100)]
+def batches(random: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield inputs and targets without end.
+
+    Rendering costs as much as training, so each scene is used several times, rotated and mirrored.
+    """
+    pool = [render_example(random) for _ in range(100)]
     while True:
-        pool = pool[-POOL:] + [example(random) for _ in range(FRESH)]
-        batch = []
-        for index in random.choice(len(pool), BATCH, replace=False):
-            turns, mirror = random.integers(4), random.choice([1, -1])
-            batch.append([np.rot90(each, turns)[::mirror] for each in pool[index]])
-        yield [np.stack(each) for each in zip(*batch, strict=True)]
+        pool = pool[-POOL_SIZE:] + [render_example(random) for _ in range(NEW_SCENES_PER_STEP)]
+        inputs, targets = [], []
+        for index in random.choice(len(pool), BATCH_SIZE, replace=False):
+            quarter_turns, direction = random.integers(4), random.choice([1, -1])
+            image, target = pool[index]
+            inputs.append(np.rot90(image, quarter_turns)[::direction])
+            targets.append(np.rot90(target, quarter_turns)[::direction])
+        yield np.stack(inputs), np.stack(targets)
+
+
+def build_optimizer(steps: int, peak_learning_rate: float) -> optax.GradientTransformation:
+    """Use Muon for the convolution kernels, and its Adam for the head and all other parameters."""
+    schedule = optax.linear_onecycle_schedule(steps, peak_learning_rate, 0.03, 0.97, 25, 100)
+    kernel_axes = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)
+
+    def muon_axes(parameter: jax.Array) -> optax.contrib.MuonDimensionNumbers | None:
+        return kernel_axes if parameter.ndim == 4 and parameter.shape[3] > 2 else None
+
+    return optax.contrib.muon(
+        schedule,
+        weight_decay=0.03,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map(muon_axes, params),
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
     parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--start", type=Path, help="weights to continue from, at half the rate")
-    parser.add_argument("--seed", type=int, default=0, help="of the scenes")
+    parser.add_argument("--start", type=Path, help="weights to resume, at half the learning rate")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the scenes")
     args = parser.parse_args()
     runtime.configure()
     cv2.setNumThreads(1)
-    network, stream = ModuleNet(), batches(np.random.default_rng(args.seed))
+
+    network = ModuleNet()
     if args.start:
-        stored = {path: x.astype(np.float32) for path, x in load_file(args.start).items()}
+        stored = {path: value.astype(np.float32) for path, value in load_file(args.start).items()}
         variables = unflatten_dict(stored, sep="/")
     else:
         variables = jax.jit(network.init)(jax.random.key(0), np.zeros((1, 32, 32, 2), np.float32))
-    peak = 4e-3 if args.start else 8e-3
-    rate = optax.linear_onecycle_schedule(args.steps, peak, 0.03, 0.97, 25, 100)
-    kernels = optax.contrib.MuonDimensionNumbers((0, 1, 2), 3)
-    optimizer = optax.contrib.muon(
-        rate,
-        weight_decay=0.03,
-        consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map(
-            lambda value: kernels if value.ndim == 4 and value.shape[3] > 2 else None, params
-        ),
-    )
+    optimizer = build_optimizer(args.steps, 4e-3 if args.start else 8e-3)
 
     @jax.jit
-    def step(variables: Any, state: Any, images: jax.Array, targets: jax.Array) -> Any:
-        def objective(params: Any) -> tuple[jax.Array, Any]:
-            logits, updated = network.apply(
-                variables | {"params": params}, images, True, mutable=["batch_stats"]
+    def train_step(variables: Any, state: Any, inputs: jax.Array, targets: jax.Array) -> Any:
+        def loss_of(params: Any) -> tuple[jax.Array, Any]:
+            logits, batch_stats = network.apply(
+                variables | {"params": params}, inputs, True, mutable=["batch_stats"]
             )
             losses = optax.sigmoid_binary_cross_entropy(logits, targets)
-            return (losses * np.array([1, 0.3], np.float32)).sum(-1).mean(), updated
+            return (losses * LOSS_WEIGHTS).sum(-1).mean(), batch_stats
 
-        (loss, updated), gradients = jax.value_and_grad(objective, has_aux=True)(
-            variables["params"]
-        )
-        updates, state = optimizer.update(gradients, state, variables["params"])
-        return {"params": optax.apply_updates(variables["params"], updates), **updated}, state, loss
+        params = variables["params"]
+        (loss, batch_stats), gradients = jax.value_and_grad(loss_of, has_aux=True)(params)
+        updates, state = optimizer.update(gradients, state, params)
+        return {"params": optax.apply_updates(params, updates), **batch_stats}, state, loss
 
-    state, losses = jax.jit(optimizer.init)(variables["params"]), []
-    for number in range(1, args.steps + 1):
-        variables, state, loss = step(variables, state, *next(stream))
+    state = jax.jit(optimizer.init)(variables["params"])
+    stream = batches(np.random.default_rng(args.seed))
+    losses = []
+    for step in range(1, args.steps + 1):
+        variables, state, loss = train_step(variables, state, *next(stream))
         losses.append(float(loss))
-        if number % 100 == 0 or number == args.steps:
-            print(f"{number} {np.mean(losses[-100:]):.4f} {time.process_time():.0f} s", flush=True)
-            flat = flatten_dict(variables, sep="/")
-            save_file({path: np.asarray(x, np.float16) for path, x in flat.items()}, args.out)
+        if step % 100 == 0 or step == args.steps:
+            print(f"{step} {np.mean(losses[-100:]):.4f} {time.process_time():.0f} s", flush=True)
+            weights = flatten_dict(variables, sep="/")
+            save_file({path: np.asarray(x, np.float16) for path, x in weights.items()}, args.out)
 
 
 if __name__ == "__main__":

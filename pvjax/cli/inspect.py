@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pvjax.cli import output
 from pvjax.cli.modules import DEFAULT_MODEL, check_confidence
@@ -13,14 +13,19 @@ if TYPE_CHECKING:
     from pvjax.field.findings import Finder
     from pvjax.field.modules.examiner import Examiner
 
-LEAST_TILE = 32
-IRRADIANCES, DIM = (100, 1500), 600
-FLAGS = ("segmenter", "band", "confidence", "tile", "healthy", "irradiance")
-BRIEF = ("id", "module", "modules", "pattern", "cause", "score", "delta_k", "severity", "seen")
-DEGREES = ("longitude", "latitude")
+MIN_TILE = 32
+MIN_IRRADIANCE, MAX_IRRADIANCE = 100, 1500
+SURVEY_IRRADIANCE = 600
+"""The W/m² that a thermal survey needs for faults to show reliably."""
+SEARCH_FLAGS = ("segmenter", "band", "confidence", "tile", "healthy", "irradiance")
+MODULE_TABLE_COLUMNS = (
+    *("id", "module", "modules", "pattern", "cause", "score", "delta_k", "severity", "seen"),
+    *("longitude", "latitude"),
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pvjax inspect`."""
     parser.add_argument(
         "folder", type=Path, metavar="FOLDER", help="thermal frames, with or without visible ones"
     )
@@ -35,56 +40,66 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--irradiance", type=float, metavar="W", help="in W/m² on the modules; scales the severity")
     add("--segmenter", metavar="MODEL", help="finds the panels for a classifier")
-    add("--band", choices=("thermal", "visible"), help="the image for a model of one band")
-    add("--confidence", type=float, metavar="P", help="the least score of a sighting")
+    add("--band", choices=("thermal", "visible"), help="the image for a single-band model")
+    add("--confidence", type=float, metavar="P", help="the minimum score of a fault")
     add("--tile", type=int, metavar="PIXELS", help="the width that a detector sees at once")
-    add("--healthy", action="append", metavar="CLASS", help="a classifier's class that is no fault")
+    add("--healthy", action="append", metavar="CLASS", help="a class that is not a fault")
     add_mosaic_options(parser)
     output.add_format(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Inspect the flight and print its findings. Return 1 if any frame failed, and otherwise 0."""
     cameras = flight_cameras(args)
     from pvjax import console
     from pvjax.field.inspection import PAGE, inspect
-    from pvjax.report.text import one_line
 
-    inspection = inspect(args.folder, args.out, _finder(args), cameras, args.max_megapixels)
-    if args.irradiance and not any(module.crop.kelvin for module in inspection.modules or []):
+    inspection = inspect(args.folder, args.out, _load_searcher(args), cameras, args.max_megapixels)
+    has_temperatures = any(module.crop.kelvin_per_grey for module in inspection.modules or [])
+    if args.irradiance and not has_temperatures:
         console.warn("--irradiance has no effect: no module's temperature is known.")
     for problem in inspection.problems:
-        console.warn(one_line(problem))
+        console.warn(console.one_line(problem))
     console.say("\n".join([*inspection.summary, f"Wrote {args.out / PAGE}"]))
+
     rows = inspection.rows()
-    if args.format == "table":  # It rounds numbers to four digits, which is a kilometre.
-        rows = [row | {key: str(row[key] or "") for key in DEGREES} for row in rows]
-        if inspection.modules is not None:
-            rows = [{key: row[key] for key in BRIEF + DEGREES} for row in rows]
+    if args.format == "table":
+        rows = [_table_row(row, is_module=inspection.modules is not None) for row in rows]
     output.emit(args.format, rows)
     return int(any(frame.failed for frame in inspection.flight.frames))
 
 
-def _finder(args: argparse.Namespace) -> "Finder | Examiner | None":
-    """Every mistake in these flags shows here, before the minutes of stitching."""
-    given = {flag: value for flag in FLAGS if (value := getattr(args, flag)) is not None}
+def _table_row(row: dict[str, Any], is_module: bool) -> dict[str, Any]:
+    """Shorten a finding for the terminal."""
+    # A table rounds numbers to four digits, which would move a position by a kilometre.
+    row = row | {key: str(row[key] or "") for key in ("longitude", "latitude")}
+    return {key: row[key] for key in MODULE_TABLE_COLUMNS} if is_module else row
+
+
+def _load_searcher(args: argparse.Namespace) -> "Finder | Examiner | None":
+    """Check the search flags and load the model, so that a mistake shows before the stitching."""
+    given = {flag: getattr(args, flag) for flag in SEARCH_FLAGS if getattr(args, flag) is not None}
     if args.model == "none":
-        if flag := next(iter(given), None):
+        if given:
+            flag = next(iter(given))
             raise InputError(f"--{flag} needs --model. Give one, or drop --{flag}.")
         return None
     check_confidence(args.confidence)
-    if args.tile is not None and args.tile < LEAST_TILE:
-        raise InputError(f"--tile {args.tile} is not valid. Give {LEAST_TILE} or more.")
+    if args.tile is not None and args.tile < MIN_TILE:
+        raise InputError(f"--tile {args.tile} is not valid. Give {MIN_TILE} or more.")
     from pvjax import console, load, runtime
 
     if args.irradiance is not None:
-        low, high = IRRADIANCES
-        if not low <= args.irradiance <= high:
+        if not MIN_IRRADIANCE <= args.irradiance <= MAX_IRRADIANCE:
             raise InputError(
-                f"--irradiance {args.irradiance:g} is not valid. Give {low} to {high}, in W/m²."
+                f"--irradiance {args.irradiance:g} is not valid. "
+                f"Give {MIN_IRRADIANCE} to {MAX_IRRADIANCE}, in W/m²."
             )
-        if args.irradiance < DIM:
-            console.warn(f"a survey needs {DIM} W/m². In less light, faults may not show.")
+        if args.irradiance < SURVEY_IRRADIANCE:
+            console.warn(
+                f"a survey needs {SURVEY_IRRADIANCE} W/m². In less light, faults may not show."
+            )
     runtime.configure()
-    from pvjax.field.finders import Search, searcher
+    from pvjax.field.finders import Search, build_searcher
 
-    return searcher(load(args.model), args.model, Search(**given))
+    return build_searcher(load(args.model), args.model, Search(**given))

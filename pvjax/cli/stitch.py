@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `pvjax stitch`."""
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="frames or folders")
     parser.add_argument(
         "--out", type=Path, required=True, metavar="FILE", help="the mosaic: .jpg, .png or .tif"
@@ -27,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def add_mosaic_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `stitch` and `inspect` share."""
     parser.add_argument(
         "--max-megapixels",
         type=float,
@@ -39,7 +41,8 @@ def add_mosaic_options(parser: argparse.ArgumentParser) -> None:
 
 
 def flight_cameras(args: argparse.Namespace) -> "Cameras":
-    # A damaged video gets one message of ours, and none from its decoder.
+    """Build the reader of frames from those flags. Call this before OpenCV is imported."""
+    # We report a damaged video ourselves, so silence its decoder.
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")
     os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
     from pvjax.field.frames import Cameras
@@ -48,29 +51,18 @@ def flight_cameras(args: argparse.Namespace) -> "Cameras":
 
 
 def run(args: argparse.Namespace) -> int:
+    """Write the mosaics and list the frames. Return 1 if any frame failed, and otherwise 0."""
     cameras = flight_cameras(args)
     from pvjax import console
-    from pvjax.field import pictures
     from pvjax.field.flight import register_flight, stitch
-    from pvjax.field.frames import find_frames, problems
-    from pvjax.report.text import one_line
+    from pvjax.field.frames import find_frames, input_files, problems
+    from pvjax.field.pictures import write_mosaic
     from pvjax.thermal.frame import NO_PALETTE
 
-    frames, spare = find_frames(args.paths)
-    partners = [frame.visible for frame in frames if frame.visible]
-    inputs = [
-        *(path for frame in frames for path in (frame.path, *frame.copies)),
-        *partners,
-        *spare,
-    ]
-    pictures.check_picture(args.out, inputs)
-    if args.visible_out:
-        pictures.check_picture(args.visible_out, inputs)
-        if args.visible_out.resolve() == args.out.resolve():
-            raise InputError(f"{args.out} is given for both mosaics. Give two names.")
-        if not partners:
-            raise InputError("no frame has a visible partner. Add them, or drop --visible-out.")
-    elif partners:
+    frames, unused = find_frames(args.paths)
+    has_visible = any(frame.visible for frame in frames)
+    _check_outputs(args, input_files(frames, unused), has_visible)
+    if has_visible and not args.visible_out:
         console.say("Stitching the thermal frames. --visible-out adds their visible partners.")
 
     flight = stitch(frames, cameras, args.max_megapixels)
@@ -81,18 +73,33 @@ def run(args: argparse.Namespace) -> int:
             f"{placed[0]} has no certain overlap with another frame. "
             "Give frames of one flight, in its order, that overlap by a third or more."
         )
-    pictures.write_mosaic(args.out, flight.mosaic(), flight.georeference)
+    write_mosaic(args.out, flight.mosaic(), flight.georeference)
     summary = flight.summary()
     if args.visible_out:
         summary += register_flight(flight)
-        if (visible := flight.visible_mosaic()) is not None:
-            pictures.write_mosaic(args.visible_out, visible, flight.georeference)
+        visible_mosaic = flight.visible_mosaic()
+        if visible_mosaic is not None:
+            write_mosaic(args.visible_out, visible_mosaic, flight.georeference)
 
-    # A mosaic keeps colours that fit no palette, and they may well be a photograph's.
-    warnings = [each for each in flight.warnings if not each.endswith(NO_PALETTE)]
-    for problem in warnings + problems(frames, spare):
-        console.warn(one_line(problem))
+    # An unknown palette is no problem here: the frames may be photographs, and keep their colours.
+    warnings = [warning for warning in flight.warnings if not warning.endswith(NO_PALETTE)]
+    for problem in warnings + problems(frames, unused):
+        console.warn(console.one_line(problem))
     console.say("\n".join(summary))
     rows = [{"path": frame.name, "status": frame.status} for frame in frames]
     output.emit(args.format, rows, {"placed": placed, "unplaced": unplaced})
     return int(any(frame.failed for frame in frames))
+
+
+def _check_outputs(args: argparse.Namespace, inputs: list[Path], has_visible: bool) -> None:
+    """Check `--out` and `--visible-out` before the stitching starts."""
+    from pvjax.field.pictures import check_picture
+
+    check_picture(args.out, inputs)
+    if not args.visible_out:
+        return
+    check_picture(args.visible_out, inputs)
+    if args.visible_out.resolve() == args.out.resolve():
+        raise InputError(f"{args.out} is given for both mosaics. Give two names.")
+    if not has_visible:
+        raise InputError("no frame has a visible partner. Add them, or drop --visible-out.")

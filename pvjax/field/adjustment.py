@@ -1,9 +1,13 @@
-"""A homography for every frame at once, so that errors spread out and do not add up.
+"""Fit a homography for every frame at once, so that matching errors do not add up along a flight.
 
-A frame's pose is four complex numbers (t, a, b, v). With z a pixel's offset from the centre in
-half diagonals, it lands at t + (a·z + b·z̄) / (1 + Re(v̄·z) / |a|): a shift, a scale and turn, a
-stretch and a tilt, each in pixels at the corner. A camera that looks down has little of the last
-two, and saying so keeps a long strip from curling.
+This is bundle adjustment in two dimensions. A frame's pose is four complex numbers (t, a, b, v).
+Let z be a pixel's offset from the frame's centre, in half diagonals. The pixel lands at
+
+    t + (a·z + b·z̄) / (1 + Re(v̄·z) / |a|).
+
+So t is a shift, a is a scale and rotation, b is a stretch and v is a tilt, each measured in pixels
+at the frame's corner. A camera that looks down has little stretch or tilt. A prior that says so
+keeps a long strip of frames from curling.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,61 +21,83 @@ from pvjax.field import geometry, gps
 from pvjax.field.matching import KEPT_POINTS, PARALLAX, Link
 
 Links = Mapping[tuple[int, int], Link]
+"""The link between frames i and j, by their indices (i, j)."""
 
-SHAPE = 0.01
-"""The stretch and tilt to expect, as a share of the half diagonal."""
-ZOOM = 0.1
-"""The same for a change of scale."""
+SHAPE_PRIOR = 0.01
+"""The standard deviation of a frame's stretch and tilt, as a fraction of its half diagonal."""
+SCALE_PRIOR = 0.1
+"""The standard deviation of its scale, in the same unit."""
 INDEPENDENT_POINTS = 8
-"""A link counts as this many points: relief moves its neighbouring matches together."""
-LENIENCE = (8, 8, 4, 2, 1, 1, 1, 1)
-"""For each step, the error in tolerances at which a link loses half of its weight."""
+"""A link counts as this many points, because relief moves neighbouring matches together."""
+ROBUST_SCALES = (8, 8, 4, 2, 1, 1, 1, 1)
+"""For each Gauss-Newton step, the error (in tolerances) at which a link loses half its weight."""
 
 
 def adjust(
     sizes: Sequence[geometry.Size], links: Links, positions: Sequence[gps.Position | None]
 ) -> tuple[dict[int, np.ndarray], Links]:
-    """Homographies of the largest linked group of frames, and the links that agree with them."""
+    """Place the largest connected group of frames on one plane.
+
+    Links that contradict the fit are dropped, and the fit is repeated until none does.
+
+    Args:
+        sizes: Each frame's size.
+        links: The matches between pairs of frames.
+        positions: Each frame's GPS position, or None. They act as a weak prior.
+
+    Returns:
+        The homography onto the plane of each frame in the group, by the frame's index, and the
+        links that agree with those homographies.
+    """
     while True:
-        chained = _chain(len(sizes), links)
-        links = {pair: link for pair, link in links.items() if pair[0] in chained}
+        guess = _initial_guess(len(sizes), links)
+        links = {pair: link for pair, link in links.items() if pair[0] in guess}
         if not links:
-            return chained, links
-        placed = _solve(chained, sizes, links, positions)
-        agreeing = {
-            (i, j): link
-            for (i, j), link in links.items()
-            if np.median(reprojection(placed[i], placed[j], link))
-            < 1.5 * PARALLAX * np.hypot(*sizes[j])
-        }
+            return guess, links
+        homographies = _solve(guess, sizes, links, positions)
+
+        agreeing = {}
+        for (i, j), link in links.items():
+            error = np.median(reprojection_errors(homographies[i], homographies[j], link))
+            if error < 1.5 * PARALLAX * np.hypot(*sizes[j]):
+                agreeing[i, j] = link
         if len(agreeing) == len(links):
-            return placed, links
+            return homographies, links
         links = agreeing
 
 
-def reprojection(first: np.ndarray, second: np.ndarray, link: Link) -> np.ndarray:
-    """How far each match lands from its partner, in the second frame's pixels."""
+def reprojection_errors(first: np.ndarray, second: np.ndarray, link: Link) -> np.ndarray:
+    """Return how far each match of a link lands from its partner, in the second frame's pixels.
+
+    Args:
+        first: The homography from the link's first frame onto the plane.
+        second: The same for its second frame.
+        link: The matches.
+    """
     landed = geometry.project(np.linalg.inv(second) @ first, link.first)
     return np.linalg.norm(landed - link.second, axis=1)
 
 
-def _chain(count: int, links: Links) -> dict[int, np.ndarray]:
-    """A first guess: similarities multiplied along the tree of the strongest links."""
-    graph = sparse.dok_array((count, count))
+def _initial_guess(frame_count: int, links: Links) -> dict[int, np.ndarray]:
+    """Place the largest group by chaining similarities along the tree of its strongest links."""
+    graph = sparse.dok_array((frame_count, frame_count))
     for pair, link in links.items():
         graph[pair] = 1 / link.inliers
     tree = csgraph.minimum_spanning_tree(graph.tocsr())
-    groups = csgraph.connected_components(tree, directed=False)[1]
-    root = int(np.argmax(groups == np.bincount(groups).argmax()))
+    _, group_of_frame = csgraph.connected_components(tree, directed=False)
+    largest_group = np.bincount(group_of_frame).argmax()
+    root = int(np.argmax(group_of_frame == largest_group))
+
     order, parents = csgraph.breadth_first_order(tree, root, directed=False)
-    placed = {root: np.eye(3)}
-    for child in map(int, order[1:]):
+    homographies = {root: np.eye(3)}
+    for child in order[1:].tolist():
         parent = int(parents[child])
         if (child, parent) in links:
-            placed[child] = placed[parent] @ links[child, parent].similarity
+            to_parent = links[child, parent].similarity
         else:
-            placed[child] = placed[parent] @ np.linalg.inv(links[parent, child].similarity)
-    return dict(sorted(placed.items()))
+            to_parent = np.linalg.inv(links[parent, child].similarity)
+        homographies[child] = homographies[parent] @ to_parent
+    return dict(sorted(homographies.items()))
 
 
 def _solve(
@@ -80,42 +106,54 @@ def _solve(
     links: Links,
     positions: Sequence[gps.Position | None],
 ) -> dict[int, np.ndarray]:
-    """Gauss-Newton steps, with weights that let go of a link which the others contradict."""
+    """Refine the guess by Gauss-Newton steps, down-weighting the links that others contradict."""
+    # Convert each similarity to a pose. `poses` is [frames, 4].
     frames = list(guess)
-    centres = np.array([geometry.centre(sizes[frame]) @ [1, 1j] for frame in frames])
+    frame_positions = [positions[frame] for frame in frames]
+    centres = np.array([geometry.to_complex(geometry.centre(sizes[frame])) for frame in frames])
     radii = np.abs(centres)
     poses = np.zeros((len(frames), 4), complex)
-    for pose, matrix, middle in zip(poses, guess.values(), centres, strict=True):
+    for pose, matrix, centre in zip(poses, guess.values(), centres, strict=True):
         factor, offset = matrix[0, [0, 2]] + 1j * matrix[1, [0, 2]]
-        pose[:2] = factor * middle + offset, factor * abs(middle)
+        pose[:2] = factor * centre + offset, factor * abs(centre)
 
-    counts = np.array([len(link.first) for link in links.values()])
-    owners = np.repeat(np.arange(len(links)), counts)
-    ends = np.searchsorted(frames, list(links))[owners]
-    points = np.concatenate([np.stack([k.first, k.second], 1) for k in links.values()]) @ [1, 1j]
-    points = (points - centres[ends]) / radii[ends]
+    # List all matches. `ends` and `points` are [matches, 2]: each match's two frames, and its z
+    # in each of them.
+    match_counts = np.array([len(link.first) for link in links.values()])
+    link_of_match = np.repeat(np.arange(len(links)), match_counts)
+    ends = np.searchsorted(frames, list(links))[link_of_match]
+    pixels = np.concatenate([np.stack([link.first, link.second], 1) for link in links.values()])
+    points = (geometry.to_complex(pixels) - centres[ends]) / radii[ends]
+
     noise = np.array([max(link.noise, 0.2) for link in links.values()])
-    trust = np.sqrt(INDEPENDENT_POINTS / KEPT_POINTS) / noise
+    base_weights = np.sqrt(INDEPENDENT_POINTS / KEPT_POINTS) / noise
     tolerance = 2 * PARALLAX * np.median(radii)
 
-    for lenience in LENIENCE:
-        gaps = _gaps(poses[ends], points, radii[ends])
-        typical = np.bincount(owners, np.abs(gaps)) / counts
-        weights = (trust / (1 + (typical / (lenience * tolerance)) ** 2))[owners]
-        weights /= np.sqrt(1 + (np.abs(gaps) / (lenience * tolerance / 3)) ** 2)
+    for robust_scale in ROBUST_SCALES:
+        # Down-weight whole links with a large error, and then single matches.
+        residuals = _residuals(poses[ends], points, radii[ends])
+        link_errors = np.bincount(link_of_match, np.abs(residuals)) / match_counts
+        cutoff = robust_scale * tolerance
+        weights = (base_weights / (1 + (link_errors / cutoff) ** 2))[link_of_match]
+        weights /= np.sqrt(1 + (np.abs(residuals) / (cutoff / 3)) ** 2)
+
+        # Solve the normal equations, with each complex number viewed as two real ones.
         jacobian = _jacobian(poses, ends, points, radii, weights)
-        stiffness, wanted = _prior(poses, radii, [positions[frame] for frame in frames])
-        step = spsolve(
-            (jacobian.T @ jacobian + sparse.diags_array(stiffness)).tocsc(),
-            stiffness * (wanted - poses).view(float).ravel()
-            - jacobian.T @ (weights * gaps).view(float),
-        )
+        precision, expected = _prior(poses, radii, frame_positions)
+        hessian = jacobian.T @ jacobian + sparse.diags_array(precision)
+        prior_pull = precision * (expected - poses).view(float).ravel()
+        match_gradient = jacobian.T @ (weights * residuals).view(float)
+        step = spsolve(hessian.tocsc(), prior_pull - match_gradient)
         poses += step.view(complex).reshape(poses.shape)
-    return dict(zip(frames, map(_homography, poses, centres), strict=True))
+    return dict(zip(frames, map(_to_homography, poses, centres), strict=True))
 
 
-def _gaps(poses: np.ndarray, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
-    """Between the two ends of each match, in frame pixels: shrinking the mosaic gains nothing."""
+def _residuals(poses: np.ndarray, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the offset on the plane between the two ends of each match.
+
+    `poses` is [matches, 2, 4], and `z` and `radii` are [matches, 2]. The offsets are in frame
+    pixels, so that the fit gains nothing by shrinking the whole mosaic.
+    """
     t, a, b, v = np.moveaxis(poses, -1, 0)
     landed = t + (a * z + b * z.conj()) / (1 + (v.conj() * z).real / np.abs(a))
     return (landed[:, 0] - landed[:, 1]) / (np.abs(a) / radii).mean(axis=1)
@@ -124,16 +162,24 @@ def _gaps(poses: np.ndarray, z: np.ndarray, radii: np.ndarray) -> np.ndarray:
 def _jacobian(
     poses: np.ndarray, ends: np.ndarray, points: np.ndarray, radii: np.ndarray, weights: np.ndarray
 ) -> sparse.csr_array:
-    """By finite differences: a match depends on sixteen numbers, however long the flight."""
-    paired, radii = poses[ends], radii[ends]
-    gaps = _gaps(paired, points, radii)
-    nudges = 1e-3 * np.eye(16).view(complex).reshape(16, 2, 4)
-    slopes = [
-        (weights * (_gaps(paired + n, points, radii) - gaps) / 1e-3).view(float) for n in nudges
-    ]
+    """Differentiate the weighted residuals by finite differences.
+
+    A match depends on only 16 real numbers, the poses of its two frames. So 16 evaluations are
+    enough, however long the flight is.
+    """
+    epsilon = 1e-3
+    end_poses, end_radii = poses[ends], radii[ends]
+    residuals = _residuals(end_poses, points, end_radii)
+    slopes = []
+    for nudge in epsilon * np.eye(16).view(complex).reshape(16, 2, 4):
+        change = _residuals(end_poses + nudge, points, end_radii) - residuals
+        slopes.append((weights * change / epsilon).view(float))
+
+    # Each match has two rows, real and imaginary, with the 8 columns of each of its frames.
     columns = (8 * ends[..., None] + np.arange(8)).repeat(2, axis=0).ravel()
+    row_starts = np.arange(0, columns.size + 1, 16)
     return sparse.csr_array(
-        (np.stack(slopes, axis=1).ravel(), columns, np.arange(0, columns.size + 1, 16)),
+        (np.stack(slopes, axis=1).ravel(), columns, row_starts),
         shape=(2 * len(ends), 2 * poses.size),
     )
 
@@ -141,24 +187,34 @@ def _jacobian(
 def _prior(
     poses: np.ndarray, radii: np.ndarray, positions: Sequence[gps.Position | None]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The poses to expect with no matches (level, at one height, under the tag), and how firmly."""
-    wanted = np.zeros_like(poses)
-    wanted[:, 0], wanted[:, 1] = poses[:, 0], radii * np.sign(poses[:, 1])
-    spread = radii[:, None] * [100, ZOOM, SHAPE, SHAPE]
-    tagged = np.flatnonzero([position is not None for position in positions])
-    if fit := gps.georeference(np.column_stack([poses[:, 0].real, poses[:, 0].imag]), positions):
+    """Return the prior's precision for each real unknown, and its mean poses.
+
+    The prior expects every frame to be level, taken from one height, and under its GPS tag.
+    """
+    expected = np.zeros_like(poses)
+    expected[:, 0] = poses[:, 0]
+    expected[:, 1] = radii * np.sign(poses[:, 1])
+    deviations = radii[:, None] * [100, SCALE_PRIOR, SHAPE_PRIOR, SHAPE_PRIOR]
+
+    fit = gps.georeference(np.column_stack([poses[:, 0].real, poses[:, 0].imag]), positions)
+    if fit:
+        tagged = np.flatnonzero([position is not None for position in positions])
         metres = gps.to_metres([position for position in positions if position], fit.origin)
-        wanted[tagged, 0] = geometry.project(np.linalg.inv(fit.to_metres), metres) @ [1, 1j]
-        # A wild tag pulls no harder than a usual one.
-        off = np.abs(wanted[tagged, 0] - poses[tagged, 0])
-        spread[tagged, 0] = np.maximum(gps.GPS_ERROR / fit.metres_per_pixel, off)
-    return spread.repeat(2, axis=1).ravel() ** -2, wanted
+        pixels = geometry.project(np.linalg.inv(fit.to_metres), metres)
+        expected[tagged, 0] = geometry.to_complex(pixels)
+        # A tag that is far off gets a wider deviation, so it pulls no harder than a good one.
+        distances = np.abs(expected[tagged, 0] - poses[tagged, 0])
+        deviations[tagged, 0] = np.maximum(gps.GPS_ERROR / fit.metres_per_pixel, distances)
+    return deviations.repeat(2, axis=1).ravel() ** -2, expected
 
 
-def _homography(pose: np.ndarray, middle: complex) -> np.ndarray:
+def _to_homography(pose: np.ndarray, centre: complex) -> np.ndarray:
+    """Convert the pose of a frame with this centre to a matrix that acts on its pixels."""
     t, a, b, v = pose
-    x, y, tilt = a + b, 1j * (a - b), v / abs(a)
-    shape = np.array([[x.real, y.real, 0], [x.imag, y.imag, 0], [tilt.real, tilt.imag, 1]])
-    into_z = geometry.similarity(1 / abs(middle), np.array([middle.real, middle.imag]), np.zeros(2))
-    matrix = geometry.translation(np.array([t.real, t.imag])) @ shape @ into_z
+    x_axis, y_axis, tilt = a + b, 1j * (a - b), v / abs(a)
+    shape = np.array(
+        [[x_axis.real, y_axis.real, 0], [x_axis.imag, y_axis.imag, 0], [tilt.real, tilt.imag, 1]]
+    )
+    to_z = geometry.similarity(1 / abs(centre), np.array([centre.real, centre.imag]), np.zeros(2))
+    matrix = geometry.translation(np.array([t.real, t.imag])) @ shape @ to_z
     return matrix / matrix[2, 2]

@@ -1,101 +1,114 @@
-"""A camera that does not look straight down: what ground it sees, and how that ground is skewed."""
+"""Correct for a camera that does not look straight down.
+
+A tilted camera sees ground that is not below its GPS tag (`ground_target`), and it sees that
+ground in perspective (`rectifications`).
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from pvjax.console import count
 from pvjax.field import geometry, gps
 from pvjax.field.matching import Features, link
 from pvjax.thermal.tags import Tags
 
-LEVEL, STEEPEST = 3.0, 60.0
-"""Degrees off nadir: up to which a camera counts as level, and beyond which nothing is mended."""
-DOUBT = 0.15
-"""Of the distance from the tag to the frame's centre: 5° of yaw, and 12% of the height."""
+MIN_TILT, MAX_TILT = 3.0, 60.0
+"""Frames are rectified only if their degrees off nadir lie between these."""
+OFFSET_ERROR = 0.15
+"""The error of the offset from the tag to the frame's centre, as a fraction of that offset. It
+allows for 5° in the yaw and 12% in the height."""
 FOCAL_LENGTHS = np.geomspace(0.5, 4, 16)
-"""To try, in frame diagonals. Too few cameras state their pixels' size to read it from tags."""
+"""The focal lengths to try, in frame diagonals. Too few cameras state their pixel size for us to
+compute it from the tags."""
 SAMPLED_LINKS = 8
 
 
 def tilt(tags: Tags) -> float:
-    """Degrees from straight down towards the yaw. Zero if the tags do not say."""
+    """Return the camera's degrees from straight down, towards its yaw. Zero if it is unknown."""
     return 0.0 if tags.pitch is None else (tags.pitch + 270) % 360 - 180
 
 
-def aim(tags: Tags) -> tuple[gps.Position | None, float]:
-    """The ground at the frame's centre, and the metres that the tilt may add to its error.
+def ground_target(tags: Tags) -> tuple[gps.Position | None, float]:
+    """Locate the ground at a frame's centre, assuming it is level with the take-off point.
 
-    The ground is taken to be as high as the point of take-off. Roll does not move the centre.
+    Returns:
+        The position, and the metres that the tilt may add to its error. If the tags are not enough
+        to correct for a tilt, this is the camera's position, and the error may be infinite.
     """
     angle = tilt(tags)
     if tags.position is None or abs(angle) < 0.5:
         return tags.position, 0.0
-    if abs(angle) > STEEPEST or tags.altitude is None or tags.altitude <= 0:
-        return tags.position, np.inf if abs(angle) > LEVEL else 0.0
-    reach = tags.altitude * float(np.tan(np.radians(angle)))
+    if abs(angle) > MAX_TILT or tags.altitude is None or tags.altitude <= 0:
+        return tags.position, np.inf if abs(angle) > MIN_TILT else 0.0
+    offset = tags.altitude * float(np.tan(np.radians(angle)))
     if tags.yaw is None:
-        return tags.position, abs(reach)
+        return tags.position, abs(offset)
     yaw = np.radians(tags.yaw)
-    east_south = reach * np.array([np.sin(yaw), -np.cos(yaw)])
-    return gps.moved(tags.position, east_south), DOUBT * abs(reach)
+    east_south = offset * np.array([np.sin(yaw), -np.cos(yaw)])
+    return gps.moved(tags.position, east_south), OFFSET_ERROR * abs(offset)
 
 
-def levellings(features: Sequence[Features], tags: Sequence[Tags]) -> list[np.ndarray]:
-    """For each frame, the homography onto the view from straight above its centre.
+def rectifications(features: Sequence[Features], tags: Sequence[Tags]) -> list[np.ndarray]:
+    """Return for each frame the homography onto the view from straight above its centre.
 
-    The focal length is the one under which neighbours differ by a similarity alone. If none does
-    better than the frames as they are, the tags are not believed.
+    This needs the focal length. We choose the one under which consecutive frames differ most
+    nearly by a similarity. If no focal length beats the frames as they are, the tags are
+    ignored, and every homography is the identity.
+
+    Args:
+        features: The key points of each frame, in the order of the flight.
+        tags: The tags of each frame.
     """
-    tilted = [i for i in range(len(tags) - 1) if LEVEL < abs(tilt(tags[i])) <= STEEPEST]
-    sample = tilted[:: len(tilted) // SAMPLED_LINKS + 1]
-    links = {i: found for i in sample if (found := link(features[i], features[i + 1]))}
+    tilted = [i for i in range(len(tags) - 1) if MIN_TILT < abs(tilt(tags[i])) <= MAX_TILT]
+    links_to_next = {}
+    for i in tilted[:: len(tilted) // SAMPLED_LINKS + 1]:
+        if matched := link(features[i], features[i + 1]):
+            links_to_next[i] = matched
 
-    def levelling(index: int, focal: float | None) -> np.ndarray:
-        return _levelling(features[index].size, tags[index], focal)
+    def rectification(index: int, focal_length: float | None) -> np.ndarray:
+        return _rectification(features[index].size, tags[index], focal_length)
 
-    def misfit(focal: float | None) -> float:
+    def similarity_error(focal_length: float | None) -> float:
         errors = []
-        for i, found in links.items():
-            a = geometry.project(levelling(i, focal), found.first) @ [1, 1j]
-            b = geometry.project(levelling(i + 1, focal), found.second) @ [1, 1j]
-            design = np.column_stack([a, np.ones(len(a))])
-            errors.append(np.abs(design @ np.linalg.lstsq(design, b)[0] - b).mean() / b.std())
+        for i, matched in links_to_next.items():
+            first = geometry.project(rectification(i, focal_length), matched.first)
+            second = geometry.project(rectification(i + 1, focal_length), matched.second)
+            design = np.column_stack([geometry.to_complex(first), np.ones(len(first))])
+            target = geometry.to_complex(second)
+            fitted = design @ np.linalg.lstsq(design, target)[0]
+            errors.append(np.abs(fitted - target).mean() / target.std())
         return float(np.mean(errors))
 
-    focal = min([None, *FOCAL_LENGTHS], key=misfit) if links else None
-    return [levelling(index, focal) for index in range(len(tags))]
-
-
-def level(features: Features, levelling: np.ndarray) -> Features:
-    return replace(features, points=geometry.project(levelling, features.points))
+    best = min([None, *FOCAL_LENGTHS], key=similarity_error) if links_to_next else None
+    return [rectification(index, best) for index in range(len(tags))]
 
 
 def warning(tags: Sequence[Tags]) -> str | None:
-    """What a user should know about the frames that are tilted."""
-    tilted = [each for each in tags if abs(tilt(each)) > LEVEL]
+    """Return a warning about the tilted frames among these, or None if there are none."""
+    tilted = [each for each in tags if abs(tilt(each)) > MIN_TILT]
     if not tilted:
         return None
     angle = np.median([abs(tilt(each)) for each in tilted])
-    share = f"{len(tilted):,} of {len(tags):,} frames"
-    said = f"the gimbal is tilted about {angle:.0f}° off nadir in {share}."
-    doubt = max(aim(each)[1] for each in tilted)
-    if doubt == np.inf:
+    frames = f"{len(tilted):,} of {count(len(tags), 'frame')}"
+    fact = f"the gimbal is tilted about {angle:.0f}° off nadir in {frames}."
+    error = max(ground_target(each)[1] for each in tilted)
+    if error == np.inf:
         return (
-            f"{said} Beyond {STEEPEST:.0f}°, or with no altitude, that cannot be allowed for: "
+            f"{fact} Beyond {MAX_TILT:.0f}°, or with no altitude, that cannot be allowed for: "
             "positions may be far off. Fly with the camera straight down."
         )
-    return f"{said} Positions allow for that on flat ground, with up to {doubt:.1f} m more error."
+    return f"{fact} Positions allow for that on flat ground, with up to {error:.1f} m more error."
 
 
-def _levelling(size: geometry.Size, tags: Tags, focal: float | None) -> np.ndarray:
-    """(x, y) → (x, y / cos θ) / (1 + y·tan θ / f), about the centre."""
-    if focal is None or not LEVEL < abs(tilt(tags)) <= STEEPEST:
+def _rectification(size: geometry.Size, tags: Tags, focal_length: float | None) -> np.ndarray:
+    """Return the map (x, y) → (x, y / cos θ) / (1 + y·tan θ / f) about the frame's centre."""
+    if focal_length is None or not MIN_TILT < abs(tilt(tags)) <= MAX_TILT:
         return np.eye(3)
     upside_down = 90 < (tags.roll or 0) % 360 < 270
     angle = np.radians(tilt(tags)) * (-1 if upside_down else 1)
-    limit = 1.2 / size[1]  # The far edge grows 2.5 times at most: the horizon has no place.
-    keystone = np.clip(np.tan(angle) / (focal * np.hypot(*size)), -limit, limit)
-    shape = np.array([[1, 0, 0], [0, 1 / np.cos(angle), 0], [0, keystone, 1]])
-    middle = geometry.centre(size)
-    return geometry.translation(middle) @ shape @ geometry.translation(-middle)
+    limit = 1.2 / size[1]  # The far edge may grow 2.5 times. The horizon would grow without end.
+    keystone = np.clip(np.tan(angle) / (focal_length * np.hypot(*size)), -limit, limit)
+    perspective = np.array([[1, 0, 0], [0, 1 / np.cos(angle), 0], [0, keystone, 1]])
+    centre = geometry.centre(size)
+    return geometry.translation(centre) @ perspective @ geometry.translation(-centre)

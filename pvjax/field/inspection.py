@@ -1,31 +1,33 @@
-"""A folder of frames in; a mosaic, findings and a page out."""
+"""Inspect a whole flight: turn a folder of frames into a mosaic, findings and an HTML page."""
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pvjax.console import count
 from pvjax.errors import InputError
-from pvjax.field.findings import Finder, Finding, OnTemperatures, merge
+from pvjax.field.findings import Finder, Finding, Sighting, TemperatureFinder, merge
 from pvjax.field.flight import MEGAPIXELS, Flight, register_flight, stitch
-from pvjax.field.frames import Cameras, Frame, find_frames, problems
-from pvjax.field.maps import geojson, kml, rounded
-from pvjax.field.modules import records
+from pvjax.field.frames import Cameras, Frame, find_frames, input_files, problems
+from pvjax.field.maps import geojson, kml, round_coordinates
+from pvjax.field.modules import plant, records
 from pvjax.field.modules.examiner import Examiner
-from pvjax.field.modules.plant import Missed, Module, Sample, findings_of, missed, survey
-from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, page
+from pvjax.field.modules.plant import Module, UninspectedArea
+from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, render_page
 from pvjax.field.pictures import check_output, is_mosaic, write_mosaic, write_world_file
-from pvjax.field.progress import track
-from pvjax.field.temperatures import said_of
+from pvjax.field.progress import about_files, track
 from pvjax.report.text import csv_text
 from pvjax.storage.files import write_atomic
 
 PAGE = "report.html"
-MODULE_TEXTS = ("modules.csv", "modules.geojson")
-TEXTS = (PAGE, "findings.csv", "findings.geojson", "findings.kml", "frames.csv", "flight.json")
-COLUMNS = (
+OUTPUT_FILES = (
+    *(PAGE, "findings.csv", "findings.geojson", "findings.kml", "frames.csv", "flight.json"),
+    *("modules.csv", "modules.geojson", MOSAIC, VISIBLE_MOSAIC),
+)
+FINDING_COLUMNS = (
     *("id", "label", "score", "seen", "covered", "longitude", "latitude", "accuracy_m"),
     *("mosaic_x", "mosaic_y", "frame", "x0", "y0", "x1", "y1"),
 )
@@ -33,7 +35,7 @@ MODULE_COLUMNS = (
     *("module", "table", "row", "column", "delta_k", "severity", "pattern", "cause", "string"),
     "modules",
 )
-"""What a finding has besides, if it is a module or a string."""
+"""The further columns of a finding that is a module or a string of modules."""
 NO_MODULES = (
     "No modules were found, so none was checked. They should be about 20 to 200 pixels long, "
     "with their seams in sight."
@@ -43,10 +45,16 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Inspection:
-    """`findings` is None if no model was given. `problems` names each file that was left out.
+    """The result of `inspect`.
 
-    `modules` is None unless an `Examiner` searched. Then `faulty` has the module of each finding,
-    and `uninspected` the panel area that has no modules.
+    Attributes:
+        flight: The frames and their geometry.
+        findings: The faults, the worst or most certain first. None if no model was given.
+        summary: Sentences on how each step went.
+        problems: Warnings, and a message on each file that was left out.
+        modules: Every module. None unless an `Examiner` did the search.
+        faulty: The module of each finding. None unless an `Examiner` did the search.
+        uninspected: The areas of panels in which no modules were found.
     """
 
     flight: Flight
@@ -55,13 +63,18 @@ class Inspection:
     problems: list[str]
     modules: list[Module] | None = None
     faulty: list[Module] | None = None
-    uninspected: Sequence[Missed] = ()
+    uninspected: Sequence[UninspectedArea] = ()
 
     def rows(self) -> list[dict[str, Any]]:
-        rows = [_row(number, each) for number, each in enumerate(self.findings or [], 1)]
-        for row, finding, module in zip(rows, self.findings or [], self.faulty or [], strict=False):
-            record = records.in_plant(module, self.flight) | {"modules": finding.modules}
-            row |= {key: record[key] for key in MODULE_COLUMNS}
+        """Return the rows of `findings.csv`, as one dict per finding."""
+        rows = []
+        for index, finding in enumerate(self.findings or []):
+            row = _finding_row(index + 1, finding)
+            if self.faulty:
+                module_row = records.plant_row(self.faulty[index], self.flight)
+                module_row["modules"] = finding.modules
+                row |= {key: module_row[key] for key in MODULE_COLUMNS}
+            rows.append(row)
         return rows
 
 
@@ -72,10 +85,23 @@ def inspect(
     cameras: Cameras | None = None,
     megapixels: float = MEGAPIXELS,
 ) -> Inspection:
-    """Runs every step on a flight, and writes the results into `out`."""
+    """Pair, stitch and register a flight's frames, search them, and write the results.
+
+    Args:
+        folder: The flight's files.
+        out: The folder for the page, the mosaics and the tables.
+        finder: A function from a registered pair of images to a list of `Sighting`s, or an
+            `Examiner` that judges each module. With None, no faults are looked for.
+        cameras: Lens calibrations and thermal settings. By default there are none.
+        megapixels: A larger mosaic is shrunk to this size.
+
+    Raises:
+        InputError: If there is no readable frame, or an output would replace an input.
+    """
     cameras = cameras or Cameras()
-    frames, spare = find_frames([folder])
-    _check_out(out, folder, frames, spare, cameras)
+    frames, unused = find_frames([folder])
+    _check_outputs(out, folder, input_files(frames, unused), cameras)
+
     flight = stitch(frames, cameras, megapixels, drop_blurred=True)
     summary = flight.summary() + register_flight(flight)
     if any(frame.visible for frame in frames):
@@ -84,100 +110,146 @@ def inspect(
                 frame.note(f"{frame.path} has no visible partner.")
     if not flight.georeference:
         summary.append("The mosaic has no position: GPS tags are missing or too close together.")
-    findings, modules, faulty, gaps, said = None, None, None, [], []
+
     if isinstance(finder, Examiner):
-        seen = _look(flight, lambda f: Sample(f, finder.find(cameras.thermal(f))), summary)
-        samples = [sample for _, sample in seen]
-        modules = survey(flight, samples, finder)
-        found, gaps = findings_of(modules, flight), missed(samples, modules)
-        summary += _counts(modules, len(found), gaps, finder.irradiance)
-        findings, faulty = [finding for finding, _ in found], [module for _, module in found]
-        said = [] if modules or all(frame.failed for frame in frames) else [NO_MODULES]
-        said += map(_gap_warning, gaps)
+        result = _examine_modules(flight, finder)
     elif finder:
-        encoding = finder.encoding if isinstance(finder, OnTemperatures) else None
-        sighted = _look(
-            flight, lambda f: finder(cameras.registered(f), cameras.read(f, encoding)), summary
-        )
-        findings = merge([(frame, each) for frame, found in sighted for each in found], flight)
-    said += flight.warnings + problems(frames, spare)
-    inspection = Inspection(flight, findings, summary, said, modules, faulty, gaps)
-    _write(inspection, folder.resolve().name, out)
+        result = _find_boxes(flight, finder)
+    else:
+        result = Inspection(flight, findings=None, summary=[], problems=[])
+
+    inspection = replace(
+        result,
+        summary=summary + result.summary,
+        problems=result.problems + flight.warnings + problems(frames, unused),
+    )
+    _write_outputs(inspection, folder.resolve().name, out)
     return inspection
 
 
-def _check_out(
-    out: Path, folder: Path, frames: list[Frame], spare: list[Path], cameras: Cameras
-) -> None:
-    images = [*spare, *(path for frame in frames for path in (frame.path, frame.visible) if path)]
-    images += [path for frame in frames for path in frame.copies]
-    if out.resolve() in {folder.resolve(), *(image.parent.resolve() for image in images)}:
+def _check_outputs(out: Path, folder: Path, inputs: list[Path], cameras: Cameras) -> None:
+    """Refuse, before any slow step, to write among the frames or over an input."""
+    if out.resolve() in {folder.resolve(), *(path.parent.resolve() for path in inputs)}:
         raise InputError(f"{out} holds the flight. Give --out a folder of its own.")
-    lenses = [lens.path for lens in (cameras.lens, cameras.visible_lens) if lens]
-    for name in (*TEXTS, *MODULE_TEXTS, MOSAIC, VISIBLE_MOSAIC):
-        check_output(out / name, images + lenses)
+    calibrations = [lens.path for lens in (cameras.lens, cameras.visible_lens) if lens]
+    for name in OUTPUT_FILES:
+        check_output(out / name, inputs + calibrations)
 
 
-def _counts(
-    modules: list[Module], findings: int, gaps: list[Missed], irradiance: float
-) -> list[str]:
-    doubted, tables = sum(m.verdict.look_again for m in modules), len({m.table for m in modules})
-    summary = [
-        f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {findings:,}. "
-        f"Look again: {doubted:,}. Not inspected: about {sum(gap.modules for gap in gaps):,}."
-    ]
-    if loose := sum(module.centre is None for module in modules):
-        summary.append(f"{loose:,} modules are in frames off the mosaic, and may be listed again.")
-    if any(module.crop.kelvin for module in modules):
-        summary.append(f"Severity is for a survey at {irradiance:g} W/m².")
-    return summary
+def _find_boxes(flight: Flight, finder: Finder) -> Inspection:
+    """Run a finder on every frame, and merge its sightings. The messages cover this step only."""
+    encoding = finder.encoding if isinstance(finder, TemperatureFinder) else None
+
+    def find(frame: Frame) -> list[Sighting]:
+        return finder(flight.cameras.registered(frame), flight.cameras.read(frame, encoding))
+
+    results, searched = _search_frames(flight, find)
+    sightings = []
+    for frame, found in results:
+        sightings += [(frame, sighting) for sighting in found]
+    return Inspection(flight, merge(sightings, flight), summary=[searched], problems=[])
 
 
-def _gap_warning(gap: Missed) -> str:
-    note = f"shows panels that were not inspected, with room for about {gap.modules:,} modules."
-    if gap.frames[0].to_mosaic is not None:
-        return f"The mosaic {note} The map marks them."
-    return said_of([f.name for f in gap.frames], f"{note} `pvjax modules --out` draws them.")
+def _examine_modules(flight: Flight, examiner: Examiner) -> Inspection:
+    """Find and judge every module of the flight. The messages cover this step only."""
+    results, searched = _search_frames(
+        flight, lambda frame: examiner.find(flight.cameras.thermal(frame))
+    )
+    samples = [plant.Sample(frame, found) for frame, found in results]
+    modules = plant.survey(flight, samples, examiner)
+    faults = plant.findings_of(modules, flight)
+    uninspected = plant.uninspected_areas(samples, modules)
+
+    warnings = []
+    if not modules and not all(frame.failed for frame in flight.frames):
+        warnings.append(NO_MODULES)
+    warnings += [_uninspected_warning(area) for area in uninspected]
+    return Inspection(
+        flight,
+        findings=[finding for finding, _ in faults],
+        summary=[searched, *_module_summary(modules, len(faults), uninspected, examiner)],
+        problems=warnings,
+        modules=modules,
+        faulty=[module for _, module in faults],
+        uninspected=uninspected,
+    )
 
 
-def _look(
-    flight: Flight, search: Callable[[Frame], Result], summary: list[str]
-) -> list[tuple[Frame, Result]]:
-    """Frames off the mosaic are searched too: a fault listed twice beats one never listed."""
-    seen = []
+def _search_frames(
+    flight: Flight, search: Callable[[Frame], Result]
+) -> tuple[list[tuple[Frame, Result]], str]:
+    """Apply `search` to each usable frame. Return the results and a line for the summary.
+
+    Frames that are not on the mosaic are searched too: listing a fault twice is better than
+    missing it.
+    """
+    results = []
     for frame in track([frame for frame in flight.frames if frame.usable], "Looking for faults"):
         try:
-            found = search(frame)
+            results.append((frame, search(frame)))
         except InputError as error:
             frame.note(f"{frame.name} was not searched: {error}", failed=True)
-        else:
-            seen.append((frame, found))
-    summary.append(f"Searched {len(seen):,} of {len(flight.frames):,} frames for faults.")
-    return seen
+    return results, f"Searched {len(results):,} of {count(len(flight.frames), 'frame')} for faults."
 
 
-def _write(inspection: Inspection, name: str, out: Path) -> None:
-    flight, rows = inspection.flight, inspection.rows()
+def _module_summary(
+    modules: list[Module], findings: int, uninspected: list[UninspectedArea], examiner: Examiner
+) -> list[str]:
+    """Count the modules, tables and findings for the summary."""
+    tables = len({module.table for module in modules})
+    look_again = sum(module.verdict.look_again for module in modules)
+    missed = sum(area.modules for area in uninspected)
+    not_inspected = f"about {missed:,}" if missed else "0"
+    lines = [
+        f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {findings:,}. "
+        f"Look again: {look_again:,}. Not inspected: {not_inspected}."
+    ]
+    if off_mosaic := sum(module.centre is None for module in modules):
+        lines.append(
+            f"Frames off the mosaic show {count(off_mosaic, 'module')}, which may be listed again."
+        )
+    if any(module.crop.kelvin_per_grey for module in modules):
+        lines.append(f"Severity is for a survey at {examiner.irradiance:g} W/m².")
+    return lines
+
+
+def _uninspected_warning(area: UninspectedArea) -> str:
+    room = count(area.modules, "module")
+    note = f"shows panels that were not inspected, with room for about {room}."
+    if area.frames[0].to_mosaic is not None:
+        return f"The mosaic {note} The map marks them."
+    names = [frame.name for frame in area.frames]
+    return about_files(names, f"{note} `pvjax modules --out` draws them.")
+
+
+def _write_outputs(inspection: Inspection, name: str, out: Path) -> None:
+    """Write the mosaics, tables, maps and page of the flight `name` into `out`."""
+    flight, findings, modules = inspection.flight, inspection.findings, inspection.modules
     write_mosaic(out / MOSAIC, flight.mosaic(), flight.georeference)
-    visible = flight.visible_mosaic()
-    if visible is not None:
-        write_mosaic(out / VISIBLE_MOSAIC, visible, flight.georeference)
-    elif is_mosaic(out / VISIBLE_MOSAIC):  # Of an earlier flight.
+    visible_mosaic = flight.visible_mosaic()
+    if visible_mosaic is not None:
+        write_mosaic(out / VISIBLE_MOSAIC, visible_mosaic, flight.georeference)
+    elif is_mosaic(out / VISIBLE_MOSAIC):  # An earlier run wrote it, and it no longer fits.
         (out / VISIBLE_MOSAIC).unlink()
         write_world_file(out / VISIBLE_MOSAIC, None)
-    findings, modules = inspection.findings, inspection.modules
-    columns = COLUMNS if modules is None else COLUMNS + MODULE_COLUMNS
-    data = (
-        csv_text(rows) or ",".join(columns) + "\r\n",
-        geojson(rows),
-        kml(name, rows),
-        csv_text([_frame_row(frame) for frame in flight.frames]),
-        json.dumps(flight.document()),
-    )
-    texts = dict(zip(TEXTS[1:], data, strict=True))
-    if modules is not None or _lists_modules(out / MODULE_TEXTS[0]):  # Of an earlier run.
-        texts |= zip(MODULE_TEXTS, _module_texts(modules or [], flight), strict=True)
-    texts[PAGE] = page(
+
+    rows = inspection.rows()
+    columns = FINDING_COLUMNS if modules is None else FINDING_COLUMNS + MODULE_COLUMNS
+    texts = {
+        "findings.csv": _csv_with_header(rows, columns),
+        "findings.geojson": geojson(rows),
+        "findings.kml": kml(name, rows),
+        "frames.csv": csv_text([_frame_row(frame) for frame in flight.frames]),
+        "flight.json": json.dumps(flight.document()),
+    }
+    # If this run looked for no modules, the list from an earlier run is emptied.
+    if modules is not None or _is_module_list(out / "modules.csv"):
+        module_rows = [records.plant_row(module, flight) for module in modules or []]
+        footprints = [records.footprint(module, flight) for module in modules or []]
+        texts["modules.csv"] = _csv_with_header(module_rows, records.COLUMNS)
+        texts["modules.geojson"] = geojson(module_rows, footprints)
+
+    texts[PAGE] = render_page(
         name=name,
         flight=flight,
         findings=None if findings is None else list(zip_longest(findings, inspection.faulty or [])),
@@ -186,37 +258,50 @@ def _write(inspection: Inspection, name: str, out: Path) -> None:
         summary=inspection.summary,
         problems=inspection.problems,
         files=sorted(texts),
-        has_visible=visible is not None,
+        has_visible=visible_mosaic is not None,
     )
-    for file, text in texts.items():
-        write_atomic(out / file, text)
+    for file_name, text in texts.items():
+        write_atomic(out / file_name, text)
 
 
-def _module_texts(modules: list[Module], flight: Flight) -> tuple[str, str]:
-    rows = [records.in_plant(module, flight) for module in modules]
-    rings = [records.footprint(module, flight) for module in modules]
-    return csv_text(rows) or ",".join(records.COLUMNS) + "\r\n", geojson(rows, rings)
+def _csv_with_header(rows: list[dict[str, Any]], columns: Sequence[str]) -> str:
+    """Format rows as CSV. With no rows, there is still a header."""
+    return csv_text(rows) or ",".join(columns) + "\r\n"
 
 
-def _lists_modules(path: Path) -> bool:
-    return path.is_file() and ",".join(records.COLUMNS[:12]).encode() in path.read_bytes()[:1000]
+def _is_module_list(path: Path) -> bool:
+    """Return whether a file starts with the header of our `modules.csv`."""
+    header = ",".join(records.COLUMNS[:12]).encode()
+    return path.is_file() and header in path.read_bytes()[:1000]
 
 
-def _row(number: int, finding: Finding) -> dict[str, Any]:
-    sighting = finding.sighting
-    values = (
-        *(number, sighting.label, round(float(sighting.score), 4), finding.seen, finding.covered),
-        *rounded(finding.position, 7),
-        finding.accuracy and round(finding.accuracy, 1),
-        *rounded(finding.centre, 1),
-        finding.frame.name,
-        *rounded(sighting.box, 1),
-    )
-    return dict(zip(COLUMNS, values, strict=True))
+def _finding_row(number: int, finding: Finding) -> dict[str, Any]:
+    """Return the `FINDING_COLUMNS` of a finding."""
+    longitude, latitude = round_coordinates(finding.position, 7)
+    mosaic_x, mosaic_y = round_coordinates(finding.centre, 1)
+    x0, y0, x1, y1 = round_coordinates(finding.sighting.box, 1)
+    return {
+        "id": number,
+        "label": finding.sighting.label,
+        "score": round(float(finding.sighting.score), 4),
+        "seen": finding.seen,
+        "covered": finding.covered,
+        "longitude": longitude,
+        "latitude": latitude,
+        "accuracy_m": finding.accuracy and round(finding.accuracy, 1),
+        "mosaic_x": mosaic_x,
+        "mosaic_y": mosaic_y,
+        "frame": finding.frame.name,
+        "x0": x0,
+        "y0": y0,
+        "x1": x1,
+        "y1": y1,
+    }
 
 
 def _frame_row(frame: Frame) -> dict[str, Any]:
-    longitude, latitude = rounded(frame.position, 7)
+    """Return a frame's row of `frames.csv`."""
+    longitude, latitude = round_coordinates(frame.position, 7)
     return {
         "frame": frame.name,
         "visible": frame.visible,

@@ -1,9 +1,8 @@
-"""Writing pictures, never over an input."""
+"""Write mosaics and other pictures, and check that an output never replaces an input."""
 
 import io
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -15,13 +14,18 @@ from pvjax.field.gps import Georeference
 from pvjax.storage.files import write_atomic
 
 FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF"}
-MOSAIC = "pvjax mosaic"
-"""In a mosaic's Software tag, so that a later run does not take it for a frame."""
-WORLD_FILE = re.compile(rb"([+-]\d\.\d{15}e[+-]\d+\n){6}")
+MOSAIC_SOFTWARE = "pvjax mosaic"
+"""A mosaic's Software tag, which keeps a later run from taking it for a frame."""
+OUR_WORLD_FILE = re.compile(rb"([+-]\d\.\d{15}e[+-]\d+\n){6}")
 
 
 def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
-    """Refuses before the work starts, and sees through links."""
+    """Check that a file can be written. Call this before any slow work starts.
+
+    Raises:
+        InputError: If `path` is a folder, is one of `inputs` (even through a link), or lies in a
+            folder that cannot be written to.
+    """
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file's name for the output.")
     if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
@@ -32,54 +36,72 @@ def check_output(path: Path, inputs: Iterable[Path | None]) -> None:
 
 
 def check_picture(path: Path, inputs: Iterable[Path | None]) -> None:
+    """Do `check_output`, and also check that the extension names a format that we write."""
     check_output(path, inputs)
     if path.suffix.lower() not in FORMATS:
         raise InputError(f"{path} names no picture format. End it in .jpg, .png or .tif.")
 
 
 def output_names(paths: Sequence[Path]) -> dict[Path, str]:
-    """A name for each file's output. Namesakes keep their folders, and then their endings."""
+    """Return a distinct name for each file's output, without the output's extension.
+
+    The name is the file's stem. If two stems collide, all names keep their folders, and if they
+    still collide, their extensions too.
+    """
     root = os.path.commonpath([os.path.abspath(path.parent) for path in paths])
-    whole = [os.path.relpath(path, root) for path in paths]
-    for names in (
-        [path.stem for path in paths],
-        [os.path.splitext(name)[0] for name in whole],
-        whole,
-    ):
-        if max(Counter(name.casefold() for name in names).values()) == 1:
-            break
-    return dict(zip(paths, names, strict=True))
+    stems = [path.stem for path in paths]
+    with_extensions = [os.path.relpath(path, root) for path in paths]
+    with_folders = [os.path.splitext(name)[0] for name in with_extensions]
+    for names in (stems, with_folders):
+        if len({name.casefold() for name in names}) == len(names):
+            return dict(zip(paths, names, strict=True))
+    return dict(zip(paths, with_extensions, strict=True))
 
 
 def encode(image: np.ndarray, suffix: str, software: str = "") -> bytes:
+    """Encode an image as the bytes of a file.
+
+    Args:
+        image: uint8 [H, W, 1 or 3].
+        suffix: The file's extension, which is one of `FORMATS`.
+        software: The EXIF Software tag, by which we recognize our own files later.
+    """
     tags = Image.Exif()
     if software:
         tags[ExifTags.Base.Software] = software
-    kind, file = FORMATS[suffix.lower()], io.BytesIO()
+    file_format = FORMATS[suffix.lower()]
+    options = {"quality": 90} if file_format == "JPEG" else {}
     picture = Image.fromarray(image[..., 0] if image.shape[2] == 1 else image)
-    picture.save(file, kind, exif=tags, **({"quality": 90} if kind == "JPEG" else {}))
-    return file.getvalue()
+    buffer = io.BytesIO()
+    picture.save(buffer, file_format, exif=tags, **options)
+    return buffer.getvalue()
 
 
 def write_mosaic(path: Path, image: np.ndarray, fit: Georeference | None = None) -> None:
-    write_atomic(path, encode(image, path.suffix, MOSAIC))
+    """Write a mosaic, tagged as ours, with a world file beside it if it is georeferenced."""
+    write_atomic(path, encode(image, path.suffix, MOSAIC_SOFTWARE))
     write_world_file(path, fit)
 
 
 def write_world_file(mosaic: Path, fit: Georeference | None) -> None:
-    """ESRI's six numbers, from pixels to longitude and latitude. Ours is removed if outdated."""
-    path = mosaic.with_suffix(f"{mosaic.suffix[:2]}{mosaic.suffix[-1]}w".lower())
+    """Write a mosaic's ESRI world file, whose six numbers map pixels to longitude and latitude.
+
+    Without a georeference, remove the world file of an earlier run, provided that pvjax wrote it.
+    """
+    path = mosaic.with_suffix(f"{mosaic.suffix[:2]}{mosaic.suffix[-1]}w".lower())  # .jpg → .jgw
     if fit:
         write_atomic(path, "".join(f"{value:+.15e}\n" for value in fit.to_degrees.T.ravel()))
-    elif path.is_file() and WORLD_FILE.fullmatch(path.read_bytes()):
+    elif path.is_file() and OUR_WORLD_FILE.fullmatch(path.read_bytes()):
         path.unlink()
 
 
 def is_mosaic(path: Path) -> bool:
-    return software_of(path) == MOSAIC
+    """Return whether a file is a mosaic that pvjax wrote."""
+    return software_of(path) == MOSAIC_SOFTWARE
 
 
 def software_of(path: Path) -> str | None:
+    """Return an image's EXIF Software tag, or None if it has none or cannot be opened."""
     try:
         with Image.open(path, formats=list(FORMATS.values())) as image:
             # The base class reads the header alone, where the PNG reader would decode every pixel.

@@ -1,7 +1,8 @@
-"""Visible-to-thermal registration from the direction of edges, which both bands share.
+"""Align a visible image with a thermal one, by the direction of their edges.
 
-Brightness says nothing across bands and key points do not repeat, so the search is dense: every
-scale, turn and shift at low resolution, then Gauss-Newton steps on the best few.
+Brightness is unrelated between the two bands, and key points do not repeat across them, but edges
+lie in the same places. So the search is dense. It tries every scale, rotation and shift at a low
+resolution, and then refines the best few by Gauss-Newton steps.
 """
 
 from collections.abc import Sequence
@@ -16,23 +17,26 @@ from pvjax.field.geometry import Size, centre, size_of
 
 MIN_QUALITY = 2.0
 
-FIELDS = np.exp(np.arange(np.log(0.62), np.log(3.0), 0.03))
-"""The widths of the visible field that are tried, in widths of the thermal field."""
-TURNS = np.radians(np.arange(-8, 9, 2))
-REACH = 0.35
-"""The largest shift between the two centres, in long sides of the thermal frame."""
+SCALES = np.exp(np.arange(np.log(0.62), np.log(3.0), 0.03))
+"""The widths of the visible field of view that are tried, in widths of the thermal field."""
+ROTATIONS = np.radians(np.arange(-8, 9, 2))
+MAX_SHIFT = 0.35
+"""The largest offset between the two centres, in long sides of the thermal frame."""
 COARSE, MIDDLE, FINE = 160, 320, 640
+"""The long side of the thermal image at each level of the search."""
 CANDIDATES = 5
-SMALLEST = 48
-PEAK = 8
-"""Pixels over which relief spreads a true match."""
+MIN_SIDE = 48
+PEAK_RADIUS = 8
+"""The pixels over which relief spreads the correlation peak of a true match."""
 
 
 @dataclass(frozen=True)
 class Registration:
-    """`homography` takes visible pixels to thermal pixels.
+    """The alignment of a visible image with a thermal one.
 
-    `quality` is how many times better their fine detail agrees here than at any other shift.
+    Attributes:
+        homography: The affine 3×3 matrix from visible pixels to thermal pixels.
+        quality: How many times better their fine detail agrees here than at any other shift.
     """
 
     homography: np.ndarray
@@ -40,140 +44,182 @@ class Registration:
 
     @property
     def matches(self) -> bool:
+        """Whether the quality is high enough to trust the homography."""
         return self.quality >= MIN_QUALITY
 
 
 def register(visible: np.ndarray, thermal: np.ndarray) -> Registration:
-    """The best affine fit of two decoded images. Trust it only if it `matches`."""
-    if min(*visible.shape[:2], *thermal.shape[:2]) < SMALLEST:
+    """Find the affine transform that best aligns two images of one scene.
+
+    Args:
+        visible: The visible image, uint8 [H, W, 1 or 3], at any resolution.
+        thermal: The thermal picture, in the same form.
+
+    Returns:
+        The best fit. Trust it only if it `matches`.
+    """
+    if min(*visible.shape[:2], *thermal.shape[:2]) < MIN_SIDE:
         return Registration(np.eye(3), 0.0)
-    small, into_small = geometry.shrink(visible, FINE * FIELDS[-1] / max(size_of(visible)))
-    candidates = [
-        _refine(small, thermal, _refine(small, thermal, guess, COARSE), MIDDLE)
-        for guess in _search(small, thermal)
-    ]
+    small, to_small = geometry.shrink(visible, FINE * SCALES[-1] / max(size_of(visible)))
+    candidates = []
+    for guess in _coarse_search(small, thermal):
+        coarse_fit = _refine(small, thermal, guess, COARSE)
+        candidates.append(_refine(small, thermal, coarse_fit, MIDDLE))
     best = max(candidates, key=lambda candidate: _quality(small, thermal, candidate, MIDDLE))
     best = _refine(small, thermal, best, FINE)
-    return Registration(best @ into_small, _quality(small, thermal, best, FINE))
+    return Registration(best @ to_small, _quality(small, thermal, best, FINE))
 
 
 def pool(registrations: Sequence[Registration], thermal: Size) -> Registration | None:
-    """One estimate for cameras fixed to each other: the median of the pairs that match."""
+    """Combine several pairs' estimates into one, for cameras that are fixed to each other.
+
+    Args:
+        registrations: The estimates. Those that do not match are ignored.
+        thermal: The size of the thermal frames.
+
+    Returns:
+        The median of the estimates that agree with each other, or None if none matches.
+    """
     matching = [registration for registration in registrations if registration.matches]
     if not matching:
         return None
-    targets = geometry.corners(thermal)
-    sources = np.array([geometry.project(np.linalg.inv(r.homography), targets) for r in matching])
-    distances = np.linalg.norm(sources[:, None] - sources, axis=-1).mean(axis=-1)
-    typical = distances[distances.sum(axis=1).argmin()]
-    agreed = np.median(sources[typical <= 2 * np.median(typical)], axis=0)
-    rows = np.linalg.lstsq(np.column_stack([agreed, np.ones(4)]), targets)[0].T
+
+    # Compare the estimates by where they put the thermal frame's corners in the visible image.
+    thermal_corners = geometry.corners(thermal)
+    visible_corners = np.array(
+        [geometry.project(np.linalg.inv(each.homography), thermal_corners) for each in matching]
+    )
+    distances = np.linalg.norm(visible_corners[:, None] - visible_corners, axis=-1).mean(axis=-1)
+    from_medoid = distances[distances.sum(axis=1).argmin()]
+    agreeing = from_medoid <= 2 * np.median(from_medoid)
+    median_corners = np.median(visible_corners[agreeing], axis=0)
+
+    affine = np.linalg.lstsq(np.column_stack([median_corners, np.ones(4)]), thermal_corners)[0].T
     quality = float(np.median([registration.quality for registration in matching]))
-    return Registration(np.vstack([rows, [0, 0, 1]]), quality)
+    return Registration(np.vstack([affine, [0, 0, 1]]), quality)
 
 
 def crop(visible: np.ndarray, homography: np.ndarray, thermal: Size) -> np.ndarray:
-    """The visible image on the thermal frame's pixels, black where it saw nothing."""
-    seen = geometry.coverage(size_of(visible), homography, thermal)
-    return geometry.warp(visible, homography, thermal) * seen[..., None]
+    """Resample a visible image onto a thermal frame's pixels. What it does not show is black."""
+    covered = geometry.coverage(size_of(visible), homography, thermal)
+    return geometry.warp(visible, homography, thermal) * covered[..., None]
 
 
-def _search(visible: np.ndarray, thermal: np.ndarray) -> list[np.ndarray]:
-    """The best similarity at each scale, by correlation over all shifts; the best scales first."""
-    thermal, into_thermal = geometry.shrink(thermal, COARSE / max(size_of(thermal)))
-    visible, into_visible = geometry.shrink(visible, COARSE * FIELDS[-1] / max(size_of(visible)))
-    size = size_of(thermal)
-    reach = round(REACH * max(size))
-    width, height = canvas = tuple(fft.next_fast_len(side + 2 * reach) for side in size)
-    turns = [geometry.similarity(np.exp(1j * a), centre(size), centre(canvas)) for a in TURNS]
-    templates = np.array([_spectrum(_view(thermal, turn, canvas)).conj() for turn in turns])
-    rows, columns = (
-        slice(height // 2 - reach, height // 2 + reach),
-        slice(width // 2 - reach, width // 2 + reach),
+def _coarse_search(visible: np.ndarray, thermal: np.ndarray) -> list[np.ndarray]:
+    """Find the best rotation and shift at each scale, and return the best few similarities."""
+    thermal, to_small_thermal = geometry.shrink(thermal, COARSE / max(size_of(thermal)))
+    visible, to_small_visible = geometry.shrink(
+        visible, COARSE * SCALES[-1] / max(size_of(visible))
     )
-    found = []
-    for field in FIELDS:
-        factor = field * max(size) / max(size_of(visible))
-        zoom = geometry.similarity(complex(factor), centre(size_of(visible)), centre(canvas))
-        # A wide view spreads its unit of energy over ground that the thermal frame cannot cover.
-        area = geometry.coverage(size_of(visible), zoom, canvas).mean() / min(field, 1) ** 2
-        spectra = templates * _spectrum(_view(visible, zoom, canvas))
+    thermal_size, visible_size = size_of(thermal), size_of(visible)
+
+    # Both images go on a canvas with room for every shift. One FFT then scores all shifts.
+    max_shift = round(MAX_SHIFT * max(thermal_size))
+    width, height = canvas = tuple(fft.next_fast_len(side + 2 * max_shift) for side in thermal_size)
+    rows = slice(height // 2 - max_shift, height // 2 + max_shift)
+    columns = slice(width // 2 - max_shift, width // 2 + max_shift)
+    rotations = [
+        geometry.similarity(np.exp(1j * angle), centre(thermal_size), centre(canvas))
+        for angle in ROTATIONS
+    ]
+    templates = np.array(
+        [_whitened_spectrum(_warped_edges(thermal, each, canvas)).conj() for each in rotations]
+    )
+
+    scored = []
+    for scale in SCALES:
+        factor = scale * max(thermal_size) / max(visible_size)
+        zoom = geometry.similarity(complex(factor), centre(visible_size), centre(canvas))
+        spectra = templates * _whitened_spectrum(_warped_edges(visible, zoom, canvas))
         scores = fft.fftshift(fft.ifft2(spectra).real, axes=(1, 2))[:, rows, columns]
-        turn, y, x = np.unravel_index(scores.argmax(), scores.shape)
-        shift = geometry.translation(reach - np.array([x, y]))
-        guess = np.linalg.inv(turns[turn] @ into_thermal) @ shift @ zoom @ into_visible
-        found.append((scores.max() * np.sqrt(area), guess))
-    found.sort(key=lambda item: -item[0])
-    return [guess for _, guess in found[:CANDIDATES]]
+        rotation, y, x = np.unravel_index(scores.argmax(), scores.shape)
+        shift = geometry.translation(max_shift - np.array([x, y]))
+        from_canvas = np.linalg.inv(rotations[rotation] @ to_small_thermal)
+        guess = from_canvas @ shift @ zoom @ to_small_visible
+        # A wide view spreads its unit of energy over ground that the thermal frame cannot cover.
+        # Make up for that, so that the scales compete fairly.
+        area = geometry.coverage(visible_size, zoom, canvas).mean() / min(scale, 1) ** 2
+        scored.append((scores.max() * np.sqrt(area), guess))
+    scored.sort(key=lambda item: -item[0])
+    return [guess for _, guess in scored[:CANDIDATES]]
 
 
 def _refine(visible: np.ndarray, thermal: np.ndarray, guess: np.ndarray, side: int) -> np.ndarray:
-    """Inverse-compositional Lucas-Kanade on the edge fields, with the long side at `side`."""
-    thermal, into = geometry.shrink(thermal, side / max(size_of(thermal)))
+    """Improve a guess by inverse-compositional Lucas-Kanade, at a long side of `side` pixels."""
+    thermal, to_small = geometry.shrink(thermal, side / max(size_of(thermal)))
     size = size_of(thermal)
-    moving = _channels(_view(visible, into @ guess, size))
-    fixed = _channels(_edges(thermal, geometry.coverage(size_of(visible), into @ guess, size)))
+    covered = geometry.coverage(size_of(visible), to_small @ guess, size)
+    moving = _as_two_channels(_warped_edges(visible, to_small @ guess, size))
+    fixed = _as_two_channels(_edge_field(thermal, covered))
     energy = float(np.vdot(fixed, fixed))
     if energy < 1e-3:
         return guess
+
+    # The Jacobian with respect to the six affine parameters depends only on the fixed image.
     y, x = np.indices((*size[::-1], 1), np.float32)[:2]
-    dx, dy = (cv2.Sobel(fixed, -1, i, 1 - i, scale=1 / 8) for i in (1, 0))
+    dx = cv2.Sobel(fixed, -1, 1, 0, scale=1 / 8)
+    dy = cv2.Sobel(fixed, -1, 0, 1, scale=1 / 8)
     jacobian = np.stack([dx * x, dx * y, dx, dy * x, dy * y, dy]).reshape(6, -1)
-    inverse = np.linalg.pinv((jacobian @ jacobian.T).astype(float), rcond=1e-10)
+    inverse_hessian = np.linalg.pinv((jacobian @ jacobian.T).astype(float), rcond=1e-10)
+
     update = np.eye(3)
     for _ in range(6):
         moved = cv2.warpAffine(moving, update[:2], size)
         gain = max(float(np.vdot(fixed, moved)) / energy, 0.05)
-        step = inverse @ (jacobian @ (moved / gain - fixed).ravel())
+        step = inverse_hessian @ (jacobian @ (moved / gain - fixed).ravel())
         update[:2] += step.reshape(2, 3) @ update
-    if np.abs(update[:2, :2] - np.eye(2)).max() > 0.2:  # It ran away: there was nothing to hold.
+    if np.abs(update[:2, :2] - np.eye(2)).max() > 0.2:  # It diverged.
         return guess
-    return np.linalg.inv(into) @ update @ into @ guess
+    return np.linalg.inv(to_small) @ update @ to_small @ guess
 
 
 def _quality(visible: np.ndarray, thermal: np.ndarray, homography: np.ndarray, side: int) -> float:
-    """Phase correlation at no shift, over its best rival: rows alone fit a module further too."""
-    thermal, into = geometry.shrink(thermal, side / max(size_of(thermal)))
+    """Divide the phase correlation at zero shift by that at the best other shift.
+
+    A high peak alone proves little, since rows of panels also agree when shifted by a module.
+    """
+    thermal, to_small = geometry.shrink(thermal, side / max(size_of(thermal)))
     size = size_of(thermal)
-    seen = geometry.coverage(size_of(visible), into @ homography, size)
-    cross = (
-        fft.fft2(_edges(thermal, seen)) * fft.fft2(_view(visible, into @ homography, size)).conj()
-    )
-    agreement = fft.ifft2(cross / (np.abs(cross) + 1e-6), norm="ortho").real
-    rivals = np.roll(agreement, (PEAK, PEAK), axis=(0, 1))
-    rivals[: 2 * PEAK + 1, : 2 * PEAK + 1] = 0
-    return max(float(agreement[0, 0] / (rivals.max() + 1e-6)), 0.0)
+    covered = geometry.coverage(size_of(visible), to_small @ homography, size)
+    thermal_spectrum = fft.fft2(_edge_field(thermal, covered))
+    visible_spectrum = fft.fft2(_warped_edges(visible, to_small @ homography, size))
+    cross = thermal_spectrum * visible_spectrum.conj()
+    correlation = fft.ifft2(cross / (np.abs(cross) + 1e-6), norm="ortho").real
+    other_shifts = np.roll(correlation, (PEAK_RADIUS, PEAK_RADIUS), axis=(0, 1))
+    other_shifts[: 2 * PEAK_RADIUS + 1, : 2 * PEAK_RADIUS + 1] = 0
+    return max(float(correlation[0, 0] / (other_shifts.max() + 1e-6)), 0.0)
 
 
-def _view(image: np.ndarray, homography: np.ndarray, size: Size) -> np.ndarray:
-    seen = geometry.coverage(size_of(image), homography, size)
-    return _edges(geometry.warp(image, homography, size), seen)
+def _warped_edges(image: np.ndarray, homography: np.ndarray, size: Size) -> np.ndarray:
+    """Return the edge field of an image after warping it onto a grid of `size`."""
+    covered = geometry.coverage(size_of(image), homography, size)
+    return _edge_field(geometry.warp(image, homography, size), covered)
 
 
-def _edges(image: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The squared gradient (dx + i·dy)², scaled by its neighbourhood's strength.
+def _edge_field(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return the squared gradient (dx + i·dy)², normalized locally, and zero outside the mask.
 
-    Squaring doubles the angle, so an edge and its negative are the same number.
+    Squaring doubles the angle, so a dark-to-light edge and its negative give the same number.
     """
     smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), 0.8)
     dx, dy = cv2.Sobel(smooth, -1, 1, 0), cv2.Sobel(smooth, -1, 0, 1)
-    xx, yy, xy = (
-        cv2.transform(p, np.ones((1, image.shape[2]))) for p in (dx * dx, dy * dy, dx * dy)
-    )
+    channel_sum = np.ones((1, image.shape[2]))
+    xx, yy, xy = (cv2.transform(product, channel_sum) for product in (dx * dx, dy * dy, dx * dy))
     strength = xx + yy
     strength += cv2.GaussianBlur(strength, (0, 0), 3) + 0.02 * strength.mean() + 1e-3
     field = cv2.merge([(xx - yy) / strength, 2 * xy / strength])
-    inside = cv2.erode(seen.astype(np.uint8), np.ones((5, 5), np.uint8))
-    return (field - cv2.blur(field, (15, 15))).view(np.complex64)[..., 0] * inside
+    interior = cv2.erode(mask.astype(np.uint8), np.ones((5, 5), np.uint8))
+    return (field - cv2.blur(field, (15, 15))).view(np.complex64)[..., 0] * interior
 
 
-def _spectrum(field: np.ndarray) -> np.ndarray:
-    """Half whitened and of unit energy, so that the repeating rows do not drown the ground."""
+def _whitened_spectrum(field: np.ndarray) -> np.ndarray:
+    """Return a half-whitened spectrum of unit energy, so repeating rows do not drown the ground."""
     spectrum = fft.fft2(field)
-    level = cv2.blur(np.abs(spectrum), (3, 3))
-    spectrum /= np.sqrt(level + level.mean() + 1e-6)
+    magnitude = cv2.blur(np.abs(spectrum), (3, 3))
+    spectrum /= np.sqrt(magnitude + magnitude.mean() + 1e-6)
     return spectrum / (np.linalg.norm(spectrum) + 1e-6)
 
 
-def _channels(field: np.ndarray) -> np.ndarray:
+def _as_two_channels(field: np.ndarray) -> np.ndarray:
+    """View a complex [H, W] field as a real [H, W, 2] image, which OpenCV can warp."""
     return field.view(np.float32).reshape(*field.shape, 2)

@@ -1,74 +1,93 @@
-"""A search of a large image in overlapping tiles, with one sighting left for each fault."""
+"""Search a large image in overlapping tiles, and keep one sighting of each fault."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from pvjax.field.findings import Sighting
 
-OVERLAP = 0.25
-"""The least share of a tile that its neighbour shows too. A smaller fault is whole in some tile."""
-SAME = 0.5
-MARGIN = 3
-"""A box this many pixels or less from a tile's inner edge may go on beyond it."""
+TILE_OVERLAP = 0.25
+"""The minimum fraction of a tile that its neighbour shows too. A smaller fault is whole in one."""
+DUPLICATE_OVERLAP = 0.5
+"""Two boxes are one fault if they share more than this fraction of the smaller one."""
+EDGE_DISTANCE = 3
+"""A box within this many pixels of a tile's inner edge may continue beyond it."""
 
 
-class _Seen(NamedTuple):
+@dataclass(frozen=True)
+class _TileSighting:
+    """A sighting and its tile's box, in image pixels, and whether the tile's edge may cut it."""
+
     sighting: Sighting
     tile: np.ndarray
-    cut: bool
+    is_cut: bool
 
 
 def search(
     find: Callable[..., list[Sighting]], bands: Sequence[np.ndarray], size: tuple[int, int]
 ) -> list[Sighting]:
-    """`find` gets each tile of `size` (height, width) or less, from every band of one scene."""
-    (height, width), seen = bands[-1].shape[:2], []
-    for (y0, y1), (x0, x1) in product(spans(height, size[0]), spans(width, size[1])):
+    """Run a detector on each tile of an image, and merge what neighbouring tiles both report.
+
+    Args:
+        find: Takes the same tile of each band, and returns sightings in the tile's pixels.
+        bands: Registered images of one scene, [H, W, C] each.
+        size: A tile's height and width. An image that is smaller gives smaller tiles.
+
+    Returns:
+        The sightings, in the image's pixels.
+    """
+    height, width = bands[-1].shape[:2]
+    found = []
+    for (y0, y1), (x0, x1) in product(_spans(height, size[0]), _spans(width, size[1])):
         tile = np.array([x0, y0, x1, y1])
-        inner = tile != (0, 0, width, height)
+        is_inner_edge = tile != (0, 0, width, height)
         for sighting in find(*(band[y0:y1, x0:x1] for band in bands)):
             box = np.add(sighting.box, (x0, y0, x0, y0))
-            cut = bool((inner & (abs(box - tile) <= MARGIN)).any())
-            seen.append(_Seen(replace(sighting, box=tuple(box.tolist())), tile, cut))
-    return _distinct(seen)
+            is_cut = bool((is_inner_edge & (abs(box - tile) <= EDGE_DISTANCE)).any())
+            found.append(_TileSighting(replace(sighting, box=tuple(box.tolist())), tile, is_cut))
+    return _remove_duplicates(found)
 
 
-def spans(length: int, side: int) -> list[tuple[int, int]]:
-    """The fewest evenly spaced tiles that cover a length and overlap enough."""
+def _spans(length: int, side: int) -> list[tuple[int, int]]:
+    """Return the start and end of the fewest evenly spaced tiles that overlap enough."""
     side = min(side, length)
-    count = 1 + math.ceil((length - side) / (side * (1 - OVERLAP)))
+    count = 1 + math.ceil((length - side) / (side * (1 - TILE_OVERLAP)))
     return [(start, start + side) for start in map(round, np.linspace(0, length - side, count))]
 
 
-def _distinct(seen: list[_Seen]) -> list[Sighting]:
-    """Whole boxes come before cut ones, and then the surest. Cut ones are pieced together."""
-    groups: list[list[_Seen]] = []
-    for each in sorted(seen, key=lambda each: (each.cut, -each.sighting.score)):
-        if group := next((g for g in groups if any(_same(each, other) for other in g)), None):
-            group.append(each)
+def _remove_duplicates(found: list[_TileSighting]) -> list[Sighting]:
+    """Keep each fault's most confident whole box. If all its boxes are cut, take their union."""
+    groups: list[list[_TileSighting]] = []
+    for candidate in sorted(found, key=lambda each: (each.is_cut, -each.sighting.score)):
+        for group in groups:
+            if any(_same_fault(candidate, member) for member in group):
+                group.append(candidate)
+                break
         else:
-            groups.append([each])
-    return [_pieced(group) if group[0].cut else group[0].sighting for group in groups]
+            groups.append([candidate])
+    return [_union(group) if group[0].is_cut else group[0].sighting for group in groups]
 
 
-def _same(a: _Seen, b: _Seen) -> bool:
-    """Whatever their labels, judged within the part of the image that both tiles show."""
-    first, second = (_shared(np.array(x.sighting.box), a.tile, b.tile) for x in (a, b))
-    return _area(_shared(first, second)) > SAME * min(_area(first), _area(second))
+def _same_fault(first: _TileSighting, second: _TileSighting) -> bool:
+    """Compare two boxes, whatever their labels, within the area that both of their tiles show."""
+    first_box = _intersection(np.array(first.sighting.box), first.tile, second.tile)
+    second_box = _intersection(np.array(second.sighting.box), first.tile, second.tile)
+    smaller_area = min(_area(first_box), _area(second_box))
+    return _area(_intersection(first_box, second_box)) > DUPLICATE_OVERLAP * smaller_area
 
 
-def _pieced(group: list[_Seen]) -> Sighting:
+def _union(group: list[_TileSighting]) -> Sighting:
+    """Return the group's first sighting, with a box that holds all of the group's boxes."""
     boxes = np.array([each.sighting.box for each in group])
-    (x0, y0), (x1, y1) = boxes[:, :2].min(0).tolist(), boxes[:, 2:].max(0).tolist()
+    x0, y0 = boxes[:, :2].min(axis=0).tolist()
+    x1, y1 = boxes[:, 2:].max(axis=0).tolist()
     return replace(group[0].sighting, box=(x0, y0, x1, y1))
 
 
-def _shared(*boxes: np.ndarray) -> np.ndarray:
+def _intersection(*boxes: np.ndarray) -> np.ndarray:
     return np.concatenate([np.max(boxes, axis=0)[:2], np.min(boxes, axis=0)[2:]])
 
 

@@ -1,10 +1,14 @@
-"""False colour back into intensity: each pixel's place on the palette that fits the picture."""
+"""Turn a false-colour thermal picture back into intensity.
+
+`identify` finds the palette that fits the picture, and `invert` gives each pixel's position on it.
+Colours are compared in YCbCr, the space in which JPEG stores them.
+"""
 
 from functools import cache
 
 import numpy as np
 
-CAMERAS = {
+CAMERA_PALETTES = {
     "FLIR iron": "001f25 1d1167 480b8e 6e0aa0 8f11a1 ab1d95 c12e7f d24162 e05745 ea6d2b f18516 "
     "f39d0a f5b40c f3c821 efda49 e8e78d e1efef",
     "ironbow": "000000 0c042b 140e3e 250d6e 450d7f 650d88 81108d a0148a b41e7f c12d69 cd3f48 "
@@ -18,75 +22,99 @@ CAMERAS = {
     "OpenCV hot": "000000 800000 ff0000 ff8000 ffff00 ffffff",
     "blue to red": "0000ff 00ffff 00ff00 ffff00 ff0000",
 }
-"""Colours at even steps, from cold to hot."""
-MATPLOTLIB = (
+"""Each palette's RGB colours at even steps, from cold to hot."""
+MATPLOTLIB_PALETTES = (
     *("jet", "turbo", "rainbow", "nipy_spectral", "hot", "afmhot"),
     *("inferno", "magma", "plasma", "viridis", "gnuplot", "gnuplot2"),
 )
 GREY = "grey"
 YCBCR = np.array([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
-SAMPLE = 1500
-SHARE = 75
-"""The percentile of pixels that must lie near the palette. The rest may be text, or a logo."""
-NEAR, NEAR_GREY = 18.0, 3.0
-"""In 8-bit levels. JPEG keeps colour at half the resolution, which pulls edges off a palette."""
-LEAST_SPAN = 64
-"""Of 256 entries. A photograph of one hue lies near a short stretch of some palette."""
+SAMPLED_PIXELS = 1500
+FITTING_PERCENT = 75
+"""The percentage of pixels that must lie near the palette. The others may be text or a logo."""
+MAX_DISTANCE, MAX_GREY_DISTANCE = 18.0, 3.0
+"""What counts as near, in 8-bit levels. JPEG halves the resolution of colour, which pulls the
+pixels at edges away from a palette."""
+MIN_SPAN = 64
+"""How many of a palette's 256 entries a picture must span. A photograph with one hue lies near a
+short stretch of some palette."""
 
 
 def identify(picture: np.ndarray) -> str | None:
-    """The palette of a uint8 [H, W, 1 or 3] picture. None if it has the colours of no palette."""
+    """Return the name of the palette of a uint8 [H, W, 1 or 3] picture, or None if none fits."""
     if picture.shape[2] == 1:
         return GREY
     pixels = picture.reshape(-1, 3)
-    sample = pixels[np.random.default_rng(0).integers(len(pixels), size=SAMPLE)] @ YCBCR.T
-    if np.percentile(np.hypot(sample[:, 1], sample[:, 2]), SHARE) <= NEAR_GREY:
+    sample = pixels[np.random.default_rng(0).integers(len(pixels), size=SAMPLED_PIXELS)] @ YCBCR.T
+    chroma = np.hypot(sample[:, 1], sample[:, 2])
+    if np.percentile(chroma, FITTING_PERCENT) <= MAX_GREY_DISTANCE:
         return GREY
-    fits, errors = {}, {}
+
+    # A percentile of the distances says whether a palette fits, and their mean says how well.
+    percentile_distance, mean_distance = {}, {}
     for name, palette in _palettes().items():
-        places = _nearest(sample, palette)
-        distances = np.linalg.norm(sample - palette[places], axis=1)
-        span = np.ptp(np.percentile(places, [0.5, 99.5]))
-        errors[name] = np.percentile(distances, SHARE)
-        if span >= LEAST_SPAN:
-            fits[name] = np.minimum(distances, 2 * NEAR).mean()
-    # Fine texture pulls more pixels off, so a palette may be further if no other comes close.
-    limit = np.clip(sorted(errors.values())[1] / 2, NEAR, 1.5 * NEAR)
-    return min((name for name in fits if errors[name] < limit), key=fits.__getitem__, default=None)
+        entries = _nearest_entries(sample, palette)
+        distances = np.linalg.norm(sample - palette[entries], axis=1)
+        percentile_distance[name] = np.percentile(distances, FITTING_PERCENT)
+        if np.ptp(np.percentile(entries, [0.5, 99.5])) >= MIN_SPAN:
+            mean_distance[name] = np.minimum(distances, 2 * MAX_DISTANCE).mean()
+
+    # Fine texture pulls more pixels away, so allow more distance if no other palette comes close.
+    runner_up = sorted(percentile_distance.values())[1]
+    limit = np.clip(runner_up / 2, MAX_DISTANCE, 1.5 * MAX_DISTANCE)
+    fitting = [name for name in mean_distance if percentile_distance[name] < limit]
+    return min(fitting, key=lambda name: mean_distance[name], default=None)
 
 
 def invert(picture: np.ndarray, name: str) -> np.ndarray:
-    """Each pixel's place on the palette, from 0 to 255, as float32 [H, W]."""
+    """Find each pixel's position on a palette.
+
+    Args:
+        picture: uint8 [H, W, 1 or 3].
+        name: The palette, as `identify` names it.
+
+    Returns:
+        float32 [H, W], from 0 (cold) to 255 (hot).
+    """
     if name == GREY:
         return brightness(picture)
     palette = _palettes()[name]
-    if (np.diff(palette[:, 0]) > 0).all():  # Brightness says it all, and JPEG keeps it best.
-        return np.interp(brightness(picture), palette[:, 0], np.arange(256)).astype(np.float32)
-    codes = picture.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
-    distinct, owners = np.unique(codes.ravel(), return_inverse=True)
-    colours = (distinct[:, None] >> [16, 8, 0] & 255).astype(np.uint8) @ YCBCR.T
+
+    # If the palette gets steadily brighter, use brightness alone, which JPEG preserves best.
+    palette_brightness = palette[:, 0]
+    if (np.diff(palette_brightness) > 0).all():
+        return np.interp(brightness(picture), palette_brightness, np.arange(256)).astype(np.float32)
+
+    # Otherwise look up each distinct colour once, in batches that bound the memory.
+    packed = picture.astype(np.int32) @ np.array([1 << 16, 1 << 8, 1], np.int32)
+    distinct, colour_of_pixel = np.unique(packed.ravel(), return_inverse=True)
+    colours = ((distinct[:, None] >> [16, 8, 0]) & 255).astype(np.uint8) @ YCBCR.T
     batches = np.array_split(colours, len(colours) // 4096 + 1)
-    places = np.concatenate([_nearest(batch, palette) for batch in batches])
-    return places[owners].reshape(codes.shape).astype(np.float32)
+    entries = np.concatenate([_nearest_entries(batch, palette) for batch in batches])
+    return entries[colour_of_pixel].reshape(packed.shape).astype(np.float32)
 
 
 def brightness(picture: np.ndarray) -> np.ndarray:
-    return picture[..., 0].astype(np.float32) if picture.shape[2] == 1 else picture @ YCBCR[0]
+    """Return the luma of a uint8 [H, W, 1 or 3] picture, as float32 [H, W]."""
+    if picture.shape[2] == 1:
+        return picture[..., 0].astype(np.float32)
+    return picture @ YCBCR[0]
 
 
-def _nearest(colours: np.ndarray, palette: np.ndarray) -> np.ndarray:
+def _nearest_entries(colours: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    """Return the index of the palette entry nearest to each colour of [N, 3]."""
     return (colours @ palette.T - (palette**2).sum(axis=1) / 2).argmax(axis=1)
 
 
 @cache
 def _palettes() -> dict[str, np.ndarray]:
-    """256 colours each, in YCbCr."""
+    """Build every known palette as a [256, 3] table in YCbCr."""
     from matplotlib import colormaps
 
     ramp = np.linspace(0, 1, 256)
-    tables = {name: 255 * colormaps[name](ramp)[:, :3] for name in MATPLOTLIB}
-    for name, text in CAMERAS.items():
-        knots = np.frombuffer(bytes.fromhex(text), np.uint8).reshape(-1, 3)
+    tables = {name: 255 * colormaps[name](ramp)[:, :3] for name in MATPLOTLIB_PALETTES}
+    for name, hex_colours in CAMERA_PALETTES.items():
+        knots = np.frombuffer(bytes.fromhex(hex_colours), np.uint8).reshape(-1, 3)
         steps = np.linspace(0, 1, len(knots))
         tables[name] = np.column_stack([np.interp(ramp, steps, channel) for channel in knots.T])
     return {name: table.astype(np.float32) @ YCBCR.T for name, table in tables.items()}

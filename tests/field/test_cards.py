@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import ExifTags, Image
 
-from pvjax.field.clips import thin
+from pvjax.field.clips import select_keyframes
 from pvjax.field.flight import stitch
 from pvjax.field.frames import Cameras, find_frames, problems
 from pvjax.thermal.srt import read_track
@@ -145,7 +145,7 @@ def glide(scene, count, step):
 
 def test_a_hover_adds_no_frames_and_a_jump_adds_one(scene):
     views = glide(scene, 1, 0) * 20 + glide(scene, 21, 5) + [scene[0][290:546, 400:720]]
-    assert thin(view[..., None] for view in views) == ([0, 29, 38, 41], 42)
+    assert select_keyframes(view[..., None] for view in views) == ([0, 29, 38, 41], 42)
 
 
 def test_a_stack_is_read_on_one_scale(scene, tmp_path):

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from pvjax.data.images import Preprocessing
 from pvjax.field import tiling
-from pvjax.field.finders import _regions, detector_finder
+from pvjax.field.finders import _crop_regions, detector_finder
 from pvjax.field.findings import Sighting
 from pvjax.field.inspection import inspect
 
@@ -64,6 +64,6 @@ def test_a_turned_module_is_cut_out_straight():
     mask = np.zeros((100, 100), np.uint8)
     cv2.fillPoly(mask, [cv2.boxPoints(((50, 45), (24, 60), 30)).round().astype(np.int32)], 1)
     mask[2:5, 2:5] = 1
-    [(crop, _)] = _regions(200 * mask[..., None], mask)
+    [(crop, _)] = _crop_regions(200 * mask[..., None], mask)
     np.testing.assert_allclose(sorted(crop.shape), (24, 60), atol=3)
     assert crop[2:-2, 2:-2].min() > 150

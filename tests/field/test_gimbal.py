@@ -49,5 +49,5 @@ def test_a_tilted_flight_lands_on_its_ground(plant, tmp_path, yaw, pitch, roll):
 @pytest.mark.parametrize("tags", [{"pitch": 0, "altitude": 40, "yaw": 0}, {"pitch": -70, "yaw": 0}])
 def test_a_tilt_that_cannot_be_allowed_for_has_no_accuracy(tags):
     tags = Tags(position=(5, 50), **tags)
-    assert gimbal.aim(tags) == ((5, 50), np.inf)
+    assert gimbal.ground_target(tags) == ((5, 50), np.inf)
     assert "may be far off" in gimbal.warning([tags])

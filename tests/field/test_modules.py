@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from pvjax.cli import main
 from pvjax.data.synthetic.plants import render
 from pvjax.field.modules import grid, outlines
-from pvjax.field.modules.coverage import gaps, in_modules
-from pvjax.field.modules.crops import Crop, combined, cut
-from pvjax.field.modules.examiner import Examiner, Found, whole
-from pvjax.field.modules.patterns import MARKED, mark, pattern
+from pvjax.field.modules.coverage import capacity, gaps
+from pvjax.field.modules.crops import Crop, combine, cut
+from pvjax.field.modules.examiner import Examiner, FrameModules, is_whole
+from pvjax.field.modules.patterns import MIN_VISIBLE_MARK, pattern, visible_mark
 from pvjax.field.modules.severity import severity
 from pvjax.thermal.frame import Thermogram
 
@@ -76,17 +76,17 @@ def test_modules_are_found_at_any_size_and_polarity(long, sign):
 def test_bare_ground_and_a_blank_frame_have_no_modules():
     soil = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(256, 320)), (0, 0), 2)
     for values in (soil, np.zeros((256, 320)), np.ones((3, 2))):
-        found, panels = outlines.Outliner()(values.astype(np.float32))
-        assert found.shape == (0, 3, 2) and not gaps(panels, found)
+        layout = outlines.Outliner()(values.astype(np.float32))
+        assert layout.outlines.shape == (0, 3, 2) and not gaps(layout.panels, layout.outlines)
 
 
 @pytest.mark.parametrize("halves", [[[8, 0], [0, 18]], [[7, 5], [-9, 17]], [[-3, 9], [-20, -4]]])
 def test_a_core_gives_back_its_parallelogram(halves):
     true = np.array([[40.3, 39.6], *halves])
-    step = grid.steps(true, np.indices((80, 80)).T)
+    step = grid.offsets(true, np.indices((80, 80)).T)
     heights = grid.areas(true) / grid.sides(true)[::-1]
     depth = ((0.5 - np.abs(step)) * heights).min(axis=-1)
-    (found,), _ = outlines._fit(np.clip((depth - outlines.INSET) / 2 + 0.5, 0, 1))
+    (found,), _ = outlines._fit_parallelograms(np.clip((depth - outlines.INSET) / 2 + 0.5, 0, 1))
     assert KDTree(grid.corners(found)).query(grid.corners(true))[0].max() < 0.4
 
 
@@ -96,7 +96,7 @@ def test_a_module_hidden_by_a_glint_follows_from_its_neighbours():
     )
     table = np.zeros((200, 200))
     table[20:140, 10:70] = 1
-    found = outlines._completed(np.delete(true, 4, axis=0), np.zeros((200, 200)), table)
+    found = outlines._fill_grid(np.delete(true, 4, axis=0), np.zeros((200, 200)), table)
     np.testing.assert_allclose(found[8:], true[4:5])
 
 
@@ -183,27 +183,32 @@ def test_only_a_module_that_looks_different_has_a_visible_mark():
     values, true = drawn(hot=(220, 150))
     visible = np.uint8(3 * values)[..., None].repeat(3, axis=2)
     marked, clean = true[KDTree(true[:, 0]).query([(220, 150), (100, 100)])[1]]
-    assert mark(visible, marked, true) > MARKED > mark(visible, clean, true)
+    assert (
+        visible_mark(visible, marked, true) > MIN_VISIBLE_MARK > visible_mark(visible, clean, true)
+    )
 
 
 def test_panels_without_outlines_are_a_gap_of_their_size():
-    found, panels = outlines.Outliner()(drawn(angle=0)[0])
+    layout = outlines.Outliner()(drawn(angle=0)[0])
+    found, panels = layout.outlines, layout.panels
     assert not gaps(panels, found)
     hidden = np.abs(found[:, 0] - (160, 128)).max(axis=1) < 60
     area = gaps(panels, found[~hidden])
-    assert in_modules(area, found) == pytest.approx(hidden.sum(), rel=0.2)
+    assert capacity(area, found) == pytest.approx(hidden.sum(), rel=0.2)
 
 
 def test_views_keep_a_fault_and_lose_a_glint():
-    assert combined([crop(cell=9), crop(whole=30, cell=9), crop(cell=9)]).spot == 90
-    assert combined([crop(whole=30), crop()]).spot == 0
-    assert combined([crop(cell=9), crop(cell=4.5, kelvin=0.2)]).spot * 0.15 == pytest.approx(9)
+    assert combine([crop(cell=9), crop(whole=30, cell=9), crop(cell=9)]).spot_excess == 90
+    assert combine([crop(whole=30), crop()]).spot_excess == 0
+    assert combine([crop(cell=9), crop(cell=4.5, kelvin=0.2)]).spot_excess * 0.15 == pytest.approx(
+        9
+    )
 
 
 def test_a_sliver_off_a_module_drops_it_unless_it_is_faulty():
     found = np.array([[[20, 17], [10, 0], [0, 20]]], float)
-    assert not whole(found, (64, 64))[0]
-    cut_off = Found(found, [crop(cell=3)], [])
+    assert not is_whole(found, (64, 64))[0]
+    cut_off = FrameModules(found, [crop(cell=3)], [])
     assert Examiner(None, says("ok"), ["ok"]).examine(cut_off, (64, 64)) == []
     [(corners, _)] = Examiner(None, says("Cell"), ["ok"]).examine(cut_off, (64, 64))
     assert corners.min() == 0

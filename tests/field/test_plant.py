@@ -21,10 +21,10 @@ from pvjax.field.inspection import inspect
 from pvjax.field.maps import kml
 from pvjax.field.modules import grid
 from pvjax.field.modules.crops import Crop
-from pvjax.field.modules.examiner import Examiner, Found
+from pvjax.field.modules.examiner import Examiner, FrameModules
 from pvjax.field.modules.patterns import PATTERNS
 from pvjax.field.modules.plant import Sample, findings_of, survey
-from pvjax.field.page import _colours
+from pvjax.field.page import _assign_colours
 from pvjax.tasks.classify.predictor import Classifier
 from pvjax.weights.model_file import read_model
 
@@ -38,11 +38,14 @@ PLACES = {
 
 
 def by_heat(crops):
-    return [{"ok": float(crop.spot < 30), "Cell": float(crop.spot >= 30)} for crop in crops]
+    return [
+        {"ok": float(crop.spot_excess < 30), "Cell": float(crop.spot_excess >= 30)}
+        for crop in crops
+    ]
 
 
 def fly(plant, parallax, turn=0, lost=0.0):
-    """Two lines over four tables. A crop's `celsius` tells which module it truly shows."""
+    """Two lines over four tables. A crop's `neighbour_celsius` is its true module's index."""
     random, samples = np.random.default_rng(0), []
     onto_mosaic = plant.camera((0, 0), turn)
     for y, heading in ((110, 0), (390, 180)):
@@ -52,7 +55,7 @@ def fly(plant, parallax, turn=0, lost=0.0):
             centres = np.array(list(PLACES.values()))
             centres = centres + parallax * (centres - (x, y)) + random.normal(0, 0.4, centres.shape)
             halves = (1 + parallax) * np.array([[0, 11], [-24.5, 0]])
-            outlines = grid.aligned(grid.carried(pose, np.array([[c, *halves] for c in centres])))
+            outlines = grid.aligned(grid.transform(pose, np.array([[c, *halves] for c in centres])))
             shown = grid.inside(grid.corners(outlines), SIZE) & (
                 random.random(len(centres)) >= lost
             )
@@ -68,7 +71,7 @@ def fly(plant, parallax, turn=0, lost=0.0):
                 if np.hypot(*outlines[index, 0] - (300, 250)) < 40:  # The glint.
                     excess += 80
                 crops.append(Crop(excess, 20, 0.1, float(index)))
-            samples.append(Sample(frame, Found(outlines[shown], crops, [])))
+            samples.append(Sample(frame, FrameModules(outlines[shown], crops, [])))
     frames = [sample.frame for sample in samples]
     return Flight(frames, Cameras(), (1600, 500), 1.0, np.zeros(0), None), samples
 
@@ -81,7 +84,7 @@ def test_each_module_has_one_true_address_and_a_glint_is_no_fault(plant, paralla
     modules = survey(flight, samples, examiner)
     assert [(m.table, m.row, m.column) for m in modules] == list(PLACES)
     for index, module in enumerate(modules):
-        assert {view.crop.celsius for view in module.views} == {index}
+        assert {view.crop.neighbour_celsius for view in module.views} == {index}
     [(finding, module)] = findings_of(modules, flight)
     assert (module.name, module.verdict.delta_k) == ("T3-R1-C7", pytest.approx(9))
     assert finding.seen == finding.covered > 5
@@ -94,7 +97,7 @@ def test_a_frame_off_the_mosaic_keeps_its_modules_and_a_stray_table_is_dropped(p
     sixth = samples[5]
     samples[5] = Sample(
         sixth.frame,
-        Found(
+        FrameModules(
             np.vstack([sixth.found.outlines, shed]), sixth.found.crops + sixth.found.crops[:3], []
         ),
     )
@@ -125,7 +128,9 @@ def test_a_fault_that_no_single_view_shows_is_no_finding(plant):
 def test_modules_that_are_warm_together_are_one_finding(plant, warm, shown, name, count):
     flight, samples = fly(plant, 0)
     for crops in (sample.found.crops for sample in samples):
-        crops[:] = [replace(c, lift=30 * warm(*list(PLACES)[int(c.celsius)])) for c in crops]
+        crops[:] = [
+            replace(c, lift=30 * warm(*list(PLACES)[int(c.neighbour_celsius)])) for c in crops
+        ]
     found = findings_of(survey(flight, samples, Examiner(None, by_heat, ["ok"])), flight)
     [(finding, module)] = [each for each in found if each[1].string]
     assert (module.verdict.pattern, module.string, finding.modules) == (shown, name, count)
@@ -139,9 +144,9 @@ def test_a_table_without_outlines_is_drawn_counted_and_warned_of(flown, copy_fli
     assert not whole.uninspected
 
     def blind(values):
-        found, panels = examiner.outline(values)
-        south = geometry.project(np.linalg.inv(next(poses)), found[:, 0])[:, 1]
-        return found[np.abs(south - 251) > 30], panels
+        layout = examiner.outline(values)
+        south = geometry.project(np.linalg.inv(next(poses)), layout.outlines[:, 0])[:, 1]
+        return replace(layout, outlines=layout.outlines[np.abs(south - 251) > 30])
 
     part = inspect(folder, out, replace(examiner, outline=blind))
     [gap] = part.uninspected
@@ -167,8 +172,10 @@ def test_a_fault_of_a_second_pass_without_gps_is_listed_once(plant, tmp_path):
 
 
 def test_a_patterns_colour_does_not_depend_on_the_others():
-    assert _colours({"patchwork"})["patchwork"] == _colours(set(PATTERNS))["patchwork"]
-    assert len(set(_colours(set("abcdefghijkl")).values())) == 12
+    assert (
+        _assign_colours({"patchwork"})["patchwork"] == _assign_colours(set(PATTERNS))["patchwork"]
+    )
+    assert len(set(_assign_colours(set("abcdefghijkl")).values())) == 12
 
 
 def test_kml_keeps_a_label_as_text():

@@ -7,6 +7,7 @@ from pvjax.errors import InputError
 from pvjax.field import gps
 from pvjax.field.lens import read_lens
 from pvjax.field.sharpness import BLURRED, relative_sharpness, sharpness
+from pvjax.thermal.tags import read_tags
 
 MATRIX = np.array([[600, 0, 319.5], [0, 600, 255.5], [0, 0, 1]])
 DISTORTION = np.array([-0.3, 0.1, 0, 0, 0])
@@ -67,7 +68,7 @@ def test_a_bad_calibration_is_named(tmp_path, text):
 @pytest.mark.parametrize(("tag", "read"), [((-70.5, -30.25),) * 2, ((0, 0), None), (None, None)])
 def test_tags(plant, tmp_path, tag, read):
     plant.save(tmp_path / "a.jpg", np.zeros((8, 8), np.uint8), tag)
-    assert gps.read_position(tmp_path / "a.jpg") == read
+    assert read_tags(tmp_path / "a.jpg").position == read
 
 
 def test_a_wild_tag_does_not_move_the_mosaic(plant):

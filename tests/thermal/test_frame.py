@@ -205,7 +205,7 @@ def test_command_writes_tiffs_that_stand_in_for_their_sources(tmp_path, capsys):
     for _ in range(2):
         code, rows, err = run(capsys, tmp_path / "in", "--out", tmp_path / "out")
         assert (code, [*map(len, rows)]) == (1, [4, 4, 2])
-    assert "read as 0.04 K a count" in err
+    assert "read as 0.04 K per count" in err
     assert "holds no temperatures" in rows[2]["error"]
     assert rows[1]["mean"] == pytest.approx(HEAT.mean() + 5, abs=0.01)
     stack = tifffile.imread(tmp_path / "out/b/1.tif")

@@ -1,4 +1,9 @@
-"""Modules cut out straight, in the greys that a classifier of crops was trained on."""
+"""Cut modules out of a frame, and scale them to look like a classifier's training crops.
+
+Crops are measured in "greys", the 8-bit levels of the InfraredSolarModules data set. Each frame
+gets its own gain from its unit to greys, chosen so that its typical module has the texture of a
+typical training crop.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,137 +17,192 @@ from pvjax.field.modules import grid
 from pvjax.thermal.frame import Thermogram
 
 HEIGHT, WIDTH = 40, 24
-TRIM = (0.86, 0.93)
-"""The share of the short and long side that is cut out. An outline runs along the seam's middle."""
-FACE = np.s_[..., 1:-1, 1:-1]
-LEVEL, TEXTURE = 172, 7.0
-"""A typical grey of InfraredSolarModules, and the standard deviation within a healthy crop."""
-SHARPEN = 0.5
-GAINS = {"celsius": (5, 12), "counts": (0, 1e9), "grey": (0.5, 2.5), "colour": (0.5, 2.5)}
-"""The least and the most greys for one unit of a frame."""
-NEIGHBOURS, PEERS = 14, 8
-SHARED_GREYS, USUAL_GREYS = 30, (6, 20, 20)
-"""However many modules show it, a stronger pattern or a larger deviation is not normal."""
-WARM_KELVIN, WARM_GREYS, WARM_SPREADS = 2, 20, 6
-COOLER = 25
-"""The percentile of a frame's modules that a string is compared with."""
+CROPPED_FRACTION = (0.86, 0.93)
+"""How much of an outline's short and long side is cut out. Outlines run along a seam's middle."""
+INTERIOR = np.s_[..., 1:-1, 1:-1]
+"""A crop without its outermost pixels."""
+TYPICAL_LEVEL, TYPICAL_TEXTURE = 172, 7.0
+"""The grey level of a healthy training crop, and the standard deviation within it."""
+SHARPENING = 0.5
+GAIN_LIMITS = {"celsius": (5, 12), "counts": (0, 1e9), "grey": (0.5, 2.5), "colour": (0.5, 2.5)}
+"""The minimum and maximum greys per unit of a frame."""
+NEIGHBOURS = 14
+"""A module's level is compared with the median of this many nearest modules."""
+PEERS = 8
+"""Its appearance is compared with this many modules, preferably those beside it in its row."""
+MAX_SHARED_GREYS = 30
+"""A pattern that is stronger than this is abnormal, however many peers show it too."""
+MAX_TYPICAL_DEVIATIONS = (6, 20, 20)
+"""Likewise for the three deviations of `_novelties`: a larger one never counts as typical."""
+WARM_KELVIN, WARM_GREYS = 2, 20
+"""How much warmer than its neighbours a whole module must be to be faulty, with and without °C."""
+WARM_SPREADS = 6
+"""It must also exceed the frame's typical difference between neighbours by this factor."""
+COOL_PERCENTILE = 25
+"""The percentile of a frame's modules with which a warm string is compared."""
 
 
 @dataclass(frozen=True)
 class Crop:
-    """`excess` [HEIGHT, WIDTH] is the module less the median of its neighbours, in greys.
+    """One module, upright and relative to its neighbours.
 
-    A module that is `warm` greys above them as a whole is faulty. With temperatures, `kelvin` is
-    the size of a grey, and `celsius` the neighbours' median. `novelty` says how unlike its
-    peers it looks, where 1 is usual. `lift` is its median over the frame's cooler modules, which
-    shows a string whose modules are all warm alike.
+    Attributes:
+        excess: The module's pixels minus its neighbours' median, in greys, [HEIGHT, WIDTH].
+        warm_threshold: The `median_excess` at which the whole module counts as faulty.
+        kelvin_per_grey: The size of one grey, or None if the frame has no temperatures.
+        neighbour_celsius: The neighbours' median temperature, or None likewise.
+        novelty: How unlike its peers the module looks, where 1 is typical for the frame.
+        lift: Its median minus that of the frame's cooler modules, in greys. This reveals a string
+            whose modules are all equally warm, which `excess` does not.
     """
 
     excess: np.ndarray
-    warm: float
-    kelvin: float | None
-    celsius: float | None
+    warm_threshold: float
+    kelvin_per_grey: float | None
+    neighbour_celsius: float | None
     novelty: float = np.inf
     lift: float = 0
 
     def picture(self) -> np.ndarray:
-        """At the usual level, and with the sharpness that resampling and combining took."""
-        face = self.excess.astype(np.float32) - self.whole
-        face += SHARPEN * (face - cv2.GaussianBlur(face, (0, 0), 1))
-        return np.rint(LEVEL + face).clip(0, 255).astype(np.uint8)[..., None]
+        """Render the crop for a classifier of pictures, as uint8 [HEIGHT, WIDTH, 1].
+
+        It is moved to the typical grey level, and sharpened to make up for resampling.
+        """
+        pattern = self.excess.astype(np.float32) - self.median_excess
+        pattern += SHARPENING * (pattern - cv2.GaussianBlur(pattern, (0, 0), 1))
+        return np.rint(TYPICAL_LEVEL + pattern).clip(0, 255).astype(np.uint8)[..., None]
 
     def temperatures(self) -> np.ndarray:
-        assert self.kelvin is not None and self.celsius is not None
-        return self.celsius + self.kelvin * self.excess.astype(np.float32)
+        """Return the crop in °C. Its frame must have had temperatures."""
+        assert self.kelvin_per_grey is not None and self.neighbour_celsius is not None
+        return self.neighbour_celsius + self.kelvin_per_grey * self.excess.astype(np.float32)
 
-    def turned(self) -> "Crop":
+    def to_kelvin(self, greys: float) -> float | None:
+        """Convert a difference in greys to kelvin, or return None if there are no temperatures."""
+        return None if self.kelvin_per_grey is None else self.kelvin_per_grey * greys
+
+    def rotated(self) -> "Crop":
+        """Return the crop rotated by 180°."""
         return replace(self, excess=self.excess[::-1, ::-1])
 
     @property
-    def whole(self) -> float:
-        return float(np.median(self.excess[FACE]))
+    def median_excess(self) -> float:
+        """The excess of the module as a whole."""
+        return float(np.median(self.excess[INTERIOR]))
 
     @property
-    def substring(self) -> float:
-        """The warmest third, lengthwise."""
-        return max(float(np.median(third)) for third in np.array_split(self.excess[FACE], 3, 1))
+    def substring_excess(self) -> float:
+        """The excess of its warmest lengthwise third, which one bypass diode serves."""
+        thirds = np.array_split(self.excess[INTERIOR], 3, axis=1)
+        return max(float(np.median(third)) for third in thirds)
 
     @property
-    def spot(self) -> float:
-        """The warmest mean over about a cell."""
-        return float(cv2.blur(self.excess.astype(np.float32), (3, 3))[FACE].max())
+    def spot_excess(self) -> float:
+        """The excess of its warmest spot, averaged over about one cell."""
+        return float(cv2.blur(self.excess.astype(np.float32), (3, 3))[INTERIOR].max())
 
 
 def cut(thermogram: Thermogram, outlines: np.ndarray) -> list[Crop]:
+    """Return a crop for each of a frame's outlines, [N, 3, 2]."""
     if not len(outlines):
         return []
-    faces = np.stack([straight(thermogram.values, outline) for outline in outlines])
-    levels = np.median(faces[FACE], axis=(1, 2))
-    near = grid.nearest(outlines, NEIGHBOURS + 1)
-    usual = np.median(levels[near[:, 1:] if len(near) > 1 else near], axis=1)
-    gain, known = gain_of(faces, thermogram.unit), thermogram.celsius is not None
-    spread = gain * float(np.median(np.abs(levels - usual)))
-    warm = max(gain * WARM_KELVIN if known else WARM_GREYS, WARM_SPREADS * spread)
-    excess = (gain * (faces - usual[:, None, None])).clip(-3e4, 3e4).astype(np.float16)
+    faces = np.stack([rectify(thermogram.values, outline) for outline in outlines])
+    levels = np.median(faces[INTERIOR], axis=(1, 2))
+    gain = grey_gain(faces, thermogram.unit)
+    has_celsius = thermogram.celsius is not None
+
+    # Compare each module with its neighbours. A lone module is compared with itself.
+    nearest = grid.nearest(outlines, NEIGHBOURS + 1)
+    neighbours = nearest[:, 1:] if len(outlines) > 1 else nearest
+    neighbour_levels = np.median(levels[neighbours], axis=1)
+    spread = gain * float(np.median(np.abs(levels - neighbour_levels)))
+    warm_threshold = max(gain * WARM_KELVIN if has_celsius else WARM_GREYS, WARM_SPREADS * spread)
+
+    # A flight keeps the crops of all its frames, so they are stored in half precision.
+    excesses = (gain * (faces - neighbour_levels[:, None, None])).clip(-3e4, 3e4).astype(np.float16)
     novelties = _novelties(gain * (faces - levels[:, None, None]), outlines)
-    lifts = (gain * (levels - np.percentile(levels, COOLER))).tolist()
+    lifts = (gain * (levels - np.percentile(levels, COOL_PERCENTILE))).tolist()
     return [
-        Crop(each, warm, 1 / gain if known else None, float(level) if known else None, *rest)
-        for each, level, *rest in zip(excess, usual, novelties, lifts, strict=True)
+        Crop(
+            excess=excesses[index],
+            warm_threshold=warm_threshold,
+            kelvin_per_grey=1 / gain if has_celsius else None,
+            neighbour_celsius=float(neighbour_levels[index]) if has_celsius else None,
+            novelty=novelties[index],
+            lift=lifts[index],
+        )
+        for index in range(len(outlines))
     ]
 
 
-def gain_of(faces: np.ndarray, unit: str) -> float:
-    """It gives the frame's typical module the texture of a typical training crop."""
-    texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))
-    return float(np.clip(TEXTURE / (texture + 1e-9), *GAINS[unit]))
+def rectify(image: np.ndarray, outline: np.ndarray) -> np.ndarray:
+    """Resample one module of an image [H, W] or [H, W, C] to an upright HEIGHT × WIDTH.
 
-
-def combined(views: Sequence[Crop]) -> Crop:
-    """Each pixel's median over the views. Of two middle values, the lower: a glint only adds heat.
-
-    A fault stays on its module, while a glint moves with the camera.
+    A large module is sampled finely and then averaged, so that no hot spot falls between samples.
     """
-    kelvins = [view.kelvin for view in views if view.kelvin]
-    kelvin = float(np.median(kelvins)) if len(kelvins) == len(views) else None
-    gains = np.array(kelvins) / kelvin if kelvin else np.ones(len(views))
-    stack = np.array([view.excess for view in views], np.float32) * gains[:, None, None]
+    oversampling = max(round(grid.sides(outline)[1] / HEIGHT), 1)
+    size = (oversampling * WIDTH, oversampling * HEIGHT)
+    axes = outline[1:].T * CROPPED_FRACTION * 2 / size
+    to_image = np.column_stack([axes, outline[0] - axes @ geometry.centre(size)])
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    face = cv2.warpAffine(image, to_image, size, flags=flags, borderMode=cv2.BORDER_REFLECT)
+    return cv2.resize(face, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
+
+
+def grey_gain(faces: np.ndarray, unit: str) -> float:
+    """Return a frame's greys per unit, given its rectified modules [N, HEIGHT, WIDTH]."""
+    texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))
+    return float(np.clip(TYPICAL_TEXTURE / (texture + 1e-9), *GAIN_LIMITS[unit]))
+
+
+def combine(views: Sequence[Crop]) -> Crop:
+    """Merge several crops of one module by their pixelwise median.
+
+    A fault stays on its module, while a glint moves with the camera, so the median removes glints.
+    Of two middle values we take the lower one, because a glint only ever adds heat.
+    """
+    # Frames have different gains. With temperatures, bring the crops to a common one.
+    grey_sizes = [view.kelvin_per_grey for view in views if view.kelvin_per_grey]
+    if len(grey_sizes) == len(views):
+        kelvin_per_grey = float(np.median(grey_sizes))
+        neighbour_celsius = float(np.median([view.neighbour_celsius or 0 for view in views]))
+        gains = np.array(grey_sizes) / kelvin_per_grey
+    else:
+        kelvin_per_grey = neighbour_celsius = None
+        gains = np.ones(len(views))
+
+    excesses = np.array([view.excess for view in views], np.float32) * gains[:, None, None]
+    lower_middle = (len(views) - 1) // 2
     return Crop(
-        np.sort(stack, axis=0)[(len(views) - 1) // 2].astype(np.float32),
-        float(np.median(gains * [view.warm for view in views])),
-        kelvin,
-        float(np.median([view.celsius or 0 for view in views])) if kelvin else None,
-        float(np.median([view.novelty for view in views])),
-        float(np.sort(gains * [view.lift for view in views])[(len(views) - 1) // 2]),
+        excess=np.sort(excesses, axis=0)[lower_middle].astype(np.float32),
+        warm_threshold=float(np.median(gains * [view.warm_threshold for view in views])),
+        kelvin_per_grey=kelvin_per_grey,
+        neighbour_celsius=neighbour_celsius,
+        novelty=float(np.median([view.novelty for view in views])),
+        lift=float(np.sort(gains * [view.lift for view in views])[lower_middle]),
     )
 
 
 def _novelties(faces: np.ndarray, outlines: np.ndarray) -> list[float]:
-    """Each face's deviation from the median of its peers, over the frame's usual one.
+    """Measure how far each face deviates from its peers' median, relative to the frame's norm.
 
-    Peers lie side by side, so they have their junction boxes, clamps and rails in the same places.
-    The mean deviation counts, and the largest; less so at the rim, where a seam may intrude.
+    Peers lie side by side, so their junction boxes, clamps and rails are in the same places.
     """
     if len(faces) <= PEERS:
         return [np.inf] * len(faces)
-    near = grid.nearest(outlines, 4 * PEERS)
-    apart = np.abs(grid.steps(outlines[:, None], outlines[near, 0])) @ [1, 8]
-    peers = np.take_along_axis(near, np.argsort(apart, axis=1)[:, 1 : PEERS + 1], axis=1)
-    smooth = uniform_filter(faces, (1, 3, 3))[FACE]
-    ranked = np.sort(smooth[peers], axis=1)
-    shared = ranked[:, PEERS // 2 - 1 : PEERS // 2 + 1].mean(axis=1)
-    off = np.abs(smooth - shared.clip(-SHARED_GREYS, SHARED_GREYS))
-    sizes = np.column_stack([off.mean((1, 2)), off[:, 2:-2, 2:-2].max((1, 2)), off.max((1, 2))])
-    ratios = sizes / np.clip(np.median(sizes, axis=0), 1e-3, USUAL_GREYS)
+    nearest = grid.nearest(outlines, 4 * PEERS)
+    # A step along the long side, which leads to the next row, counts eight times.
+    distances = np.abs(grid.offsets(outlines[:, None], outlines[nearest, 0])) @ [1, 8]
+    peers = np.take_along_axis(nearest, np.argsort(distances, axis=1)[:, 1 : PEERS + 1], axis=1)
+
+    smooth = uniform_filter(faces, (1, 3, 3))[INTERIOR]
+    peer_median = np.sort(smooth[peers], axis=1)[:, PEERS // 2 - 1 : PEERS // 2 + 1].mean(axis=1)
+    deviation = np.abs(smooth - peer_median.clip(-MAX_SHARED_GREYS, MAX_SHARED_GREYS))
+
+    # Take the mean deviation, the largest inner one, and the largest of all. The last counts for
+    # less, because a seam may intrude at the rim.
+    measures = np.column_stack(
+        [deviation.mean((1, 2)), deviation[:, 2:-2, 2:-2].max((1, 2)), deviation.max((1, 2))]
+    )
+    ratios = measures / np.clip(np.median(measures, axis=0), 1e-3, MAX_TYPICAL_DEVIATIONS)
     return (ratios * [1, 1, 0.6]).max(axis=1).tolist()
-
-
-def straight(values: np.ndarray, outline: np.ndarray) -> np.ndarray:
-    """A large module is sampled finely and then averaged, so that no hot spot falls between."""
-    fine = max(round(grid.sides(outline)[1] / HEIGHT), 1)
-    size = (fine * WIDTH, fine * HEIGHT)
-    axes = outline[1:].T * TRIM * 2 / size
-    matrix = np.column_stack([axes, outline[0] - axes @ geometry.centre(size)])
-    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-    face = cv2.warpAffine(values, matrix, size, flags=flags, borderMode=cv2.BORDER_REFLECT)
-    return cv2.resize(face, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)

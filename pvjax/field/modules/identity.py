@@ -1,8 +1,13 @@
-"""One identity for each module of a flight: its table, row and column.
+"""Work out which outlines, in all the frames of a flight, show the same module.
 
-Panels stand above the ground, so on the mosaic two views of one module can lie most of a module
-apart. Positions therefore only suggest how two views of a table fit. The modules in a frame get
-whole grid coordinates, two views differ by a whole shift, and the table's edges decide which.
+Positions alone cannot tell. Panels stand above the ground, so two views of one module can lie most
+of a module apart on the mosaic. We use the tables' grids instead:
+
+1. In each frame, touching modules form a *patch*, and get integer grid coordinates (cells).
+2. Two patches of one table differ by an integer shift. Each overlapping pair casts a *vote* for a
+   shift. The mosaic suggests it, and the table's edges decide: under a wrong shift, one frame shows
+   modules where the other shows none.
+3. Patches are merged into tables, the most certain votes first.
 """
 
 from collections import defaultdict
@@ -16,21 +21,31 @@ from scipy.spatial import KDTree
 from pvjax.field import geometry
 from pvjax.field.modules import grid
 
-PARTNERS = 14
-"""Of the frames that overlap one, so many are compared with it."""
-SLIDE = 0.06
-"""How far panels slide against the ground, as a share of the camera's move."""
-SHIFTS = np.indices((3, 3)).reshape(2, -1).T - 1
+COMPARED_FRAMES = 14
+"""Each frame is compared with about this many of the frames that overlap it."""
+PARALLAX_PER_MOVE = 0.06
+"""How far panels shift against the ground, as a fraction of the camera's movement."""
+SHIFT_CANDIDATES = np.indices((3, 3)).reshape(2, -1).T - 1
+"""The nine shifts that are tried, relative to the one that the mosaic suggests."""
+MIN_LEADS = (6, 1, 0.1)
+"""For each stage of merging, the lead in votes that a shift needs over the next best one."""
 
 Cell = tuple[int, int]
-View = tuple[int, int]
-"""A frame's number, and a module's number in that frame."""
-Table = dict[Cell, list[View]]
+"""A module's place in its table, counted in short and long sides from an arbitrary origin."""
+ViewIndex = tuple[int, int]
+"""A frame's index, and a module's index in that frame."""
+Table = dict[Cell, list[ViewIndex]]
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """A frame's modules, with `outlines` on the mosaic, all facing alike."""
+class PlacedFrame:
+    """A frame's modules on the mosaic.
+
+    Attributes:
+        outlines: [N, 3, 2], in mosaic pixels. All outlines of the flight point the same way.
+        from_mosaic: The homography from the mosaic to the frame.
+        size: The frame's width and height.
+    """
 
     outlines: np.ndarray
     from_mosaic: np.ndarray
@@ -38,211 +53,300 @@ class Sheet:
 
     @cached_property
     def centre(self) -> np.ndarray:
+        """The frame's centre on the mosaic."""
         return geometry.project(np.linalg.inv(self.from_mosaic), geometry.centre(self.size))
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.outlines[:, 0])
 
-    def lacks(self, outlines: np.ndarray) -> np.ndarray:
-        """Which of these places the frame shows, with no module in them."""
-        points = geometry.project(self.from_mosaic, grid.corners(outlines))
-        nearest = self.outlines[self._tree.query(outlines[:, 0])[1], 0]
-        empty = np.abs(grid.steps(outlines, nearest)).max(axis=1) > grid.GAP
-        return empty & grid.inside(points, self.size, margin=4)
+    def shows_empty(self, outlines: np.ndarray) -> np.ndarray:
+        """Return for each outline on the mosaic whether the frame shows its place as vacant."""
+        corners_in_frame = geometry.project(self.from_mosaic, grid.corners(outlines))
+        nearest_centres = self.outlines[self._tree.query(outlines[:, 0])[1], 0]
+        is_empty = np.abs(grid.offsets(outlines, nearest_centres)).max(axis=1) > grid.MAX_GAP
+        return is_empty & grid.inside(corners_in_frame, self.size, margin=4)
 
 
 @dataclass(frozen=True)
 class _Patch:
-    """What one frame shows of one table. `cells` count short and long sides."""
+    """What one frame shows of one table.
+
+    Attributes:
+        frame: The frame's index.
+        members: The modules' indices in that frame, [N].
+        cells: Their grid coordinates, [N, 2].
+        outlines: Their outlines on the mosaic, [N, 3, 2].
+    """
 
     frame: int
     members: np.ndarray
     cells: np.ndarray
     outlines: np.ndarray
 
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner of its bounding box on the mosaic."""
+        corners = grid.corners(self.outlines)
+        return corners.min((0, 1)), corners.max((0, 1))
+
+    def overlaps(self, other: "_Patch") -> bool:
+        """Return whether the two bounding boxes overlap."""
+        (low, high), (other_low, other_high) = self.bounds, other.bounds
+        return bool((low < other_high).all() and (other_low < high).all())
+
 
 @dataclass(frozen=True)
 class _Vote:
-    """Adding `shifts[best]` to patch b's cells gives patch a's. `lacking` is for each shift."""
+    """The opinion of two overlapping patches on how their cells correspond.
+
+    Attributes:
+        a: The first patch's index.
+        b: The second patch's index.
+        shifts: The candidates, [9, 2]. Adding the right one to b's cells gives a's cells.
+        conflicts: For each shift, how many modules land where the other frame shows none.
+        best: The index of the best shift.
+        weight: How clearly it beats the second best.
+    """
 
     a: int
     b: int
     shifts: np.ndarray
-    lacking: np.ndarray
+    conflicts: np.ndarray
     best: int
     weight: float
 
 
-def follow(sheets: Sequence[Sheet]) -> list[Table]:
-    """The tables, each with all the views of each of its modules.
+@dataclass(frozen=True)
+class _Merge:
+    """A proposal to merge the groups of patches a and b, with the `lead` of its shift in votes."""
 
-    Frames that follow each other are joined first. The doubtful fit between two lines of a flight
-    is made last, by all their frames together.
-    """
-    patches = [
-        _Patch(number, members, cells, sheet.outlines[members])
-        for number, sheet in enumerate(sheets)
-        for members, cells in _numbered(sheet.outlines)
-    ]
-    by_frame = defaultdict(list)
-    for index, patch in enumerate(patches):
-        by_frame[patch.frame].append(index)
-    bounds = [(c.min((0, 1)), c.max((0, 1))) for c in (grid.corners(p.outlines) for p in patches)]
-    votes = [
-        _Vote(a, b, *vote)
-        for f, g in _overlapping(sheets)
-        for a in by_frame[f]
-        for b in by_frame[g]
-        if (bounds[a][0] < bounds[b][1]).all() and (bounds[b][0] < bounds[a][1]).all()
-        if (vote := _shift(patches[a], patches[b], sheets[f], sheets[g]))
-    ]
-    groups = [_Group(index, patch) for index, patch in enumerate(patches)]
-    _join(groups, [vote for vote in votes if patches[vote.b].frame - patches[vote.a].frame <= 2])
-    _join(groups, votes)
-    return [group.table for group in dict.fromkeys(groups)]
-
-
-def _numbered(outlines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each group of touching outlines, with grid coordinates found by walking from one of them."""
-    if not len(outlines):
-        return
-    beside = defaultdict(list)
-    links = grid.neighbours(outlines, 2.5 * grid.ALIKE)  # A lens bends those at the frame's edge.
-    for i, j, step in zip(*(each.tolist() for each in links), strict=True):
-        beside[i].append((j, step[0], step[1]))
-        beside[j].append((i, -step[0], -step[1]))
-    done: set[int] = set()
-    for start in range(len(outlines)):
-        if start not in done:
-            done.add(start)
-            taken, queue = {(0, 0): start}, [(start, 0, 0)]
-            for i, x, y in queue:
-                for j, dx, dy in beside[i]:
-                    if j not in done and (x + dx, y + dy) not in taken:
-                        done.add(j)
-                        taken[x + dx, y + dy] = j
-                        queue.append((j, x + dx, y + dy))
-            yield np.array(list(taken.values())), np.array(list(taken))
-
-
-def _overlapping(sheets: Sequence[Sheet]) -> list[tuple[int, int]]:
-    """Each frame with its nearest, and a spread of the rest, which joins the flight's lines."""
-    if not sheets:
-        return []
-    centres, pairs = np.array([sheet.centre for sheet in sheets]), set()
-    tree = KDTree(centres)
-    for f, sheet in enumerate(sheets):
-        reach = max(sheet.size) / np.sqrt(np.abs(np.linalg.det(sheet.from_mosaic[:2, :2])))
-        near = np.array(tree.query_ball_point(centres[f], reach * abs(sheet.from_mosaic[2, 2])))
-        near = near[np.argsort(np.linalg.norm(centres[near] - centres[f], axis=1))]
-        chosen = [*near[:5], *near[5 :: max(len(near) // (PARTNERS - 4), 1)], max(f - 1, 0)]
-        pairs |= {(min(f, int(g)), max(f, int(g))) for g in chosen if g != f}
-    return sorted(pairs)
-
-
-def _shift(
-    a: _Patch, b: _Patch, in_a: Sheet, in_b: Sheet
-) -> tuple[np.ndarray, np.ndarray, int, float] | None:
-    """The rest of a `_Vote`, whose weight is the best shift's lead over the next.
-
-    A shift pays for its distance from where the mosaic puts b, and for each module that one frame
-    shows where the other, with that place in view, has none.
-    """
-    distances = np.linalg.norm(b.outlines[:, None, 0] - a.outlines[:, 0], axis=2)
-    partner = distances.argmin(axis=1)
-    step = grid.steps(a.outlines[partner], b.outlines[:, 0])
-    close = np.abs(step).max(axis=1) < 0.75
-    halves = a.outlines[partner[0], 1:]
-    if not close.any() or np.abs(b.outlines[0, 1:] @ np.linalg.inv(halves) - np.eye(2)).max() > 0.4:
-        return None
-    suggested = np.median((a.cells[partner] + step - b.cells)[close], axis=0)
-    shifts = np.rint(suggested).astype(int) + SHIFTS
-    slides = (shifts - suggested) @ (2 * halves)
-    spread = 0.15 * grid.sides(a.outlines[0])[0] + SLIDE * np.hypot(*in_a.centre - in_b.centre) / 2
-    same = (b.cells + shifts[:, None]) @ [1, 1j]
-    same = same[:, :, None] == a.cells @ [1, 1j]
-    lacking = np.zeros(len(shifts))
-    for patch, sheet, sign, axis in ((b, in_a, 1, 2), (a, in_b, -1, 1)):
-        moved = np.tile(patch.outlines, (len(shifts), 1, 1, 1))
-        moved[:, :, 0] += sign * slides[:, None]
-        empty = sheet.lacks(moved.reshape(-1, 3, 2)).reshape(len(shifts), -1)
-        lacking += (empty & ~same.any(axis=axis)).sum(axis=1)
-    costs = np.square(slides / spread).sum(axis=1) / 2 + 8 * np.log1p(lacking / 8)
-    best, second = np.argsort(costs)[:2]
-    if not (matched := same[best].sum()) or lacking[best] > 4 * matched + 4:
-        return None
-    weight = min(costs[second] - costs[best], 8) * matched / (matched + lacking[best] + 2)
-    return shifts, lacking, int(best), float(weight)
+    lead: float
+    a: int
+    b: int
+    shift: np.ndarray
 
 
 class _Group:
-    """Patches that are known to show one table, each with the offset of its cells."""
+    """Patches that are known to show one table.
+
+    Attributes:
+        offsets: For each patch, by index, what to add to its cells to get the table's cells.
+        table: The views of each of the table's modules.
+    """
 
     def __init__(self, index: int, patch: _Patch) -> None:
         self.offsets = {index: np.zeros(2, int)}
-        pairs = zip(patch.cells.tolist(), patch.members.tolist(), strict=True)
-        self.table: Table = {(x, y): [(patch.frame, member)] for (x, y), member in pairs}
+        self.table: Table = {}
+        for (x, y), member in zip(patch.cells.tolist(), patch.members.tolist(), strict=True):
+            self.table[x, y] = [(patch.frame, member)]
 
-    def take(self, other: "_Group", shift: np.ndarray) -> bool:
-        """Refuses if that would mostly make two modules of one frame the same."""
+    def absorb(self, other: "_Group", shift: np.ndarray) -> bool:
+        """Add another group's views, with `shift` added to their cells, and report success.
+
+        It fails if most of the shared cells would get two different modules of one frame.
+        """
         dx, dy = shift.tolist()
-        moved = {(x + dx, y + dy): views for (x, y), views in other.table.items()}
-        shared = moved.keys() & self.table.keys()
-        clashes = sum(not dict(moved[c]).keys().isdisjoint(dict(self.table[c])) for c in shared)
-        if clashes > len(shared) / 2:
+        shifted = {(x + dx, y + dy): dict(views) for (x, y), views in other.table.items()}
+        shared_cells = shifted.keys() & self.table.keys()
+        clashes = 0
+        for cell in shared_cells:
+            clashes += any(frame in shifted[cell] for frame, _ in self.table[cell])
+        if clashes > len(shared_cells) / 2:
             return False
-        for cell, views in moved.items():
-            self.table[cell] = list((dict(views) | dict(self.table.get(cell, ()))).items())
+
+        for cell, member_of_frame in shifted.items():
+            member_of_frame.update(self.table.get(cell, ()))  # In a clash, our own view wins.
+            self.table[cell] = list(member_of_frame.items())
         self.offsets |= {index: offset + shift for index, offset in other.offsets.items()}
         return True
 
 
-def _join(groups: list[_Group], votes: list[_Vote]) -> None:
-    """Joins groups in rounds, the surest first. Their votes add up as they grow."""
-    for least in (6, 1, 0.1):
-        busy: set[_Group] | None = None
-        while busy is None or busy:
-            busy = set()
-            for lead, a, b, shift in sorted(_links(groups, votes), key=lambda link: -link[0]):
-                if lead < least or {groups[a], groups[b]} <= busy or groups[a] is groups[b]:
-                    continue
-                if len(groups[a].offsets) < len(groups[b].offsets):
-                    a, b, shift = b, a, -shift
-                first, second = groups[a], groups[b]
-                if first.take(second, first.offsets[a] + shift - second.offsets[b]):
-                    for index in second.offsets:
-                        groups[index] = first
-                    busy.add(first)
+def match_modules(frames: Sequence[PlacedFrame]) -> list[Table]:
+    """Return the tables that the frames show, each with all the views of each of its modules.
 
-
-def _links(
-    groups: list[_Group], votes: list[_Vote]
-) -> Iterator[tuple[float, int, int, np.ndarray]]:
-    """For each two groups: the winning shift's lead, their first patches, and that shift.
-
-    Two lines can drift a module apart on the mosaic, and then most votes are wrong alike. So a
-    shift that leaves far fewer modules lacking, as the table's ends will show, overrules them.
+    Args:
+        frames: The frames of one plane, in the order of the flight. Each has at least one outline.
     """
+    patches: list[_Patch] = []
+    patches_of_frame = defaultdict(list)
+    for number, frame in enumerate(frames):
+        for members, cells in _number_cells(frame.outlines):
+            patches_of_frame[number].append(len(patches))
+            patches.append(_Patch(number, members, cells, frame.outlines[members]))
+
+    votes = []
+    for first, second in _frames_to_compare(frames):
+        for a in patches_of_frame[first]:
+            for b in patches_of_frame[second]:
+                if patches[a].overlaps(patches[b]) and (vote := _vote(a, b, patches, frames)):
+                    votes.append(vote)
+
+    # Merge along each line of the flight first. The less certain fit between two lines is then
+    # decided by all their frames together.
+    groups = [_Group(index, patch) for index, patch in enumerate(patches)]
+    consecutive = [vote for vote in votes if patches[vote.b].frame - patches[vote.a].frame <= 2]
+    _merge_groups(groups, consecutive)
+    _merge_groups(groups, votes)
+    return [group.table for group in dict.fromkeys(groups)]
+
+
+def _number_cells(outlines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the indices and cells of each group of touching outlines, by breadth-first search."""
+    if not len(outlines):
+        return
+    # The tolerance is wide because a lens bends the modules at the frame's edge.
+    firsts, seconds, steps = grid.adjacent(outlines, 2.5 * grid.SHAPE_TOLERANCE)
+    neighbours = defaultdict(list)
+    for i, j, (dx, dy) in zip(firsts.tolist(), seconds.tolist(), steps.tolist(), strict=True):
+        neighbours[i].append((j, dx, dy))
+        neighbours[j].append((i, -dx, -dy))
+
+    visited: set[int] = set()
+    for start in range(len(outlines)):
+        if start in visited:
+            continue
+        visited.add(start)
+        module_at = {(0, 0): start}
+        queue = [(start, 0, 0)]
+        for i, x, y in queue:
+            for j, dx, dy in neighbours[i]:
+                if j not in visited and (x + dx, y + dy) not in module_at:
+                    visited.add(j)
+                    module_at[x + dx, y + dy] = j
+                    queue.append((j, x + dx, y + dy))
+        yield np.array(list(module_at.values())), np.array(list(module_at))
+
+
+def _frames_to_compare(frames: Sequence[PlacedFrame]) -> list[tuple[int, int]]:
+    """Pair each frame with its nearest, and with a sample of the others, to reach the next line."""
+    if not frames:
+        return []
+    centres = np.array([frame.centre for frame in frames])
+    tree = KDTree(centres)
+    pairs = set()
+    for index, frame in enumerate(frames):
+        # Search within the frame's long side, as measured on the mosaic.
+        shrinkage = np.sqrt(np.abs(np.linalg.det(frame.from_mosaic[:2, :2])))
+        radius = max(frame.size) / shrinkage * abs(frame.from_mosaic[2, 2])
+        near = np.array(tree.query_ball_point(centres[index], radius))
+        near = near[np.argsort(np.linalg.norm(centres[near] - centres[index], axis=1))]
+        stride = max(len(near) // (COMPARED_FRAMES - 4), 1)
+        previous = max(index - 1, 0)
+        for other in [*near[:5].tolist(), *near[5::stride].tolist(), previous]:
+            if other != index:
+                pairs.add((min(index, other), max(index, other)))
+    return sorted(pairs)
+
+
+def _vote(
+    index_a: int, index_b: int, patches: Sequence[_Patch], frames: Sequence[PlacedFrame]
+) -> _Vote | None:
+    """Score the shifts between two patches. Return None if they do not show the same table."""
+    a, b = patches[index_a], patches[index_b]
+    frame_a, frame_b = frames[a.frame], frames[b.frame]
+
+    # The mosaic suggests a shift: the median offset of b's modules from their nearest in a.
+    distances = np.linalg.norm(b.outlines[:, None, 0] - a.outlines[:, 0], axis=2)
+    nearest = distances.argmin(axis=1)
+    offsets = grid.offsets(a.outlines[nearest], b.outlines[:, 0])
+    is_close = np.abs(offsets).max(axis=1) < 0.75
+    half_sides = a.outlines[nearest[0], 1:]
+    shape_difference = np.abs(b.outlines[0, 1:] @ np.linalg.inv(half_sides) - np.eye(2)).max()
+    if not is_close.any() or shape_difference > 0.4:
+        return None
+    suggested = np.median((a.cells[nearest] + offsets - b.cells)[is_close], axis=0)
+    shifts = np.rint(suggested).astype(int) + SHIFT_CANDIDATES
+
+    # Each shift implies that b is displaced on the mosaic. Parallax makes some of that likely.
+    displacements = (shifts - suggested) @ (2 * half_sides)
+    camera_move = np.hypot(*frame_a.centre - frame_b.centre)
+    deviation = 0.15 * grid.sides(a.outlines[0])[0] + PARALLAX_PER_MOVE * camera_move / 2
+
+    # Count the unmatched modules that land where the other frame shows no module.
+    shifted_cells = geometry.to_complex(b.cells + shifts[:, None])
+    same_cell = shifted_cells[:, :, None] == geometry.to_complex(a.cells)  # [shifts, b, a]
+    conflicts = np.zeros(len(shifts))
+    conflicts += _count_conflicts(b, displacements, same_cell.any(axis=2), frame_a)
+    conflicts += _count_conflicts(a, -displacements, same_cell.any(axis=1), frame_b)
+
+    costs = np.square(displacements / deviation).sum(axis=1) / 2 + 8 * np.log1p(conflicts / 8)
+    best, second_best = np.argsort(costs)[:2]
+    matched = same_cell[best].sum()
+    if not matched or conflicts[best] > 4 * matched + 4:
+        return None
+    weight = min(costs[second_best] - costs[best], 8) * matched / (matched + conflicts[best] + 2)
+    return _Vote(index_a, index_b, shifts, conflicts, int(best), float(weight))
+
+
+def _count_conflicts(
+    patch: _Patch, displacements: np.ndarray, is_matched: np.ndarray, other: PlacedFrame
+) -> np.ndarray:
+    """Count, for each displacement, the unmatched modules on places that `other` shows empty."""
+    moved = np.tile(patch.outlines, (len(displacements), 1, 1, 1))
+    moved[:, :, 0] += displacements[:, None]
+    is_empty = other.shows_empty(moved.reshape(-1, 3, 2)).reshape(len(displacements), -1)
+    return (is_empty & ~is_matched).sum(axis=1)
+
+
+def _merge_groups(groups: list[_Group], votes: list[_Vote]) -> None:
+    """Merge groups in place, the most certain first. `groups` holds the group of each patch."""
+    for min_lead in MIN_LEADS:
+        # Larger groups share more votes, so count them again after each round of merges.
+        while _merge_round(groups, votes, min_lead):
+            pass
+
+
+def _merge_round(groups: list[_Group], votes: list[_Vote], min_lead: float) -> bool:
+    """Carry out the merges that have a lead of `min_lead`, and return whether there were any."""
+    grown: set[_Group] = set()
+    for merge in sorted(_propose_merges(groups, votes), key=lambda merge: -merge.lead):
+        a, b, shift = merge.a, merge.b, merge.shift
+        # If both groups have grown in this round, the count of their votes is out of date.
+        if merge.lead < min_lead or {groups[a], groups[b]} <= grown or groups[a] is groups[b]:
+            continue
+        if len(groups[a].offsets) < len(groups[b].offsets):
+            a, b, shift = b, a, -shift
+        larger, smaller = groups[a], groups[b]
+        if larger.absorb(smaller, larger.offsets[a] + shift - smaller.offsets[b]):
+            for index in smaller.offsets:
+                groups[index] = larger
+            grown.add(larger)
+    return bool(grown)
+
+
+def _propose_merges(groups: list[_Group], votes: list[_Vote]) -> Iterator[_Merge]:
+    """Yield the winning shift of every two groups that share a vote."""
+    # A group is named by its first patch. Restate each vote's shifts between those two patches,
+    # as complex numbers so that they can be keys.
     ballots = defaultdict(list)
     for vote in votes:
         first, second = groups[vote.a], groups[vote.b]
-        if first is not second:
-            a, b = next(iter(first.offsets)), next(iter(second.offsets))
-            moves = (first.offsets[vote.a] + vote.shifts - second.offsets[vote.b]) @ [1, 1j]
-            ballots[min(a, b), max(a, b)].append((vote, (moves if a < b else -moves).tolist()))
-    for (a, b), cast in ballots.items():
-        weights: dict[complex, float] = defaultdict(float)
-        for vote, moves in cast:
-            weights[moves[vote.best]] += vote.weight
-        winner = max(weights, key=weights.__getitem__)
-        lead = weights[winner] - sorted([0, *weights.values()])[-2]
-        gains: dict[complex, float] = defaultdict(float)
-        for vote, moves in cast:
-            if winner in moves:
-                saved = vote.lacking[moves.index(winner)] / 2 - vote.lacking
-                for move, gain in zip(moves, saved.tolist(), strict=True):
-                    gains[move] += gain
-        if gains[rival := max(gains, key=gains.__getitem__)] > 3:
-            winner = rival
-        yield lead, a, b, np.array([winner.real, winner.imag], int)
+        if first is second:
+            continue
+        a, b = next(iter(first.offsets)), next(iter(second.offsets))
+        shifts = geometry.to_complex(first.offsets[vote.a] + vote.shifts - second.offsets[vote.b])
+        ballots[min(a, b), max(a, b)].append((vote, (shifts if a < b else -shifts).tolist()))
+    for (a, b), ballot in ballots.items():
+        winner, lead = _count_votes(ballot)
+        yield _Merge(lead, a, b, np.array([winner.real, winner.imag], int))
+
+
+def _count_votes(ballot: list[tuple[_Vote, list[complex]]]) -> tuple[complex, float]:
+    """Return the winning shift between two groups, and the lead of the most voted shift."""
+    weights: dict[complex, float] = defaultdict(float)
+    for vote, shifts in ballot:
+        weights[shifts[vote.best]] += vote.weight
+    winner = max(weights, key=lambda shift: weights[shift])
+    lead = weights[winner] - sorted([0, *weights.values()])[-2]
+
+    # Two lines of a flight can drift a module apart on the mosaic, and then most votes make the
+    # same mistake. So a shift with well under half of the winner's conflicts overrules it.
+    savings: dict[complex, float] = defaultdict(float)
+    for vote, shifts in ballot:
+        if winner in shifts:
+            saved = vote.conflicts[shifts.index(winner)] / 2 - vote.conflicts
+            for shift, saving in zip(shifts, saved.tolist(), strict=True):
+                savings[shift] += saving
+    rival = max(savings, key=lambda shift: savings[shift])
+    return (rival if savings[rival] > 3 else winner), lead

@@ -1,4 +1,4 @@
-"""The small U-Net that marks modules. `benchmarks/train_module_finder.py` makes its weights."""
+"""Segment modules with a small U-Net. `benchmarks/train_module_finder.py` trains its weights."""
 
 import functools
 from pathlib import Path
@@ -16,59 +16,75 @@ from pvjax.layers.basic import Conv, ConvNorm
 
 WEIGHTS = Path(__file__).with_name("finder.safetensors")
 SHORT_SIDES = (9.0, 34.0)
-"""The widths of module, in pixels, that the network knows."""
+"""The range of module widths, in pixels, on which the network was trained."""
 INSET = 2.5
-"""A module's core is what lies this many pixels inside it. So cores never touch."""
-MULTIPLE = 32
+"""A module's core is what lies at least this many pixels inside it."""
+SIZE_MULTIPLE = 32
 
 
 class ModuleNet(nn.Module):
-    """Two logits for every 2×2 pixels: of lying in a module's core, and of lying on a table."""
+    """A U-Net that predicts two masks at half the input's resolution.
+
+    The first is of module cores. A core is a module without a rim of `INSET` pixels, so
+    the cores of neighbours never touch. The second mask is of whole tables of modules.
+
+    Attributes:
+        widths: The channels of each level. Every level halves the resolution.
+    """
 
     widths: tuple[int, ...] = (16, 32, 48, 64)
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool = False) -> jax.Array:
+        """Map a batch of `contrasts`, [N, H, W, 2], to logits [N, H/2, W/2, 2]."""
         skips = []
-        for i, width in enumerate(self.widths):
-            x = nn.relu(ConvNorm(width, 2 if i else 4, 2, "SAME", name=f"down{i}")(x, train))
-            for block in range(max(i, 1)):
-                x += nn.relu(ConvNorm(width, 3, name=f"down{i}_block{block}")(x, train))
+        for level, width in enumerate(self.widths):
+            kernel_size = 2 if level else 4
+            x = nn.relu(ConvNorm(width, kernel_size, 2, "SAME", name=f"down{level}")(x, train))
+            for block in range(max(level, 1)):
+                x += nn.relu(ConvNorm(width, 3, name=f"down{level}_block{block}")(x, train))
             skips.append(x)
-        for i, skip in reversed(list(enumerate(skips[:-1]))):
-            x = Conv(skip.shape[-1], name=f"up{i}")(x)
-            x = skip + repeat(x, "n h w c -> n (h 2) (w 2) c")
-            x = nn.relu(ConvNorm(skip.shape[-1], 3, name=f"up{i}_block")(x, train))
+        for level in reversed(range(len(self.widths) - 1)):
+            width = self.widths[level]
+            x = Conv(width, name=f"up{level}")(x)
+            x = skips[level] + repeat(x, "n h w c -> n (h 2) (w 2) c")
+            x = nn.relu(ConvNorm(width, 3, name=f"up{level}_block")(x, train))
         return Conv(2, name="head")(x)
 
 
 def contrasts(image: np.ndarray) -> np.ndarray:
-    """[H, W, 2]: fine and coarse detail, each over its local size, so no unit or gain matters."""
+    """Compute the network's input, [H, W, 2], from an image [H, W].
+
+    The channels are fine and coarse detail, each divided by its local magnitude. So they depend on
+    neither the image's unit nor its gain.
+    """
     image = image.astype(np.float32) - np.float32(image.mean())
-    floor = 0.02 * image.std() + 1e-12
+    noise_floor = 0.02 * image.std() + 1e-12
     channels = []
-    for reach in (7, 31):
-        detail = image - cv2.blur(image, (reach, reach))
-        usual = cv2.blur(np.abs(detail), (2 * reach + 7, 2 * reach + 7))
-        channels.append(np.arcsinh(detail / (usual + floor)))
+    for window in (7, 31):
+        detail = image - cv2.blur(image, (window, window))
+        magnitude = cv2.blur(np.abs(detail), (2 * window + 7, 2 * window + 7))
+        channels.append(np.arcsinh(detail / (magnitude + noise_floor)))
     return np.stack(channels, axis=-1)
 
 
-def mark(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each pixel of an image [H, W], the probabilities of a core and of a table."""
+def segment(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each pixel's probability of lying in a module's core, and on a table, both [H, W]."""
     height, width = image.shape
-    padded = np.pad(contrasts(image), [(0, -height % MULTIPLE), (0, -width % MULTIPLE), (0, 0)])
-    chances = np.asarray(_forward(_variables(), padded[None]))[0]
-    full = cv2.resize(chances, None, fx=2, fy=2)[:height, :width]
-    return full[..., 0], full[..., 1]
+    padding = [(0, -height % SIZE_MULTIPLE), (0, -width % SIZE_MULTIPLE), (0, 0)]
+    inputs = np.pad(contrasts(image), padding)
+    half_size = np.asarray(_probabilities(_load_variables(), inputs[None]))[0]
+    full_size = cv2.resize(half_size, None, fx=2, fy=2)[:height, :width]
+    return full_size[..., 0], full_size[..., 1]
 
 
 @jax.jit
-def _forward(variables: dict[str, Any], images: jax.Array) -> jax.Array:
-    return nn.sigmoid(cast(jax.Array, ModuleNet().apply(variables, images)))
+def _probabilities(variables: dict[str, Any], inputs: jax.Array) -> jax.Array:
+    return nn.sigmoid(cast(jax.Array, ModuleNet().apply(variables, inputs)))
 
 
 @functools.cache
-def _variables() -> dict[str, Any]:
+def _load_variables() -> dict[str, Any]:
+    """Load the bundled weights, which are stored in half precision."""
     stored = {path: value.astype(np.float32) for path, value in load_file(WEIGHTS).items()}
     return jax.device_put(unflatten_dict(stored, sep="/"))

@@ -1,205 +1,267 @@
-"""The outline of every module in a frame: the network's marks, completed by the grid."""
+"""Outline every module in a frame.
+
+The network segments the modules' cores, and a parallelogram is fitted to each core. Because modules
+form a regular grid, outlines outside any grid are dropped, and holes in a grid are filled.
+"""
 
 import functools
 import itertools
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy.spatial import KDTree
 
 from pvjax.field import geometry
 from pvjax.field.modules import grid
 from pvjax.field.modules.coverage import gaps
-from pvjax.field.modules.network import INSET, mark
+from pvjax.field.modules.grid import Layout
+from pvjax.field.modules.network import INSET, segment
 
-BEST_SIDE = 19.0
+BEST_WIDTH = 19.0
 """Frames are resized until a module is about this many pixels wide."""
-ZOOMS = (1 / 4, 1 / 2, 1, 2)
-WORKING_PIXELS = 1_400_000
-"""No frame is enlarged beyond this."""
-ASPECTS = (1.15, 3.6)
-DOUBLED = 2.4
-"""An outline with a greater aspect than this may be of two modules."""
-LEAST_PATCH = 3
-RETRIES = tuple(itertools.product((2**-0.5, 1, 2**0.5), (1, 2)))
-"""Factors on the zoom, and powers of the cores' probability: a square widens a faint seam."""
-CUT = 0.125
-"""The share of a side that may lie beyond the frame."""
+INITIAL_ZOOMS = (1 / 4, 1 / 2, 1, 2)
+MAX_PIXELS = 1_400_000
+"""No frame is enlarged beyond this size."""
+MIN_ASPECT, MAX_ASPECT = 1.15, 3.6
+DOUBLE_ASPECT = 2.4
+"""An outline with a greater aspect ratio than this may be two modules end to end."""
+MIN_GROUP = 3
+"""This many adjacent outlines make a grid."""
+RETRY_ZOOM_FACTORS = (2**-0.5, 1, 2**0.5)
+RETRY_POWERS = (1, 2)
+"""Powers of the cores' probability. Squaring it widens a faint seam."""
+MAX_CUT = 0.125
+"""The fraction of a module's side that may lie outside the frame."""
+REQUIRED_SUPPORT = (0.7, 0.35, 0.1, 0)
+"""The network's support that a missing module needs if 1, 2, 3 or 4 neighbours imply it."""
 
 
-class Layout(NamedTuple):
-    """A frame's `outlines` [N, 3, 2], and the mask [H, W] of all that looks like panels."""
+@dataclass(frozen=True)
+class _Attempt:
+    """The layout at one zoom. `merit` is the area, in frame pixels, that the network was sure of.
 
-    outlines: np.ndarray
-    panels: np.ndarray
+    If there are no outlines, `merit` is the fraction of the frame that looks like panels.
+    """
+
+    layout: Layout
+    merit: float
 
 
 class Outliner:
-    """Frames of one flight have modules of one size, so the last frame's zoom is tried first."""
+    """Finds the modules of one frame after another.
+
+    The network knows only a narrow range of module sizes, so each frame is tried at several zooms.
+    The frames of one flight have modules of one size, so the previous frame's zoom is tried first.
+    """
 
     def __init__(self) -> None:
         self._zoom: float | None = None
 
     def __call__(self, values: np.ndarray) -> Layout:
-        """`values` [H, W] may have any unit."""
-        marks = functools.cache(lambda zoom: _marks(values, zoom))
+        """Return the layout of a frame [H, W], whose values may have any unit."""
+        segment_at = functools.cache(lambda zoom: _segment_zoomed(values, zoom))
 
         @functools.cache
-        def at(zoom: float, power: int = 1) -> tuple[Layout, float]:
-            core, table = marks(zoom)
-            return _layout(core**power, table, geometry.size_of(values))
+        def attempt(zoom: float, power: int = 1) -> _Attempt:
+            core, table = segment_at(zoom)
+            return _find_layout(core**power, table, geometry.size_of(values))
 
-        most = max(1, np.sqrt(WORKING_PIXELS / values.size))
+        # Search for a zoom, unless the previous frame's still works.
+        max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
         zoom = self._zoom
-        if zoom is None or zoom > most or len(at(zoom)[0].outlines) < 2 * LEAST_PATCH:
-            zoom = max((z for z in ZOOMS if z <= most), key=lambda z: at(z)[1])
-        if len(outlines := at(zoom)[0].outlines):
-            best = min(BEST_SIDE / np.median(grid.sides(outlines)[:, 0]), most)
-            if not 0.75 < best / zoom < 1.25:
-                best = 2 ** (np.floor(2 * np.log2(best) + 0.5 * (best < most)) / 2)
-                zoom = best if at(best)[1] > 0.8 * at(zoom)[1] else zoom
+        if zoom is None or zoom > max_zoom or len(attempt(zoom).layout.outlines) < 2 * MIN_GROUP:
+            zooms = [each for each in INITIAL_ZOOMS if each <= max_zoom]
+            zoom = max(zooms, key=lambda each: attempt(each).merit)
+
+        # Now that the modules' size is known, move to the zoom that suits the network best.
+        outlines = attempt(zoom).layout.outlines
+        if len(outlines):
+            ideal = min(BEST_WIDTH / np.median(grid.sides(outlines)[:, 0]), max_zoom)
+            if not 0.75 < ideal / zoom < 1.25:
+                # Every new size costs a compilation, so zooms are rounded to powers of √2.
+                rounding = 0.5 if ideal < max_zoom else 0
+                ideal = 2 ** (np.floor(2 * np.log2(ideal) + rounding) / 2)
+                if attempt(ideal).merit > 0.8 * attempt(zoom).merit:
+                    zoom = ideal
             self._zoom = zoom
-        first = at(zoom)[0]
-        if not gaps(first.panels, first.outlines):
-            return first
-        retried = (at(zoom * by, power)[0] for by, power in RETRIES if zoom * by <= most)
-        fullest = max(retried, key=_covered)
-        return fullest if _covered(fullest) > 1.05 * _covered(first) else first
+        layout = attempt(zoom).layout
+        if not gaps(layout.panels, layout.outlines):
+            return layout
+
+        # Some panels have no outline. See whether nearby settings cover clearly more.
+        retries = []
+        for factor, power in itertools.product(RETRY_ZOOM_FACTORS, RETRY_POWERS):
+            if zoom * factor <= max_zoom:
+                retries.append(attempt(zoom * factor, power).layout)
+        fullest = max(retries, key=_outlined_area)
+        return fullest if _outlined_area(fullest) > 1.05 * _outlined_area(layout) else layout
 
 
-def _covered(layout: Layout) -> float:
-    """The outlined area. Very long outlines count half, as each may well hold two modules."""
+def _outlined_area(layout: Layout) -> float:
+    """Sum the outlines' areas. A very long outline counts half, as it may hold two modules."""
     short, long = grid.sides(layout.outlines).T
-    return float(grid.areas(layout.outlines) @ np.where(long > DOUBLED * short, 0.5, 1))
+    return float(grid.areas(layout.outlines) @ np.where(long > DOUBLE_ASPECT * short, 0.5, 1))
 
 
-def _marks(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.ndarray]:
+def _segment_zoomed(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.ndarray]:
+    """Resize a frame, and return its probabilities of a core and of a table at that size."""
     size = tuple(round(side * zoom) for side in geometry.size_of(values))
     if min(size) < 16:
         return np.zeros((16, 16), np.float32), np.zeros((16, 16), np.float32)
-    method = cv2.INTER_AREA if zoom < 1 else cv2.INTER_CUBIC
-    return mark(cv2.resize(values.astype(np.float32), size, interpolation=method))
+    interpolation = cv2.INTER_AREA if zoom < 1 else cv2.INTER_CUBIC
+    return segment(cv2.resize(values.astype(np.float32), size, interpolation=interpolation))
 
 
-def _layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> tuple[Layout, float]:
-    """With the area in frame pixels that the network was sure of, or under 1 if there is none."""
-    outlines, sureness = _fit(core)
-    kept = _in_grid(outlines, sureness)
+def _find_layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> _Attempt:
+    """Turn the network's probabilities at some zoom into the layout of a frame of `size`."""
+    outlines, confidence = _fit_parallelograms(core)
+    in_grid = _in_grid(outlines, confidence)
     panels = cv2.resize(table, size) > 0.9  # Grass often passes 0.5.
-    if not kept.any():
-        return Layout(np.zeros((0, 3, 2)), panels), float(panels.mean())
-    back = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
-    merit = float(grid.areas(outlines[kept]) @ sureness[kept] ** 4 * back[0, 0] * back[1, 1])
-    outlines = _completed(_evened(outlines[kept]), core, table)
-    outlines = grid.carried(back, outlines)
-    return Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit
+    if not in_grid.any():
+        return _Attempt(Layout(np.zeros((0, 3, 2)), panels), merit=float(panels.mean()))
+
+    outlines, confidence = outlines[in_grid], confidence[in_grid]
+    to_frame = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
+    merit = float(grid.areas(outlines) @ confidence**4 * to_frame[0, 0] * to_frame[1, 1])
+    outlines = _fill_grid(_smooth_shapes(outlines), core, table)
+    outlines = grid.transform(to_frame, outlines)
+    return _Attempt(Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit)
 
 
 def _nearly_whole(outlines: np.ndarray, size: geometry.Size) -> np.ndarray:
-    return grid.inside(grid.corners(outlines * [[1], [1 - 2 * CUT], [1 - 2 * CUT]]), size)
+    """Return which outlines the image's edge cuts by no more than `MAX_CUT`."""
+    shrunk = outlines * [[1], [1 - 2 * MAX_CUT], [1 - 2 * MAX_CUT]]
+    return grid.inside(grid.corners(shrunk), size)
 
 
-def _fit(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A parallelogram for each core that has that shape, and the core's mean probability.
+def _fit_parallelograms(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return an outline for each core that is a parallelogram, and each one's mean probability.
 
-    Whitening by its covariance makes a parallelogram a square. With its points as complex numbers
-    z, the mean of z⁴ is then -2.4·exp(4iθ), where θ is the square's turn.
+    The fit uses moments. Whitening a parallelogram by its covariance makes it a square. With that
+    square's points as complex numbers z, the mean of z⁴ is −2.4·exp(4iθ), where θ is its rotation.
     """
+    # Label the cores. Label 0 is the background.
     count, labels = cv2.connectedComponents((core > 0.5).astype(np.uint8), connectivity=4)
-    cut = np.unique(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1], [0]]))
-    sizes = np.bincount(labels.ravel(), minlength=count)
-    sureness = np.bincount(labels.ravel(), core.ravel(), count) / np.maximum(sizes, 1)
-    grown = cv2.dilate(labels.astype(np.float32), np.ones((3, 3))).astype(int)
-    y, x = np.nonzero((grown > 0) & (core > 0.25))
-    owner, weight = grown[y, x], np.minimum(2 * core[y, x] - 0.5, 1)
-    area = np.bincount(owner, weight, count) + 1e-9
+    at_edge = np.unique(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1], [0]]))
+    pixel_counts = np.bincount(labels.ravel(), minlength=count)
+    confidence = np.bincount(labels.ravel(), core.ravel(), count) / np.maximum(pixel_counts, 1)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(owner, weight * values, count) / area
+    # Weight the pixels at a core's border by their probability, for sub-pixel accuracy.
+    dilated = cv2.dilate(labels.astype(np.float32), np.ones((3, 3))).astype(int)
+    y, x = np.nonzero((dilated > 0) & (core > 0.25))
+    label, weight = dilated[y, x], np.minimum(2 * core[y, x] - 0.5, 1)
+    core_area = np.bincount(label, weight, count) + 1e-9
 
-    centre = np.column_stack([mean(x), mean(y)])
-    dx, dy = x - centre[owner, 0], y - centre[owner, 1]
-    xy = mean(dx * dy)
-    covariance = np.array([[mean(dx * dx), xy], [xy, mean(dy * dy)]]).transpose(2, 0, 1)
-    root = np.linalg.cholesky(covariance + 1e-3 * np.eye(2))
-    real = dx / root[owner, 0, 0]
-    fourth = np.square(np.square(real + 1j * (dy - root[owner, 1, 0] * real) / root[owner, 1, 1]))
-    turn = np.arctan2(-mean(fourth.imag), -mean(fourth.real)) / 4
-    square = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
-    halves = np.sqrt(3) * square.transpose(2, 0, 1) @ root.mT
-    quarter, lengths = np.abs(np.linalg.det(halves)), np.linalg.norm(halves, axis=2)
-    halves *= (1 + INSET * lengths[:, ::-1] / quarter[:, None])[..., None]
-    halves = np.where((lengths[:, 0] > lengths[:, 1])[:, None, None], halves[:, ::-1], halves)
-    outlines = np.concatenate([centre[:, None], halves], axis=1)
+    def mean_per_core(values: np.ndarray) -> np.ndarray:
+        return np.bincount(label, weight * values, count) / core_area
+
+    # Whiten each core with the Cholesky factor of its covariance.
+    centre = np.column_stack([mean_per_core(x), mean_per_core(y)])
+    dx, dy = x - centre[label, 0], y - centre[label, 1]
+    xx, xy, yy = mean_per_core(dx * dx), mean_per_core(dx * dy), mean_per_core(dy * dy)
+    covariance = np.array([[xx, xy], [xy, yy]]).transpose(2, 0, 1)
+    cholesky = np.linalg.cholesky(covariance + 1e-3 * np.eye(2))
+    white_x = dx / cholesky[label, 0, 0]
+    white = white_x + 1j * (dy - cholesky[label, 1, 0] * white_x) / cholesky[label, 1, 1]
+
+    # Find the square's rotation, and undo the whitening. A unit variance is a half side of √3.
+    z4 = np.square(np.square(white))
+    angle = np.arctan2(-mean_per_core(z4.imag), -mean_per_core(z4.real)) / 4
+    rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    half_sides = np.sqrt(3) * rotation.transpose(2, 0, 1) @ cholesky.mT
+
+    # Grow the core back to its module, and put the short side first.
+    quarter_area = np.abs(np.linalg.det(half_sides))
+    lengths = np.linalg.norm(half_sides, axis=2)
+    half_sides *= (1 + INSET * lengths[:, ::-1] / quarter_area[:, None])[..., None]
+    long_is_first = (lengths[:, 0] > lengths[:, 1])[:, None, None]
+    half_sides = np.where(long_is_first, half_sides[:, ::-1], half_sides)
+    outlines = np.concatenate([centre[:, None], half_sides], axis=1)
 
     short, long = grid.sides(outlines).T
-    good = (sizes >= 12) & (area > 0.93 * 4 * quarter) & (sureness > 0.7)
-    good &= (long > ASPECTS[0] * short) & (long < ASPECTS[1] * short)
-    good &= grid.areas(outlines) > 0.75 * short * long
-    good[cut] = False
-    return grid.aligned(outlines[good]), sureness[good]
+    keep = (pixel_counts >= 12) & (confidence > 0.7)
+    keep &= core_area > 0.93 * 4 * quarter_area  # The core fills its parallelogram.
+    keep &= (long > MIN_ASPECT * short) & (long < MAX_ASPECT * short)
+    keep &= grid.areas(outlines) > 0.75 * short * long  # It is not too sheared.
+    keep[at_edge] = False
+    return grid.aligned(outlines[keep]), confidence[keep]
 
 
-def _in_grid(outlines: np.ndarray, sureness: np.ndarray) -> np.ndarray:
-    """Which outlines stand in a row of their like, or look like the nearest that do."""
+def _in_grid(outlines: np.ndarray, confidence: np.ndarray) -> np.ndarray:
+    """Return which outlines are part of a grid, or are confident and shaped like a nearby grid."""
     if not len(outlines):
         return np.zeros(0, bool)
-    patch = grid.patches(outlines)
-    sizes = np.bincount(patch)
-    sure = np.bincount(patch, sureness) / sizes
-    firm = ((sizes >= LEAST_PATCH) & (sure > 0.8) | (sizes > 1) & (sure > 0.93))[patch]
-    if not firm.any():
-        return firm
-    models = outlines[firm]
-    near = KDTree(models[:, 0]).query(outlines[:, 0], range(1, min(9, len(models)) + 1))[1]
-    usual = grid.alike(np.median(models[near], axis=1), outlines)
-    return usual & (firm | (sureness > 0.88)) | firm & (sizes[patch] >= 2 * LEAST_PATCH)
+    group = grid.connected_groups(outlines)
+    group_sizes = np.bincount(group)
+    size = group_sizes[group]
+    group_confidence = (np.bincount(group, confidence) / group_sizes)[group]
+    reliable = (size >= MIN_GROUP) & (group_confidence > 0.8)
+    reliable |= (size > 1) & (group_confidence > 0.93)
+    if not reliable.any():
+        return reliable
+
+    references = outlines[reliable]
+    nearby = references[grid.nearest_to(references, outlines[:, 0], 9)]
+    has_typical_shape = grid.same_shape(np.median(nearby, axis=1), outlines)
+    in_large_grid = reliable & (size >= 2 * MIN_GROUP)
+    return in_large_grid | (has_typical_shape & (reliable | (confidence > 0.88)))
 
 
-def _evened(outlines: np.ndarray) -> np.ndarray:
-    """Each outline with the median shape of its like nearby, since a fault can dent a core."""
-    near = outlines[grid.nearest(outlines, 7)]
-    near[~grid.alike(outlines[:, None], near)] = np.nan
-    return np.concatenate([outlines[:, :1], np.nanmedian(near, axis=1)[:, 1:]], axis=1)
+def _smooth_shapes(outlines: np.ndarray) -> np.ndarray:
+    """Give each outline the median shape of similar ones nearby, since a fault can dent a core."""
+    nearby = outlines[grid.nearest(outlines, 7)]
+    nearby[~grid.same_shape(outlines[:, None], nearby)] = np.nan
+    return np.concatenate([outlines[:, :1], np.nanmedian(nearby, axis=1)[:, 1:]], axis=1)
 
 
-def _completed(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Adds the modules that their neighbours imply, where a glint or a fault hid the seams.
+def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Add the modules that their neighbours imply, where a glint or a fault hid the seams."""
+    # Measure the grid's pitch along each axis, in sides of a module.
+    i, j, steps = grid.adjacent(outlines)
+    spacings = np.abs(grid.offsets(outlines[i], outlines[j, 0]))
+    pitch = []
+    for axis in (0, 1):
+        along_axis = steps[:, axis] != 0
+        pitch.append(np.median(spacings[along_axis, axis]) if along_axis.any() else 1.02)
+    to_neighbours = 2 * np.vstack([np.diag(pitch), -np.diag(pitch)])
 
-    The more neighbours point to a place, the less of the network's support it needs.
-    """
-    i, j, step = grid.neighbours(outlines)
-    spans = np.abs(grid.steps(outlines[i], outlines[j, 0]))
-    pitch = [np.median(spans[on, k]) if (on := step[:, k] != 0).any() else 1.02 for k in (0, 1)]
-    moves = 2 * np.vstack([np.diag(pitch), -np.diag(pitch)])
-    size = geometry.size_of(core)
     for _ in range(6):
-        guesses = outlines.repeat(4, axis=0)
-        guesses[:, 0] += (moves @ outlines[:, 1:]).reshape(-1, 2)
-        near = KDTree(outlines[:, 0]).query(guesses[:, 0], range(1, min(6, len(outlines)) + 1))[1]
-        clear = np.abs(grid.steps(guesses[:, None], outlines[near, 0])).max(axis=2).min(axis=1)
-        guesses = guesses[(clear > 0.8) & _nearly_whole(guesses, size)]
-        on_table, in_core = _mean_over(table, guesses, 0.8), _mean_over(core, guesses, 0.5)
-        free, added = on_table > 0.5, []
-        for index in np.argsort(-in_core):
-            if free[index]:
-                apart = np.abs(grid.steps(guesses[index], guesses[:, 0])).max(axis=1)
-                same = free & (apart < 0.25)
-                support = on_table[index] * in_core[index]
-                if support >= (0.7, 0.35, 0.1, 0)[min(same.sum(), 4) - 1]:
-                    added.append(guesses[same].mean(axis=0))
-                    free &= apart > 0.8
-        if not added:
+        # Every outline proposes its four neighbours. Keep the proposals on vacant places.
+        proposals = outlines.repeat(4, axis=0)
+        proposals[:, 0] += (to_neighbours @ outlines[:, 1:]).reshape(-1, 2)
+        nearby_centres = outlines[grid.nearest_to(outlines, proposals[:, 0], 6), 0]
+        clearance = np.abs(grid.offsets(proposals[:, None], nearby_centres)).max(axis=2).min(axis=1)
+        proposals = proposals[(clearance > 0.8) & _nearly_whole(proposals, geometry.size_of(core))]
+        accepted = _accept_proposals(proposals, core, table)
+        if not accepted:
             break
-        outlines = np.concatenate([outlines, added])
+        outlines = np.concatenate([outlines, accepted])
     return outlines
 
 
-def _mean_over(chances: np.ndarray, outlines: np.ndarray, share: float) -> np.ndarray:
-    """The mean over the middle of each outline, out to `share` of its sides."""
-    ticks = np.linspace(-share, share, 5)
-    spots = np.stack([np.ones((5, 5)), *np.meshgrid(ticks, ticks)], axis=-1).reshape(-1, 3)
-    last = np.subtract(geometry.size_of(chances), 1)
-    x, y = np.rint(spots @ outlines).astype(int).clip(0, last).T
-    return chances[y, x].mean(axis=0)
+def _accept_proposals(
+    proposals: np.ndarray, core: np.ndarray, table: np.ndarray
+) -> list[np.ndarray]:
+    """Merge proposals that coincide. The more do, the less support they need from the network."""
+    on_table = _mean_inside(table, proposals, 0.8)
+    in_core = _mean_inside(core, proposals, 0.5)
+    available = on_table > 0.5
+    accepted = []
+    for index in np.argsort(-in_core):
+        if not available[index]:
+            continue
+        distances = np.abs(grid.offsets(proposals[index], proposals[:, 0])).max(axis=1)
+        coinciding = available & (distances < 0.25)
+        if on_table[index] * in_core[index] >= REQUIRED_SUPPORT[min(coinciding.sum(), 4) - 1]:
+            accepted.append(proposals[coinciding].mean(axis=0))
+            available &= distances > 0.8
+    return accepted
+
+
+def _mean_inside(probabilities: np.ndarray, outlines: np.ndarray, fraction: float) -> np.ndarray:
+    """Average a map over 5×5 points that span the central `fraction` of each outline's sides."""
+    ticks = np.linspace(-fraction, fraction, 5)
+    coefficients = np.stack([np.ones((5, 5)), *np.meshgrid(ticks, ticks)], axis=-1).reshape(-1, 3)
+    last_pixel = np.subtract(geometry.size_of(probabilities), 1)
+    x, y = np.rint(coefficients @ outlines).astype(int).clip(0, last_pixel).T
+    return probabilities[y, x].mean(axis=0)

@@ -1,7 +1,7 @@
-"""A flight's modules: each once, with its address and one verdict from all its views."""
+"""List each module of a flight once, with its address and one verdict from all its views."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -10,57 +10,90 @@ from scipy import ndimage
 
 from pvjax.data.sources.listing import class_key
 from pvjax.field import geometry
-from pvjax.field.findings import Finding, Sighting, coverage, locate
+from pvjax.field.findings import Finding, Sighting, frame_counter, locate
 from pvjax.field.flight import Flight
-from pvjax.field.frames import Frame, planes
-from pvjax.field.modules import grid, patterns
-from pvjax.field.modules.coverage import LEAST_SEEN, Rings, in_modules, uninspected
-from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, Crop, combined
-from pvjax.field.modules.examiner import Examiner, Found, Verdict, warmth, whole
-from pvjax.field.modules.identity import Sheet, Table, follow
-from pvjax.field.modules.severity import WARM_MODULE
-from pvjax.field.modules.strings import warm_runs
+from pvjax.field.frames import Frame, group_by_plane
+from pvjax.field.modules import coverage, grid, patterns
+from pvjax.field.modules.addresses import Address, assign_addresses
+from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, Crop, combine
+from pvjax.field.modules.examiner import (
+    LOOK_AGAIN,
+    Examiner,
+    FrameModules,
+    Verdict,
+    is_whole,
+    warmth_score,
+)
+from pvjax.field.modules.identity import PlacedFrame, match_modules
+from pvjax.field.modules.severity import WARM_MODULE_LABEL
+from pvjax.field.modules.strings import warm_strings
 from pvjax.field.progress import track
 
-MOST_VIEWS = 15
-AT_ONCE = 256
+MAX_VIEWS = 15
+BATCH_SIZE = 256
 
 
 @dataclass(frozen=True)
 class Sample:
+    """A frame, and the modules that were found in it."""
+
     frame: Frame
-    found: Found
+    found: FrameModules
 
 
 @dataclass(frozen=True)
-class Missed:
-    """Panel area that was not inspected, on the plane of `frames`, with room for `modules`."""
+class UninspectedArea:
+    """The panels on one plane that no frame outlined.
+
+    Attributes:
+        frames: The frames of that plane.
+        rings: The area, in the plane's pixels.
+        modules: About how many modules it has room for.
+    """
 
     frames: list[Frame]
-    area: Rings
+    rings: coverage.Rings
     modules: int
 
 
 @dataclass(frozen=True)
 class View:
+    """One module as one frame shows it.
+
+    Attributes:
+        frame: The frame.
+        outline: The module in the frame's pixels, [3, 2].
+        crop: Its crop, the same way up as in the module's other views.
+        frame_outlines: All outlines of the frame, [N, 3, 2].
+    """
+
     frame: Frame
     outline: np.ndarray
     crop: Crop
-    others: np.ndarray
-    """All the outlines of its frame."""
+    frame_outlines: np.ndarray
 
     @property
-    def on_mosaic(self) -> np.ndarray | None:
-        matrix = self.frame.to_mosaic
-        return None if matrix is None else geometry.project(matrix, grid.corners(self.outline))
+    def mosaic_corners(self) -> np.ndarray | None:
+        """The module's corners on the mosaic, [4, 2], or None if the frame is not on it."""
+        if self.frame.to_mosaic is None:
+            return None
+        return geometry.project(self.frame.to_mosaic, grid.corners(self.outline))
 
 
 @dataclass(frozen=True)
 class Module:
-    """`views` has the one nearest to its frame's centre first. `crop` is their median.
+    """One physical module.
 
-    `showing` has the views in which a faulty module's fault is more likely than not.
-    `string` names the run of warm modules that it is in, and `cause` what shows in visible light.
+    Attributes:
+        table: Its table's number, from 1.
+        row: Its row in the table, from 1.
+        column: Its column in the table, from 1.
+        views: Its best views, starting with the one nearest to the centre of its frame.
+        crop: The median of those views.
+        verdict: The judgement of that median.
+        fault_views: For a faulty module, the views in which a fault is more likely than not.
+        string: The name of the warm string that it is part of, if any.
+        cause: The cause of its fault, if the visible image confirms one.
     """
 
     table: int
@@ -69,222 +102,305 @@ class Module:
     views: list[View]
     crop: Crop
     verdict: Verdict
-    showing: Sequence[View] = ()
+    fault_views: Sequence[View] = ()
     string: str | None = None
     cause: str | None = None
 
     @property
     def name(self) -> str:
+        """Its address, such as T7-R3-C12."""
         return f"T{self.table}-R{self.row}-C{self.column}"
 
     @property
     def stands_for_string(self) -> bool:
-        """Whether its string is its only fault."""
-        return self.verdict.pattern in (patterns.STRING, patterns.TABLE)
+        """Whether its only fault is that of its whole string."""
+        return self.verdict.pattern in (patterns.WARM_STRING, patterns.WARM_TABLE)
 
     @property
     def centre(self) -> np.ndarray | None:
-        """On the mosaic."""
-        corners = self.views[0].on_mosaic
+        """Its centre on the mosaic, or None if its frames are not on it."""
+        corners = self.views[0].mosaic_corners
         return None if corners is None else corners.mean(axis=0)
 
 
+ViewTable = dict[Address, list[View]]
+"""The views of each module of a table."""
+
+
 def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> list[Module]:
-    """By table, row and column. Frames off the mosaic have tables of their own, which come last."""
-    tables = []
-    for plane in _by_plane(samples):
-        covering = coverage([sample.frame for sample in plane])
-        fit = None if plane[0].frame.to_mosaic is None else flight.georeference
-        tables += [
-            table
-            for table in _tables(plane, fit.to_metres if fit else None)
-            if sum(map(len, table.values()))
-            >= LEAST_SEEN * sum(covering(_centre(views[0])) for views in table.values())
-        ]
-    entries = [
-        (number, *address, _best(views))
-        for number, table in enumerate(tables, 1)
-        for address, views in sorted(table.items())
-    ]
+    """Identify each module across the frames, and judge it from all its views.
+
+    Args:
+        flight: The stitched flight.
+        samples: The modules that were found in each frame.
+        examiner: The judge of the crops.
+
+    Returns:
+        The modules, sorted by table, row and column. Frames that are not on the mosaic have tables
+        of their own, which come last.
+    """
+    entries = []
+    for number, table in enumerate(_find_tables(flight, samples), 1):
+        for (row, column), views in sorted(table.items()):
+            entries.append((number, row, column, _best_views(views)))
+
+    # Judge the median of each module's views.
     modules: list[Module] = []
-    for start in track(range(0, len(entries), AT_ONCE), "Classifying modules"):
-        batch = entries[start : start + AT_ONCE]
-        crops = [combined([view.crop for view in views]) for *_, views in batch]
-        judged = zip(batch, crops, examiner.judge(crops), strict=True)
-        modules += _confirmed([Module(*entry, crop, v) for entry, crop, v in judged], examiner)
-    usual = min(np.median([m.crop.lift / _warm(m.crop) for m in modules]), 0.5) if modules else 0
-    by_table = (_with_strings(list(each), usual) for _, each in groupby(modules, lambda m: m.table))
-    return [_with_cause(module, flight) for table in by_table for module in table]
+    for start in track(range(0, len(entries), BATCH_SIZE), "Classifying modules"):
+        batch = entries[start : start + BATCH_SIZE]
+        crops = [combine([view.crop for view in views]) for *_, views in batch]
+        judged = []
+        for entry, crop, verdict in zip(batch, crops, examiner.judge(crops), strict=True):
+            judged.append(Module(*entry, crop, verdict))
+        modules += _confirm_faults(judged, examiner)
+    if not modules:
+        return []
+
+    # Add what only the wider context shows: warm strings, and causes in visible light.
+    plant_lift = min(np.median([_relative_lift(module.crop) for module in modules]), 0.5)
+    with_strings = []
+    for _, members in groupby(modules, lambda module: module.table):
+        with_strings += _mark_strings(list(members), plant_lift)
+    return [_with_cause(module, flight) for module in with_strings]
 
 
-def missed(samples: Sequence[Sample], modules: Sequence[Module]) -> list[Missed]:
-    """A gap in one frame does not count if another frame gave that module."""
-    inspected, found = defaultdict(list), []
-    for view in (view for module in modules for view in module.views[:3]):
-        inspected[view.frame.name].append(grid.carried(view.frame.to_plane, view.outline))
-    for plane in _by_plane(samples):
-        frames = [sample.frame for sample in plane]
-        outlines = np.reshape([each for f in frames for each in inspected[f.name]], (-1, 3, 2))
-        gaps = [(each.frame.to_plane, each.frame.size, each.found.gaps) for each in plane]
-        if area := uninspected(gaps, outlines):
-            found.append(Missed(frames, area, in_modules(area, outlines)))
-    return found
-
-
-def _by_plane(samples: Sequence[Sample]) -> list[list[Sample]]:
-    by_name = {sample.frame.name: sample for sample in samples}
-    return [[by_name[f.name] for f in plane] for plane in planes([s.frame for s in samples])]
-
-
-def _warm(crop: Crop) -> float:
-    """The greys by which a string must be warmer."""
-    return WARM_KELVIN / crop.kelvin if crop.kelvin else WARM_GREYS
-
-
-def _with_strings(table: list[Module], usual: float) -> Iterator[Module]:
-    """Marks the runs of modules that are warm together. One view could be of a glint or a cloud."""
-    names = dict.fromkeys(view.frame.name for module in table for view in module.views)
-    frames = {name: number for number, name in enumerate(names)}
-    size = max(m.row for m in table) + 1, max(m.column for m in table) + 1
-    lifts = np.full((len(frames), *size), np.nan, np.float32)
-    for module in (module for module in table if len(module.views) > 1):
-        for view in module.views:
-            level = view.crop.lift / _warm(view.crop) - usual
-            lifts[frames[view.frame.name], module.row, module.column] = level
-    warm = warm_runs(lifts)
-    runs, members = ndimage.label(warm)[0], defaultdict(list)
-    for module in table:
-        members[runs[module.row, module.column]].append(module)
-    for module in table:
-        number, own = runs[module.row, module.column], module.verdict
-        if not number:
-            yield module
-            continue
-        run = members[number]
-        every = len(run) >= 0.9 * len(table)
-        name = f"T{module.table}" if every else f"{run[0].name}..R{run[-1].row}-C{run[-1].column}"
-        if not own.faulty or own.pattern == patterns.MODULE:
-            height, kelvin = float(warm[module.row, module.column]), module.crop.kelvin
-            lift, score = height * _warm(module.crop), warmth(height)
-            shown = patterns.TABLE if every else patterns.STRING
-            own = Verdict(WARM_MODULE, score, True, lift, kelvin and kelvin * lift, 2, shown)
-            module = replace(module, verdict=own, showing=module.views)
-        yield replace(module, string=name)
-
-
-def _with_cause(module: Module, flight: Flight) -> Module:
-    """Shade, dirt and plants show in visible light. Where they do not, they are not claimed."""
-    if not module.verdict.faulty or class_key(module.verdict.label) not in patterns.VISIBLE_CAUSES:
-        return module
-    marks = [
-        patterns.mark(visible, view.outline, view.others)
-        for view in module.views[:3]
-        if (visible := flight.cameras.registered(view.frame)) is not None
-    ]
-    agrees = marks and np.median(marks) >= patterns.MARKED
-    return replace(module, cause=module.verdict.label) if agrees else module
-
-
-def _confirmed(modules: list[Module], examiner: Examiner) -> Iterator[Module]:
-    """A fault in the median of the views must also be one in some view that can be shown."""
-    suspects = [view.crop for module in modules if module.verdict.faulty for view in module.views]
-    verdicts = iter(examiner.judge(suspects))
+def uninspected_areas(
+    samples: Sequence[Sample], modules: Sequence[Module]
+) -> list[UninspectedArea]:
+    """Find the panels that no frame outlined. A gap in one frame does not count if another did."""
+    outlines_of_frame = defaultdict(list)
     for module in modules:
-        if module.verdict.faulty:
-            alone = [(view, next(verdicts)) for view in module.views]
-            best = max((verdict for _, verdict in alone), key=lambda verdict: verdict.score)
-            showing = [view for view, verdict in alone if verdict.faulty or verdict.score > 0.5]
-            module = (
-                replace(module, showing=showing) if best.faulty else replace(module, verdict=best)
-            )
-        yield module
+        for view in module.views[:3]:
+            on_plane = grid.transform(view.frame.to_plane, view.outline)
+            outlines_of_frame[view.frame.name].append(on_plane)
+
+    areas = []
+    for plane in _samples_by_plane(samples):
+        frames, gaps, inspected = [], [], []
+        for sample in plane:
+            frame = sample.frame
+            frames.append(frame)
+            gaps.append(coverage.FrameGaps(frame.to_plane, frame.size, sample.found.gaps))
+            inspected += outlines_of_frame[frame.name]
+        outlines = np.reshape(inspected, (-1, 3, 2))
+        if rings := coverage.uninspected(gaps, outlines):
+            areas.append(UninspectedArea(frames, rings, coverage.capacity(rings, outlines)))
+    return areas
 
 
 def findings_of(modules: Sequence[Module], flight: Flight) -> list[tuple[Finding, Module]]:
-    """The faults, the worst first. A string is one, which its middle module stands for."""
+    """Return a finding for each fault, with its module, the worst first.
+
+    A warm string is one finding, which is reported at its middle module.
+    """
     groups = defaultdict(list)
-    for module in (module for module in modules if module.verdict.faulty):
-        groups[module.string if module.stands_for_string else module.name].append(module)
+    for module in modules:
+        if module.verdict.faulty:
+            groups[module.string if module.stands_for_string else module.name].append(module)
 
-    def middle(group: list[Module]) -> Module:
+    faults = []
+    for group in groups.values():
         cells = np.array([(module.row, module.column) for module in group])
-        return group[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
+        middle = group[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
+        faults.append((finding_of(middle, flight, len(group)), middle))
 
-    found = [(finding_of(m := middle(group), flight, len(group)), m) for group in groups.values()]
-    return sorted(found, key=lambda f: (f[1].verdict.rank[0], -f[0].modules, f[1].verdict.rank))
+    def worst_first(fault: tuple[Finding, Module]) -> tuple[float, ...]:
+        finding, module = fault
+        return -module.verdict.severity, -finding.modules, *module.verdict.rank
+
+    return sorted(faults, key=worst_first)
 
 
 def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
-    """In the most central view that shows the fault."""
-    view, centre = (module.showing or module.views)[0], module.centre
+    """Describe a module as a finding that covers `modules`, in the best view of its fault."""
+    view = (module.fault_views or module.views)[0]
     corners = grid.corners(view.outline)
-    (x0, y0), (x1, y1) = corners.min(axis=0).tolist(), corners.max(axis=0).tolist()
-    sighting = Sighting(module.verdict.label, module.verdict.score, (x0, y0, x1, y1))
-    counts, place = (len(module.showing), len(module.views)), locate(flight, view.frame, centre)
-    return Finding(view.frame, sighting, *counts, centre, *place, corners, modules)
+    x0, y0 = corners.min(axis=0).tolist()
+    x1, y1 = corners.max(axis=0).tolist()
+    position, accuracy = locate(flight, view.frame, module.centre)
+    return Finding(
+        frame=view.frame,
+        sighting=Sighting(module.verdict.label, module.verdict.score, (x0, y0, x1, y1)),
+        seen=len(module.fault_views),
+        covered=len(module.views),
+        centre=module.centre,
+        position=position,
+        accuracy=accuracy,
+        corners=corners,
+        modules=modules,
+    )
 
 
-def _centre(view: View) -> np.ndarray:
-    return geometry.project(view.frame.to_plane, view.outline[0])
+def _samples_by_plane(samples: Sequence[Sample]) -> list[list[Sample]]:
+    """Group the samples as `group_by_plane` groups their frames."""
+    sample_of = {sample.frame.name: sample for sample in samples}
+    groups = []
+    for frames in group_by_plane([sample.frame for sample in samples]):
+        groups.append([sample_of[frame.name] for frame in frames])
+    return groups
 
 
-def _best(views: list[View]) -> list[View]:
-    """The most central views, and only those of the whole module if there are any."""
-    uncut = [view for view in views if whole(view.outline[None], view.frame.size)[0]]
-    return sorted(
-        uncut or views,
-        key=lambda view: np.hypot(*view.outline[0] - geometry.centre(view.frame.size)),
-    )[:MOST_VIEWS]
+def _find_tables(flight: Flight, samples: Sequence[Sample]) -> list[ViewTable]:
+    """Return the tables of every plane, without those that most frames over them do not see."""
+    tables = []
+    for plane in _samples_by_plane(samples):
+        count_frames = frame_counter([sample.frame for sample in plane])
+        on_mosaic = plane[0].frame.to_mosaic is not None
+        north_up = flight.georeference.to_metres if on_mosaic and flight.georeference else np.eye(3)
+        for table in _tables_on_plane(plane, north_up):
+            actual_views = possible_views = 0
+            for views in table.values():
+                centre = geometry.project(views[0].frame.to_plane, views[0].outline[0])
+                actual_views += len(views)
+                possible_views += count_frames(centre)
+            if actual_views >= coverage.MIN_SEEN_FRACTION * possible_views:
+                tables.append(table)
+    return tables
 
 
-def _tables(
-    samples: Sequence[Sample], to_map: np.ndarray | None
-) -> list[dict[tuple[int, int], list[View]]]:
-    """The views by table, and by row and column. All crops of a module are the same way up."""
-    if not (samples := [sample for sample in samples if len(sample.found.outlines)]):
+def _tables_on_plane(samples: Sequence[Sample], north_up: np.ndarray) -> list[ViewTable]:
+    """Sort one plane's outlines into tables. `north_up` maps the plane to one with north on top."""
+    samples = [sample for sample in samples if len(sample.found.outlines)]
+    if not samples:
         return []
-    carried = [grid.carried(sample.frame.to_plane, sample.found.outlines) for sample in samples]
-    ends = np.cumsum([len(each) for each in carried])[:-1]
-    signs = np.split(grid.facing(np.concatenate(carried)), ends)
-    sheets = []
-    for sample, outlines, sign in zip(samples, carried, signs, strict=True):
-        outlines[:, 1:] *= sign[:, None, None]
-        sheets.append(Sheet(outlines, np.linalg.inv(sample.frame.to_plane), sample.frame.size))
 
-    def view(f: int, i: int) -> View:
-        found = samples[f].found
-        crop = found.crops[i].turned() if signs[f][i] < 0 else found.crops[i]
-        return View(samples[f].frame, found.outlines[i], crop, found.outlines)
+    # Map the outlines onto the plane. The drone turns between lines, so make them point one way.
+    on_plane = [grid.transform(each.frame.to_plane, each.found.outlines) for each in samples]
+    frame_ends = np.cumsum([len(outlines) for outlines in on_plane])[:-1]
+    signs = np.split(grid.orientation_signs(np.concatenate(on_plane)), frame_ends)
+    placed = []
+    for sample, outlines, frame_signs in zip(samples, on_plane, signs, strict=True):
+        outlines[:, 1:] *= frame_signs[:, None, None]
+        from_plane = np.linalg.inv(sample.frame.to_plane)
+        placed.append(PlacedFrame(outlines, from_plane, sample.frame.size))
 
-    on_map = [grid.carried(np.eye(3) if to_map is None else to_map, s.outlines) for s in sheets]
-    return [
-        {address: [view(*each) for each in views] for address, views in table.items()}
-        for table in _addressed(follow(sheets), on_map)
-    ]
+    def make_view(frame_index: int, module_index: int) -> View:
+        sample = samples[frame_index]
+        outlines, crop = sample.found.outlines, sample.found.crops[module_index]
+        if signs[frame_index][module_index] < 0:
+            crop = crop.rotated()
+        return View(sample.frame, outlines[module_index], crop, outlines)
+
+    north_up_outlines = [grid.transform(north_up, frame.outlines) for frame in placed]
+    tables = []
+    for table in assign_addresses(match_modules(placed), north_up_outlines):
+        views = {}
+        for address, indices in table.items():
+            views[address] = [make_view(*index) for index in indices]
+        tables.append(views)
+    return tables
 
 
-def _addressed(tables: list[Table], outlines: Sequence[np.ndarray]) -> list[Table]:
-    """The tables in reading order, with their cells as (row, column), both from 1.
+def _best_views(views: list[View]) -> list[View]:
+    """Keep the most central views, and only those of the whole module if there are any."""
 
-    Columns run along the plant's rows, eastwards or else southwards. Rows count from the north, or
-    else from the west.
-    """
-    shapes = [np.array([outlines[f][i] for (f, i), *_ in table.values()]) for table in tables]
-    offsets = np.concatenate([each[:, 0] - each[:, 0].mean(axis=0) for each in shapes])
-    across, along = np.linalg.eigh(offsets.T @ offsets)[1].T
-    across, along = (axis * np.sign(axis[np.abs(axis).argmax()]) for axis in (across, along))
-    addressed, places = [], []
-    for table, shape in zip(tables, shapes, strict=True):
-        halves = shape[:, 1:].mean(axis=0)
-        column = int(np.argmax(np.abs(halves @ along) / np.linalg.norm(halves, axis=1)))
-        signs = np.where([halves[1 - column] @ across < 0, halves[column] @ along < 0], -1, 1)
-        cells = np.array(list(table))[:, [1 - column, column]] * signs
-        cells += 1 - cells.min(axis=0)
-        depth = 2 * cells[:, 0].max() * np.linalg.norm(halves[1 - column])
-        addressed.append(dict(zip(map(tuple, cells.tolist()), table.values(), strict=True)))
-        centre = shape[:, 0].mean(axis=0)
-        places.append((centre @ across, centre @ along, depth))
-    order = np.argsort([place[0] for place in places])
-    down, onward, depths = np.array(places)[order].T
-    lines = np.cumsum(np.diff(down, prepend=down[0]) > depths / 2)
-    return [addressed[index] for index in order[np.lexsort((onward, lines))]]
+    def distance_from_centre(view: View) -> float:
+        return np.hypot(*view.outline[0] - geometry.centre(view.frame.size))
+
+    whole = [view for view in views if is_whole(view.outline[None], view.frame.size)[0]]
+    return sorted(whole or views, key=distance_from_centre)[:MAX_VIEWS]
+
+
+def _confirm_faults(modules: list[Module], examiner: Examiner) -> list[Module]:
+    """Keep a fault only if a single view has it too, as the report must be able to show it."""
+    crops = []
+    for module in modules:
+        if module.verdict.faulty:
+            crops += [view.crop for view in module.views]
+    verdicts = iter(examiner.judge(crops))
+
+    confirmed = []
+    for module in modules:
+        if not module.verdict.faulty:
+            confirmed.append(module)
+            continue
+        view_verdicts = [next(verdicts) for _ in module.views]
+        strongest = max(view_verdicts, key=lambda verdict: verdict.score)
+        if not strongest.faulty:
+            confirmed.append(replace(module, verdict=strongest))
+            continue
+        fault_views = []
+        for view, verdict in zip(module.views, view_verdicts, strict=True):
+            if verdict.faulty or verdict.score > LOOK_AGAIN:
+                fault_views.append(view)
+        confirmed.append(replace(module, fault_views=fault_views))
+    return confirmed
+
+
+def _string_threshold(crop: Crop) -> float:
+    """Return by how many of this crop's greys a string must be warmer to be faulty."""
+    return WARM_KELVIN / crop.kelvin_per_grey if crop.kelvin_per_grey else WARM_GREYS
+
+
+def _relative_lift(crop: Crop) -> float:
+    """Return a crop's `lift` in units of that threshold."""
+    return crop.lift / _string_threshold(crop)
+
+
+def _table_lifts(table: list[Module], plant_lift: float) -> np.ndarray:
+    """Arrange the views' lifts over the plant's as [frames, rows, columns], NaN where unseen."""
+    frame_numbers: dict[str, int] = {}
+    for module in table:
+        for view in module.views:
+            frame_numbers.setdefault(view.frame.name, len(frame_numbers))
+    rows = max(module.row for module in table) + 1
+    columns = max(module.column for module in table) + 1
+    lifts = np.full((len(frame_numbers), rows, columns), np.nan, np.float32)
+    for module in table:
+        if len(module.views) > 1:  # A single view could be of a glint or a cloud.
+            for view in module.views:
+                frame = frame_numbers[view.frame.name]
+                lifts[frame, module.row, module.column] = _relative_lift(view.crop) - plant_lift
+    return lifts
+
+
+def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
+    """Name the runs of a table's modules that are warm together, and make those modules faulty."""
+    warmth = warm_strings(_table_lifts(table, plant_lift))
+    string_numbers, _ = ndimage.label(warmth)  # Runs in adjacent rows are one string.
+    members = defaultdict(list)
+    for module in table:
+        members[string_numbers[module.row, module.column]].append(module)
+
+    marked = []
+    for module in table:
+        number = string_numbers[module.row, module.column]
+        if not number:
+            marked.append(module)
+            continue
+        first, last = members[number][0], members[number][-1]
+        if len(members[number]) >= 0.9 * len(table):
+            name, pattern = f"T{module.table}", patterns.WARM_TABLE
+        else:
+            name, pattern = f"{first.name}..R{last.row}-C{last.column}", patterns.WARM_STRING
+
+        # A module with a fault of its own, such as a hot spot, keeps that verdict.
+        if not module.verdict.faulty or module.verdict.pattern == patterns.WARM_MODULE:
+            ratio = float(warmth[module.row, module.column])
+            greys = ratio * _string_threshold(module.crop)
+            verdict = Verdict(
+                label=WARM_MODULE_LABEL,
+                score=warmth_score(ratio),
+                faulty=True,
+                contrast=greys,
+                delta_k=module.crop.to_kelvin(greys),
+                severity=2,
+                pattern=pattern,
+            )
+            module = replace(module, verdict=verdict, fault_views=module.views)
+        marked.append(replace(module, string=name))
+    return marked
+
+
+def _with_cause(module: Module, flight: Flight) -> Module:
+    """Accept shade, dirt or vegetation as a fault's cause only if visible light shows a mark."""
+    if not module.verdict.faulty or class_key(module.verdict.label) not in patterns.VISIBLE_CAUSES:
+        return module
+    marks = []
+    for view in module.views[:3]:
+        visible = flight.cameras.registered(view.frame)
+        if visible is not None:
+            marks.append(patterns.visible_mark(visible, view.outline, view.frame_outlines))
+    if marks and np.median(marks) >= patterns.MIN_VISIBLE_MARK:
+        return replace(module, cause=module.verdict.label)
+    return module

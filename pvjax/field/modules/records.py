@@ -1,4 +1,4 @@
-"""Modules as plain data, for JSON and CSV."""
+"""Turn modules and their verdicts into plain dicts, for JSON, CSV and printed tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,38 +7,49 @@ import numpy as np
 
 from pvjax.field.findings import locate
 from pvjax.field.flight import Flight
-from pvjax.field.maps import rounded
+from pvjax.field.maps import round_coordinates
 from pvjax.field.modules import grid
 from pvjax.field.modules.examiner import Verdict
 from pvjax.field.modules.plant import Module
 
-CORNERS = tuple(f"{axis}{number}" for number in range(1, 5) for axis in "xy")
-SHOWN = ("pattern", "look_again")
+CORNER_COLUMNS = ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")
 COLUMNS = (
     *("module", "table", "row", "column", "label", "score", "faulty", "delta_k", "severity"),
     *("celsius", "views", "longitude", "latitude", "accuracy_m", "mosaic_x", "mosaic_y", "frame"),
-    *CORNERS,
-    *(*SHOWN, "cause", "string"),
+    *CORNER_COLUMNS,
+    *("pattern", "look_again", "cause", "string"),
 )
+"""The columns of a flight's `modules.csv`."""
 Row = dict[str, Any]
 
 
-def in_frame(corners: np.ndarray, verdict: Verdict) -> Row:
-    return {"corners": corners.round(1).tolist(), **_judged(verdict), **_shown(verdict)}
+def module_entry(corners: np.ndarray, verdict: Verdict) -> Row:
+    """Return one entry of a frame's `modules` in the JSON output of `pvjax modules`."""
+    return {
+        "corners": corners.round(1).tolist(),
+        **_verdict_fields(verdict),
+        "pattern": verdict.pattern,
+        "look_again": verdict.look_again,
+    }
 
 
-def each_frame(frames: Sequence[Row]) -> list[Row]:
-    """A row for each frame of `pvjax modules`, with its worst fault."""
+def rows_per_frame(frames: Sequence[Row]) -> list[Row]:
+    """Summarize the JSON output of `pvjax modules` as a row per frame, with its worst fault."""
     rows = []
     for frame in frames:
         if "error" in frame:
             rows.append(frame)
             continue
         faulty = [module for module in frame["modules"] if module["faulty"]]
-        row = {"path": frame["path"], "modules": len(frame["modules"]), "faulty": len(faulty)}
-        row["look_again"] = sum(module["look_again"] for module in frame["modules"])
-        row["uninspected"] = frame["uninspected"]
-        for worst in faulty[:1]:
+        row = {
+            "path": frame["path"],
+            "modules": len(frame["modules"]),
+            "faulty": len(faulty),
+            "look_again": sum(module["look_again"] for module in frame["modules"]),
+            "uninspected": frame["uninspected"],
+        }
+        if faulty:
+            worst = faulty[0]
             x, y = np.mean(worst["corners"], axis=0).round().astype(int).tolist()
             row |= {"worst": worst["label"], "score": worst["score"], "delta_k": worst["delta_k"]}
             row |= {"x": x, "y": y, "pattern": worst["pattern"]}
@@ -46,50 +57,61 @@ def each_frame(frames: Sequence[Row]) -> list[Row]:
     return rows
 
 
-def each_module(frames: Sequence[Row]) -> list[Row]:
-    """A row for each module of `pvjax modules`, and for each frame that could not be read."""
-    rows = [
-        {"path": frame["path"]}
-        | {key: value for key, value in module.items() if key not in ("corners", *SHOWN)}
-        | dict(zip(CORNERS, np.ravel(module["corners"]).tolist(), strict=True))
-        | {key: module[key] for key in SHOWN}
-        for frame in frames
-        for module in frame.get("modules", ())
-    ]
+def rows_per_module(frames: Sequence[Row]) -> list[Row]:
+    """Flatten that output to a row per module, followed by a row per unreadable frame."""
+    rows = []
+    for frame in frames:
+        for module in frame.get("modules", ()):
+            row = {"path": frame["path"]}
+            row |= {key: module[key] for key in ("label", "score", "faulty", "delta_k")}
+            row |= zip(CORNER_COLUMNS, np.ravel(module["corners"]).tolist(), strict=True)
+            row |= {key: module[key] for key in ("pattern", "look_again")}
+            rows.append(row)
     return rows + [frame for frame in frames if "error" in frame]
 
 
-def in_plant(module: Module, flight: Flight) -> Row:
+def plant_row(module: Module, flight: Flight) -> Row:
+    """Return a module's row of `modules.csv`, with the keys of `COLUMNS`."""
     view, crop = module.views[0], module.crop
     position, accuracy = locate(flight, view.frame, module.centre)
-    celsius = crop.kelvin and round((crop.celsius or 0) + crop.kelvin * crop.whole, 1)
-    values = (
-        *(module.name, module.table, module.row, module.column),
-        *_judged(module.verdict).values(),
-        *(module.verdict.severity, celsius, len(module.views)),
-        *rounded(position, 7),
-        accuracy and round(accuracy, 1),
-        *rounded(module.centre, 1),
-        view.frame.name,
-        *rounded(grid.corners(view.outline).ravel(), 1),
-        *(*_shown(module.verdict).values(), module.cause, module.string),
-    )
-    return dict(zip(COLUMNS, values, strict=True))
+    longitude, latitude = round_coordinates(position, 7)
+    mosaic_x, mosaic_y = round_coordinates(module.centre, 1)
+    corners = round_coordinates(grid.corners(view.outline).ravel(), 1)
+    excess = crop.to_kelvin(crop.median_excess)
+    return {
+        "module": module.name,
+        "table": module.table,
+        "row": module.row,
+        "column": module.column,
+        **_verdict_fields(module.verdict),
+        "severity": module.verdict.severity,
+        "celsius": None if excess is None else round((crop.neighbour_celsius or 0) + excess, 1),
+        "views": len(module.views),
+        "longitude": longitude,
+        "latitude": latitude,
+        "accuracy_m": accuracy and round(accuracy, 1),
+        "mosaic_x": mosaic_x,
+        "mosaic_y": mosaic_y,
+        "frame": view.frame.name,
+        **dict(zip(CORNER_COLUMNS, corners, strict=True)),
+        "pattern": module.verdict.pattern,
+        "look_again": module.verdict.look_again,
+        "cause": module.cause,
+        "string": module.string,
+    }
 
 
 def footprint(module: Module, flight: Flight) -> list[list[float | None]] | None:
-    """A closed ring of longitudes and latitudes, anticlockwise as RFC 7946 asks."""
-    fit, corners = flight.georeference, module.views[0].on_mosaic
-    if fit is None or corners is None:
+    """Return a module's outline as a GeoJSON ring, or None if its position is unknown."""
+    corners = module.views[0].mosaic_corners
+    if flight.georeference is None or corners is None:
         return None
-    return [rounded(fit.locate(corners[index]), 8) for index in (0, 3, 2, 1, 0)]
+    # RFC 7946 asks for a closed ring that runs anticlockwise.
+    positions = [flight.georeference.locate(corners[index]) for index in (0, 3, 2, 1, 0)]
+    return [round_coordinates(position, 8) for position in positions]
 
 
-def _shown(verdict: Verdict) -> Row:
-    return {key: getattr(verdict, key) for key in SHOWN}
-
-
-def _judged(verdict: Verdict) -> Row:
+def _verdict_fields(verdict: Verdict) -> Row:
     return {
         "label": verdict.label,
         "score": round(verdict.score, 4),

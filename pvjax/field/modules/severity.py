@@ -1,40 +1,58 @@
-"""How far a fault stands above its neighbours, and an indicative class for that.
+"""Measure how far a fault stands above its neighbours, and give it an indicative severity class.
 
-The limits follow second-hand summaries of IEC TS 62446-3. Class 1 is no abnormality, 2 is to be
-fixed in due time, and 3 bears on safety.
+The limits follow second-hand summaries of IEC TS 62446-3. Class 1 is no abnormality, class 2 should
+be repaired in due time, and class 3 is a safety risk.
 """
 
 from pvjax.data.sources.listing import class_key
 from pvjax.field.modules.crops import Crop
 
 STANDARD_IRRADIANCE = 1000.0
-AREA_LIMIT = 2
-SPOT_LIMITS = (10, 40)
-WARM_MODULE = "Offline-Module"
-WHOLE = {class_key(WARM_MODULE)}
-SUBSTRING = {class_key("Diode"), class_key("Diode-Multi")}
-POINT = {class_key("Hot-Spot"), class_key("Hot-Spot-Multi")}
-BROKEN = {class_key("Cracking")}
+"""The W/m² for which the limits hold."""
+MODULE_CLASS_2_KELVIN = 2
+SPOT_CLASS_2_KELVIN, SPOT_CLASS_3_KELVIN = 10, 40
+
+# These are labels of the InfraredSolarModules data set.
+WARM_MODULE_LABEL = "Offline-Module"
+WHOLE_MODULE_CLASSES = {class_key(WARM_MODULE_LABEL)}
+SUBSTRING_CLASSES = {class_key("Diode"), class_key("Diode-Multi")}
+POINT_CLASSES = {class_key("Hot-Spot"), class_key("Hot-Spot-Multi")}
+BROKEN_CLASSES = {class_key("Cracking")}
 
 
 def contrast(label: str, crop: Crop) -> float:
-    """In greys, over the part of the module that the pattern concerns."""
+    """Return the excess, in greys, of the part of a module that a fault with this label affects."""
     key = class_key(label)
-    return crop.whole if key in WHOLE else crop.substring if key in SUBSTRING else crop.spot
+    if key in WHOLE_MODULE_CLASSES:
+        return crop.median_excess
+    if key in SUBSTRING_CLASSES:
+        return crop.substring_excess
+    return crop.spot_excess
 
 
 def severity(label: str, crop: Crop, irradiance: float) -> int:
-    """Without temperatures, the pattern alone decides. A hot spot counts under any label.
+    """Return the class of a faulty module, from 1 to 3.
 
-    A bypassed substring has lost its power however little it is warmed, so it is never class 1.
+    The limits for a spot and for the whole module apply under any label, in case it is wrong.
+
+    Args:
+        label: The classifier's label. Without temperatures, it alone decides.
+        crop: The module.
+        irradiance: The W/m² during the survey. Differences are scaled to `STANDARD_IRRADIANCE`.
     """
-    key, scale = class_key(label), STANDARD_IRRADIANCE / irradiance
-    if key in BROKEN:
+    key = class_key(label)
+    if key in BROKEN_CLASSES:
         return 3
-    if crop.kelvin is None:
+    if crop.kelvin_per_grey is None:
         return 2
-    spot = crop.spot * crop.kelvin * scale ** (1.5 if key in POINT else 1)
-    if spot > SPOT_LIMITS[1]:
+
+    scale = STANDARD_IRRADIANCE / irradiance
+    spot_exponent = 1.5 if key in POINT_CLASSES else 1
+    spot_kelvin = crop.spot_excess * crop.kelvin_per_grey * scale**spot_exponent
+    module_kelvin = crop.median_excess * crop.kelvin_per_grey * scale
+    if spot_kelvin > SPOT_CLASS_3_KELVIN:
         return 3
-    warm = crop.whole * crop.kelvin * scale >= AREA_LIMIT
-    return 2 if spot >= SPOT_LIMITS[0] or warm or key in SUBSTRING else 1
+    if spot_kelvin >= SPOT_CLASS_2_KELVIN or module_kelvin >= MODULE_CLASS_2_KELVIN:
+        return 2
+    # A bypassed substring has lost its power, however little it has warmed.
+    return 2 if key in SUBSTRING_CLASSES else 1

@@ -1,8 +1,10 @@
-"""Warm strings in a table, whose modules look healthy beside each other.
+"""Detect warm strings: runs of modules that are equally warm, and so look healthy side by side.
 
-Wind and the camera's gain change a row's level slowly, and by as much as a fault does. An open
-string starts and ends at a seam. So a run counts if its row steps up to it and down from it, or if
-it is much warmer than the plant.
+Wind and the camera's gain change a row's level by as much as a fault does, but gradually. An open
+string starts and ends sharply, at a seam. So a run counts if its row steps up to it and down from
+it, or if it is much warmer than the plant.
+
+All levels here are relative: 1 is warm enough to be a fault.
 """
 
 import itertools
@@ -12,36 +14,54 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import find_peaks
 
-LEAST_STRING = 5
-FLANK = 2
-"""A step is between the means of so many modules on each side of a seam, in one frame."""
-LEAST_STEP, MEAN_STEP = 0.9, 1.1
-AT_AN_END = 0.6
-"""A table's end shows no step, so a run that reaches it must itself be this warm."""
+MIN_MODULES = 5
+STEP_WINDOW = 2
+"""A step is the difference, within one frame, between this many modules on each side of a seam."""
+MIN_STEP, MIN_MEAN_STEP = 0.9, 1.1
+"""The minimum for the step at each end of a string, and for the mean of both."""
+MIN_LEVEL_AT_TABLE_END = 0.6
+"""The end of a table shows no step, so a run that reaches it must itself be this warm."""
 
 
-def warm_runs(lifts: np.ndarray) -> np.ndarray:
-    """[rows, columns]: the height of the string that each module is in, or 0.
+def warm_strings(lifts: np.ndarray) -> np.ndarray:
+    """Find the warm strings of one table.
 
-    `lifts` [frames, rows, columns] has each module's level over the plant's usual one, where 1 is
-    enough for a fault, and NaN where a frame does not show it.
+    Args:
+        lifts: Each module's level above the plant's typical one, [frames, rows, columns]. It is NaN
+            where a frame does not show the module.
+
+    Returns:
+        [rows, columns]: the warmth of the string that each module is in, or 0 if it is in none.
     """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of only NaN.
-        padded = np.pad(lifts, [(0, 0), (0, 0), (FLANK, FLANK)], constant_values=np.nan)
-        means = np.nanmean(sliding_window_view(padded, FLANK, axis=2), axis=3)
-        steps = np.nan_to_num(np.nanmedian(means[..., FLANK:] - means[..., :-FLANK], axis=0))
+        padded = np.pad(lifts, [(0, 0), (0, 0), (STEP_WINDOW, STEP_WINDOW)], constant_values=np.nan)
+        window_means = np.nanmean(sliding_window_view(padded, STEP_WINDOW, axis=2), axis=3)
+        steps_per_frame = window_means[..., STEP_WINDOW:] - window_means[..., :-STEP_WINDOW]
+        steps = np.nan_to_num(np.nanmedian(steps_per_frame, axis=0))
         levels = np.nanmedian(lifts, axis=0)
-        return np.array([_in_row(*row) for row in zip(levels, steps, strict=True)])
+        return np.array([_strings_in_row(*row) for row in zip(levels, steps, strict=True)])
 
 
-def _in_row(levels: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    seams = [find_peaks(sign * steps, LEAST_STEP, distance=FLANK)[0] for sign in (1, -1)]
-    heights = np.zeros(len(levels))
-    for start, stop in itertools.pairwise(sorted([0, *np.concatenate(seams), len(levels)])):
-        run = levels[start:stop][np.isfinite(levels[start:stop])]
-        sides = [steps[start]] * bool(start) + [-steps[stop]] * bool(stop < len(levels))
-        if len(run) >= LEAST_STRING:
-            level, step = np.median(run), np.mean(sides or [0])
-            is_bounded = step >= MEAN_STEP and level >= (0 if len(sides) == 2 else AT_AN_END)
-            heights[start:stop] = step if is_bounded else level * (level >= 1)
-    return heights
+def _strings_in_row(levels: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Split a row at its sharp steps, and judge each run. `steps[i]` is the rise into module i."""
+    rises, _ = find_peaks(steps, MIN_STEP, distance=STEP_WINDOW)
+    falls, _ = find_peaks(-steps, MIN_STEP, distance=STEP_WINDOW)
+    warmth = np.zeros(len(levels))
+    for start, stop in itertools.pairwise(sorted([0, *rises, *falls, len(levels)])):
+        run = levels[start:stop]
+        known = run[np.isfinite(run)]
+        if len(known) < MIN_MODULES:
+            continue
+
+        end_steps = []
+        if start > 0:
+            end_steps.append(steps[start])
+        if stop < len(levels):
+            end_steps.append(-steps[stop])
+        level, mean_step = np.median(known), np.mean(end_steps or [0])
+        min_level = 0 if len(end_steps) == 2 else MIN_LEVEL_AT_TABLE_END
+        if mean_step >= MIN_MEAN_STEP and level >= min_level:
+            warmth[start:stop] = mean_step
+        elif level >= 1:
+            warmth[start:stop] = level
+    return warmth
