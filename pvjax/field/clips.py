@@ -10,7 +10,7 @@ import numpy as np
 from pvjax.errors import InputError
 from pvjax.field import geometry
 from pvjax.pixels import stack, video
-from pvjax.storage.files import decode_text
+from pvjax.storage.text import decode_text
 from pvjax.thermal import srt
 from pvjax.thermal.frame import Thermogram
 from pvjax.thermal.tags import Tags, read_tags
