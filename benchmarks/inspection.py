@@ -153,8 +153,8 @@ def main() -> None:
     cv2.setNumThreads(1)
 
     frames, _ = find_frames([args.flight])
-    fractions = np.array([*benchmark.SHARES.values()])
-    training_frames = frames[: 1 + apportion(fractions, len(frames) - len(fractions))[0]]
+    weights = np.array([*benchmark.SPLIT_WEIGHTS.values()])
+    training_frames = frames[: 1 + apportion(weights, len(frames) - len(weights))[0]]
     print(f"training frames: the first {len(training_frames)} of {len(frames)}")
 
     stitch(frames, Cameras())

@@ -19,11 +19,11 @@ def track(items: Sequence[Item], description: str) -> Iterator[Item]:
 
 
 def about_files(names: Sequence[str], note: str) -> str:
-    """Write one sentence for many files, as in "a.jpg (like 3 more) is blurred.".
+    """Write one sentence for many files, as in "a.jpg (and 3 others) is blurred".
 
     Args:
         names: The files that the note is true of. There must be at least one.
         note: The remainder of a sentence whose subject is one file.
     """
-    others = f" (like {len(names) - 1:,} more)" if len(names) > 1 else ""
+    others = f" (and {console.count(len(names) - 1, 'other')})" if len(names) > 1 else ""
     return f"{names[0]}{others} {note}"

@@ -1,3 +1,5 @@
+"""Test a whole inspection: merging sightings into findings, and the files that it writes."""
+
 import csv
 import json
 import subprocess

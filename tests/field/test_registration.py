@@ -1,3 +1,5 @@
+"""Test the alignment of visible with thermal images, against known transforms."""
+
 import json
 
 import cv2

@@ -1,3 +1,5 @@
+"""Test matching, placement and `pvjax stitch` on a synthetic flight with known poses."""
+
 import json
 from dataclasses import replace
 
