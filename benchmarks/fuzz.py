@@ -8,6 +8,7 @@ An input that gives a new kind of outcome joins those that are mutated. Linux on
 
 import argparse
 import contextlib
+import ctypes
 import json
 import multiprocessing
 import os
@@ -26,7 +27,13 @@ from fuzz_targets import TARGETS
 
 from pvjax.errors import InputError
 
-MEMORY, HANG_SECONDS, LONGEST, POOL = 3 << 30, 20, 1 << 17, 400
+MAX_MEMORY = 3 << 30
+HANG_SECONDS = 20
+MAX_INPUT_BYTES = 1 << 17
+MAX_POOL = 400
+MAX_DEATHS = 3
+
+# What mutations put into a file.
 NUMBERS = [*map(str, (0, -1, 1, 0.5, 255, 65535, 12000, 1e8, 10**9 - 1, -0.0, 1e-320))]
 NUMBERS += ["1e400", "nan", "0,5", "9" * 5000]
 VALUES = [None, True, "", "x", "\ud800", [], {}, [[]], [{}], 0, -1, 0.5, 1e8, 10**400, float("nan")]
@@ -52,40 +59,56 @@ WORDS = [
 ENCODINGS = ("utf-16", "utf-16-be", "utf-32", "gbk", "cp1252", "cp932")
 
 
+class Counts(ctypes.Structure):
+    """One parser's totals, in memory that its process shares with the parent."""
+
+    _fields_ = (
+        ("inputs", ctypes.c_long),
+        ("read", ctypes.c_long),
+        ("tracebacks", ctypes.c_long),
+        ("cpu_seconds", ctypes.c_double),
+        ("slowest_seconds", ctypes.c_double),
+    )
+
+
 def mutated(raw: bytes, pool: list[bytes], rng: random.Random) -> bytes:
+    """Damage a file in one random way. `pool` holds other files to splice in."""
     start = rng.randrange(len(raw) + 1)
     stop = start + rng.choice((0, 1, 1, 2, 4, 30))
     match rng.randrange(11):
-        case 0:
+        case 0:  # Random bytes.
             return raw[:start] + rng.randbytes(stop - start) + raw[stop:]
-        case 1:
+        case 1:  # Extreme bytes.
             return raw[:start] + rng.choice((b"\0", b"\xff", b"\x7f")) * (stop - start) + raw[stop:]
-        case 2:
+        case 2:  # A gap, or a truncated file.
             return raw[:start] + (raw[stop:] if rng.random() < 0.8 else b"")
-        case 3:
+        case 3:  # A repeated piece.
             return raw[:start] + raw[start:stop] * rng.choice((2, 50, 5000)) + raw[stop:]
-        case 4:
-            return raw[:start] + (other := rng.choice(pool))[rng.randrange(len(other) + 1) :]
-        case 5:
+        case 4:  # The end of another file.
+            other = rng.choice(pool)
+            return raw[:start] + other[rng.randrange(len(other) + 1) :]
+        case 5:  # A piece of syntax.
             return raw[:start] + rng.choice(WORDS).encode() * rng.choice((1, 1, 3000)) + raw[stop:]
-        case 6:
+        case 6:  # An XML entity or a YAML alias that expands enormously.
             value = rng.choice(("*a50", "&e12;")).encode()
             body = _replaced(raw, rb"(?<=: ).+|(?<=>)[^<]+", value, rng)
             return rng.choice(PREAMBLES).encode() + body
-        case 7:
+        case 7:  # Another encoding.
             return raw.decode(errors="ignore").encode(rng.choice(ENCODINGS), "ignore")
-        case 8 | 9:
+        case 8 | 9:  # Another JSON value. If the file is not JSON, another number.
             with contextlib.suppress(ValueError, RecursionError):
                 return json.dumps(_mutated_tree(json.loads(raw), rng)).encode()
     return _replaced(raw, rb"-?[\d.]+", rng.choice(NUMBERS).encode(), rng)
 
 
 def _replaced(raw: bytes, pattern: bytes, new: bytes, rng: random.Random) -> bytes:
+    """Replace one match of the pattern, chosen at random."""
     start, stop = rng.choice([found.span() for found in re.finditer(pattern, raw)] or [(0, 0)])
     return raw[:start] + new + raw[stop:]
 
 
 def _mutated_tree(tree: Any, rng: random.Random) -> Any:
+    """Replace or delete one value, somewhere in a parsed JSON document."""
     if not isinstance(tree, list | dict) or not tree or rng.random() < 0.1:
         return rng.choice([*VALUES, [tree], [tree] * 20])
     key = rng.choice(list(tree) if isinstance(tree, dict) else range(len(tree)))
@@ -96,71 +119,84 @@ def _mutated_tree(tree: Any, rng: random.Random) -> Any:
     return tree
 
 
-def work(name: str, seed: int, seconds: float, out: Path, current: Any, tally: Any) -> None:
-    """`current` holds the input, so that the parent has it if this process dies."""
+def work(name: str, seed: int, seconds: float, out: Path, current: Any, counts: Any) -> None:
+    """Feed one parser mutated inputs, in a child process.
+
+    Args:
+        name: The parser, one of `TARGETS`.
+        seed: The seed of the mutations.
+        seconds: The CPU time after which to stop.
+        out: The folder for inputs that give a traceback.
+        current: Shared bytes for the input's length and content, in case this process dies on it.
+        counts: The shared `Counts`.
+    """
     warnings.simplefilter("ignore")
-    resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
+    resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY, MAX_MEMORY))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     read, seeds = TARGETS[name]()
     for raw in seeds:
         read(raw)  # A seed that is refused would test next to nothing.
     rng, pool, outcomes, used = random.Random(seed), list(seeds), set(), time.process_time()
-    while tally[3] < seconds:
+    while counts.cpu_seconds < seconds:
         raw = rng.choice(seeds if rng.random() < 0.5 else pool)
         for _ in range(rng.choice((1, 1, 2, 4))):
-            raw = mutated(raw, pool, rng)[:LONGEST]
+            raw = mutated(raw, pool, rng)[:MAX_INPUT_BYTES]
         current[: 4 + len(raw)] = len(raw).to_bytes(4) + raw
         started = time.process_time()
         resource.setrlimit(resource.RLIMIT_CPU, (int(started) + HANG_SECONDS, -1))
         try:
             outcome = f"read {len(repr(read(raw))).bit_length()}"
-            tally[1] += 1
+            counts.read += 1
         except InputError as error:
             outcome = re.sub(r"'.*'|\d+", "", str(error))[:80]
         except Exception as error:
             outcome = str(traceback.extract_tb(error.__traceback__)[-1])
-            tally[2] += 1
+            counts.tracebacks += 1
             if outcome not in outcomes:
                 (out / f"{name}-{seed}-{len(outcomes)}.bin").write_bytes(raw)
                 (out / f"{name}-{seed}-{len(outcomes)}.txt").write_text(
                     ascii(traceback.format_exc())
                 )
-        if outcome not in outcomes and len(pool) < POOL and len(raw) < LONGEST // 16:
+        if outcome not in outcomes and len(pool) < MAX_POOL and len(raw) < MAX_INPUT_BYTES // 16:
             pool.append(raw)
         outcomes.add(outcome)
         now = time.process_time()
-        tally[0], tally[3], tally[4] = (
-            tally[0] + 1,
-            tally[3] + now - used,
-            max(tally[4], now - started),
-        )
+        counts.inputs += 1
+        counts.cpu_seconds += now - used
+        counts.slowest_seconds = max(counts.slowest_seconds, now - started)
         used = now
 
 
 def fuzz(name: str, seed: int, minutes: float, out: Path) -> dict[str, Any]:
+    """Fuzz one parser, starting its process again if that dies. Print and return its totals."""
     context, started = multiprocessing.get_context("forkserver"), time.monotonic()
-    current, tally = context.RawArray("c", 4 + LONGEST), context.RawArray("d", 5)
+    current, counts = context.RawArray("c", 4 + MAX_INPUT_BYTES), context.RawValue(Counts)
     seconds, deaths = 60 * minutes, 0
-    while tally[3] < seconds and deaths < 3:
-        arguments = (name, seed + deaths, seconds, out, current, tally)
+    while counts.cpu_seconds < seconds and deaths < MAX_DEATHS:
+        arguments = (name, seed + deaths, seconds, out, current, counts)
         child, inputs = context.Process(target=work, args=arguments), -1
         child.start()
-        while child.is_alive() and inputs < tally[0]:  # It may hang without working.
-            inputs = tally[0]
+        while child.is_alive() and inputs < counts.inputs:  # It may hang without working.
+            inputs = counts.inputs
             child.join(30 * HANG_SECONDS)
         if child.exitcode != 0:
             child.kill()
             raw = current[4 : 4 + int.from_bytes(current[:4])]
             (out / f"{name}-{seed + deaths}-exit{child.exitcode}.bin").write_bytes(raw)
             deaths += 1
-    row = {"parser": name, "wall_s": int(time.monotonic() - started), "cpu_s": int(tally[3])}
-    row |= {"inputs": int(tally[0]), "read": int(tally[1]), "tracebacks": int(tally[2])}
-    row |= {"hangs_or_crashes": deaths, "slowest_s": round(tally[4], 2)}
+    row = {
+        "parser": name,
+        "wall_s": int(time.monotonic() - started),
+        "cpu_s": int(counts.cpu_seconds),
+    }
+    row |= {"inputs": counts.inputs, "read": counts.read, "tracebacks": counts.tracebacks}
+    row |= {"hangs_or_crashes": deaths, "slowest_s": round(counts.slowest_seconds, 2)}
     print(json.dumps(row), flush=True)
     return row
 
 
 def main() -> int:
+    """Fuzz the chosen parsers, and return 1 if any gave a traceback, hung or crashed."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("parsers", nargs="*", help=f"default: {' '.join(TARGETS)}")
     parser.add_argument("--minutes", type=float, default=10, help="of CPU time, for each parser")
@@ -168,7 +204,8 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, required=True, help="for the inputs that fail")
     args = parser.parse_args()
-    if unknown := set(args.parsers) - set(TARGETS):
+    unknown = set(args.parsers) - set(TARGETS)
+    if unknown:
         parser.error(f"there is no parser {min(unknown)}")
     args.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(args.jobs) as pool:

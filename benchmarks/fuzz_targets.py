@@ -1,4 +1,8 @@
-"""For `fuzz.py`: each parser as a function of bytes, with a few sound files to start from."""
+"""The parsers that `fuzz.py` tests.
+
+Each function in `TARGETS` is named after a kind of file. It returns that kind's parser, as a
+function of bytes, and a few valid files for the mutations to start from.
+"""
 
 import base64
 import csv
@@ -27,17 +31,20 @@ RING = [[8, 4], [28, 4], [28, 24], [8, 24]]
 
 
 def target(read: Callable[[bytes], object], *seeds: object) -> Target:
+    """Pair a parser with its valid files, which may be bytes, text, or values to write as JSON."""
     texts = (x if isinstance(x, str | bytes) else json.dumps(x) for x in seeds)
     return read, [x if isinstance(x, bytes) else x.encode() for x in texts]
 
 
 def drawn(annotations: list[Annotation]) -> list[object]:
-    """On to the pixels that training would take."""
+    """Rasterise the first annotations, as training would, since parsing alone may hide a fault."""
     found = [shape for x in annotations[:5] for shape in upright_shapes(x, (64, 32), 1)]
     return [polygons.inside(shape.points * (64, 32), 32, 64).sum() for shape in found[:50]]
 
 
 def label_file(name: str, *seeds: object) -> Target:
+    """Return the target for a label file of this name, with either classes or shapes."""
+
     def read(raw: bytes) -> object:
         if labels.shows_shapes(raw, name) and not labels.shows_classes(raw, name):
             return drawn(labels.read_annotations(raw, name))
@@ -47,11 +54,13 @@ def label_file(name: str, *seeds: object) -> Target:
 
 
 def on_disk(name: str, read: Callable[[str], object]) -> Callable[[bytes], object]:
+    """Turn a parser that takes a path into one that takes bytes."""
     path = Path(tempfile.mkdtemp(), name)
     return lambda raw: (path.write_bytes(raw), read(str(path)))
 
 
 def saved(pixels: np.ndarray, form: str = "PNG", mode: str | None = None, **options: Any) -> bytes:
+    """Encode pixels as an image file."""
     Image.fromarray(pixels).convert(mode).save(file := io.BytesIO(), form, **options)
     return file.getvalue()
 
@@ -202,7 +211,7 @@ def lens() -> Target:
 
 
 def radiometric() -> Target:
-    """FLIR's records, DJI's counts, the JPEG's segments, and EXIF and XMP."""
+    """Cover FLIR's records, DJI's counts, the JPEG's segments, and EXIF and XMP."""
     from pvjax.thermal.frame import read_thermal
     from pvjax.thermal.tags import read_tags
 
@@ -233,7 +242,7 @@ def subtitles() -> Target:
 
 
 def torch_weights() -> Target:
-    """The pickle is mutated, since the zip's checksum would stop all else."""
+    """Mutate only the pickle of a `.pth` file, since the zip's checksum would refuse all else."""
     from pvjax.weights.sources import read_source
 
     load = on_disk("a.pth", read_source)

@@ -1,4 +1,4 @@
-"""As much of Cloud Storage's JSON API as gcsfs needs here, in memory and on loopback."""
+"""Serve a mock bucket from memory on loopback, with as much of the real API as we use."""
 
 import base64
 import contextlib
@@ -18,14 +18,19 @@ from threading import Lock
 from typing import Any
 
 Answer = tuple[int, Any, dict[str, str]]
+"""An HTTP status, a body of bytes or JSON, and headers."""
 MISSING: Answer = (404, {"error": {"message": "No such object"}}, {})
 UNAVAILABLE: Answer = (503, {"error": {"message": "Service Unavailable"}}, {})
 
 
 class Bucket(ThreadingHTTPServer):
-    """A share `failing` of requests get a 503, half of them after they have taken effect.
+    """The server of one bucket, `gs://bucket`.
 
-    One that is `forgetful` keeps no large upload, so as not to take memory from the client.
+    Args:
+        failing: The fraction of requests that get a 503. Half of those still take effect.
+        latency: The seconds that each request waits.
+        bytes_per_second: The speed at which each request uploads.
+        forgetful: Whether to drop the content of large uploads, to leave the client its memory.
     """
 
     request_queue_size = 256
@@ -43,16 +48,18 @@ class Bucket(ThreadingHTTPServer):
         self.numbers, self.lock, self.random = itertools.count(1), Lock(), random.Random(0)
 
     def handle_error(self, *_: Any) -> None:
-        """Clients are killed in mid-request."""
+        """Ignore broken connections, since clients are killed in the middle of requests."""
 
     def answer(self, verb: str, address: str, headers: Any, body: bytes) -> Answer:
+        """Carry out one request: an upload, a listing, a download or a deletion."""
         url = urllib.parse.urlsplit(address)
         query = dict(urllib.parse.parse_qsl(url.query))
         name = urllib.parse.unquote(url.path.partition("/o/")[2])
         if url.path in self.uploads:
             return self._continue_upload(url.path, headers["Content-Range"], body)
         if query.get("uploadType") == "resumable":
-            self.uploads[place := f"/uploads/{next(self.numbers)}"] = query["name"], bytearray()
+            place = f"/uploads/{next(self.numbers)}"
+            self.uploads[place] = query["name"], bytearray()
             return 200, b"", {"Location": self.url + place}
         if query.get("uploadType") == "multipart":
             _, about, rest = body.split(b"\n\n", 2)
@@ -73,6 +80,7 @@ class Bucket(ThreadingHTTPServer):
         return 200, content[int(span[1]) : int(span[2] or len(content)) + 1], {}
 
     def _store(self, name: str, content: bytes) -> Answer:
+        """Keep an object, and answer with its metadata."""
         about = {"kind": "storage#object", "bucket": "bucket", "name": name}
         about |= {"size": str(len(content)), "generation": str(next(self.numbers))}
         about["md5Hash"] = base64.b64encode(hashlib.md5(content).digest()).decode()
@@ -80,10 +88,12 @@ class Bucket(ThreadingHTTPServer):
         return 200, about, {}
 
     def _continue_upload(self, place: str, span: str, body: bytes) -> Answer:
+        """Take the next piece of a resumable upload. The status 308 asks for more."""
         name, content = self.uploads[place]
         start, total = re.fullmatch(r"bytes (\d*)[-*]\d*/(.+)", span).groups()
         if self.forgetful:
-            if total != str(end := int(start or 0) + len(body)):
+            end = int(start or 0) + len(body)
+            if total != str(end):
                 return 308, b"", {"Range": f"bytes=0-{end - 1}"}
             return self._store(name, b"")
         content[int(start or len(content)) :] = body
@@ -92,20 +102,28 @@ class Bucket(ThreadingHTTPServer):
         return self._store(name, bytes(content))
 
     def _list(self, prefix: str, delimiter: str | None) -> dict[str, list]:
+        """List the objects under a prefix, with those beyond the delimiter as folders."""
         items, folders = [], set()
         for name in sorted(name for name in self.objects if name.startswith(prefix)):
             first, deeper, _ = name[len(prefix) :].partition(delimiter or "\0")
-            folders.add(f"{prefix}{first}/") if deeper else items.append(self.objects[name][1])
+            if deeper:
+                folders.add(f"{prefix}{first}/")
+            else:
+                items.append(self.objects[name][1])
         return {"items": items, "prefixes": sorted(folders)}
 
 
 class Handler(BaseHTTPRequestHandler):
+    """Passes each request to the bucket, with the delays and failures that it is set to have."""
+
     protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
     server: Bucket
 
     def respond(self) -> None:
+        """Read a request, wait as a network would, and send the answer."""
         bucket, length = self.server, int(self.headers.get("Content-Length", 0))
-        if len(body := self.rfile.read(length)) < length:
+        body = self.rfile.read(length)
+        if len(body) < length:  # The client has gone.
             return
         time.sleep(bucket.latency + length / bucket.bytes_per_second)
         with bucket.lock:
@@ -118,6 +136,7 @@ class Handler(BaseHTTPRequestHandler):
         self.wfile.write(raw)
 
     def _answer(self, body: bytes) -> Answer:
+        """Return the bucket's answer, or, at random, a failure before or after it acts."""
         bucket, luck = self.server, self.server.random.random()
         if self.path == "/counts":
             return 200, bucket.counts, {}
@@ -138,7 +157,10 @@ class Handler(BaseHTTPRequestHandler):
 def served(
     failing: float = 0, latency: float = 0, bytes_per_second: float = 1e12, forgetful: bool = False
 ) -> Iterator[str]:
-    """Serve gs://bucket from a child process, and point gcsfs there, before it is imported."""
+    """Serve `gs://bucket` from a child process, and point gcsfs there. Yield the server's URL.
+
+    Enter this before gcsfs is imported. The arguments are those of `Bucket`.
+    """
     with Bucket(failing, latency, bytes_per_second, forgetful) as bucket:
         server = multiprocessing.get_context("fork").Process(target=bucket.serve_forever)
         server.start()
@@ -155,5 +177,6 @@ def served(
 
 
 def counts(url: str) -> dict[str, int]:
+    """Return how many `requests` the server has had, and how many of them `failed`."""
     with urllib.request.urlopen(f"{url}/counts") as response:
         return json.load(response)

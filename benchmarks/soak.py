@@ -50,7 +50,7 @@ grid.train.learning_rate = [0.03, 0.01]
 
 
 class Net(nn.Module):
-    """Quick to trace, and with all that a checkpoint must get right: statistics and randomness."""
+    """A network that is quick to trace, yet has the statistics and randomness that must resume."""
 
     classes: int
 
@@ -61,14 +61,17 @@ class Net(nn.Module):
 
 
 def forked(work: Callable[[], int], log: Path) -> int:
+    """Start `work` in a child process that writes to `log`, and return the child's id."""
     sys.stdout.flush()
-    if pid := os.fork():
+    pid = os.fork()
+    if pid:
         return pid
     code = 70
     gc.disable()
     try:
         descriptor = os.open(log, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-        os.dup2(descriptor, 1), os.dup2(descriptor, 2)
+        os.dup2(descriptor, 1)
+        os.dup2(descriptor, 2)
         code = work()
     except SystemExit as stop:
         code = stop.code
@@ -80,29 +83,39 @@ def forked(work: Callable[[], int], log: Path) -> int:
 
 
 def succeeds(work: Callable[[], int], log: Path) -> bool:
+    """Run `work` in a child process, and tell whether it exits with 0."""
     return os.waitpid(forked(work, log), 0)[1] == 0
 
 
 def upload_stripes() -> int:
+    """Put 40 synthetic images of two classes in the bucket."""
     from pvjax.storage.remote import each, open_path
 
     rng, (y, x), files = np.random.default_rng(0), np.mgrid[:16, :16], {}
     for name, pattern in {"across": y % 4 < 2, "down": x % 4 < 2}.items():
         for index in range(20):
             pixels = (110 * pattern + rng.integers(0, 140, pattern.shape)).astype("uint8")
-            Image.fromarray(pixels).save(file := io.BytesIO(), "png")
+            file = io.BytesIO()
+            Image.fromarray(pixels).save(file, "png")
             files[f"gs://bucket/stripes/{name}/{index}.png"] = file.getvalue()
     each(lambda path: open_path(path).write_bytes(files[path]), files)
     return 0
 
 
 def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
-    """A watched launch notes each step: its own id, the time, and the stack."""
+    """Run one shard of the sweep in this process, and return its exit code.
+
+    Args:
+        root: The folder with the experiment file and the notes that the processes share.
+        workdir: The sweep's workdir.
+        shard: The shard, as `I/N`.
+        watched: Whether to slow each step down, save after it, and note it in the file `steps`.
+    """
     from pvjax.cli import main
     from pvjax.sweep import runner
     from pvjax.train.checkpoints import Saver
 
-    def train(stack: Any, control: Any, devices: Any, real: Any = runner.train) -> Any:
+    def train(stack: Any, control: Any, layout: Any, real: Any = runner.train) -> Any:
         turn = f"{os.getpid()}-{time.time()}"
 
         def noted(step: int, steps: int) -> None:
@@ -113,7 +126,7 @@ def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
             if not (root / "calm").exists():
                 time.sleep(STEP_SECONDS)
 
-        return real(stack, dataclasses.replace(control, on_step=noted), devices)
+        return real(stack, dataclasses.replace(control, on_step=noted), layout)
 
     if watched:
         runner.train = train
@@ -122,14 +135,21 @@ def launch(root: Path, workdir: str, shard: str, watched: bool) -> int:
     signal.signal(signal.SIGTERM, lambda *_: os._exit(143))  # As the command does.
     os.environ["PVJAX_CACHE"] = str(root / f"cache{os.getpid()}")
     words = ["launch", f"--exp={root}/soak.toml", f"--workdir={workdir}", f"--shard={shard}"]
-    code = main(words + ["--set=run.checkpoint_seconds=0"] * watched)
+    if watched:
+        words.append("--set=run.checkpoint_seconds=0")
+    code = main(words)
     if not watched:
         (root / "modules").write_text(" ".join(sys.modules))
     return code
 
 
 class Fleet:
-    """Starts a launch again whenever it ends, as a scheduler would, until it has succeeded."""
+    """Starts a launch again whenever it ends, as a scheduler would, until it has succeeded.
+
+    Attributes:
+        running: The shard of each running launch, by its process id.
+        codes: How often launches have ended with each exit code.
+    """
 
     def __init__(self, root: Path) -> None:
         self.root, self.codes = root, collections.Counter[int]()
@@ -142,22 +162,34 @@ class Fleet:
         self.running[forked(lambda: launch(*arguments), self.root / "log")] = shard
 
     def tend(self) -> None:
+        """Wait a moment, and restart the launches that were killed or met a transient error."""
         time.sleep(0.2)
         for pid in list(self.running):
-            if (ended := os.waitpid(pid, os.WNOHANG))[0]:
-                self.codes[code := os.waitstatus_to_exitcode(ended[1])] += 1
+            has_ended, status = os.waitpid(pid, os.WNOHANG)
+            if has_ended:
+                code = os.waitstatus_to_exitcode(status)
+                self.codes[code] += 1
                 shard = self.running.pop(pid)
                 if code in (-signal.SIGKILL, -signal.SIGTERM, -signal.SIGHUP, 75, 143):
                     self._start(shard)
 
     def steps(self) -> list[list]:
+        """Return `[time, turn, trials]` for each step. A turn is one call of the trainer."""
         lines = (self.root / "steps").read_text().split("\n")[:-1]
         return sorted(map(json.loads, lines))
 
 
 def soak(fleet: Fleet, kills: int, rng: random.Random, expiry: float) -> dict[str, int]:
-    """Each launch is hit once: one in five while it starts, the others soon after a first step."""
-    blows, due, frozen = collections.Counter[str](), dict[int, float | None](), dict[int, float]()
+    """Signal launches until `kills` have been killed, and then let the sweep finish.
+
+    Each launch is hit once: one in five while it starts, and the others soon after a first step.
+
+    Returns:
+        How often each signal was sent.
+    """
+    blows = collections.Counter[str]()
+    due: dict[int, float | None] = {}  # When each process is to be hit, once that is decided.
+    frozen: dict[int, float] = {}  # When each stopped process is to be woken.
     while fleet.running:
         fleet.tend()
         now, training = time.time(), {int(turn.split("-")[0]) for _, turn, _ in fleet.steps()}
@@ -183,7 +215,7 @@ def soak(fleet: Fleet, kills: int, rng: random.Random, expiry: float) -> dict[st
 
 
 def overlaps(steps: list[list]) -> int:
-    """The steps that a launch took on a trial after another launch had taken it over."""
+    """Count the steps that a launch took on a trial after another launch had taken it over."""
     turns, count = collections.defaultdict(list), 0
     for _, turn, trials in steps:
         for trial in trials:
@@ -194,6 +226,7 @@ def overlaps(steps: list[list]) -> int:
 
 
 def compare(root: Path) -> int:
+    """Count the trials that are bit-identical in both runs, and write that to `verdict`."""
     from safetensors.numpy import load
 
     from pvjax.storage.remote import open_path
@@ -215,9 +248,10 @@ def compare(root: Path) -> int:
 
 
 def main() -> int:
+    """Run the sweep undisturbed and then with failures, and return 0 if the two agree."""
     flags = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     flags.add_argument("--kills", type=int, default=100)
-    flags.add_argument("--failing", type=float, default=0.02, help="the share of requests")
+    flags.add_argument("--failing", type=float, default=0.02, help="the fraction of requests")
     flags.add_argument("--expiry", type=float, default=12, help="of a lease, in seconds")
     flags.add_argument("--seed", type=int, default=0)
     options = flags.parse_args()
@@ -234,7 +268,7 @@ def main() -> int:
         importlib.import_module("pvjax.sweep.sweep")
         importlib.import_module("pvjax.storage.lease").EXPIRY_SECONDS = options.expiry
         pvjax.register_model("soak_net", Net)
-        # In the same shards: how trials round depends on those that they are fused with.
+        # In the same shards: how a trial rounds depends on those that it is stacked with.
         shards = (f"{shard}/{SHARDS}" for shard in range(SHARDS))
         quiet = [partial(launch, root, str(root / "quiet"), shard, False) for shard in shards]
         if not all(succeeds(work, root / "log") for work in (upload_stripes, *quiet)):

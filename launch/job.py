@@ -1,4 +1,7 @@
-"""What the three submitters share: the sweep's arguments, and running or printing a command."""
+"""What the three submitters share: the sweep's arguments, and running or printing a command.
+
+The scripts in this folder need only the standard library, so they run where pvjax is not installed.
+"""
 
 import argparse
 import re
@@ -13,6 +16,7 @@ HERE = Path(__file__).resolve().parent
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser with the options of all submitters, to which each adds its own."""
     flags = argparse.ArgumentParser(
         description=description,
         epilog="Every other argument goes to python -m pvjax.launch as it is.",
@@ -33,9 +37,18 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def parse(flags: argparse.ArgumentParser, tool: str, *, adds: str) -> argparse.Namespace:
-    """The options, with `sweep` holding pvjax.launch's arguments but for the flag it `adds`."""
-    options, rest = flags.parse_known_args()
-    if any(word.partition("=")[0] == adds for word in rest):
+    """Parse the command line, and exit with a message if it is not valid.
+
+    Args:
+        flags: The submitter's parser.
+        tool: The program that submits the job, which must be on the PATH.
+        adds: The flag of `pvjax.launch` that the submitter sets itself, and the user must not.
+
+    Returns:
+        The options. Their `sweep` lists the arguments for `pvjax.launch`, without that flag.
+    """
+    options, passed_on = flags.parse_known_args()
+    if any(word.partition("=")[0] == adds for word in passed_on):
         flags.error(f"leave out {adds}: this script sets it")
     if options.name is None:
         stem = re.sub("[^a-z0-9]+", "-", Path(options.exp).stem.lower())
@@ -44,13 +57,17 @@ def parse(flags: argparse.ArgumentParser, tool: str, *, adds: str) -> argparse.N
         flags.error("--name takes up to 50 lower-case letters, digits and hyphens, a letter first")
     if not options.print and shutil.which(tool) is None:
         flags.error(f"{tool} is not on PATH. Install it, or see the commands with --print")
-    known = {key: getattr(options, key) for key in ("exp", "scale", "data", "workdir")}
-    options.sweep = [f"--{key}={value}" for key, value in known.items() if value is not None] + rest
+
+    options.sweep = []
+    for key in ("exp", "scale", "data", "workdir"):
+        if getattr(options, key) is not None:
+            options.sweep.append(f"--{key}={getattr(options, key)}")
+    options.sweep += passed_on
     return options
 
 
 def refuse_local_paths(flags: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    """A cloud machine cannot read this one's files, and its own disk is lost on preemption."""
+    """Exit if the sweep names a file that a cloud machine cannot read, or a disk that it loses."""
     if not options.workdir.startswith("gs://"):
         flags.error("--workdir must be a gs:// folder: a cloud machine's disk does not last")
     if options.exp.endswith(".toml") and "://" not in options.exp:
@@ -60,18 +77,21 @@ def refuse_local_paths(flags: argparse.ArgumentParser, options: argparse.Namespa
 
 
 def positive(text: str) -> int:
+    """Parse an option that must be a whole number of at least 1."""
     if int(text) < 1:
         raise argparse.ArgumentTypeError("must be 1 or more")
     return int(text)
 
 
 def submit(command: Sequence[str], options: argparse.Namespace, stdin: str | None = None) -> int:
-    """Run a command with no shell in between, or print it as a shell would need it."""
+    """Run a command without a shell, and return its exit code. With `--print`, only print it."""
     if not options.print:
         return subprocess.run(command, input=stdin, text=True).returncode
-    print(shlex.join(command) + (f" <<'END'\n{stdin}\nEND" if stdin else ""))
+    line = shlex.join(command)
+    print(f"{line} <<'END'\n{stdin}\nEND" if stdin else line)
     return 0
 
 
 def say(message: str) -> None:
+    """Print a message to stderr."""
     print(message, file=sys.stderr, flush=True)

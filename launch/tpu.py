@@ -1,4 +1,8 @@
-"""Run a sweep on a spot Cloud TPU slice, and ask for a new slice after each preemption."""
+"""Run a sweep on a spot Cloud TPU slice, and ask for a new slice after each preemption.
+
+One attempt requests a slice, waits for it, copies the wheel and `tpu_host.sh` to its hosts, runs
+that script on all of them, and deletes the slice.
+"""
 
 import argparse
 import re
@@ -14,20 +18,24 @@ import job
 import plan
 
 TRANSIENT, LOST = 75, 143
+"""The exit codes of a transient error, and of a preempted slice."""
 REACHED = "pvjax host: reached"
 ENDED = re.compile(r"pvjax host: the sweep ended with code (\d+)\.")
-CONNECTIONS = 5
+"""`tpu_host.sh` prints these two lines, as it starts and as it ends."""
+MAX_CONNECTIONS = 5
 """How often to connect to one slice."""
-FAULTS = 3
+MAX_FAULTS = 3
 """How many slices may end in a crash or a transient error. Preemption is not counted."""
-KEY = Path.home() / ".ssh" / "google_compute_engine"
+SSH_KEY = Path.home() / ".ssh" / "google_compute_engine"
 PREEMPTED = ("SUSPENDING", "SUSPENDED")
-PATIENCE = 30
+MAX_GCLOUD_FAILURES = 30
 """How many polls in a row gcloud may fail."""
 
 
 @dataclass(frozen=True)
 class Commands:
+    """The gcloud commands of one attempt, in the order in which they run."""
+
     create: list[str]
     describe: list[str]
     copy: list[str]
@@ -36,6 +44,8 @@ class Commands:
 
 
 def commands(options: argparse.Namespace) -> Commands:
+    """Build the gcloud commands for the slice and the sweep that the options describe."""
+
     def gcloud(*words: str) -> list[str]:
         place = [f"--project={options.project}", f"--zone={options.zone}", "--quiet"]
         return ["gcloud", "compute", "tpus", "queued-resources", *words, *place]
@@ -60,33 +70,56 @@ def commands(options: argparse.Namespace) -> Commands:
 
 
 def attempt(gcloud: Commands, poll: float) -> int:
-    """The sweep's exit code, or LOST when the slice was taken first. Leaves no slice behind."""
-    if subprocess.run(gcloud.create).returncode:  # The name may be another job's: delete nothing.
+    """Run the sweep on one slice, and delete that slice however this ends.
+
+    Args:
+        gcloud: The commands.
+        poll: The seconds to wait between requests to gcloud.
+
+    Returns:
+        The sweep's exit code, LOST if the slice was preempted, or TRANSIENT if the connection to
+        it kept breaking.
+    """
+    # If this fails, the name may be that of another job's slice, so nothing is deleted.
+    if subprocess.run(gcloud.create).returncode:
         sys.exit("could not request the slice")
     try:
         reached = False
-        for _ in range(CONNECTIONS):
+        for _ in range(MAX_CONNECTIONS):
             if not wait_until_active(gcloud, poll):
                 return LOST
             if reached or subprocess.run(gcloud.copy).returncode == 0:
-                answered, code = follow(gcloud.run)
-                reached |= answered
-                if code is not None:
+                session = follow(gcloud.run)
+                reached |= session.answered
+                if session.code is not None:
                     # When one host of a slice is taken away, the others can crash with any code.
-                    return LOST if code and state(gcloud) in PREEMPTED else code
+                    return LOST if session.code and state(gcloud) in PREEMPTED else session.code
             time.sleep(poll)
         if reached:
             return TRANSIENT
         sys.exit(
             "gcloud could not reach the slice, and would not reach another. Look at its messages "
-            f"above, at the firewall's rule for SSH, and at `ssh-add {KEY}`."
+            f"above, at the firewall's rule for SSH, and at `ssh-add {SSH_KEY}`."
         )
     finally:
         release(gcloud, poll)
 
 
-def follow(command: list[str]) -> tuple[bool, int | None]:
-    """Show the hosts' logs. Whether any host answered, and the sweep's code if they gave it.
+@dataclass(frozen=True)
+class Session:
+    """What one SSH connection to a slice has shown.
+
+    Attributes:
+        answered: Whether any host answered.
+        code: The sweep's exit code, or None if the connection ended before that was known.
+    """
+
+    answered: bool
+    code: int | None
+
+
+def follow(command: list[str]) -> Session:
+    """Run the command that connects to the hosts, and print their logs until it ends.
 
     gcloud exits with 0 when it could not reach a node at all, so success needs the hosts' word.
     """
@@ -104,29 +137,37 @@ def follow(command: list[str]) -> tuple[bool, int | None]:
             ssh.kill()
             raise
     if codes <= {0}:
-        return answered, 0 if codes and ssh.returncode == 0 else None
-    # One host's fault brings the others down, so the code that says most is taken.
-    return answered, next((code for code in (LOST, TRANSIENT, 2, 1) if code in codes), TRANSIENT)
+        return Session(answered, 0 if codes and ssh.returncode == 0 else None)
+
+    # One host's fault brings the others down, so take the code that is likeliest to be the cause.
+    for code in (LOST, TRANSIENT, 2, 1):
+        if code in codes:
+            return Session(answered, code)
+    return Session(answered, TRANSIENT)
 
 
 def spans_hosts(accelerator_type: str) -> bool:
-    """In every generation, the largest slice of one host has an 8 in its name."""
+    """Tell whether a slice has several hosts. In every generation, those above `-8` do."""
     size = accelerator_type.rpartition("-")[2]
     return size.isdecimal() and int(size) > 8
 
 
 def key_is_in_agent() -> bool:
+    """Tell whether the SSH agent lists the fingerprint of gcloud's key."""
+
+    def words_printed_by(*command: str) -> list[str]:
+        return subprocess.run(command, capture_output=True, text=True).stdout.split()
+
     try:
-        listings = [
-            subprocess.run(command, capture_output=True, text=True).stdout.split()
-            for command in (["ssh-keygen", "-lf", str(KEY)], ["ssh-add", "-l"])
-        ]
+        key = words_printed_by("ssh-keygen", "-lf", str(SSH_KEY))  # Its length, then fingerprint.
+        in_agent = words_printed_by("ssh-add", "-l")
     except FileNotFoundError:
         return False
-    return len(listings[0]) > 1 and listings[0][1] in listings[1]
+    return len(key) > 1 and key[1] in in_agent
 
 
 def package(text: str) -> Path:
+    """Parse a `--package` option: a wheel, a module, or a package's folder."""
     path = Path(text).resolve()
     if (path / "pyproject.toml").exists():
         raise argparse.ArgumentTypeError(f"give its wheel: pip wheel --no-deps -w dist {text}")
@@ -136,27 +177,31 @@ def package(text: str) -> Path:
 
 
 def state(gcloud: Commands) -> str:
+    """Return the request's state, such as ACTIVE. It is empty if gcloud fails."""
     return subprocess.run(gcloud.describe, stdout=subprocess.PIPE, text=True).stdout.strip()
 
 
 def wait_until_active(gcloud: Commands, poll: float) -> bool:
-    failures, last = 0, ""
-    while (now := state(gcloud)) not in ("ACTIVE", *PREEMPTED):
-        failures = 0 if now else failures + 1
-        if now == "FAILED":
+    """Wait until the slice is ours, and return True. Return False if it has been preempted."""
+    failures, previous = 0, ""
+    while True:
+        current = state(gcloud)
+        if current == "ACTIVE" or current in PREEMPTED:
+            return current == "ACTIVE"
+        failures = 0 if current else failures + 1
+        if current == "FAILED":
             sys.exit("the request failed: check the quota, the zone and the accelerator type")
-        if failures == PATIENCE:
+        if failures == MAX_GCLOUD_FAILURES:
             sys.exit("gcloud cannot read the request's state")
-        if now and now != last:
-            job.say(f"the slice is {now}")
-        last = now
+        if current and current != previous:
+            job.say(f"the slice is {current}")
+        previous = current
         time.sleep(poll)
-    return now == "ACTIVE"
 
 
 def release(gcloud: Commands, poll: float) -> None:
-    """Keep trying: a request between two states can refuse deletion, and a slice costs money."""
-    for _ in range(PATIENCE):
+    """Delete the slice, and keep trying, since a request between two states refuses deletion."""
+    for _ in range(MAX_GCLOUD_FAILURES):
         if subprocess.run(gcloud.delete).returncode == 0:
             return
         time.sleep(poll)
@@ -164,7 +209,8 @@ def release(gcloud: Commands, poll: float) -> None:
 
 
 def parse() -> argparse.Namespace:
-    flags = job.parser(__doc__)
+    """Parse the command line, and check all that can be checked before a slice is paid for."""
+    flags = job.parser(__doc__.partition("\n")[0])
     flags.add_argument("--project", required=True)
     flags.add_argument("--zone", required=True)
     flags.add_argument("--accelerator-type", required=True, help="such as v6e-8")
@@ -193,7 +239,7 @@ def parse() -> argparse.Namespace:
         flags.error(f"{options.wheel} is missing. Build it with: pip wheel --no-deps -w dist .")
     if not options.print and spans_hosts(options.accelerator_type) and not key_is_in_agent():
         flags.error(
-            f"gcloud reaches several hosts only through an agent. Run: ssh-add {KEY} "
+            f"gcloud reaches several hosts only through an agent. Run: ssh-add {SSH_KEY} "
             "(`gcloud compute config-ssh` makes that key, if you have none)"
         )
     plan.check(options, options.accelerator_type, tuple(options.package))
@@ -201,6 +247,7 @@ def parse() -> argparse.Namespace:
 
 
 def main() -> int:
+    """Make attempts until the sweep ends, and return its exit code."""
     options = parse()
     gcloud = commands(options)
     if options.print:
@@ -211,12 +258,14 @@ def main() -> int:
         signal.signal(stop, lambda number, _: sys.exit(128 + number))
     faults = 0
     for number in range(1, options.attempts + 1):
-        if (code := attempt(gcloud, options.poll)) not in (LOST, TRANSIENT):
+        code = attempt(gcloud, options.poll)
+        if code not in (LOST, TRANSIENT):
             return code
         job.say(f"attempt {number} of {options.attempts} was cut short")
-        faults += code == TRANSIENT
-        if faults == FAULTS:
-            job.say(f"{FAULTS} slices have ended in a fault: see the logs above.")
+        if code == TRANSIENT:
+            faults += 1
+        if faults == MAX_FAULTS:
+            job.say(f"{MAX_FAULTS} slices have ended in a fault: see the logs above.")
             break
     job.say("Giving up. The same command resumes the sweep.")
     return code

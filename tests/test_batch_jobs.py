@@ -357,6 +357,22 @@ def slurm_task(cloud):
     return ["python" if word == sys.executable else word for word in words[start:]]
 
 
+@pytest.mark.parametrize(
+    ("flags", "cpus"),
+    [
+        ([], ["--cpus-per-task=4"]),
+        (["--gpus=a100:2"], ["--cpus-per-task=8"]),
+        (["--gres=gpu:h100_80gb:4,scratch:100"], ["--cpus-per-task=16"]),
+        (["--gres=gpu"], ["--cpus-per-task=4"]),
+        (["--gpus=2", "--cpus-per-gpu=3"], ["--cpus-per-gpu=3"]),
+    ],
+)
+def test_slurm_tasks_ask_for_cpus_unless_the_user_does(cloud, flags, cpus):
+    options = [f"--sbatch={flag}" for flag in flags]
+    printed = cloud.run(sys.executable, "-S", "launch/slurm.py", "--print", *options, *SWEEP).stdout
+    assert [word for word in shlex.split(printed) if word.startswith("--cpus")] == cpus
+
+
 @pytest.mark.parametrize("code", [0, 1, 2])
 def test_slurm_task_runs_its_shard_and_passes_the_code_on(cloud, code):
     cloud.plan(python=[code])

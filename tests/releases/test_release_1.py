@@ -53,7 +53,7 @@ def test_a_model_predicts_and_scores_as_it_did(stored, run, name):
 @pytest.mark.parametrize("name", ["finished", "detect", "segment"])
 def test_a_finished_workdir_trains_nothing_and_reports_again(stored, run, name):
     results, said = run(f"{stored[name]['command']} --workdir {name}")
-    assert "1 of 1 trials have already ended" in said
+    assert "Already ended: 1 of 1 trial." in said
     [trial] = results["trials"]
     assert {key: trial[key] for key in ("metrics", "history", "train_seconds")} == {
         key: stored[name]["trial"][key] for key in ("metrics", "history", "train_seconds")
@@ -90,7 +90,7 @@ def test_an_interrupted_workdir_ends_as_it_would_have_under_a_changed_recipe(
     np.testing.assert_allclose(*losses, rtol=0.02)
     assert trial["metrics"]["nll"] == pytest.approx(expected["metrics"]["nll"], rel=0.05)
 
-    assert "already ended" in run(f"{command} --workdir interrupted")[1]
+    assert "Already ended" in run(f"{command} --workdir interrupted")[1]
     _, said = run(f"{command} train.epochs=5 --workdir interrupted", code=2)
     assert "train.epochs: 4 there, 5 now" in said
 

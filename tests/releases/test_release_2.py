@@ -21,7 +21,7 @@ def test_a_finished_workdir_trains_nothing_and_its_models_work(stored, run, name
     trials, prediction = stored[name]["trials"], stored[name]["prediction"]
     files = {path: path.read_bytes() for path in Path(name).glob("*/*") if path.is_file()}
     results, said = run(f"{stored[name]['command']} --workdir {name}")
-    assert "have already ended" in said
+    assert "Already ended" in said
     assert [trial["metrics"] for trial in results["trials"]] == [t["metrics"] for t in trials]
     assert all(found["top1"]["resampled"] for found in results["statistics"]["figures"].values())
     assert all(path.read_bytes() == content for path, content in files.items())

@@ -89,7 +89,7 @@ def test_sigterm_and_kill_then_two_launches_at_once(start, reference, tmp_path):
 
 
 def test_two_hosts_stop_together_and_eight_sharded_devices_resume(start, reference, tmp_path):
-    hosts = two_hosts(start, tmp_path, EVERY_STEP)
+    hosts = two_hosts(start, tmp_path, EVERY_STEP, "run.devices_per_trial=2")
     wait_for(hosts[0], tmp_path, "[0-9]0")
     hosts[1].send_signal(signal.SIGTERM)
     for host in hosts:
@@ -105,7 +105,7 @@ def test_two_hosts_agree_with_one(start, reference, tmp_path):
 
 
 def test_a_stack_spreads_over_devices(start, reference, tmp_path):
-    finish(start(tmp_path, "run.stack=2", "--seeds", "2", devices=4))
+    finish(start(tmp_path, "run.stack=2", "run.devices_per_trial=2", "--seeds", "2", devices=4))
     ours, theirs = (np.load(w / "a_seed0/predictions.npz")["test"] for w in (tmp_path, reference))
     np.testing.assert_allclose(ours, theirs, atol=2e-2)
 
@@ -114,7 +114,7 @@ def test_a_stack_spreads_over_devices(start, reference, tmp_path):
 def test_a_small_batch_shares_the_devices_and_the_hosts_with_other_trials(start, tmp_path):
     """A batch of 2 on two parts of 4 devices, and then a trial for each of two hosts."""
     small = ["train.batch_size=2", "train.epochs=1", "train.learning_rate=1e-3", "--seeds", "2"]
-    finish(start(tmp_path / "parts", *small, devices=4))
+    finish(start(tmp_path / "parts", "run.devices_per_trial=2", *small, devices=4))
     for host in two_hosts(start, tmp_path / "hosts", "run.stack=2", *small):
         finish(host)
     for trial in ("a_seed0", "a_seed1"):

@@ -13,25 +13,17 @@ from xml.parsers import expat
 
 import yaml
 
-from pvjax import console
 from pvjax.errors import InputError
-from pvjax.storage.codepages import rival_of_gbk
-from pvjax.storage.files import decode_text
+from pvjax.storage.text import decode_text
 
 DELIMITERS = ",;\t|"
 MAX_YAML = 1 << 20
 MAX_CELL = 1 << 26  # Label Studio puts a whole mask in a cell.
 
-_doubted: set[str] = set()  # A set may have thousands of such files.
-
 
 def text_of(raw: bytes, name: object) -> str:
-    """Files joined end to end hold a byte-order mark at each joint."""
-    text = decode_text(raw, name)
-    if not raw.isascii() and (rival := rival_of_gbk(raw, text)) and rival not in _doubted:
-        _doubted.add(rival)
-        console.warn(f"{name} is read as GBK, but could be {rival}. If it is, save it as UTF-8.")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    """Decode a file, without DOS's end mark or the byte-order marks of files that were joined."""
+    return decode_text(raw, name).replace("\ufeff", "").rstrip("\x1a")
 
 
 def parse_json(text: str, name: object, hook: Callable[[list], Any] | None = None) -> Any:
