@@ -279,7 +279,7 @@ def naming_variant(name: str, variant_count: int) -> Iterator[None]:
 
 def needed(trials: Sequence[Trial]) -> set[str]:
     """Return the names of the variants whose models these trials read as `@variant`."""
-    names = set()
+    names: set[str] = set()
     for trial in one_of_each(trials).values():
         names.update(reference.removeprefix("@") for reference in _references(trial))
     return names

@@ -318,7 +318,7 @@ class Sweep:
         active_tasks = {name: task for name, task in tasks.items() if name in active_names}
 
         earlier_plan = workdir.stored() or self._source_plan
-        pretrained = []
+        pretrained: list[str] = []
         for task in active_tasks.values():
             pretrained += task.config.model.pretrained
         revisions = pin_revisions(pretrained, earlier_plan.revisions if earlier_plan else {})

@@ -89,7 +89,7 @@ def _depth(document: dict[str, Any]) -> int:
     level: list[Any] = [document]
     while level:
         depth += 1
-        children = []
+        children: list[Any] = []
         for node in level:
             children += node.values() if isinstance(node, dict) else node
         level = [child for child in children if isinstance(child, dict | list)]

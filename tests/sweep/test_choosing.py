@@ -15,6 +15,8 @@ from pvjax.sweep.sweep import Sweep
 from pvjax.train.trainer import Stopped
 from pvjax.weights.model_file import read_model
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 
 class Gated(nn.Module):
     """A linear classifier times √(offset + a random number), which is NaN for some seeds."""
@@ -43,12 +45,6 @@ LUCKY_SEED = 1
 """From this seed the fragile variant trains, and from the next it diverges."""
 FRAGILE = {"model.options.offset": 0.0, "train.learning_rate": 0.05}
 """It learns best, but only from some seeds."""
-
-
-@pytest.fixture(autouse=True)
-def no_plots(monkeypatch):
-    """Drawing a report takes longer than training these sweeps."""
-    monkeypatch.setattr(merge, "write_page", lambda *args, **kwargs: None)
 
 
 def with_rates(**rates):

@@ -16,6 +16,8 @@ from pvjax.sweep.plan import plan, select
 from pvjax.sweep.sampling import sample_points
 from pvjax.sweep.sweep import Sweep
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 SPACE = {
     "model.options.ratios.0": {"min": 0.03, "max": 1, "log": True},
     "model.options.ratios.3": {"min": 0, "max": 1},

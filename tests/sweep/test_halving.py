@@ -1,8 +1,12 @@
+"""`--halving` stops poor variants, and leaves them able to go on."""
+
 import pytest
 
 import pvjax
 from pvjax.errors import InputError
 from pvjax.sweep.halving import fractions
+
+pytestmark = pytest.mark.usefixtures("no_plots")
 
 RATES = [1e-9, 2e-9, 0.03, 3e-9, 0.02, 4e-9]
 

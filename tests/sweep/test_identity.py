@@ -23,6 +23,8 @@ from pvjax.weights import fingerprint
 from pvjax.weights.fingerprint import Fingerprint, computed_by
 from pvjax.weights.model_file import read_model
 
+pytestmark = pytest.mark.usefixtures("no_plots")
+
 PARTS = """
 import flax.linen as nn, jax
 class Net(nn.Module):
