@@ -271,7 +271,8 @@ def _from_raster(pixels: np.ndarray, tags: Tags, radiometry: Radiometry) -> Ther
 
     # Mark the missing pixels.
     stored = np.asarray(bands[..., 0])
-    known = (stored > np.float32(decoding.NO_DATA[0])) & (stored < np.float32(decoding.NO_DATA[1]))
+    known = stored > np.float32(decoding.NO_DATA_LOW)
+    known &= stored < np.float32(decoding.NO_DATA_HIGH)
     known &= ~np.ma.getmaskarray(bands)[..., 0]
     values = np.where(known, stored, np.nan).astype(np.float32)
     scene = values[known & (values != 0)]  # Rasters of kelvin or counts are padded with zeros.

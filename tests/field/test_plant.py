@@ -22,6 +22,7 @@ from pvjax.field.maps import kml
 from pvjax.field.modules import grid
 from pvjax.field.modules.crops import Crop
 from pvjax.field.modules.examiner import Examiner, FrameModules
+from pvjax.field.modules.outlines import Outliner
 from pvjax.field.modules.patterns import PATTERNS
 from pvjax.field.modules.plant import Sample, findings_of, survey
 from pvjax.field.page import _assign_colours
@@ -38,6 +39,7 @@ PLACES = {
 
 
 def by_heat(crops):
+    """Stand in for the classifier, which is slow, where a test is not about its answers."""
     return [
         {"ok": float(crop.spot_excess < 30), "Cell": float(crop.spot_excess >= 30)}
         for crop in crops
@@ -138,7 +140,7 @@ def test_modules_that_are_warm_together_are_one_finding(plant, warm, shown, name
 
 
 def test_a_table_without_outlines_is_drawn_counted_and_warned_of(flown, copy_flight, tmp_path):
-    examiner, out = module_examiner(Classifier(read_model("thermal")), Search()), tmp_path / "out"
+    examiner, out = Examiner(Outliner(), by_heat, ["ok"]), tmp_path / "out"
     folder, poses = copy_flight(4, "T"), iter(flown.poses.values())
     whole = inspect(folder, out, examiner)
     assert not whole.uninspected
@@ -162,7 +164,7 @@ def test_a_fault_of_a_second_pass_without_gps_is_listed_once(plant, tmp_path):
         for step in range(count):
             frame = cv2.warpPerspective(thermal, plant.camera((260 + 40 * step, 230)), plant.size)
             plant.save(tmp_path / "in" / f"{seed}{step}.jpg", frame)
-    examiner = module_examiner(Classifier(read_model("thermal")), Search())
+    examiner = Examiner(Outliner(), by_heat, ["ok"])
     hot = [
         row
         for row in inspect(tmp_path / "in", tmp_path / "out", examiner).rows()

@@ -163,13 +163,12 @@ def combine(views: Sequence[Crop]) -> Crop:
     """
     # Frames have different gains. With temperatures, bring the crops to a common one.
     grey_sizes = [view.kelvin_per_grey for view in views if view.kelvin_per_grey]
+    kelvin_per_grey = neighbour_celsius = None
+    gains = np.ones(len(views))
     if len(grey_sizes) == len(views):
         kelvin_per_grey = float(np.median(grey_sizes))
         neighbour_celsius = float(np.median([view.neighbour_celsius or 0 for view in views]))
         gains = np.array(grey_sizes) / kelvin_per_grey
-    else:
-        kelvin_per_grey = neighbour_celsius = None
-        gains = np.ones(len(views))
 
     excesses = np.array([view.excess for view in views], np.float32) * gains[:, None, None]
     lower_middle = (len(views) - 1) // 2

@@ -183,7 +183,7 @@ def _fit_parallelograms(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     keep &= core_area > 0.93 * 4 * quarter_area  # The core fills its parallelogram.
     keep &= (long > MIN_ASPECT * short) & (long < MAX_ASPECT * short)
     keep &= grid.areas(outlines) > 0.75 * short * long  # It is not too sheared.
-    keep[at_edge] = False
+    keep[at_edge.astype(int)] = False
     return grid.aligned(outlines[keep]), confidence[keep]
 
 
