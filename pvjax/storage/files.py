@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pvjax.errors import InputError
-from pvjax.storage.text import decode_text as decode_text
 
 if TYPE_CHECKING:
     from etils import epath
