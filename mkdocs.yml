@@ -18,6 +18,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             separate_signature: false
+            docstring_style: google
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 nav:
   - index.md
@@ -37,5 +38,12 @@ nav:
       - field.md
       - modules.md
       - temperatures.md
-  - Reference: [keys.md, models.md, thermal.md, reference.md, architecture.md]
+  - Reference:
+      - glossary.md
+      - keys.md
+      - models.md
+      - thermal.md
+      - reference.md
+      - architecture.md
+      - upgrading.md
   - Results: [results-classification.md, results-detection.md, results-trust.md, speed.md]

@@ -130,7 +130,7 @@ def test_the_compiler_says_what_does_not_fit(tiny):
 @pytest.mark.parametrize(
     ("words", "stacks"),
     [
-        ("--exp=fusion_ratio --only=eighths --data=elpv", [1]),
+        ("--exp=benchmarks/mini_sweep.toml --only=eighths --data=elpv", [1]),
         ("--exp=thermal_best --data=elpv --set data.size=[40,24]", [1, 3, 8]),
         ("--exp=mfnet_ablation --only=adaptive --set data.paint=40", [1]),
     ],
