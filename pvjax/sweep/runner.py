@@ -75,7 +75,7 @@ class Runner:
         self._unstarted: list[Stack] = []
         self._max_stack_sizes: dict[Hashable, int] = {}
         self._writer = ThreadPoolExecutor(1, "results")
-        self._writing: list[Future[None]] = []
+        self._writing: set[Future[None]] = set()
 
     def run(self, chosen: list[Trial]) -> None:
         """Train those of these trials that have not ended, and then make any ensembles.
@@ -162,9 +162,14 @@ class Runner:
         if on_any_host(self._stop.is_set())[0]:
             raise Stopped
         trials = self._unfinished(stack.trials)
+
+        # Wait for each `@variant` only once, since waiting for a failed trial trains it again.
+        dependencies: dict[str, Trial] = {}
         for trial in trials:
             for earlier in needs(self._plan, trial).values():
-                self._wait_for(earlier, devices)
+                dependencies[earlier.dir] = earlier
+        for earlier in dependencies.values():
+            self._wait_for(earlier, devices)
 
         with contextlib.ExitStack() as leases:
             # All launches take the leases in one order and stop at the first refusal, so that one
@@ -209,7 +214,7 @@ class Runner:
             show_progress(step, steps)
             if not has_compiled_ahead:
                 has_compiled_ahead = True
-                self._writing.append(self._writer.submit(self._compile_next_stack, devices))
+                self._writing.add(self._writer.submit(self._compile_next_stack, devices))
 
         def on_metrics(folder: epath.Path, step: int, metrics: Metrics) -> None:
             self._call_callbacks(trials[folder], step, metrics)
@@ -233,7 +238,7 @@ class Runner:
         self._wait_for_writes()  # One stack at a time, or results would pile up in memory.
         recording = functools.partial(record, leases.pop_all())
         if keeps_device_busy:
-            self._writing.append(self._writer.submit(self._stopping_on_error, recording))
+            self._writing.add(self._writer.submit(self._stopping_on_error, recording))
         else:
             recording()
 
@@ -253,6 +258,8 @@ class Runner:
                 if _ends_the_sweep(error):
                     raise
                 if _is_out_of_memory(error) and _halving_saves_memory(len(folders), layout):
+                    if control.pending_saves is not None:
+                        control.pending_saves.close()  # The halves resume from these checkpoints.
                     half = self._max_stack_sizes[stack.family] = math.ceil(len(folders) / 2)
                     console.warn(
                         f"a stack of {_trials(len(folders))} ran out of memory, and goes on in "
@@ -312,7 +319,7 @@ class Runner:
         """Return once the background thread has nothing left to do, or raise its error."""
         for future in list(self._writing):
             future.result()
-        self._writing = [future for future in self._writing if not future.done()]
+            self._writing.discard(future)  # In place, as other workers may be adding theirs.
 
     def _open_task(self, trial: Trial) -> Task:
         with self._opening_lock:

@@ -59,6 +59,11 @@ class _Executables:
     init: Future[Callable]
     predict: Future[Callable]
 
+    def has_failed(self) -> bool:
+        """Tell whether any of the compilations has ended in an error."""
+        futures = self.step, self.init, self.predict
+        return any(future.done() and future.exception() for future in futures)
+
 
 _recent_executables: dict[tuple, _Executables] = {}
 _lock = threading.Lock()
@@ -213,9 +218,12 @@ class Program:
 
     @functools.cached_property
     def _executables(self) -> _Executables:
-        """Those of an equal program that was used lately, or new ones that begin to compile."""
+        """Reuse the functions of an equal program that was used lately, or begin to compile."""
         with _lock:
-            executables = _recent_executables.pop(self.key, None) or self._compile_in_background()
+            executables = _recent_executables.pop(self.key, None)
+            # A failure may be transient, as when another stack had filled the device's memory.
+            if executables is None or executables.has_failed():
+                executables = self._compile_in_background()
             _recent_executables[self.key] = executables
             if len(_recent_executables) > KEPT_PROGRAMS:
                 del _recent_executables[next(iter(_recent_executables))]

@@ -178,8 +178,9 @@ class _Trainer:
     def run(self) -> None:
         """Train until every trial has ended or paused."""
         state = self.partitioner.place([trial.snapshot.latest for trial in self.trials])
-        self._check_monitored_metric(state)
         step = int(self.trials[0].snapshot.latest.step)
+        if step == 0:  # Later weights may have diverged, and their predictions cannot be scored.
+            self._check_monitored_metric(state)
         last_step = self.tasks[0].steps(self.control.fraction)
         if step >= last_step or not self._any_training():
             return

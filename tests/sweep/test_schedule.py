@@ -16,6 +16,7 @@ from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
 from pvjax.sweep.schedule import schedule
 from pvjax.train.program import Program
+from pvjax.train.trainer import Stopped
 
 DECAYS = {"train.weight_decay": [0.0, 0.5, 1.0]}
 
@@ -105,6 +106,32 @@ def test_a_stack_that_runs_out_of_memory_goes_on_in_halves(sweep, tmp_path, monk
     np.testing.assert_allclose(losses_of(halved), expected, atol=1e-3)
     said = capsys.readouterr().err
     assert "stacks of 2" in said and "stacks of 1" in said and said.count("resumes at step 3") == 5
+
+
+def test_a_stack_resumes_although_its_first_trial_has_diverged(sweep, tmp_path, monkeypatch):
+    sweep = sweep | {"grid": {"train.weight_decay": [1e30, 0.0, 0.5]}, "train.monitor": "nll"}
+    train = runner.train
+
+    def stopped_after_training(*args):
+        train(*args)
+        raise Stopped
+
+    with monkeypatch.context() as patch, pytest.raises((Stopped, KeyboardInterrupt)):
+        patch.setattr(runner, "train", stopped_after_training)
+        pvjax.run(sweep, workdir=tmp_path)
+    results = pvjax.run(sweep, workdir=tmp_path)
+    assert [trial.status for trial in results.trials] == ["diverged", "done", "done"]
+
+
+def test_a_compilation_that_failed_is_tried_again(sweep, tmp_path, monkeypatch):
+    def fail(program):
+        raise RuntimeError("the device is busy")
+
+    monkeypatch.setattr("pvjax.train.program._recent_executables", {})
+    with monkeypatch.context() as patch:
+        patch.setattr(Program, "_compile_init", fail)
+        assert {trial.status for trial in pvjax.run(sweep, workdir=tmp_path).trials} == {"failed"}
+    assert {trial.status for trial in pvjax.run(sweep, workdir=tmp_path).trials} == {"done"}
 
 
 def test_a_failing_callback_ends_its_own_trial_which_resumes_later(sweep, tmp_path):
