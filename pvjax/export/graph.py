@@ -99,7 +99,8 @@ def _translate_equation(
     if primitive.name in CALLS:
         return _translate(builder, params[CALLS[primitive.name]], inputs, scope)
     batched = any(holds_batch(n) for out in equation.outvars for n in out.aval.shape)
-    if not batched and not any(isinstance(value, str) for value in inputs):
+    inputs_are_constant = not any(isinstance(value, str) for value in inputs)  # Or tensors' names.
+    if inputs_are_constant and not batched:
         folded = primitive.bind(*inputs, **params)
         return [np.asarray(x) for x in (folded if primitive.multiple_results else [folded])]
     where = "/".join(scope) or "the model"

@@ -29,7 +29,7 @@ class ConvBnAct(nn.Module):
 
     Attributes:
         features: The output channels.
-        kernel: The side of the kernel. An even one, at the same stride, cuts the map into patches.
+        kernel: The side of the kernel. If it is even and equals `stride`, patches do not overlap.
         stride: The factor by which the map shrinks.
         activation: Applied last.
     """

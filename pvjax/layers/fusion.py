@@ -20,6 +20,7 @@ from pvjax.layers.darknet import ConvBnAct
 
 MIN_ACTIVITY = 1e-6
 REDUCTION = 16
+"""How many times narrower than a map the bottlenecks of `Differential` are."""
 
 
 class Mean(nn.Module):
@@ -43,7 +44,7 @@ class Adaptive(nn.Module):
     """MF-Net's fusion λ₁·f₁ + λ₂·f₂, where λᵢ = sᵢ/(s₁ + s₂).
 
     The activity sᵢ sums fᵢ over the channels and over 3×3 pixels. After a leaky ReLU that sum may
-    be zero or negative. Raising it to `MIN_ACTIVITY` keeps λ in [0, 1]: such a map yields to the
+    be zero or negative. A floor of `MIN_ACTIVITY` keeps λ in [0, 1]: such a map yields to the
     other, and two such maps count equally.
     """
 
@@ -166,6 +167,7 @@ def fuse(
 
 def check_fusion(fusion: Fusion, options: plugins.Options) -> None:
     """Raise an `InputError` unless `options` are fields that this fusion takes."""
+    # A model's own rule, "ratio" or "stacked", takes no options, just as `Mean` takes none.
     kind = FUSIONS.get(fusion, Mean) if isinstance(fusion, str) else fusion
     plugins.check_options(kind, options, "model.options.fusion_options", ("name", "parent"))
 

@@ -20,6 +20,7 @@ Anchors = tuple[tuple[float, float], ...]
 VISIBLE_CHANNELS = 3
 ANCHORS_PER_CELL = 3
 OBJECT_PRIOR = 0.01
+"""The probability of an object that each candidate gives before training."""
 
 
 class Candidates(NamedTuple):
@@ -96,11 +97,12 @@ class Heads(nn.Module):
             )
 
         # Predict 5 + classes numbers for each anchor at each cell.
-        features, small = ANCHORS_PER_CELL * (5 + self.classes), nn.initializers.normal(0.01)
+        features = ANCHORS_PER_CELL * (5 + self.classes)
+        small_init = nn.initializers.normal(0.01)
         outputs, grids = [], []
         by_scale = np.reshape(anchors, (-1, ANCHORS_PER_CELL, 2))
         for x, stride, sizes in zip(maps, self.strides, by_scale, strict=True):
-            x = Conv(features, kernel_init=small, name=f"stride{stride}")(x)
+            x = Conv(features, kernel_init=small_init, name=f"stride{stride}")(x)
             outputs.append(rearrange(x, "n h w (a t) -> n (h w a) t", a=ANCHORS_PER_CELL))
             grids.append(_priors(x.shape[1], x.shape[2], stride, sizes))
         t, priors = jnp.concatenate(outputs, 1).astype(jnp.float32), np.concatenate(grids)
@@ -108,8 +110,8 @@ class Heads(nn.Module):
         # Decode the boxes.
         cell_centres, anchor_sizes, cell_strides = priors[:, :2], priors[:, 2:4], priors[:, 4:]
         centre = cell_centres + cell_strides * (3 * nn.sigmoid(t[..., :2]) - 1.5)
-        half = anchor_sizes * 2 * jnp.square(nn.sigmoid(t[..., 2:4]))
-        boxes = jnp.concatenate([centre - half, centre + half], -1)
+        half_size = anchor_sizes * 2 * jnp.square(nn.sigmoid(t[..., 2:4]))
+        boxes = jnp.concatenate([centre - half_size, centre + half_size], -1)
         objectness = t[..., 4] + math.log(OBJECT_PRIOR / (1 - OBJECT_PRIOR))
         return Candidates(boxes, objectness, t[..., 5:], jnp.asarray(priors))
 

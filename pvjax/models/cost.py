@@ -25,14 +25,15 @@ def cost(module: nn.Module, image_shape: tuple[int, int, int]) -> Cost:
     """Return a model's cost for one image of `(height, width, channels)`, as the papers count it.
 
     Each weight of a convolution or linear layer (a parameter named `kernel...`) costs one MAC at
-    each position of the layer's output. Nothing else counts: not the products of attention, norms
-    or resizes, nor the savings of `pvjax.ops`, nor the `idle_layers` that a control leaves unused.
+    each position of the layer's output. The products of attention, norms and resizes cost nothing,
+    and the savings of `pvjax.ops` are not subtracted. Layers that an ablation leaves unused, which
+    the module lists in `idle_layers`, add neither parameters nor MACs.
     """
     variables, macs = traced(static_part(module), image_shape)
-    idle = getattr(module, "idle_layers", ())
-    used_layers = [layer for name, layer in variables["params"].items() if name not in idle]
+    unused = getattr(module, "idle_layers", ())
+    used_layers = [layer for name, layer in variables["params"].items() if name not in unused]
     params = sum(leaf.size for leaf in jax.tree.leaves(used_layers))
-    used_macs = sum(count for path, count in macs.items() if not path or path[0] not in idle)
+    used_macs = sum(count for path, count in macs.items() if not path or path[0] not in unused)
     return Cost(params, used_macs / 1e9)
 
 
@@ -49,10 +50,10 @@ def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[s
     def count(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
         output, layer = call(*args, **kwargs), context.module
         if context.method_name == "__call__" and isinstance(output, jax.Array):
-            features = np.size(getattr(layer, "features", 1))  # Several axes in attention.
+            feature_axes = np.size(getattr(layer, "features", 1))  # Several in attention.
             for name, value in layer.variables.get("params", {}).items():
                 if name.startswith("kernel") and isinstance(value, jax.Array):
-                    macs[layer.path] += value.size * math.prod(output.shape[:-features])
+                    macs[layer.path] += value.size * math.prod(output.shape[:-feature_axes])
         return output
 
     def init(images: jax.Array) -> Any:

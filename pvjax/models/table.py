@@ -12,7 +12,10 @@ from pvjax.models.classifiers import CLASSIFIERS, Entry, entries
 
 
 def _detectors(sizes: Mapping[str, nn.Module], side: int) -> dict[str, Entry]:
-    """Make entries of detectors. One with two backbones is quoted on a pair of four channels."""
+    """Make an entry of each detector, with the input shape at which its cost is listed.
+
+    A detector with two backbones takes four channels: three visible and one thermal.
+    """
     return {
         name: Entry(module, (side, side, 3 if module.fusion == "stacked" else 4))
         for name, module in sizes.items()
@@ -73,7 +76,8 @@ def task_of(name: object) -> str | None:
 def required_fields(kind: type[nn.Module]) -> list[str]:
     """Return the names of a module class's fields that have no default."""
     fields = dataclasses.fields(kind)
-    return [f.name for f in fields if f.default is f.default_factory is dataclasses.MISSING]
+    missing = dataclasses.MISSING
+    return [f.name for f in fields if f.default is missing and f.default_factory is missing]
 
 
 def _users_entry(name: str, model: object) -> Entry:

@@ -33,18 +33,18 @@ FORMAT_VERSION = 1
 MIN_COMPILE_SECONDS = 10.0
 """What a second compilation is taken to cost if the first came quickly, out of a cache."""
 EXPECTED_GAIN = 0.25
-"""The fraction of the training time that the other way might save."""
+"""The fraction of the training time that the loop might save over `vmap`."""
 
 
 class Choice(BaseModel):
     """The way in which one model's stacks are computed on one kind of device.
 
     Attributes:
-        batching: The way that was chosen.
+        batching: `vmap` or `loop`, whichever was chosen.
         model: The model's name.
         device: The kind of device.
-        trials_per_device: The size at which the ways were timed.
-        trial_steps_per_second: By way. It lacks the loop if the sweep was too short to try that.
+        trials_per_device: The size of the stack that was timed, per device.
+        trial_steps_per_second: The speed of `vmap`, and of `loop` unless the sweep was too short.
     """
 
     batching: Batching
@@ -82,7 +82,7 @@ def choose_batching(
         trials_left: How many trials of this kind the sweep has still to train.
 
     Returns:
-        The layout with its `batching` set, or as it was if the fixed rule holds.
+        The layout with its `batching` set, or unchanged if `is_timed` is false.
     """
     program, task = Program.of(tasks, layout), tasks[0]
     if not is_timed(program, task):
@@ -129,6 +129,7 @@ def _time_both_ways(tasks: Sequence[Task], layout: Layout, trials_left: int) -> 
 
 
 def _known_choice(workdir: Workdir, program: Program, task: Task) -> Choice | None:
+    """Return the workdir's choice for this stack, or else the cache's, or None."""
     if recorded := _read_record(workdir.path / FILE_NAME).get(_key(program, task)):
         return recorded
     try:
@@ -164,7 +165,7 @@ def _read_record(path: epath.Path) -> dict[str, Choice]:
 
 
 def _key(program: Program, task: Task) -> str:
-    """Name a model's step on a kind of device, whatever the stack's size, seeds and folds."""
+    """Hash a model's step and the kind of device, leaving out stack size, seeds and folds."""
     ignored: Any = {"seed": True, "run": True, "data": True, "train": {*RUNTIME_KEYS, *HOST_KEYS}}
     ignored["model"] = {"options"}
     settings = task.config.model_dump_json(exclude=ignored, exclude_defaults=True)
@@ -174,7 +175,7 @@ def _key(program: Program, task: Task) -> str:
 
 
 def _cache_file(program: Program, task: Task) -> Path:
-    """The cache also tells stacks of other sizes apart, and other versions of the compiler."""
+    """Return the path of a cached choice, which also depends on stack size and versions."""
     partitioner = program.partitioner
     layout = partitioner.trials_per_group, partitioner.devices_per_trial, program.feeding
     name = digest(_key(program, task), layout, jax.__version__, __version__)

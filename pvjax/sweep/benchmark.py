@@ -23,7 +23,7 @@ from pvjax.train.timing import time_steps
 CPU_TRIALS = 4
 ACCELERATOR_TRIALS = 64
 MAX_DIFFERENCE = 0.05
-"""More than rounding explains in three steps, even where products are taken in bfloat16."""
+"""Rounding explains no larger `max_difference`, even where products are taken in bfloat16."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Benchmark:
 
     Attributes:
         setting: A line that names the model, its input and the dtype.
-        peak_flops: Of a large matrix product in that dtype, per second.
+        peak_flops: The FLOPs per second of a large matrix product in that dtype.
         measurements: The lone trial first.
     """
 
@@ -91,9 +91,9 @@ def benchmark(plan: list[Trial], count: int | None = None) -> Benchmark:
 
     # The stacks' first and last trials are also trained alone, which is one program.
     console.say("Compiling and timing one trial alone.")
-    ends = [time_steps(Program.of([t], Layout((device,))), [t]) for t in (tasks[0], tasks[-1])]
-    expected = np.concatenate([timing.first_metrics for timing in ends])
-    speed = 1 / min(timing.step_seconds for timing in ends)
+    alone = [time_steps(Program.of([t], Layout((device,))), [t]) for t in (tasks[0], tasks[-1])]
+    expected = np.concatenate([timing.first_metrics for timing in alone])
+    speed = 1 / min(timing.step_seconds for timing in alone)
     measurements = [Measurement("alone", 1, speed, speed * step_flops / peak_flops, 0.0)]
 
     for batching in ("vmap", "loop"):

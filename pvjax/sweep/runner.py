@@ -43,7 +43,7 @@ Callback = Callable[[Trial, int, Metrics], object]
 """A user's function, called as `(trial, step, metrics)` with each row of a trial's curves."""
 
 MAX_REPORTING_FRACTION = 0.1
-"""Of a sweep's time, for bringing its result files up to date while it runs."""
+"""The fraction of a sweep's time that may go into updating its result files as it runs."""
 
 
 class Runner:
@@ -78,7 +78,7 @@ class Runner:
         self._writing: set[Future[None]] = set()
 
     def run(self, chosen: list[Trial]) -> None:
-        """Train those of these trials that have not ended, and then make any ensembles.
+        """Train the chosen trials that have not ended yet, and then make any ensembles.
 
         Raises:
             Stopped: `stop` was set.
@@ -99,7 +99,7 @@ class Runner:
             self._make_ensembles()
 
     def _fill_feature_caches(self, trials: list[Trial]) -> None:
-        """Fill them for all variants in one pass. A trunk that another trial trains comes later."""
+        """Fill all variants' feature caches in one pass, except those that need a `@variant`."""
         tasks = []
         for trial in one_of_each(trials).values():
             if trial.config.train.views and not needed([trial]):
@@ -107,7 +107,7 @@ class Runner:
         fill_caches(tasks, self._stop)
 
     def _run_schedule(self, planned: Schedule, left: list[Trial]) -> None:
-        """Train the stacks that hold any of `left`. One that another launch has is waited for."""
+        """Train each stack that holds a trial of `left`, or wait while another launch does."""
         self._stack_of = {trial.dir: stack for stack in planned.stacks for trial in stack.trials}
         unfinished = {self._stack_of[trial.dir] for trial in left}
         stacks = [stack for stack in planned.stacks if stack in unfinished]
@@ -126,6 +126,7 @@ class Runner:
             finally:
                 free_devices.put(devices)
 
+        # A sweep of several seeds prints a table as soon as its first seed is complete.
         first_seed = [trial for trial in left if trial.config.seed == left[0].config.seed]
         owes_early_table = is_writer() and len(first_seed) < len(left) and self._fraction == 1
         with ThreadPoolExecutor(workers, "trial") as pool:
@@ -138,9 +139,12 @@ class Runner:
                         print_results(merge(self._workdir), console.stderr)
                         owes_early_table = False
                 self._wait_for_writes()
+
+                # Stacks that another launch held were skipped. A failed trial is not tried again.
                 for trial in left:
                     result = self._workdir.result(trial) if is_writer() else None
-                    if on_any_host(is_writer() and (not result or result.status == "stopped"))[0]:
+                    may_be_elsewhere = not result or result.status == "stopped"
+                    if on_any_host(is_writer() and may_be_elsewhere)[0]:
                         self._wait_for(trial, planned.workers[0])
             except BaseException:
                 self._stop.set()
@@ -149,7 +153,7 @@ class Runner:
                 raise
 
     def _stopping_on_error(self, function: Callable[[], object]) -> None:
-        """Call a function in one thread. If it fails, tell all other threads to save and stop."""
+        """Call a function. If it fails, keep its error and tell all threads to save and stop."""
         try:
             function()
         except Exception as error:
@@ -187,7 +191,7 @@ class Runner:
         return True
 
     def _wait_for(self, trial: Trial, devices: Devices) -> None:
-        """Return once a trial has ended, be it in this launch or in another."""
+        """Train a trial's stack now if it has not ended, or wait while someone else trains it."""
         self._wait_for_writes()
         stack = self._stack_of.get(trial.dir)
         if self._unfinished([trial]):
@@ -201,19 +205,23 @@ class Runner:
     def _train_and_record(
         self, stack: Stack, devices: Devices, leases: contextlib.ExitStack, checks: list[Check]
     ) -> None:
-        """Train a stack whose leases are held. Its results may still be on their way afterwards."""
+        """Train a stack, store its results, and then release its leases.
+
+        On an accelerator, the background thread does the last two after this has returned.
+        `checks` holds a function for each lease, which raises if that lease has been lost.
+        """
         trials = {self._workdir.path / trial.dir: trial for trial in stack.trials}
         tasks = {folder: self._open_task(trial) for folder, trial in trials.items()}
         keeps_device_busy = is_accelerator(devices[0])
-        has_compiled_ahead = not keeps_device_busy or jax.process_count() > 1
+        should_compile_next = keeps_device_busy and jax.process_count() == 1
 
         def on_step(step: int, steps: int) -> None:
-            nonlocal has_compiled_ahead
+            nonlocal should_compile_next
             for check in checks:
                 check()
             show_progress(step, steps)
-            if not has_compiled_ahead:
-                has_compiled_ahead = True
+            if should_compile_next:
+                should_compile_next = False
                 self._writing.add(self._writer.submit(self._compile_next_stack, devices))
 
         def on_metrics(folder: epath.Path, step: int, metrics: Metrics) -> None:
@@ -226,12 +234,12 @@ class Runner:
 
         def record(leases: contextlib.ExitStack) -> None:
             with leases:
-                failure = _error_of(pending_saves.close)
+                save_error = _error_of(pending_saves.close)
                 if is_writer():
                     for folder, outcome in outcomes.items():
                         for check in checks:
                             check()
-                        self._record(trials[folder], tasks[folder], failure or outcome)
+                        self._record(trials[folder], tasks[folder], save_error or outcome)
                     self._announce(stack.trials)
                     self._drop_unwanted_weights(stack.trials)
 
@@ -284,7 +292,7 @@ class Runner:
         return train(trained, control, layout)
 
     def _compile_next_stack(self, devices: Devices) -> None:
-        """Begin to compile the next stack's program. What fails here fails again in its turn."""
+        """Begin to compile the next stack's program. Errors are left for that stack to meet."""
         with contextlib.suppress(Exception):
             stack = self._unstarted[0]
             trials = self._unfinished(stack.trials)
@@ -326,7 +334,7 @@ class Runner:
             return open_task(self._workdir, trial, self._plan)
 
     def _unfinished(self, trials: list[Trial]) -> list[Trial]:
-        """Return those that have not ended, as the writing host sees it."""
+        """Return the trials that the writing host sees as not ended. All hosts must call it."""
         if not trials:
             return []
         ended = [is_writer() and self._workdir.is_finished(t, self._fraction) for t in trials]
@@ -372,7 +380,7 @@ class Runner:
             keep_the_best(self._workdir, self._plan)
 
     def _make_ensembles(self) -> None:
-        """Record each ensemble whose members are all done, unless it is stored with those."""
+        """Record each ensemble whose members are all done, unless its result is up to date."""
         with self._workdir.lock():
             planned = {trial.dir: trial for trial in self._workdir.manifest().trials}
             for trial in planned.values():
@@ -386,7 +394,7 @@ class Runner:
 
 
 def _error_of(function: Callable[[], object]) -> Exception | None:
-    """Call a function, and return its error if that concerns no more than the trials at hand."""
+    """Call a function and return its error, or None. An error that ends the sweep is raised."""
     try:
         function()
     except Exception as error:
@@ -397,7 +405,10 @@ def _error_of(function: Callable[[], object]) -> Exception | None:
 
 
 def _ends_the_sweep(error: Exception) -> bool:
-    """With several hosts every error does, as they cannot agree to go on after one has failed."""
+    """Tell whether an error must end the whole sweep, and not only the trials that met it.
+
+    With several hosts every error does, as they cannot agree to go on after one has failed.
+    """
     disk_is_full = isinstance(error, OSError) and error.errno in OUT_OF_ROOM
     concerns_all = isinstance(error, Stopped | InputError | TransientError)
     return disk_is_full or concerns_all or jax.process_count() > 1
@@ -409,7 +420,10 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 
 def _halving_saves_memory(trials: int, layout: Layout) -> bool:
-    """It saves none once each trial has its own devices, and may not spread over more."""
+    """Tell whether a stack of half as many trials would need less memory on each device.
+
+    It would not if each trial already has a fixed number of devices to itself.
+    """
     if layout.devices_per_trial is None:
         return trials > 1
     return trials * layout.devices_per_trial > len(layout.devices)

@@ -29,8 +29,8 @@ def cross_entropy(logits: jax.Array, targets: jax.Array) -> jax.Array:
 def focal(logits: jax.Array, targets: jax.Array, gamma: float = 2.0) -> jax.Array:
     """Return the focal loss −Σ t·(1 − p)^γ·log p of Lin et al. for each row of the logits."""
     log_p = jax.nn.log_softmax(logits)
-    doubt = jnp.maximum(1 - jnp.exp(log_p), 1e-7)  # The floor keeps the gradient finite at p = 1.
-    return -(targets * doubt**gamma * log_p).sum(-1)
+    one_minus_p = jnp.maximum(1 - jnp.exp(log_p), 1e-7)  # So the gradient is finite at p = 1.
+    return -(targets * one_minus_p**gamma * log_p).sum(-1)
 
 
 LOSSES: dict[str, Callable] = {"cross_entropy": cross_entropy, "focal": focal}
@@ -75,7 +75,7 @@ class Objective(abc.ABC):
         )
 
     def hyperparameters(self) -> dict[str, float]:
-        """Return the numbers that `at` sets at run time, and that so never force a compile."""
+        """Return the runtime hyperparameters by name. `at` sets them without a new compile."""
         values, options = {"smoothing": self.smoothing}, dict(self.loss_options)
         for name in self.runtime_options:
             values[f"loss.{name}"] = options[name]
@@ -171,7 +171,10 @@ def _criterion(config: TrialConfig) -> Callable:
 
 
 def _runtime_options(loss: Callable, options: plugins.Options) -> tuple[str, ...]:
-    """Name the options that are floats, or none if the loss needs one in Python, as for an `if`."""
+    """Return the names of the loss's options that can be inputs of the compiled step.
+
+    These are all the floats, or none if the loss needs one as a Python number, as in an `if`.
+    """
     floats = tuple(name for name, value in options if isinstance(value, float))
     others = tuple((name, value) for name, value in options if name not in floats)
     return floats if floats and _takes_traced(loss, floats, others) else ()

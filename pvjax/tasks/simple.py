@@ -124,8 +124,8 @@ class SimpleTask(Task):
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
         return {"target": self._targets[indices]}
 
-    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
-        return self._scores(predictions, self._targets[getattr(self.splits, part)])
+    def score(self, split: SplitName, predictions: np.ndarray) -> Scores:
+        return self._scores(predictions, self._targets[getattr(self.splits, split)])
 
     @classmethod
     def _scores(cls, predictions: np.ndarray, targets: np.ndarray) -> Scores:

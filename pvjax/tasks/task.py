@@ -105,10 +105,10 @@ class Task(abc.ABC):
         """
 
     @abc.abstractmethod
-    def score(self, part: SplitName, predictions: Any) -> Scores:
+    def score(self, split: SplitName, predictions: Any) -> Scores:
         """Compute the metrics of a split, from the predictions for all its images in order."""
 
-    # Sizes and facts.
+    # The data, its sizes and its description.
 
     @classmethod
     def prepared(cls, config: DataConfig) -> tuple[Dataset, Splits]:
@@ -129,9 +129,9 @@ class Task(abc.ABC):
         """Count the steps up to the first validation at or after this fraction of the trial."""
         return self.config.train.epochs_until(fraction) * self.steps_per_epoch
 
-    def size(self, part: SplitName) -> int:
+    def size(self, split: SplitName) -> int:
         """Count the images of a split."""
-        return len(getattr(self.splits, part))
+        return len(getattr(self.splits, split))
 
     @classmethod
     def lower_is_better(cls, metric: str) -> bool:
@@ -204,10 +204,10 @@ class Task(abc.ABC):
             return next(batches)
 
     def eval_batches(
-        self, part: SplitName, size: int, shard: Shard
+        self, split: SplitName, size: int, shard: Shard
     ) -> Generator[Batch, None, None]:
         """Yield a split's images in order, in batches of `size`. The last one is padded."""
-        indices = getattr(self.splits, part)
+        indices = getattr(self.splits, split)
         return loader.eval_batches(self.dataset, indices, batch_size=size, shard=shard)
 
     # Before training.
@@ -265,7 +265,10 @@ class Task(abc.ABC):
     # After training.
 
     def whole(self, variables: Variables) -> Variables:
-        """Return the whole network's variables, of which only a part may have been in training."""
+        """Return the whole network's variables, given those that the trainer has returned.
+
+        They are the same, unless the task trained on the cached outputs of a frozen trunk.
+        """
         return variables
 
     def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:
@@ -319,7 +322,7 @@ class Task(abc.ABC):
         return unflatten_dict(kept)
 
     def _measure_pixels(self) -> dict[str, np.ndarray]:
-        """Return each channel's mean and deviation in the first batches. Trials share it."""
+        """Return each channel's mean and deviation in the first batches. The result is cached."""
         config = self.config
         images_key = type(self), self.dataset.fingerprint, config.data
         key = images_key, config.augment, config.train.batch_size, config.seed

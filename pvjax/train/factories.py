@@ -35,6 +35,7 @@ DECAY_OPTIONS = ("weight_decay", "weight_decay_rate")
 """Setting one of these in `train.optimizer_options` replaces `train.weight_decay`."""
 
 MASK_ARGUMENTS = ("weight_decay_mask", "mask")
+"""The names under which Optax factories take the mask of the parameters that decay."""
 
 SUSPECT_DECAY = 0.01
 """A decay by this fraction per step suggests that the learning rate is only nominal."""
@@ -68,9 +69,9 @@ def transformations(
         if "weight_decay" in inspect.signature(factory).parameters:
             arguments["weight_decay"] = 0.0  # Its default would come on top of ours.
 
-    made = factory(learning_rate=config.learning_rate, **(arguments | options))
+    transformation = factory(learning_rate=config.learning_rate, **(arguments | options))
     return [
-        _adapted(made, config.optimizer),
+        _adapted(transformation, config.optimizer),
         optax.add_decayed_weights(-config.learning_rate * our_decay, is_kernel),
     ]
 

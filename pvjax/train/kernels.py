@@ -124,7 +124,11 @@ def layer_depths(
 
 
 def _layer_name(path: str) -> str:
-    """Cut a path after its first numbered block, or else its first numbered or outermost module."""
+    """Cut a path after its first numbered block, or else its first numbered or outermost module.
+
+    So `stage2/block0/conv/kernel` gives `stage2/block0`, `stage2/down/kernel` gives `stage2`, and
+    `head/kernel` gives `head`.
+    """
     modules = path.split("/")
     for pattern in (r"(?i)block\D*\d", r"\d"):
         for index, module in enumerate(modules):
@@ -152,8 +156,8 @@ class _Origin:
 class _KernelFinder:
     """Follows each parameter through a trace until it meets features, and collects `kernels`."""
 
-    def __init__(self, ranks: dict[str, int]) -> None:
-        self.ranks = ranks
+    def __init__(self, ndims: dict[str, int]) -> None:
+        self.ndims = ndims
         self.kernels: dict[str, Kernel] = {}
 
     def walk(self, jaxpr: core.Jaxpr, arguments: Sequence[_Origin]) -> list[_Origin]:
@@ -206,7 +210,7 @@ class _KernelFinder:
             rows: Axes
             columns: Axes
             if order is None:
-                last_axis = self.ranks[path] - 1
+                last_axis = self.ndims[path] - 1
                 rows, columns = tuple(range(last_axis)), (last_axis,)
             else:
                 rows = tuple(sorted(order[axis] for axis in inputs))

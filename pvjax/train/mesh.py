@@ -57,6 +57,7 @@ def fastest_split(trials: int, microbatch_size: int, devices: Devices, shard_sta
     """
 
     def duration(split: int) -> float:
+        """Estimate a step's time, in units of one trial's step on one device."""
         trials_per_group = math.ceil(trials * split / len(devices))
         return trials_per_group / split * (COST_OF_SPLITTING if split > 1 else 1)
 
@@ -79,7 +80,9 @@ class Partitioner:
         min_slots: Pad the stack to at least this many slots.
 
     Attributes:
+        device: The first device, which stands for the kind of all.
         groups: The number of groups of `devices_per_trial` devices.
+        local_groups: How many of those have devices on this host.
         trials_per_group: The slots of each group.
         slots: For each slot, the index of the trial in it.
         local_slots: The same for the slots on this host's devices.
@@ -114,7 +117,7 @@ class Partitioner:
         self.per_image = NamedSharding(self.mesh, P("trial", "data"))
         self.per_step = NamedSharding(self.mesh, P("trial", None, "data"))
 
-        # A host holds either several whole groups, or a part of one group.
+        # A host holds either several whole groups, or some devices of one group.
         devices_per_host = len(devices) // jax.process_count()
         hosts_per_group = max(1, self.devices_per_trial // devices_per_host)
         self.local_groups = max(1, devices_per_host // self.devices_per_trial)

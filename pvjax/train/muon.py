@@ -28,7 +28,7 @@ UPDATE_RMS = 0.2
 """Adam's updates have about this root mean square. Muon's match it, to share a learning rate."""
 
 ACCELERATOR_PADDING_FLOPS = 4e8
-"""The work on padding that is accepted to save one batch.
+"""Two batches of matrices are merged if the padding adds no more FLOPs than this.
 
 A batch's 30 launches take about 0.1 ms on a GPU, in which it could do some 10¹⁰ FLOPs. The limit
 is far lower because a stack of many trials multiplies the padding, but not the launches.
@@ -152,7 +152,7 @@ def _orthogonalise(momenta: Arrays, kernels: Mapping[str, Kernel]) -> Arrays:
         cpu=MAX_BATCHED_SIZE_ON_CPU, accelerator=MAX_BATCHED_SIZE_ON_ACCELERATOR
     )
 
-    # Large kernels are orthogonalised one by one, as they lie. The others are batched below.
+    # Large kernels are orthogonalised one by one, without a copy. The others are batched below.
     directions, wide = {}, {}
     for path, momentum in momenta.items():
         kernel = kernels[path]
@@ -210,7 +210,7 @@ def _from_wide_matrices(matrices: jax.Array, kernel: Kernel, shape: tuple[int, .
 
 
 def devices_per_batch() -> int:
-    """Return how many devices split each batch of the step that is being traced."""
+    """Return how many devices split each batch of images, in the step that is being traced."""
     return jax.sharding.get_abstract_mesh().shape.get("data", 1)
 
 

@@ -97,16 +97,16 @@ def check_optimizer(config: TrainConfig) -> None:
 
 
 def starting_state(
-    config: TrainConfig, params: Params, rate: float | None = None
+    config: TrainConfig, params: Params, peak_learning_rate: float | None = None
 ) -> optax.OptState:
     """Return the optimizer's state before the first step, as arrays on the host.
 
     Args:
         config: The training settings.
         params: The parameters that train.
-        rate: The peak learning rate, if it is not the one in `config`.
+        peak_learning_rate: If given, it replaces the learning rate in `config`.
     """
-    peak = np.float32(rate or config.learning_rate)
+    peak = np.float32(peak_learning_rate or config.learning_rate)
     if config.optimizer in OPTIMIZERS:
         # These start from zeros whatever the settings, so nothing needs to be compiled.
         init = _jitted_init(TrainConfig(optimizer=config.optimizer), None)
@@ -117,10 +117,13 @@ def starting_state(
 
 @functools.lru_cache(maxsize=32)
 def _jitted_init(config: TrainConfig, factory: Callable | None) -> Any:
-    """Return `init(params, rate)`. The factory is in the key since a notebook may redefine it."""
+    """Return a jitted function from the parameters and the peak learning rate to the first state.
 
-    def init(params: Params, rate: jax.Array) -> optax.OptState:
-        return optimizer(config.model_copy(update={"learning_rate": rate}), {}).init(params)
+    `factory` is only there for the cache's key, since a notebook may redefine it.
+    """
+
+    def init(params: Params, peak: jax.Array) -> optax.OptState:
+        return optimizer(config.model_copy(update={"learning_rate": peak}), {}).init(params)
 
     return jax.jit(init)
 

@@ -1,4 +1,4 @@
-"""Compile a stack's training step and prediction for its devices, once for all who need them."""
+"""Compile a stack's training step and prediction for its devices, and cache the results."""
 
 import functools
 import math
@@ -21,6 +21,7 @@ from pvjax.train.mesh import Devices, Partitioner, in_order, is_accelerator
 from pvjax.train.step import State, Step
 
 KEPT_PROGRAMS = 8
+"""How many of the most recently used programs stay compiled in this process."""
 
 StepMetrics = dict[str, jax.Array]
 """The loss and the gradient norm, each as `[slots, steps]`."""
@@ -176,14 +177,14 @@ class Program:
         return step.lower(state, self._input_shapes())
 
     def _take_steps(self, state: State, inputs: StepInputs) -> tuple[State, StepMetrics]:
-        """This is the function that `step` compiles."""
+        """Take `inputs.count` steps for the whole stack. This is what `step` compiles."""
 
         def step_of_one_trial(trial: tuple[State, dict], batch: Batch) -> tuple[State, Any]:
             trial_state, hyperparameters = trial
             return self.trial_step(trial_state, batch, hyperparameters)
 
         def is_shared(path: tuple) -> bool:
-            in_the_state = path[0].idx == 0
+            in_the_state = path[0].idx == 0  # The path leads into `(state, hyperparameters)`.
             return in_the_state and self.trial_step.is_shared(path[1:])
 
         step_of_stack = over_trials(
@@ -249,6 +250,7 @@ class Program:
 
     def _compile_predict(self) -> Callable:
         partitioner, trial_step = self.partitioner, self.trial_step
+        # Trials of one fold read the same images, so each group of devices gets just one batch.
         if self.feeding.same_splits:
             batches, is_shared = partitioner.groups, lambda path: False
         else:
@@ -264,6 +266,7 @@ class Program:
         return predict.lower(self._stacked_shapes(trial_step.blank.variables), images).compile()
 
     def _input_shapes(self) -> StepInputs:
+        """Return the shapes and shardings of what a `Feeder` gives for one call."""
         partitioner, feeding = self.partitioner, self.feeding
         example, table = dict(self._example), None
         if feeding.table_rows:

@@ -69,20 +69,20 @@ class Progress:
             self.log.append({"step": step} | row)
         return row
 
-    def add_validation(self, task: Task, step: int, losses: Any, predictions: Any) -> Metrics:
+    def add_validation(self, task: Task, step: int, loss_sum: Any, predictions: Any) -> Metrics:
         """Score a validation, add it to the history, and update `best_epoch`.
 
         Args:
             task: The trial's task.
             step: How many steps have been taken.
-            losses: The sum of the training losses since the last validation.
+            loss_sum: The sum of the training losses since the last validation.
             predictions: The predictions for the validation split.
 
         Returns:
             The new row of `history`. It is empty, and is not added, if the trial has diverged.
         """
-        last_step = self.history[-1]["step"] if self.history else 0
-        train_loss = float(losses) / (step - last_step)
+        previous_step = self.history[-1]["step"] if self.history else 0
+        train_loss = float(loss_sum) / (step - previous_step)
         finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(predictions))
         self.diverged = not (finite and train_loss < DIVERGED_LOSS)
         if self.diverged:
@@ -126,7 +126,7 @@ class Progress:
             return first.name == "new"
 
         # The later weights win a tie, except under patience, where a plateau must end the trial.
-        # Two scores that are not numbers are no plateau.
+        # Two scores that are not numbers (and so not `complete`) are no plateau.
         return not (task.config.train.patience and first.complete)
 
     def _validations_without_gain(self, task: Task) -> int:

@@ -162,7 +162,7 @@ class Step:
         traced_loss = trace(loss_at, all_params, batch)
         kernels = find_kernels(traced_loss, all_params)
 
-        # Update the parameters. Only optimizers with a line search read the three keywords.
+        # Update the parameters. Only a line search reads `value`, `grad` and `value_fn`.
         updates, optimizer_state = optimizer(train, kernels).update(
             gradients, state.optimizer, params, value=loss, grad=gradients, value_fn=loss_at
         )
@@ -199,13 +199,15 @@ class Step:
 
         return self.objective.predict(network, _to_unit_range(images))
 
-    def start(self, variables: Variables, seed: int = 0, rate: float | None = None) -> State:
+    def start(
+        self, variables: Variables, seed: int = 0, peak_learning_rate: float | None = None
+    ) -> State:
         """Build the state before the first step, on the host.
 
         Args:
             variables: The model's starting variables.
             seed: The trial's seed.
-            rate: The trial's peak learning rate, from which a few Optax optimizers start their
+            peak_learning_rate: The trial's own, from which a few Optax optimizers start their
                 state. By default it is the one in `train`.
         """
         averaged = {}
@@ -217,7 +219,9 @@ class Step:
             loss=np.float32(0),
             variables=variables,
             averaged=averaged,
-            optimizer=starting_state(self.train, self._trainable_params(variables), rate),
+            optimizer=starting_state(
+                self.train, self._trainable_params(variables), peak_learning_rate
+            ),
         )
 
     @property

@@ -24,7 +24,8 @@ class Timing:
     Attributes:
         compile_seconds: How long it waited for the step to compile.
         step_seconds: The time of one step of the whole stack, with the host's work for it.
-        first_metrics: The loss and gradient norm of the warm-up steps, `[trials, metrics, steps]`.
+        first_metrics: `[trials, 2, WARM_UP_STEPS]`: the gradient norm, then the loss, of each
+            warm-up step.
     """
 
     compile_seconds: float
@@ -49,7 +50,7 @@ def time_steps(program: Program, tasks: Sequence[Task]) -> Timing:
     state = partitioner.place([start] * len(tasks))
 
     def steps_of_call(first_step: int, count: int) -> range:
-        """Start again at step 0 in a run that is too short for all the calls."""
+        """Return `count` steps from `first_step`, or from 0 if the trial ends before those."""
         first_step = first_step if first_step + count <= first.steps() else 0
         return range(first_step, min(first_step + count, first.steps()))
 

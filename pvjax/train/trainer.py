@@ -1,4 +1,4 @@
-"""The one training loop: step, log, validate and save, for a stack of trials that is often one."""
+"""The training loop, which steps, logs, validates and saves a stack of one or more trials."""
 
 import contextlib
 import threading
@@ -40,7 +40,7 @@ class Control:
         on_metrics: Called with a trial's folder, the step, and each row of logged metrics.
         fraction: Pause at the first validation after this fraction of the epochs.
         pending_saves: If given, training does not wait for its last checkpoints to be written.
-            Closing this stack does.
+            Closing this `ExitStack` waits for them.
     """
 
     stop: threading.Event
@@ -126,6 +126,7 @@ def first_snapshot(task: Task, fresh: Variables) -> Snapshot:
 
 
 def _accept_resumed(task: Task, snapshot: Snapshot, folder: epath.Path) -> None:
+    """Let the task check a restored snapshot, and tell the user that the trial resumes."""
     task.check_resumed(snapshot.best, folder)
     if is_writer():
         console.say(f"{folder.name} resumes at step {snapshot.latest.step} of {task.steps()}.")
@@ -147,7 +148,7 @@ class _Trial:
 
     @property
     def is_training(self) -> bool:
-        """A trial that has ended stays in the stack's step, but nothing more of it is kept."""
+        """False once it has ended or failed. The step still computes it, but it is not logged."""
         return self.error is None and not self.progress.has_ended(self.task)
 
     @contextlib.contextmanager
@@ -193,7 +194,10 @@ class _Trainer:
                 self.control.pending_saves.enter_context(closing.pop_all())
 
     def _loop(self, state: State, feeder: Feeder, step: int, last_step: int) -> None:
-        """The host runs ahead of the device, and waits for it only to validate and to save."""
+        """Take the steps from `step` to `last_step`, unless all trials end or a stop comes first.
+
+        The host runs ahead of the device, and waits for it only to validate and to save.
+        """
         config = self.tasks[0].config
         validate_every = self.tasks[0].steps_per_epoch * config.train.eval_every
         vote_every = 1 if jax.process_count() == 1 else STEPS_BETWEEN_HOST_VOTES
@@ -225,7 +229,7 @@ class _Trainer:
                     raise Stopped
 
     def outcomes(self) -> list[Outcome]:
-        """Predict the test split once, with the weights that were best on validation."""
+        """Return each trial's outcome. Those that finished are tested with their best weights."""
         finished = []
         for index, trial in enumerate(self.trials):
             paused = self.control.fraction < 1 and trial.is_training
@@ -312,13 +316,13 @@ class _Trainer:
     def _save(self, state: State) -> None:
         """Start to write checkpoints. A failed trial keeps its last one, to be resumed from it."""
         states = self.partitioner.fetch(state)
-        sound = [index for index, trial in enumerate(self.trials) if trial.error is None]
-        if len(sound) < len(self._saved_trials):
+        unfailed = [index for index, trial in enumerate(self.trials) if trial.error is None]
+        if len(unfailed) < len(self._saved_trials):
             self._saver.close()
-            self._saved_trials = [self.trials[index] for index in sound]
+            self._saved_trials = [self.trials[index] for index in unfailed]
             self._saver = self._new_saver()
         snapshots = [trial.snapshot for trial in self._saved_trials]
-        self._saver.start(snapshots, [states[index] for index in sound])
+        self._saver.start(snapshots, [states[index] for index in unfailed])
 
     def _new_saver(self) -> Saver:
         checkpoints = [trial.checkpoints for trial in self._saved_trials]
@@ -328,7 +332,7 @@ class _Trainer:
     def _between_steps(self, state: State) -> Iterator[None]:
         """Wait for the steps so far and log them. The block's time does not count as theirs.
 
-        Each trial that is still training is charged its slot's part of the time.
+        The trials of a device split its time equally, and those still training record theirs.
         """
         charged = [trial.progress for trial in self.trials if trial.is_training]
         jax.block_until_ready(state.step)
@@ -343,11 +347,14 @@ class _Trainer:
             progress.train_seconds += seconds
 
     def _seconds_per_slot(self) -> float:
-        """Return one slot's part of the time since the last call."""
+        """Return the time since the last call, divided by the trials that each device computes."""
         before, self._clock = self._clock, time.monotonic()
         return (self._clock - before) / self.partitioner.trials_per_group
 
 
 def _multiples_reached(steps: range, every: int) -> range:
-    """Return the multiples of `every` that the count of steps reaches while these are taken."""
+    """Return the multiples of `every` that the count of steps reaches while these are taken.
+
+    Taking `range(8, 10)` brings the count to 9 and then to 10, so for `every=5` this gives [10].
+    """
     return range((steps.start // every + 1) * every, steps.stop + 1, every)

@@ -23,12 +23,12 @@ _ARRAY = re.compile(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
 
 
 def kernel_launches(hlo: str) -> int:
-    """Count the kernels that one call of a GPU program launches: fusions, copies and libraries'."""
+    """Count the kernels that one call launches on a GPU: fusions, copies, library calls."""
     return _total(hlo, lambda instruction: bool(_KERNEL.search(instruction)))
 
 
 def estimated_cycles(hlo: str) -> int:
-    """Add up a TPU compiler's estimates for one call. It gives none for overlap between them."""
+    """Add up a TPU compiler's estimates for one call. Overlap between operations is ignored."""
     return _total(hlo, lambda instruction: sum(map(int, _CYCLES.findall(instruction))))
 
 
@@ -52,7 +52,7 @@ def exchanged_bytes(hlo: str) -> collections.Counter[str]:
 
 
 def _total(hlo: str, cost_of: Callable[[str], int]) -> int:
-    """Sum a cost over the instructions that one call runs. A choice counts its costliest branch."""
+    """Sum a cost over the instructions of one call. A conditional counts its costliest branch."""
     computations: dict[str, list[str]] = {}
     entry = name = ""
     for line in hlo.splitlines():

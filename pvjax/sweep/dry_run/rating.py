@@ -9,7 +9,7 @@ from pvjax.train.program import Program
 
 @dataclass(frozen=True)
 class Rating:
-    """One device's part of one step of a whole stack.
+    """What one step of a whole stack costs each device.
 
     Attributes:
         memory_bytes: Its arrays, scratch memory and code.
@@ -17,7 +17,7 @@ class Rating:
             microbatches, and by the trials if they are looped over. Work that looped trials share
             then counts for each.
         cycles: A TPU compiler's estimate, or 0.
-        kernel_launches: Meaningful on a GPU.
+        kernel_launches: The kernels that it launches, which means something only on a GPU.
         gathered_bytes: What the device receives by all-gather.
         exchanged_bytes: What it receives by all collectives.
     """

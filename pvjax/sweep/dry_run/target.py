@@ -29,7 +29,7 @@ from pvjax.train.program import Layout, Program
 Row = dict[str, Any]
 
 LINK_BYTES_PER_SECOND = 45e9
-"""Of one link between v4 or v5e chips, one way."""
+"""The bandwidth of one link between v4 or v5e chips, in one direction."""
 _COMPILER_COLUMNS = (
     "kernels_per_trial",
     "chip_gflops",
@@ -106,6 +106,7 @@ def _say_totals(rows: list[Row], target: Slice, busy_chips: int, hours: float) -
 
 
 def _outlines(target: Slice) -> Devices:
+    """Return a stand-in for each of the machine's devices, without loading any plugin."""
     kind = ("gpu", target.gpu.compute_capability) if target.gpu else ("tpu",)
     chips_per_host = math.prod(target.host)
     return tuple(_DeviceOutline(chip // chips_per_host, *kind) for chip in range(target.chips))
@@ -181,6 +182,7 @@ def _compiler_columns(
 
 
 def _columns_of(rating: Rating, program: Program, target: Slice) -> Row:
+    """Turn a rating into columns. Only a TPU's compiler says enough to estimate a time."""
     columns = {
         "chip_memory_gb": rating.memory_bytes / 1e9,
         "fits": rating.memory_bytes <= target.memory_bytes,
@@ -201,8 +203,9 @@ def _columns_if_too_large(error: Exception, name: str, target: Slice) -> Row:
     """Return the columns of a step that a TPU's compiler refuses for its size, or else raise."""
     message = str(error)
     if "RESOURCE_EXHAUSTED" in message and not target.gpu:
-        gibibytes = re.search(r"([\d.]+)G", message)
-        return {"fits": False, "chip_memory_gb": gibibytes and float(gibibytes[1]) * 2**30 / 1e9}
+        match = re.search(r"([\d.]+)G", message)  # The memory that it would need, in GiB.
+        memory_gb = float(match[1]) * 2**30 / 1e9 if match else None
+        return {"fits": False, "chip_memory_gb": memory_gb}
     remedy = "Change the model"
     if re.search("ptxas|libdevice", message):
         remedy = "Install NVIDIA's tools with `pip install 'jax[cuda12]'`"

@@ -42,15 +42,17 @@ def totals(chosen: list[Trial], plan: list[Trial], timed: bool = True) -> str:
 
         # Beside the model file, a checkpoint holds the latest and the best weights, the
         # optimizer's state and any moving average.
-        copies = 2 + preflight.OPTIMIZER_COPIES.get(config.train.optimizer, 2)
+        sets_of_weights = 2 + preflight.OPTIMIZER_COPIES.get(config.train.optimizer, 2)
         if config.train.ema:
-            copies += 1
-        variant_bytes = runs[name] * 4 * (cost(module, shape).params + copies * trained.params)
+            sets_of_weights += 1
+        stored_floats = cost(module, shape).params + sets_of_weights * trained.params
+        variant_bytes = runs[name] * 4 * stored_floats
         if config.run.keep == "all":
             kept_bytes += variant_bytes
         else:
             competing_bytes.append(variant_bytes)
 
+        # A training image costs a forward pass and two more for its gradients, at 2 FLOPs per MAC.
         seconds_per_image = IMAGE_SECONDS + 6e9 * trained.gmacs / CORE_FLOPS
         seconds += runs[name] * (TRIAL_SECONDS + _images_seen(config) * seconds_per_image)
 
@@ -70,9 +72,9 @@ def totals(chosen: list[Trial], plan: list[Trial], timed: bool = True) -> str:
 
 def _compiled_settings(config: TrialConfig) -> str:
     """Return the settings that shape the compiled step, apart from the model and the data."""
-    others: Any = {"seed": True, "run": True, "data": True}
-    others |= {"train": {*RUNTIME_KEYS, *HOST_KEYS}, "model": {"name", "options"}}
-    return config.model_dump_json(exclude=others)
+    excluded: Any = {"seed": True, "run": True, "data": True}
+    excluded |= {"train": {*RUNTIME_KEYS, *HOST_KEYS}, "model": {"name", "options"}}
+    return config.model_dump_json(exclude=excluded)
 
 
 def _images_seen(config: TrialConfig) -> float:

@@ -60,18 +60,18 @@ def analyse(
 
 
 def open_set(
-    known: np.ndarray,
+    known_logits: np.ndarray,
     labels: np.ndarray,
-    unknown: np.ndarray,
+    unknown_logits: np.ndarray,
     fitted: Calibration,
     distances: tuple[ArrayLike, ArrayLike] = (0, 0),
 ) -> Table:
     """Measure how well the paper's rule and the fitted rule tell unknown faults from known ones.
 
     Args:
-        known: The logits of the test images, `[N, classes]`.
+        known_logits: Those of the test images, `[N, classes]`.
         labels: Their labels, `[N]`.
-        unknown: The logits of images of other classes, `[M, classes]`. M may be 0.
+        unknown_logits: Those of images of other classes, `[M, classes]`. M may be 0.
         fitted: The temperature and the threshold that were fitted on validation.
         distances: How far the known and the unknown images lie from the training images.
 
@@ -84,18 +84,19 @@ def open_set(
     known_distances, unknown_distances = distances
     table: Table = {}
     for name, rule in {"paper's rule": PAPER_RULE, "fitted rule": fitted}.items():
-        confidence = probabilities(known, rule.temperature).max(1)
+        confidence = probabilities(known_logits, rule.temperature).max(1)
         caught = auroc = None
-        if len(unknown):
-            scores = np.concatenate([confidence, probabilities(unknown, rule.temperature).max(1)])
-            is_known = np.arange(len(scores)) < len(known)
+        if len(unknown_logits):
+            unknown_confidence = probabilities(unknown_logits, rule.temperature).max(1)
+            scores = np.concatenate([confidence, unknown_confidence])
+            is_known = np.arange(len(scores)) < len(known_logits)
             auroc = float(roc_auc_score(is_known, scores))
-            caught = float(is_other(unknown, rule, unknown_distances).mean())
+            caught = float(is_other(unknown_logits, rule, unknown_distances).mean())
         table[name] = {
             "Unknowns caught": caught,
-            "Knowns lost": float(is_other(known, rule, known_distances).mean()),
+            "Knowns lost": float(is_other(known_logits, rule, known_distances).mean()),
             "AUROC": auroc,
-            "ECE": calibration_error(confidence, known.argmax(1) == labels),
+            "ECE": calibration_error(confidence, known_logits.argmax(1) == labels),
         }
     return table
 

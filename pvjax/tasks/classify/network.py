@@ -27,7 +27,7 @@ FLIPS: dict[str, list[tuple[int, ...]]] = {
 
 
 class _BatchLimit(NamedTuple):
-    """The most that one call of a network takes."""
+    """The most that one call of a network takes: pixels in all, and images with their flips."""
 
     pixels: int
     views: int

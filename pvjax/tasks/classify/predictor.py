@@ -192,14 +192,15 @@ class Classifier(Predictor):
         with console.progress() as bar:
             predictions = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
 
-        table, rows = [], []
+        probability_rows, rows = [], []
         for prediction, label in zip(predictions, truth, strict=True):
             if prediction.error:
                 raise InputError(f"{source} cannot be scored: {prediction.error}")
-            table.append([prediction.probabilities[name] for name in self.classes])
+            probability_rows.append([prediction.probabilities[name] for name in self.classes])
             row = {"path": prediction.path, "truth": self.classes[label], "label": prediction.label}
             rows.append(row)
-        scores = score_logits(np.log(np.maximum(table, 1e-300)), truth, self.classes)
+        logits = np.log(np.maximum(probability_rows, 1e-300))
+        scores = score_logits(logits, truth, self.classes)
         return chosen.scored(self.classes, scores, predictions, predictions=rows)
 
     def portable(self) -> Portable:

@@ -53,7 +53,7 @@ class Classification(Task):
 
     @classmethod
     def lower_is_better(cls, metric: str) -> bool:
-        """Count the calibration error too, which is no loss because it is shown as a fraction."""
+        """Add `ece`, which is better when lower but is not in `losses`, as it is a fraction."""
         return metric in (*cls.losses, "ece")
 
     def summary(self) -> dict[str, Any]:
@@ -79,12 +79,13 @@ class Classification(Task):
         """Give zeros for a teacher's logits, so that the teacher need not exist yet."""
         if not self.config.distill.teacher:
             return super().example_batch()
-        untaught = self.config.distill.model_copy(update={"teacher": None})
-        batch = Classification(self.config.model_copy(update={"distill": untaught})).example_batch()
+        without_teacher = self.config.distill.model_copy(update={"teacher": None})
+        config = self.config.model_copy(update={"distill": without_teacher})
+        batch = Classification(config).example_batch()
         return batch | {"teacher": np.zeros((len(batch["image"]), len(self.classes)), np.float32)}
 
-    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
-        labels = self.splits.labels[getattr(self.splits, part)]
+    def score(self, split: SplitName, predictions: np.ndarray) -> Scores:
+        labels = self.splits.labels[getattr(self.splits, split)]
         return score_logits(predictions, labels, self.classes)
 
     def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:

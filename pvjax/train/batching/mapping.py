@@ -71,19 +71,24 @@ def over_trials(
 
 
 def _vmap_on_one_batch(function: Callable, trials: Any, batch: Any, is_shared: Any) -> Any:
-    """Act as `fusing.fused`, but through `vmap`, which does not repeat work on unmapped inputs."""
+    """Map `function(trial, batch)` over trials that all read one batch, doing shared work once.
+
+    `is_shared` has the structure of `trials`, with True for each leaf that is equal in all of them.
+    Those leaves are left unmapped, so `vmap` does not repeat the work that depends on them alone.
+    """
     flags = jax.tree.leaves(is_shared)
     inputs = jax.tree.map(lambda x, shared: x[0] if shared else x, trials, is_shared)
     in_axes = jax.tree.map(lambda shared: None if shared else 0, is_shared)
 
     def with_shared_updates(trial: Any) -> tuple[Any, list[jax.Array]]:
+        # A step's inputs and results both begin with the state, so the flags fit the results too.
         results = function(trial, batch)
         return results, list(itertools.compress(jax.tree.leaves(results), flags))
 
     # `out_axes=None` makes JAX check that the shared leaves are still equal after the update.
     try:
         return jax.vmap(with_shared_updates, (in_axes,), out_axes=(0, None))(inputs)[0]
-    except ValueError:
+    except ValueError:  # They are not, so nothing but the batch is shared.
         return jax.vmap(function, in_axes=(0, None))(trials, batch)
 
 
