@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     """Print a row for each way of batching. Returns 1 if one disagrees with the lone trial."""
     import jax
 
-    from pvjax import console, runtime
+    from pvjax import cluster, console, runtime
     from pvjax.sweep.experiment import load_experiment, parse_assignments
     from pvjax.version import __version__
 
@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         overrides["data.source"] = args.data
     experiment = load_experiment(args.exp, args.scale)
     runtime.configure()
-    runtime.require_platform()
+    cluster.check_job()
     from pvjax.sweep.benchmark import MAX_DIFFERENCE, benchmark
     from pvjax.sweep.plan import plan
 

@@ -154,7 +154,7 @@ class Partitioner:
         leaves, structure = jax.tree.flatten(jax.device_get(tree))
         # Each trial gets its own copy, so that keeping one does not keep the whole stack.
         return [
-            structure.unflatten([np.array(leaf[trial]) for leaf in leaves])
+            jax.tree.unflatten(structure, [np.array(leaf[trial]) for leaf in leaves])
             for trial in range(self.trials)
         ]
 
