@@ -156,6 +156,14 @@ class LinearGuide(Named):
         return self.resized(self.project(tokens))
 
 
+def contrasts(images: Tensor) -> Tensor:
+    """Compute `layers.contrasts.contrasts` on images [N, C, H, W], with a channels-last result."""
+    images = images.permute(0, 2, 3, 1)
+    centred = images - images.mean((1, 2), keepdim=True)
+    spread = (centred.square().mean((1, 2), keepdim=True) + 1e-3).sqrt()
+    return torch.cat([images, 2 * centred, centred / spread], -1).permute(0, 3, 1, 2)
+
+
 def token_statistics(token: Tensor, patches: Tensor, side: int) -> Tensor:
     """Compute `layers.encoder.TokenStatistics` from the class token and patches [N, h, w, D]."""
     windows = patches.unflatten(2, (-1, side)).unflatten(1, (-1, side))
@@ -178,10 +186,11 @@ class CTFNet(Named):
         for missing in (-shape[1] % spec.patch, -shape[0] % spec.patch):
             self.padding += [missing // 2, missing - missing // 2]
         self.pixel_pool, self.token_pool = spec.pixel_pool, spec.token_pool
+        self.contrasts, channels = spec.contrasts, 3 * shape[2] if spec.contrasts else shape[2]
         self.register_buffer("ratios", torch.tensor(spec.ratios), persistent=False)
 
         # The ViT.
-        self.embedding = chain(projection=nn.Conv2d(shape[2], spec.width, spec.patch, spec.patch))
+        self.embedding = chain(projection=nn.Conv2d(channels, spec.width, spec.patch, spec.patch))
         self.embedding.class_token = nn.Parameter(torch.zeros(spec.width))
         tokens = self.grid[0] * self.grid[1] + 1
         self.embedding.positions = nn.Parameter(0.02 * torch.randn(tokens, spec.width))
@@ -192,7 +201,7 @@ class CTFNet(Named):
         # The CNN and the guides. `size` and `width` follow the map from stage to stage.
         if spec.cnn:
             size, width = -(-np.array(shape[:2]) // (spec.pixel_pool * spec.stem_stride)), spec.stem
-            self.stem = nn.Conv2d(shape[2], width, 7, spec.stem_stride, 3)
+            self.stem = nn.Conv2d(channels, width, 7, spec.stem_stride, 3)
             self.stem_norm = MapNorm(width, 1e-6)
         else:
             size, width = -(-np.array(self.grid) // spec.token_pool), 4 * spec.stem
@@ -224,6 +233,8 @@ class CTFNet(Named):
 
     def trunk(self, images: Tensor) -> list[Tensor]:
         """Return the CNN's input, and the tokens that guide each of the four stages."""
+        if self.contrasts:
+            images = contrasts(images)
         z = self.embedding(F.pad(images, self.padding) if any(self.padding) else images)
         z = z.flatten(2).transpose(1, 2)
         z = torch.cat([self.embedding.class_token.expand(len(z), 1, -1), z], 1)

@@ -250,6 +250,17 @@ SIZES = {
         block="classic",
         stages=_stages(16, 32, 48, 64, blocks=1),
     ),
+    "ctfnet_micro": _SMALL.clone(
+        width=16,
+        heads=1,
+        patch=24,
+        stem=16,
+        stem_stride=6,
+        block="classic",
+        expansion=1,
+        stages=_stages(16, 16, 24, 32, blocks=1),
+        contrasts=True,
+    ),
     "ctfnet_tiny": _SMALL.clone(
         width=32, heads=1, stem=16, stages=_stages(16, 24, 32, 48, blocks=1)
     ),
