@@ -157,7 +157,8 @@ class Runner:
         try:
             function()
         except Exception as error:
-            self._first_error = self._first_error or error
+            if self._first_error is None or isinstance(self._first_error, Stopped):
+                self._first_error = error  # A failed save matters more than the stop that began it.
             self._stop.set()
             raise
 
@@ -265,7 +266,8 @@ class Runner:
             except Exception as error:
                 if _ends_the_sweep(error):
                     raise
-                if _is_out_of_memory(error) and _halving_saves_memory(len(folders), layout):
+                slots = max(len(folders), layout.usual_size)
+                if _is_out_of_memory(error) and _halving_saves_memory(slots, layout):
                     if control.pending_saves is not None:
                         control.pending_saves.close()  # The halves resume from these checkpoints.
                     half = self._max_stack_sizes[stack.family] = math.ceil(len(folders) / 2)
