@@ -97,7 +97,7 @@ def _is_given(value: object) -> bool:
 def _paths(value: object) -> list[str]:
     """Return the one text or the list of texts under a key, with forward slashes."""
     texts = value if isinstance(value, list) else [value]
-    return [text.strip().replace("\\", "/") for text in texts if _is_given(text)]
+    return [str(text).strip().replace("\\", "/") for text in texts if _is_given(text)]
 
 
 def _class_names(names: object, file: str) -> list[str]:

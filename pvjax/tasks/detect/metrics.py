@@ -92,7 +92,7 @@ def score_boxes(
     ignored = ignored or [NO_BOXES] * len(truths)
     precisions = _coco_precisions(found, truths, ignored, len(classes))
     counts = _count_matches(found, truths, ignored, len(classes), confidence)
-    occurs = counts.true.any(0)
+    occurs = counts.true.sum(0) > 0
     metric_sums = {
         "precision": SampleSums(counts.correct, counts.predicted, occurs),
         "recall": SampleSums(counts.correct, counts.true, occurs),
