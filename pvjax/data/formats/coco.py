@@ -10,6 +10,11 @@ from pvjax.data.annotations import Annotation, OddShape, Shape, alike, skipping
 from pvjax.data.formats import fields
 from pvjax.errors import InputError
 
+RLE_NOTE = (
+    "a class has only run-length masks with `iscrowd`, so they are read as objects and not as "
+    "crowds. To ignore them, set `ignore` too"
+)
+
 
 def is_coco(document: object) -> bool:
     """Return whether parsed JSON is in COCO's format."""
@@ -31,8 +36,10 @@ def read_coco(document: dict, name: str) -> list[Annotation]:
     class_names = {str(entry["id"]): entry.get("name") for entry in categories if "id" in entry}
     images = _images_by_id(document, name)
     orphans = Annotation(name, "")
+    entries = fields.objects(document, "annotations", name)
+    with_single_objects = {str(x.get("category_id")) for x in entries if not _is_rle_crowd(x)}
 
-    for number, entry in enumerate(fields.objects(document, "annotations", name), 1):
+    for number, entry in enumerate(entries, 1):
         where = f"{name}, annotation {number}"
         image = images.get(str(entry.get("image_id")), orphans)
         with skipping(image):
@@ -40,7 +47,7 @@ def read_coco(document: dict, name: str) -> list[Annotation]:
                 if key not in entry or str(entry[key]) not in listed:
                     raise OddShape(f"{where}: {key} {entry.get(key)!r} is not listed. Add it.")
             label = fields.label(class_names[str(entry["category_id"])], where)
-            ignore = fields.marks_ignore(entry, entry.get("attributes"))
+            ignore = _is_ignored(entry, str(entry["category_id"]) in with_single_objects, image)
             image.shapes.append(Shape(label, _outline(entry, image.size, where), where, ignore))
 
     annotations = list(images.values())
@@ -65,15 +72,46 @@ def _images_by_id(document: dict, name: str) -> dict[str, Annotation]:
     return images
 
 
+def _is_rle_crowd(entry: dict) -> bool:
+    """Return whether an object has `iscrowd` and a run-length encoded mask."""
+    is_crowd = fields.marks_ignore({"iscrowd": entry.get("iscrowd")})
+    return is_crowd and _rle_mask(entry) is not None
+
+
+def _is_ignored(entry: dict, class_has_single_objects: bool, image: Annotation) -> bool:
+    """Return whether an object is a crowd or ignore region, and note a guess in `image`.
+
+    COCO stores only its crowds as run lengths, so some tools set `iscrowd` on every such mask.
+    The flag means nothing more in CVAT's exports, whose objects have the attribute `occluded`,
+    or in a class that would otherwise have no object at all.
+    """
+    attributes = entry.get("attributes")
+    if fields.marks_ignore(entry | {"iscrowd": 0}, attributes):
+        return True
+    if not _is_rle_crowd(entry):
+        return fields.marks_ignore(entry)
+    if isinstance(attributes, dict) and "occluded" in attributes:
+        return False
+    if not class_has_single_objects and RLE_NOTE not in image.notes:
+        image.notes.append(RLE_NOTE)
+    return class_has_single_objects
+
+
+def _rle_mask(entry: dict) -> dict | None:
+    """Return an object's run-length encoded mask, which some tools put in a list, or None."""
+    mask = entry.get("segmentation")
+    if isinstance(mask, list) and len(mask) == 1:
+        mask = mask[0]
+    return mask if isinstance(mask, dict) and mask else None
+
+
 def _outline(entry: dict, size: tuple[float, float] | None, where: str) -> np.ndarray:
     """Return the path around an object: from its run lengths, its polygons, or else its box."""
-    mask = entry.get("segmentation")
-    if isinstance(mask, list) and len(mask) == 1 and isinstance(mask[0], dict):
-        mask = mask[0]
-    if isinstance(mask, dict) and mask:
+    mask = _rle_mask(entry)
+    if mask is not None:
         return _from_runs(mask, size, where)
 
-    pieces = _polygon_pieces(mask, where)
+    pieces = _polygon_pieces(entry.get("segmentation"), where)
     if len(pieces) == 1:
         return pieces[0]
     if pieces:

@@ -25,7 +25,6 @@ SIZE = (256, 256)
 MIN_SIDE = 64
 PAIRS = 1000
 SPLIT_WEIGHTS = {"train": 7, "val": 1, "test": 2}
-SHARES = SPLIT_WEIGHTS
 FRAMES_BETWEEN_SPLITS = 5
 """These frames of a flight are left out. At 80% overlap, the next split starts on new ground."""
 

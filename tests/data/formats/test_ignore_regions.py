@@ -50,6 +50,7 @@ def mask(value, legend):
     return {"masks/a.png": pixels, "classes.txt": legend}
 
 
+RLE = {"size": [32, 64], "counts": [32 * 32 + 8, *[16] * 47, 8 + 8 * 32]}
 CSV = "filename,class,xmin,ymin,xmax,ymax,difficult\na.png,hot,8,4,24,20,0\na.png,hot,32,8,56,24,1"
 BBGT = "% bbGt version=3\nhot 8 4 16 16 1 0 0 0 0 0 0\npeople 32 8 24 16 0 0 0 0 0 1 0"
 YOLO = "0 0.25 0.375 0.25 0.5\n1 0.6875 0.5 0.375 0.5"
@@ -59,6 +60,7 @@ YOLO = "0 0.25 0.375 0.25 0.5\n1 0.6875 0.5 0.375 0.5"
     ("files", "label"),
     [
         (coco(iscrowd=1), "hot"),
+        (coco(iscrowd=1, segmentation=RLE), "hot"),
         (coco(ignore=True), "hot"),
         (coco(attributes={"difficult": True}), "hot"),
         (voc("<difficult> 1 </difficult>"), "hot"),
@@ -110,3 +112,16 @@ def test_a_white_background_is_not_ignored(write, values, legend):
     source = write({"a.png": None, "masks/a.png": pixels, "labelmap.txt": legend})
     dataset = open_annotated(DataConfig(source=source))
     assert len(dataset.shapes[0]) == 2 and not dataset.ignored[0]
+
+
+@pytest.mark.parametrize("is_from_cvat", [True, False])
+def test_iscrowd_on_a_brush_mask_only_names_its_encoding(write, is_from_cvat):
+    files = coco(iscrowd=1, segmentation=RLE)
+    objects = files["all.json"]["annotations"]
+    if is_from_cvat:
+        objects[1]["attributes"] = {"occluded": False}
+    else:
+        del objects[0]
+    dataset = open_annotated(DataConfig(source=write({"a.png": None} | files)))
+    assert len(dataset.shapes[0]) == len(objects) and not dataset.ignored[0]
+    assert ("read as objects" in str(dataset.problems)) != is_from_cvat
