@@ -2,10 +2,13 @@
 
 import math
 
+from flax.traverse_util import flatten_dict
+
 from pvjax import console
 from pvjax.tasks.config import OPTIMIZERS
 from pvjax.tasks.task import Task
-from pvjax.train import factories
+from pvjax.train import factories, freeze
+from pvjax.weights.adapt import STEM_KERNELS
 
 
 def training_doubts(task: Task) -> list[str]:
@@ -34,4 +37,22 @@ def training_doubts(task: Task) -> list[str]:
                 f"train.patience cannot end a trial of {console.count(validations, 'validation')} "
                 "early, as those in the warm-up do not count. Lower it, or raise train.epochs."
             )
+
+    if _has_frozen_stem_on_stacked_bands(task):
+        messages.append(
+            "the pretrained stem reads the stacked thermal channel with its red filters, and is "
+            "frozen, so it cannot tell heat from red. Leave the stem out of model.freeze."
+        )
     return messages
+
+
+def _has_frozen_stem_on_stacked_bands(task: Task) -> bool:
+    """Tell whether RGB filters were repeated over more channels, and can never grow apart."""
+    model, channels = task.config.model, task.preprocessing.channels
+    if channels <= 3 or not (model.pretrained and model.freeze):
+        return False
+    for path, leaf in flatten_dict(task.model.shapes()["params"], sep="/").items():
+        reads_all_channels = path.endswith(STEM_KERNELS) and leaf.shape[-2] == channels
+        if reads_all_channels and freeze.matches(path, model.freeze):
+            return True
+    return False

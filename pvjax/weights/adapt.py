@@ -6,7 +6,7 @@ import numpy as np
 from einops import rearrange
 from PIL import Image
 
-_STEM_KERNELS = ("stem/kernel", "stem/conv/kernel", "embedding/projection/kernel")
+STEM_KERNELS = ("stem/kernel", "stem/conv/kernel", "embedding/projection/kernel")
 
 
 def adapt(
@@ -33,7 +33,7 @@ def adapt(
         tensor = rearrange(tensor, "o i ... -> ... i o")
     while tensor.ndim > len(shape) and len(tensor) == 1:
         tensor = tensor[0]
-    if path in _STEM_KERNELS and tensor.ndim == 4 and tensor.shape[2] == 3 and shape[2] != 3:
+    if path in STEM_KERNELS and tensor.ndim == 4 and tensor.shape[2] == 3 and shape[2] != 3:
         tensor = adapt_input_channels(tensor, shape[2])
     if path == "stem/kernel" and (tensor.shape[:2], shape[:2]) == ((4, 4), (7, 7)):
         # CTFNet's 7×7 window ends on the pixels of RDNet's 4×4 patch, so this is the same function.

@@ -19,6 +19,7 @@ from pvjax.models.features import Features
 from pvjax.tasks.detect.task import Detection
 from pvjax.tasks.detect.weights import for_each_branch
 from pvjax.tasks.registry import parse_config
+from pvjax.train.doubts import training_doubts
 
 
 def shapes_of(module, *shape):
@@ -123,6 +124,9 @@ def test_a_stacked_stem_keeps_the_rgb_filters_as_timm_does(data, timm):
     stem = task.starting_variables(task.model.shapes())["params"]["backbone"]["stem"]
     expected = 0.75 * np.tile(timm[0]["conv1.weight"], (1, 2, 1, 1))[:, :4]
     np.testing.assert_allclose(stem["conv"]["kernel"], expected.transpose(2, 3, 1, 0))
+    assert training_doubts(task) == []
+    frozen = task_on(data, options=options, pretrained=timm[1], freeze="*/stem")
+    assert "cannot tell heat from red" in training_doubts(frozen)[0]
 
 
 @pytest.mark.parametrize("channels", [1, 3])
