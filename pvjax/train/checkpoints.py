@@ -27,7 +27,7 @@ from pvjax.tasks.task import Task
 from pvjax.train import checkpoint_format, migrations
 from pvjax.train.checkpoint_format import FORMAT_VERSION, Checkpoint
 from pvjax.train.curves import write_curves
-from pvjax.train.mesh import is_writer
+from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.train.progress import Progress
 from pvjax.train.step import State
 
@@ -303,6 +303,7 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
         restored = each(methodcaller("restore", step, blank), stack) if step else []
         snapshots = [snapshot for snapshot in restored if snapshot is not None]
         if len(snapshots) == len(restored):
+            on_any_host(False)  # Nothing is deleted until every host has read what it needs.
             # Only `KEPT` checkpoints stay, so newer ones would crowd out those in common.
             each(methodcaller("discard", lambda other, step=step: other > step), stack)
             return snapshots
