@@ -46,7 +46,7 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
         InputError: An option is unknown, has the wrong type, or is required and missing.
     """
     module = entry(name).module
-    fields = _option_types(type(module))
+    fields = _option_types(module)
     changes = {}
     for option, value in (options or {}).items():
         changes[option] = _validated_option(name, module, option, value)
@@ -65,7 +65,7 @@ def build(name: str, classes: int, options: Mapping[str, Any] | None = None) -> 
 
 def _validated_option(name: str, module: nn.Module, option: str, value: Any) -> Any:
     """Convert one option of the model `name` to its field's type, or raise an `InputError`."""
-    fields = _option_types(type(module))
+    fields = _option_types(module)
     key = f"model.options.{option}"
     if option not in fields:
         raise unknown(f"option of {name}", key, (f"model.options.{field}" for field in fields))
@@ -89,9 +89,15 @@ def _validated_option(name: str, module: nn.Module, option: str, value: Any) -> 
     return converted
 
 
+def _option_types(module: nn.Module) -> dict[str, pydantic.TypeAdapter]:
+    """Return a validator for each field of the module that `model.options` may set."""
+    module_class: type = type(module)
+    return _validators(module_class)
+
+
 @functools.cache
-def _option_types(module_class: type) -> dict[str, pydantic.TypeAdapter]:
-    """Return a validator for each field of the class that `model.options` may set."""
+def _validators(module_class: type) -> dict[str, pydantic.TypeAdapter]:
+    """Build the validators of `_option_types` from a class's annotations, which is slow."""
     try:
         hints = typing.get_type_hints(module_class, None, vars(nn.module), include_extras=True)
     except NameError:
@@ -122,7 +128,7 @@ def options_of(module: nn.Module) -> dict[str, Any]:
     A model file stores them with the weights, so it does not depend on a name's current defaults.
     """
     options = {}
-    for name, adapter in _option_types(type(module)).items():
+    for name, adapter in _option_types(module).items():
         value = getattr(module, name)
         if name == "fusion" and _has_fusion_hook(module) and isinstance(value, type):
             options[name] = plugins.path_of(value)
@@ -140,7 +146,7 @@ def import_path(module: nn.Module) -> str | None:
     module_class = type(module)
     if _is_built_in(module_class):
         return None
-    for name in _option_types(module_class).keys() - options_of(module).keys():
+    for name in _option_types(module).keys() - options_of(module).keys():
         if getattr(module, name) is not module_class.__dataclass_fields__[name].default:
             return None
     return plugins.path_of(module_class)
