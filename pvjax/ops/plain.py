@@ -5,6 +5,7 @@ These forms have derivatives of any order, in forward and in reverse mode. A fun
 """
 
 import functools
+import math
 
 import flax.linen as nn
 import jax
@@ -16,6 +17,14 @@ from jax.typing import DTypeLike
 
 from pvjax.ops.cpu.windows import Axes, Padding, Pair
 from pvjax.ops.dispatch import dispatched, is_stock, platform
+
+TPU_LANES = 128
+"""A TPU pads the last axis of an array to a multiple of this."""
+
+
+def _is_tuned_for_tpu() -> bool:
+    """Tell whether code is traced for a TPU, outside a `stock` block."""
+    return platform() == "tpu" and not is_stock()
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -113,12 +122,14 @@ def _normalise(
     x: jax.Array, scale: jax.Array, bias: jax.Array, epsilon: float, by_batch: bool
 ) -> tuple:
     """Return the normalised array, μ and σ², over the last axis or, if `by_batch`, the others."""
-    rows = x.reshape(-1, x.shape[-1]).astype(jnp.float32)
-    axis = 0 if by_batch else 1
-    count = float(rows.shape[axis])  # Over many devices, it may be more than an int32 holds.
-    mean = rows.sum(axis, keepdims=True) / count
-    var = jax.nn.relu((rows * rows).sum(axis, keepdims=True) / count - jnp.square(mean))
-    y = (rows - mean) * lax.rsqrt(var + epsilon) * scale + bias
+    # On a TPU, reshaping to rows would pin the channels to the lanes, and so pad them to 128.
+    values = (x if _is_tuned_for_tpu() else x.reshape(-1, x.shape[-1])).astype(jnp.float32)
+    axes = tuple(range(values.ndim - 1)) if by_batch else (values.ndim - 1,)
+    # Over many devices, the count may be more than an int32 holds.
+    count = float(math.prod(values.shape[axis] for axis in axes))
+    mean = values.sum(axes, keepdims=True) / count
+    var = jax.nn.relu((values * values).sum(axes, keepdims=True) / count - jnp.square(mean))
+    y = (values - mean) * lax.rsqrt(var + epsilon) * scale + bias
     return y.astype(x.dtype).reshape(x.shape), mean, var
 
 
@@ -193,7 +204,7 @@ def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
 
     Both steps are linear, so when enlarging, the channels are mixed first: each of the nine taps
     is projected on the small grid, and then resized and shifted. From 14×14 to 56×56 that takes a
-    sixteenth of the projections, on every platform.
+    sixteenth of the projections. On a TPU, that pays only for an x with many channels.
 
     Args:
         x: A map [N, h, w, C].
@@ -203,8 +214,9 @@ def resized_conv(x: jax.Array, kernel: jax.Array, size: Pair) -> jax.Array:
     Returns:
         A map [N, *size, O].
     """
-    _, height, width, _ = x.shape
-    if is_stock() or size[0] * size[1] <= height * width:
+    _, height, width, channels = x.shape
+    enlarges = size[0] * size[1] > height * width
+    if is_stock() or not enlarges or (_is_tuned_for_tpu() and channels <= TPU_LANES):
         return conv(resize(x, size), kernel, (1, 1), ((1, 1), (1, 1)), 1)
     down, across = _shifted_resize_weights(height, size[0]), _shifted_resize_weights(width, size[1])
     return _enlarged_conv(x, rearrange(kernel, "i j c o -> c (j i o)"), down, across)

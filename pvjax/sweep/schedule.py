@@ -38,6 +38,8 @@ MAX_STACK_SIZE = 256
 """Each trial of a stack holds a lock, and so an open file, while it trains."""
 USABLE_MEMORY_FRACTION = 0.5
 """A trial's memory is only estimated, so a stack leaves this much room for error."""
+USABLE_MEMORY_FRACTION_ON_TPU = 0.25
+"""A TPU pads channels to 128, so a small trial needs far more memory there than on a GPU."""
 ASSUMED_DEVICE_BYTES = 16e9
 """For an accelerator that does not say how much memory it has."""
 
@@ -149,7 +151,8 @@ def trials_that_fit(memory_gb: float, device: Any, device_bytes: float | None = 
         # Whole gigabytes, so that all hosts come to the same stacks.
         local = jax.local_devices()[0].memory_stats() or {}
         device_bytes = local.get("bytes_limit", ASSUMED_DEVICE_BYTES) // 10**9 * 10**9
-    usable = USABLE_MEMORY_FRACTION * (device_bytes - MAX_TABLE_BYTES)
+    fraction = USABLE_MEMORY_FRACTION_ON_TPU if device.platform == "tpu" else USABLE_MEMORY_FRACTION
+    usable = fraction * (device_bytes - MAX_TABLE_BYTES)
     return max(1, min(MAX_TRIALS_PER_ACCELERATOR, int(usable / (memory_gb * 1e9))))
 
 

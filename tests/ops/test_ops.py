@@ -116,7 +116,7 @@ def test_resize_matches_jax(source, target, platform):
     ("source", "target"),
     [((4, 4), (16, 16)), ((5, 3), (10, 7)), ((5, 3), (3, 2)), ((1, 1), (2, 2))],
 )
-@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_low_resolution_guide_is_a_resize_then_a_convolution(source, target, platform):
     def reference(x, kernel):
         x = jax.image.resize(x, (2, *target, 6), "bilinear", antialias=False)
@@ -151,7 +151,7 @@ def test_avg_pool_matches_flax_where_squares_jut_out(size, side):
 
 
 @pytest.mark.parametrize(("name", "axes"), [("layer_norm", -1), ("batch_norm", (0, 1, 2))])
-@pytest.mark.parametrize("platform", ["cpu", "tpu"])
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
 def test_norms_match_their_equation(name, axes, platform):
     def reference(x, scale, bias):
         centred = x - x.mean(axes, keepdims=True)

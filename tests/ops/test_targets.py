@@ -89,3 +89,17 @@ def test_resizing_on_a_gpu_matches_jax(size):
         got = jax.jit(lambda x: ops.resize(x, size))(x)
     wanted = jax.image.resize(x, (2, *size, 3), "bilinear", antialias=False)
     np.testing.assert_allclose(got, wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize(("channels", "convolves"), [(128, True), (129, False)])
+def test_a_tpu_convolves_an_enlarged_map_only_if_it_has_few_channels(channels, convolves):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2, 3, 4, channels)).astype("f")
+    kernel = rng.normal(size=(3, 3, channels, 5)).astype("f")
+    enlarged = jax.image.resize(x, (2, 7, 8, channels), "bilinear", antialias=False)
+    layout = ("NHWC", "HWIO", "NHWC")
+    wanted = jax.lax.conv_general_dilated(enlarged, kernel, (1, 1), "SAME", None, None, layout)
+    with ops.traced_for("tpu"):
+        lowered = ops.resized_conv.lower(x, kernel, (7, 8))
+    assert ("stablehlo.convolution" in lowered.as_text()) == convolves
+    np.testing.assert_allclose(lowered.compile()(x, kernel), wanted, atol=1e-3)

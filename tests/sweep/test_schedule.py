@@ -14,7 +14,7 @@ from pvjax.errors import InputError
 from pvjax.sweep import autotune, runner
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
-from pvjax.sweep.schedule import schedule
+from pvjax.sweep.schedule import schedule, trials_that_fit
 from pvjax.train.program import Program
 from pvjax.train.trainer import Stopped
 
@@ -57,6 +57,11 @@ def test_an_accelerator_stacks_seeds_and_folds_by_its_memory(tiny):
     few = planned(experiment | {"train.batch_size": 4096}, gpus(1), device_bytes=8e9)
     assert 1 < len(few.stacks) < 30 and sum(sizes(few)) == 60
     assert {stack.usual_size for stack in few.stacks} == {max(sizes(few))}
+
+
+def test_a_tpu_takes_fewer_trials_than_a_gpu_with_the_same_memory():
+    gpu, tpu = (SimpleNamespace(platform=name) for name in ("gpu", "tpu"))
+    assert trials_that_fit(0.1, gpu, 16e9) > trials_that_fit(0.1, tpu, 16e9) > 1
 
 
 def test_a_small_model_is_split_over_devices_only_on_request(tiny):
