@@ -1,4 +1,4 @@
-"""Draw the manual's diagrams into docs/pictures."""
+"""Draw the manual's diagrams into docs/pictures. Run it as `python docs/pictures.py`."""
 
 from pathlib import Path
 
@@ -12,6 +12,7 @@ Point = tuple[float, float]
 
 
 def canvas(width: float, height: float) -> Axes:
+    """Make an empty drawing whose coordinates run from (0, 0) to (width, height)."""
     axes = Figure((0.62 * width, 0.62 * height)).add_axes((0, 0, 1, 1))
     axes.set(xlim=(0, width), ylim=(0, height))
     axes.set_axis_off()
@@ -19,24 +20,27 @@ def canvas(width: float, height: float) -> Axes:
 
 
 def box(axes: Axes, x: float, y: float, text: str, colour: str, width: float = 1.7) -> None:
+    """Draw text in a rounded box whose centre is at (x, y)."""
     corner = x - width / 2, y - 0.42
     axes.add_patch(FancyBboxPatch(corner, width, 0.84, "round,pad=0.03", fc=colour, ec=INK, lw=0.7))
     axes.text(x, y, text, ha="center", va="center", size=9, color=INK)
 
 
 def arrow(axes: Axes, start: Point, end: Point) -> None:
+    """Draw a straight arrow."""
     style = {"arrowstyle": "-|>", "color": INK, "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
     axes.annotate("", end, start, arrowprops=style)
 
 
 def ctfnet() -> Axes:
+    """Draw CTFNet: the ViT above, the CNN below, and a guide between them at each stage."""
     axes = canvas(15, 4.2)
     box(axes, 0.75, 2.1, "image", GREY, 1.1)
     arrow(axes, (0.75, 2.55), (1.95, 3.4))
     arrow(axes, (0.75, 1.65), (1.95, 0.8))
     for stage, ratio in enumerate(("1/8", "1/4", "1/2", "1")):
         x = 2.85 + 2.85 * stage
-        plus = x + 1.4
+        plus = x + 1.4  # Where the guide is added to the CNN's map.
         box(axes, x, 3.4, "ViT: depth\n× encoder block", ORANGE, 1.8)
         box(axes, x, 0.8, f"CNN: dense\nstage {stage + 1}", BLUE, 1.8)
         box(axes, plus, 2.1, f"guide × ratio {stage + 1}\n({ratio} in the paper)", "white", 2.2)
@@ -52,6 +56,7 @@ def ctfnet() -> Axes:
 
 
 def launch() -> Axes:
+    """Draw the files that a launch passes through: planning to the right, then training back."""
     axes = canvas(15, 3.4)
     planning = ["--exp\ncli/launch.py", "Experiment\nsweep/experiment.py", "Trials\nsweep/plan.py"]
     planning += ["workdir\nsweep/sweep.py", "stacks\nsweep/runner.py"]
