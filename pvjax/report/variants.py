@@ -131,11 +131,6 @@ def best_first(variants: Sequence[Variant]) -> list[Variant]:
     return [variants[standing.name] for standing in _scored_standings(variants)]
 
 
-def ranked(variants: Sequence[Variant]) -> list[tuple[Variant, float]]:
-    """Return the variants that have a validation result, best first, each with that result."""
-    return [(variants[standing.name], standing.score) for standing in _scored_standings(variants)]
-
-
 def best(variants: Sequence[Variant]) -> list[Variant]:
     """Return the variant that leads on validation, and any that tie with it.
 
@@ -224,7 +219,7 @@ def outranked_trials(results: Results) -> set[str]:
                 data = candidate.trials[0].data
                 rivals_by_data.setdefault(data.fingerprint if data else "", []).append(candidate)
 
-    folders = set()
+    folders: set[str] = set()
     for rivals in rivals_by_data.values():
         references = [rival for rival in rivals if rival.name == results.reference]
         others = [loser for loser in _outranked(rivals) if loser.name != results.reference]

@@ -63,5 +63,8 @@ def _settings_in_name(name: str) -> dict[str, str]:
     """Parse `rising,depth=3` into `{"": "rising", "depth": "3"}`."""
     words = name.split(",")
     settings = {"": ",".join(word for word in words if "=" not in word)}
-    settings.update(word.split("=", 1) for word in words if "=" in word)
+    for word in words:
+        if "=" in word:
+            key, _, value = word.partition("=")
+            settings[key] = value
     return settings

@@ -66,8 +66,8 @@ def resample(sums_by_run: Mapping[Run, GroupSums]) -> Resampled:
     for (seed, fold), sums in sums_by_run.items():
         run = seeds.index(seed), folds.index(fold)
         weights = _block_weights(sums.blocks.astype(np.int64).tobytes())
-        amounts[run] = sums.amounts.T @ weights
-        totals[run] = sums.totals.T @ weights
+        weighted = np.vstack([sums.amounts.T, sums.totals.T]) @ weights  # One pass over `weights`.
+        amounts[run], totals[run] = weighted[:columns], weighted[columns:]
         counted[run] = sums.counted
         has_run[run] = True
         block_sizes[folds.index(fold), sums.blocks] = sums.sizes
@@ -78,7 +78,7 @@ def resample(sums_by_run: Mapping[Run, GroupSums]) -> Resampled:
         amounts[~ran, index] = amounts[ran, index].mean(0)
         totals[~ran, index] = totals[ran, index].mean(0)
         counted[~ran, index] = counted[ran, index].any(0)
-    by_seed = _metric(amounts.sum(1), totals.sum(1), counted.any(1))
+    by_seed = _metric(amounts.sum(1), totals.sum(1), counted.max(1))
 
     groups = block_sizes.sum() ** 2 / np.sum(block_sizes.sum(0) ** 2)
     return Resampled(by_seed.mean(0), by_seed[has_run.all(1)], by_fold, float(groups))

@@ -87,7 +87,8 @@ class Listing:
             is_detail: Whether the table comes last on the page, and not in the terminal.
         """
         header = ["Variant", *(self._short_names[setting] for setting in self.columns), *columns]
-        table, bold_rows = [], []
+        table: list[list[str]] = []
+        bold_rows = []
         for variant in self.shown:
             settings = [self._texts[setting].get(variant.name, "") for setting in self.columns]
             for cells in rows.get(variant.name, ()):
