@@ -20,7 +20,7 @@ def test_shapes_are_drawn_and_conflicting_copies_stand_together(tmp_path, capsys
         Image.new("L", (40, 20), 100).save(source / f"{name}.png")
         (source / f"{name}.txt").write_text(f"0 {centre} 0.5 0.3 0.5\n0 0.5 0.5 0 0")
     assert main(["data", "check", str(source), "--out", str(tmp_path / "out")]) == 0
-    assert "2 of the shapes skipped" in capsys.readouterr().err
+    assert "2 skipped shapes" in capsys.readouterr().err
     page = (tmp_path / "out/index.html").read_text()
     assert "<b>hot" not in page and "&lt;b&gt;hot" in page and "a.txt, line 2" in page
     left, right = (

@@ -125,3 +125,19 @@ def test_the_winner_among_equal_variants_is_not_flattered(sweep, trial):
         own_rows.append(results.statistics.figures[leader.name]["top1"].value)
     assert np.mean(own_rows) > 0.53
     assert np.mean(nested) == pytest.approx(0.5, abs=0.015)
+
+
+def test_each_data_set_has_its_own_best_and_its_own_pending_trials(sweep, trial):
+    trials = []
+    for source, scores in {"east": (0.9, 0.8), "west": (0.2, 0.3)}.items():
+        for name, top1 in zip("ab", scores, strict=True):
+            settings = {"data": {"source": source}, "model": {"name": name}}
+            trials.append(trial(f"{name},source={source}", 0, top1, settings=settings))
+            trials[-1].data.name = trials[-1].data.fingerprint = source
+    late = trial("c,source=west", 0, 0, status="pending", data=None, settings=settings)
+    results = sweep(*trials, pending=[late], reference="a,source=east")
+    _, east, west = outline(results)
+    assert east.verdict[0].startswith("Best by validation: a,source=east")
+    assert west.verdict[0].startswith("Best by validation so far: b,source=west")
+    assert west.results.reference == "a,source=west"
+    assert outranked_names(results) == {"b,source=east", "a,source=west"}
