@@ -48,6 +48,7 @@ CLASSIFIERS: dict[str, Entry] = {
     "ctfnet_dinov2": Entry(ctfnet.SIZES["ctfnet_dinov2"]),
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
     "ctfnet_mini": Entry(ctfnet.SIZES["ctfnet_mini"], (80, 80, 3)),
+    "ctfnet_micro": Entry(ctfnet.SIZES["ctfnet_micro"], (72, 72, 3)),
     "ctfnet_tiny": Entry(ctfnet.SIZES["ctfnet_tiny"], (64, 64, 3)),
     **entries(respnet.SIZES | respnet.SMALL_SIZES, (40, 24, 1)),
     **entries(probe.SIZES, (224, 224, 3)),
