@@ -62,6 +62,7 @@ def draw_geometry(key: jax.Array, shape: tuple[int, ...], config: AugmentConfig)
         are measured from the image's centre.
     """
     n, height, width, _ = shape
+    # Each draw is [N, 2] in [-1, 1). The two columns of `turn` give the angle and the zoom.
     flips, turn, place, shift = jax.random.uniform(key, (4, n, 2), minval=-1)
     signs = jnp.where((flips < 0) & jnp.array([config.mirror, config.flip]), -1.0, 1.0)
     angle = jnp.deg2rad(config.rotate) * turn[:, 0]
@@ -102,7 +103,10 @@ def warp(images: jax.Array, geometry: jax.Array, config: AugmentConfig) -> jax.A
 def warp_without_gathers(
     images: jax.Array, geometry: jax.Array, config: AugmentConfig
 ) -> jax.Array:
-    """Do as `warp` by slices, selects and products, since a TPU gathers one pixel at a time."""
+    """Give the result of `warp` by slices, selects and matrix products, with no gather.
+
+    Accelerators use it, since a TPU gathers one pixel at a time.
+    """
     if config.rotate:
         angle = math.radians(min(config.rotate, 45))
         reach = config.crop / (1 - config.zoom) * (math.cos(angle) + math.sin(angle))
@@ -118,7 +122,11 @@ def _resamples(config: AugmentConfig) -> bool:
 
 
 def _sources(matrix: jax.Array, size: tuple[int, ...], grid: tuple[int, ...]) -> list[jax.Array]:
-    """Return the x and the y, in an image of `size`, from which each pixel of `grid` is taken."""
+    """Return the x and the y in the source from which each output pixel is taken.
+
+    `size` and `grid` start with the height and width of the source and of the output. Both results
+    have the output's shape.
+    """
     centre = ((size[1] - 1) / 2, (size[0] - 1) / 2)
     u, v = jnp.arange(grid[1]) - centre[0], jnp.arange(grid[0])[:, None] - centre[1]
     return [
@@ -134,6 +142,7 @@ def _tent(positions: jax.Array, length: int) -> jax.Array:
 
 def _by_selects(image: jax.Array, matrix: jax.Array, max_shift: int) -> jax.Array:
     """Flip and shift one image, by choosing along each axis among the few possible slices."""
+    # Without rotation, the matrix is [[x_sign, 0, x_shift], [0, y_sign, y_shift]]. Axis 0 is y.
     for axis, (sign, shift) in enumerate([matrix[1, 1:], matrix[0, ::2]]):
         length = image.shape[axis]
         padding = [(0, 0), (0, 0), (0, 0)]

@@ -77,7 +77,7 @@ class Dataset:
     Attributes:
         samples: The readable samples. Each array below has one entry for each of them.
         paths: The samples' names.
-        parts: The split that the source gives each sample, as in `Sample.part`.
+        parts: The split that the source or `data.lists` gives each sample, as in `Sample.part`.
         labels: The class numbers, by which splits are stratified. They are 0 without classes.
         duplicate_ids: A number that the duplicates of one picture share.
         groups: A number shared by duplicates and by the samples of one `Sample.group`. A split
@@ -131,7 +131,10 @@ class Dataset:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A hash of the files' bytes, names and targets, but not of their place or size."""
+        """A hash of the files' bytes, names and targets, but not of the source's path.
+
+        It also covers the groups and the given splits. The training size does not change it.
+        """
         targets = [(np.asarray(s.target).tolist(), s.group, s.part) for s in self.samples]
         return short_hash(self.survey.digests.tobytes(), self.paths, targets)
 
@@ -140,8 +143,10 @@ class Dataset:
         """The images at their training size. They are written to the cache on first use."""
         from pvjax.data.records import Contents, Records  # TFDS is slow to import.
 
-        shape, masks = self.preprocessing.shape, self.masker and self.masker.digest
-        key = short_hash(self.survey.digests.tobytes(), self.labels.tobytes(), self.modality, masks)
+        shape = self.preprocessing.shape
+        files, labels = self.survey.digests.tobytes(), self.labels.tobytes()
+        masker_digest = self.masker.digest if self.masker else None
+        key = short_hash(files, labels, self.modality, masker_digest)
         if self.config.temperatures:
             key += f"-{self.config.temperatures}"
         contents = Contents(shape, int(self.labels.max()) + 1, len(self), self._example)
@@ -174,7 +179,10 @@ class Dataset:
         return self.images([index])[0]
 
     def original(self, index: int) -> list[np.ndarray]:
-        """Decode a sample's bands from the source, at full size and never masked."""
+        """Decode the bands that are read of a sample, each as uint8 [H, W, C], visible first.
+
+        They come from the source, at full size and never masked.
+        """
         return _decode(self.index, self.samples[index], self.modality, self.config.temperatures)
 
     def hashes(self, indices: np.ndarray) -> np.ndarray:
@@ -211,7 +219,7 @@ class Dataset:
 
     def _example(self, index: int) -> tuple[np.ndarray, int]:
         """Make one record's image and label. The records ask for them in order."""
-        if index == 0:
+        if index == 0:  # Let a bucket read ahead.
             files = []
             for sample in self.samples:
                 files += _files_read(sample, self.modality)
@@ -369,20 +377,22 @@ def _files_read(sample: Sample, modality: str | None) -> list[str]:
 def _decode(
     index: Index, sample: Sample, modality: str | None, encoding: Encoding | None = None
 ) -> list[np.ndarray]:
-    """Decode a sample's bands. With an `encoding`, the last one is read as temperatures."""
+    """Decode the bands that a modality reads. With an `encoding`, the last is temperatures."""
     *visible, last = _files_read(sample, modality)
     bands = [read_band(index.read(file), None, file) for file in visible]
     return [*bands, read_band(index.read(last), encoding, last)]
 
 
 def _modality(samples: list[Sample], config: DataConfig) -> str | None:
-    """Decide which bands are read: both, one, or None if the images' names do not tell."""
+    """Return the bands that are read: "both", "visible", "thermal", or None if it is unknown."""
     if len(samples[0].files) == 2:
         return config.modality or "both"
     bands = {next(iter(sample.files)) for sample in samples}
     band = None if UNKNOWN_BAND in bands else bands.pop()
-    if config.modality in (None, band) or (band is None and config.modality != "both"):
-        return config.modality or band
+    if config.modality in (None, band):
+        return band
+    if band is None and config.modality != "both":  # Take the user's word for what they show.
+        return config.modality
     raise InputError(
         f'data.modality = "{config.modality}", and {config.source} has no pairs. Put the images in '
         "folders named visible and thermal, name theirs in data.bands, or leave the key out."

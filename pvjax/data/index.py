@@ -108,7 +108,8 @@ class Index:
         sequential: Whether the samples are frames of a flight or a rig. Their neighbours look alike
             by nature, so only identical files count as duplicates.
         skipped_shapes: A message for each invalid shape that belongs to no image.
-        numbered: The line of each class in a numbered `classes.txt`, such as `0 person`.
+        numbered: Maps each class to the text of its line in a numbered `classes.txt`, such as
+            `person` to `0 person`. The data's fingerprint is made from that text.
         unfollowed_keys: The keys of a YAML that look like held-out splits and were not followed.
     """
 

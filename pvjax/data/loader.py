@@ -57,7 +57,11 @@ def train_indices(
 def shuffled(
     indices: np.ndarray, batch_size: int, seed: int, shard: tuple[int, int]
 ) -> Callable[[int], np.ndarray]:
-    """Do as `train_indices` for images without a single class. Each occurs once per epoch."""
+    """Make a function from a step's number to the indices of its images, with no class balancing.
+
+    Each of `indices` occurs once per epoch. It suits scenes, which have no single class. The other
+    arguments and the result are those of `train_indices`.
+    """
 
     @functools.lru_cache(maxsize=2)
     def order(epoch: int) -> np.ndarray:
@@ -151,7 +155,10 @@ def _filled_counts(splits: Splits, config: DataConfig) -> np.ndarray:
 
 
 def _epoch_orders(splits: Splits, config: DataConfig, seed: int) -> Callable[[int], np.ndarray]:
-    """Make a function from an epoch to its images. None repeats before its class is used up."""
+    """Make a function from an epoch's number to the shuffled indices of its images.
+
+    An image is repeated only after every image of its class has been taken.
+    """
     counts = _filled_counts(splits, config)
     if config.balance:
         counts = apportion(counts ** (1.0 - config.balance), counts.sum())

@@ -150,9 +150,12 @@ def _inventory(folder: Path) -> bytes:
 
 
 def _is_complete(folder: Path) -> bool:
-    """Check the files against the inventory, which is written last, so a killed writer shows."""
+    """Tell whether the files match their inventory, which a writer stores only once it is done."""
     stored = folder / "inventory.txt"
-    return stored.exists() and stored.read_bytes() == _inventory(folder) != b""
+    if not stored.exists():
+        return False
+    inventory = _inventory(folder)
+    return bool(inventory) and stored.read_bytes() == inventory
 
 
 def _write(folder: Path, contents: Contents) -> None:

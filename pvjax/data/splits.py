@@ -24,7 +24,7 @@ UNUSED = 3
 CTFNET_TEST_IMAGES = 10
 RESPNET_FRACTIONS = {VAL: 0.9 * 0.3, TEST: 0.1}
 STRETCHES = 20  # A single sequence of frames is cut into this many.
-DRAWS = 20
+DRAWS = 20  # `split_sequences` keeps the best of this many random divisions.
 
 
 class Splittable(Protocol):
@@ -63,7 +63,9 @@ class Splits:
 def split(dataset: Splittable, config: DataConfig) -> Splits:
     """Make a split that is stratified by class.
 
-    Classes are held out afterwards, so the others keep the images that they would have had.
+    The split that the source or `data.lists` gives is followed, and the splits that it lacks are
+    drawn from its training images. The classes in `data.hold_out` are removed afterwards, so the
+    other classes keep the images that they would have had.
 
     Raises:
         InputError: A split would be empty, or a class would have no training image.
@@ -111,7 +113,7 @@ def split_sequences(
 
     Args:
         folders: The folder of each of the N samples, in the order of the frames.
-        given: [N], the split that the source gives each sample, or `NO_SPLIT`.
+        given: [N], the split that the source or `data.lists` gives each sample, or `NO_SPLIT`.
         duplicate_ids: [N], a number that the duplicates of one picture share.
         shows_class: Boolean [N, classes], whether a sample has a shape of each class.
         config: The keys that decide the split.
@@ -135,7 +137,9 @@ def split_sequences(
     rng = np.random.default_rng(config.split_seed)
 
     def draw() -> np.ndarray:
-        assignment, order = np.maximum(given, TRAIN), rng.permutation(groups.max() + 1)
+        """Return each sample's split, after dealing the pool's groups in a new random order."""
+        assignment = np.maximum(given, TRAIN)
+        order = rng.permutation(groups.max() + 1)
         assignment[pool] = _deal_groups(order, np.bincount(groups), missing, config)[groups]
         return _without_leaks(assignment, duplicate_ids)
 
@@ -157,7 +161,13 @@ def split_sequences(
         train = np.sort(rng.permutation(train)[: config.max_train])
 
     # Describe the split for the report.
-    protocol = _with_folds(("given", f"given, then {grouping}", grouping)[len(missing)], config)
+    if not missing:
+        protocol = "given"
+    elif len(missing) == 1:
+        protocol = f"given, then {grouping}"
+    else:
+        protocol = grouping
+    protocol = _with_folds(protocol, config)
     if grouping == "by folder" and len(missing) == 2:
         val_folders = sorted({folders[index] for index in val.tolist()})
         test_folders = sorted({folders[index] for index in test.tolist()})
@@ -188,7 +198,11 @@ def _with_folds(protocol: str, config: DataConfig) -> str:
 
 
 def _splits_to_keep(given: np.ndarray, config: DataConfig, source: str) -> np.ndarray:
-    """Return as much of the source's own split as the config follows, and warn of the rest."""
+    """Return each sample's given split as far as the config follows it, and warn otherwise.
+
+    With `data.folds` and `data.lists`, the test samples become `UNUSED`. With folds alone, or with
+    any `data.split` but "grouped", every sample becomes `NO_SPLIT`.
+    """
     if config.split == "grouped" and not config.folds:
         return given
     test_images = int((given == TEST).sum())
@@ -213,7 +227,11 @@ def _splits_to_keep(given: np.ndarray, config: DataConfig, source: str) -> np.nd
 
 
 def _without_leaks(given: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Keep a group that lies in several splits only in the most held-out one."""
+    """Return each sample's split, with every group kept in only one of the splits.
+
+    A group keeps its samples in the last of `TRAIN`, `VAL`, `TEST` and `UNUSED` that it reaches.
+    Its other samples become `UNUSED`: they are dropped, not moved. `NO_SPLIT` counts as `TRAIN`.
+    """
     assignment = np.maximum(given, TRAIN).astype(np.int64)
     most_held_out = np.zeros(groups.max() + 1, np.int64)
     np.maximum.at(most_held_out, groups, assignment)
@@ -256,7 +274,7 @@ def _kept_classes(dataset: Splittable, config: DataConfig) -> np.ndarray:
 
 
 def _assign(dataset: Splittable, config: DataConfig, rng: np.random.Generator) -> np.ndarray:
-    """Give each image its split. Those that the source lacks are drawn from its training images."""
+    """Return each image's split. Missing splits are drawn from the training images."""
     labels, class_sizes = dataset.labels, np.bincount(dataset.labels)
     groups = dataset.groups if config.split == "grouped" else np.arange(len(labels))
     assignment = _without_leaks(_splits_to_keep(dataset.parts, config, dataset.name), groups)
@@ -318,7 +336,8 @@ def _draw_groups(
 ) -> np.ndarray:
     """Draw whole groups up to each class's quota of images, and return a mask of their images.
 
-    Each class keeps `reserve` groups back. If none of its groups fits, it gives its smallest.
+    Each class leaves at least `reserve` groups undrawn. If none of its groups fits its quota, its
+    smallest is drawn.
     """
     groups = _Groups(labels, group_ids)
     taken = np.zeros(len(groups.sizes), bool)
@@ -354,7 +373,8 @@ def _stratified_subset(
     class_sizes = np.bincount(labels)
     if total < len(class_sizes):
         raise InputError(
-            f"data.max_train = {total} is less than the {len(class_sizes)} classes. Raise it."
+            f"data.max_train = {total} is less than the "
+            f"{count(len(class_sizes), 'class', 'classes')}. Raise it."
         )
     quotas = 1 + apportion(class_sizes - 1, total - len(class_sizes))
     picks = [rng.permutation(train[labels == label])[:n] for label, n in enumerate(quotas)]

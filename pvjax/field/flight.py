@@ -59,9 +59,10 @@ class Flight:
     warnings: list[str] = field(default_factory=list)
 
     def picture(self, frame: Frame) -> np.ndarray:
-        """Render a frame white-hot on the flight's common scale, as uint8 [H, W, 1 or 3].
+        """Render a frame white-hot on the flight's common scale, as uint8 [H, W, 1].
 
-        If most of the flight's frames are in colours of no known palette, they keep their colours.
+        If most of the flight's frames are in colours of no known palette, every frame is returned
+        as it is read, with 1 or 3 channels.
         """
         if 2 * sum(each.unit == "colour" for each in self.frames) > len(self.frames):
             return self.cameras.read(frame)
@@ -296,7 +297,10 @@ def register_flight(flight: Flight) -> list[str]:
 
 
 def _register_rig(pairs: list[tuple[Frame, Path]], flight: Flight) -> str:
-    """Give all pairs of one rig the pooled transform of a sample, and say how that went."""
+    """Register a few pairs of one rig, and set `from_visible` on all from the pooled result.
+
+    Return a sentence for the summary.
+    """
     sample = pairs[:: math.ceil(len(pairs) / POOLED_PAIRS)]
     estimates = [
         registration.register(flight.cameras.read_visible(visible), flight.picture(frame))

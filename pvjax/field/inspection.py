@@ -24,8 +24,16 @@ from pvjax.storage.files import write_atomic
 
 PAGE = "report.html"
 OUTPUT_FILES = (
-    *(PAGE, "findings.csv", "findings.geojson", "findings.kml", "frames.csv", "flight.json"),
-    *("modules.csv", "modules.geojson", MOSAIC, VISIBLE_MOSAIC),
+    PAGE,
+    "findings.csv",
+    "findings.geojson",
+    "findings.kml",
+    "frames.csv",
+    "flight.json",
+    "modules.csv",
+    "modules.geojson",
+    MOSAIC,
+    VISIBLE_MOSAIC,
 )
 FINDING_COLUMNS = (
     *("id", "label", "score", "seen", "covered", "longitude", "latitude", "accuracy_m"),
@@ -53,7 +61,8 @@ class Inspection:
         summary: Sentences on how each step went.
         problems: Warnings, and a message on each file that was left out.
         modules: Every module. None unless an `Examiner` did the search.
-        faulty: The module of each finding. None unless an `Examiner` did the search.
+        faulty: The module of each finding, in the order of `findings`. A warm string has only its
+            middle module here. None unless an `Examiner` did the search.
         uninspected: The areas of panels in which no modules were found.
     """
 
@@ -137,7 +146,10 @@ def _check_outputs(out: Path, folder: Path, inputs: list[Path], cameras: Cameras
 
 
 def _find_boxes(flight: Flight, finder: Finder) -> Inspection:
-    """Run a finder on every frame, and merge its sightings. The messages cover this step only."""
+    """Run a finder on every frame, and merge its sightings into findings.
+
+    The result's `summary` and `problems` cover only this search. `inspect` adds the others.
+    """
     encoding = finder.encoding if isinstance(finder, TemperatureFinder) else None
 
     def find(frame: Frame) -> list[Sighting]:
@@ -151,7 +163,10 @@ def _find_boxes(flight: Flight, finder: Finder) -> Inspection:
 
 
 def _examine_modules(flight: Flight, examiner: Examiner) -> Inspection:
-    """Find and judge every module of the flight. The messages cover this step only."""
+    """Find and judge every module of the flight.
+
+    The result's `summary` and `problems` cover only this search. `inspect` adds the others.
+    """
     results, searched = _search_frames(
         flight, lambda frame: examiner.find(flight.cameras.thermal(frame))
     )

@@ -69,7 +69,10 @@ def orientation(raw: bytes) -> int:
 
 @contextlib.contextmanager
 def naming_errors(source: Source, name: str | None) -> Iterator[None]:
-    """Turn any error in the block into an `InputError` that starts with the image's name."""
+    """Turn any error in the block into an `InputError` that starts with the image's name.
+
+    An `InputError` in the block must leave that name out, as in "is empty. Copy it again."
+    """
     is_path = isinstance(source, str | os.PathLike)
     name = name or (str(source) if is_path else getattr(source, "filename", "") or "the image")
     try:
@@ -130,7 +133,10 @@ def _read_file(file: BinaryIO) -> np.ndarray:
 
 
 def _read_tiff(file: BinaryIO, page: int = 0) -> np.ndarray:
-    """Read a picture with Pillow, which knows colour spaces, or a measurement with tifffile."""
+    """Read a page of a TIFF, with tifffile if it has over 8 bits or a no-data value.
+
+    Pillow reads the others, and any palette or colour space that must be converted.
+    """
     with contextlib.suppress(UnidentifiedImageError):
         image = open_image(file)
         tags = getattr(image, "tag_v2", {})

@@ -108,10 +108,12 @@ class SimpleTask(Task):
 
     @classmethod
     def open(cls, config: DataConfig) -> Dataset:
+        """Open the images that `samples` lists in `config.source`."""
         return Dataset(cls._index(config), config)
 
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> Outline:
+        """Count the outputs and the samples, and estimate the image shape from a few images."""
         index = cls._index(config)
         apply_rules(index, config)
         return Outline(len(cls.outputs), infer_image_shape(index, config), len(index))
@@ -122,9 +124,11 @@ class SimpleTask(Task):
         return _SimplePredictor(saved, cls)
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        """Return the samples' targets as `target`. They are the same in every view."""
         return {"target": self._targets[indices]}
 
     def score(self, split: SplitName, predictions: np.ndarray) -> Scores:
+        """Apply `metrics` to the decoded predictions and the targets of a split."""
         return self._scores(predictions, self._targets[getattr(self.splits, split)])
 
     @classmethod
@@ -170,6 +174,7 @@ class Outputs(Result):
     outputs: dict[str, float] = field(default_factory=dict)
 
     def rows(self, top: int) -> list[dict[str, Any]]:
+        """Return one table row, with the path and the outputs or the error. `top` is unused."""
         values = {"error": self.error} if self.error else self.outputs
         return [{"path": self.path, **values}]
 

@@ -64,7 +64,7 @@ class Radiometry(Section):
 
     @property
     def scene(self) -> dict[str, float]:
-        """The overrides that were given for FLIR's calibration."""
+        """The values of those `SCENE_SETTINGS` that the user gave, by name."""
         return self.model_dump(include=set(SCENE_SETTINGS), exclude_none=True)
 
 
@@ -217,7 +217,10 @@ def is_radiometric(path: str | os.PathLike[str]) -> bool:
 
 
 def from_picture(picture: np.ndarray) -> Thermogram:
-    """Recover the intensity of a grey or false-colour picture, uint8 [H, W, 1 or 3]."""
+    """Make a thermogram from a grey or false-colour `picture`, which is uint8 [H, W, 1 or 3].
+
+    Its unit is "grey" if the palette is recognised, and otherwise "colour".
+    """
     if palette := palettes.identify(picture):
         return Thermogram(palettes.invert(picture, palette), "grey", NO_DEGREES)
     return Thermogram(palettes.brightness(picture), "colour", NO_PALETTE)

@@ -37,7 +37,7 @@ def read_coco(document: dict, name: str) -> list[Annotation]:
     images = _images_by_id(document, name)
     orphans = Annotation(name, "")
     entries = fields.objects(document, "annotations", name)
-    with_single_objects = {str(x.get("category_id")) for x in entries if not _is_rle_crowd(x)}
+    classes_with_objects = {str(x.get("category_id")) for x in entries if not _is_rle_crowd(x)}
 
     for number, entry in enumerate(entries, 1):
         where = f"{name}, annotation {number}"
@@ -47,7 +47,7 @@ def read_coco(document: dict, name: str) -> list[Annotation]:
                 if key not in entry or str(entry[key]) not in listed:
                     raise OddShape(f"{where}: {key} {entry.get(key)!r} is not listed. Add it.")
             label = fields.label(class_names[str(entry["category_id"])], where)
-            ignore = _is_ignored(entry, str(entry["category_id"]) in with_single_objects, image)
+            ignore = _is_ignored(entry, str(entry["category_id"]) in classes_with_objects, image)
             image.shapes.append(Shape(label, _outline(entry, image.size, where), where, ignore))
 
     annotations = list(images.values())
@@ -78,23 +78,23 @@ def _is_rle_crowd(entry: dict) -> bool:
     return is_crowd and _rle_mask(entry) is not None
 
 
-def _is_ignored(entry: dict, class_has_single_objects: bool, image: Annotation) -> bool:
+def _is_ignored(entry: dict, class_has_objects: bool, image: Annotation) -> bool:
     """Return whether an object is a crowd or ignore region, and note a guess in `image`.
 
     COCO stores only its crowds as run lengths, so some tools set `iscrowd` on every such mask.
-    The flag means nothing more in CVAT's exports, whose objects have the attribute `occluded`,
-    or in a class that would otherwise have no object at all.
+    Such a mask is therefore read as an ordinary object in CVAT's exports, whose objects have the
+    attribute `occluded`, and in a class that has nothing but such masks.
     """
     attributes = entry.get("attributes")
-    if fields.marks_ignore(entry | {"iscrowd": 0}, attributes):
+    if fields.marks_ignore(entry | {"iscrowd": 0}, attributes):  # A flag other than `iscrowd`.
         return True
     if not _is_rle_crowd(entry):
         return fields.marks_ignore(entry)
     if isinstance(attributes, dict) and "occluded" in attributes:
         return False
-    if not class_has_single_objects and RLE_NOTE not in image.notes:
+    if not class_has_objects and RLE_NOTE not in image.notes:
         image.notes.append(RLE_NOTE)
-    return class_has_single_objects
+    return class_has_objects
 
 
 def _rle_mask(entry: dict) -> dict | None:

@@ -10,7 +10,7 @@ import numpy as np
 from pvjax.data import polygons
 from pvjax.data.annotations import Annotation, Row, Shape, corners, skipping
 from pvjax.data.formats import fields
-from pvjax.data.formats.ultralytics import PART_KEYS
+from pvjax.data.formats.ultralytics import SPLIT_NUMBERS
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class _Frame:
     def split(self) -> str:
         """The frame's subset if that is named like a split. A subset may have any name."""
         subset = self.element.get("subset", "")
-        return subset if subset.casefold() in PART_KEYS else ""
+        return subset if subset.casefold() in SPLIT_NUMBERS else ""
 
 
 def read_cvat(root: Element, name: str) -> list[Annotation]:

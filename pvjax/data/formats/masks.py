@@ -132,7 +132,10 @@ def _annotation(mask: _TracedMask, names: LevelNames, note: str, legend: Legend)
 def _name_levels(
     masks: Sequence[_TracedMask], legend: Legend, label: str
 ) -> tuple[LevelNames, str]:
-    """Name every level of these masks, and return a note on any guess that this took."""
+    """Name every level of these masks, and return a note on any guess that this took.
+
+    `label` is their `MaskFile.label`. If there is one, it is used in place of the legend.
+    """
     representative = _merge_levels(masks)
     levels = sorted(set(representative.values()), key=lambda x: (sum(x.colour), x.colour))
     names, note = None, ""
@@ -203,7 +206,10 @@ def _merge_levels(masks: Sequence[_TracedMask]) -> dict[Level, Level]:
 
 
 def _names_from_legend(levels: list[Level], legend: Legend, soft: bool) -> LevelNames | None:
-    """Look the levels up by colour or by number, whichever explains more. None if neither does."""
+    """Name the levels by the legend's colours or its numbers, whichever names more of them.
+
+    Return None if neither names a level other than black. `soft` allows for inexact colours.
+    """
     names_by_number = legend.by_number or _number_listed_names(levels, legend)
     tolerance = CODEC_ERROR if soft else 0
 
@@ -229,7 +235,10 @@ def _names_from_legend(levels: list[Level], legend: Legend, soft: bool) -> Level
 
 
 def _class_of(level: Level, name_in_legend: str | None, has_void_number: bool) -> str | None:
-    """Tell background and unlabelled pixels from classes. The value 0 is never `VOID`."""
+    """Return a level's entry in `LevelNames`, given the legend's name for it, if any.
+
+    `has_void_number` says that an unnamed 255 is `VOID`. The value 0 is never `VOID`.
+    """
     is_zero = level.number == 0 or level.colour == BLACK
     if name_in_legend is None:
         if level.number == VOID_NUMBER and has_void_number and not is_zero:

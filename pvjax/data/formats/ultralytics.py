@@ -7,7 +7,7 @@ from pvjax.data.formats import fields
 from pvjax.data.formats.syntax import parse_yaml, text_of
 from pvjax.errors import InputError
 
-PART_KEYS = {"train": 0, "val": 1, "valid": 1, "validation": 1, "test": 2}
+SPLIT_NUMBERS = {"train": 0, "val": 1, "valid": 1, "validation": 1, "test": 2}
 """The keys that name a split, with the number of that split."""
 YAML_NULLS = ("", "~", "null", "Null", "NULL", "None")
 MAX_NAME_CHARACTERS = 1 << 20
@@ -31,7 +31,7 @@ class Description:
         names: The class names by number. If it is empty, a class is named by its number.
         root: The value of `path`, which the entries are relative to, or "".
         entries: The paths of the splits.
-        keypoints: How many numbers of keypoints follow each box.
+        keypoints: How many numbers follow each box in a label file: 2 or 3 for each keypoint.
         problems: Warnings for the user.
         other_keys: The texts under every key that is not a split's, such as `train_rgb`.
     """
@@ -46,13 +46,20 @@ class Description:
 
 
 def read_description(raw: bytes, name: str) -> Description | None:
-    """Read the YAML file `name`. Return None if it describes no dataset, as a run's settings."""
+    """Parse `raw`, the content of the YAML file `name`.
+
+    Returns:
+        None if the file describes no dataset, such as a YAML of a training run's settings.
+
+    Raises:
+        InputError: The file cannot be parsed, or its `names` are not valid.
+    """
     document = parse_yaml(text_of(raw, name), name)
     if not isinstance(document, dict):
         return None
     values = {key.strip().casefold(): value for key, value in document.items()}
     entries = []
-    for key, split in PART_KEYS.items():
+    for key, split in SPLIT_NUMBERS.items():
         entries += [Entry(key, split, path) for path in _paths(values.get(key))]
     if "names" not in values and not ("nc" in values and entries):
         return None
@@ -84,7 +91,7 @@ def _other_keys(values: dict[str, object], file: str) -> dict[str, list[str]]:
         if size > MAX_UNFOLDED_CHARACTERS:
             raise InputError(f"{file} is too large once its aliases are unfolded. Shorten it.")
         texts = _paths(value)
-        if texts and key not in PART_KEYS:
+        if texts and key not in SPLIT_NUMBERS:
             texts_by_key[key] = texts
     return texts_by_key
 

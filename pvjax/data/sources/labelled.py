@@ -107,7 +107,10 @@ def _folder_of(name: str) -> str:
 
 
 def _find_label_file(store: Store, images: Sequence[str]) -> str | None:
-    """Find the label file nearest the top. One that lies among only some images is a sidecar."""
+    """Find the label file nearest the top whose folder holds all of the images, or none of them.
+
+    One whose folder holds only some of the images does not describe the whole source.
+    """
     found = [name for name in store.names if posixpath.basename(name).lower() in LABEL_FILES]
     for name in sorted(found, key=_nearest_the_top):
         folder = _folder_of(name)

@@ -61,6 +61,7 @@ def follow_clear_splits(index: Index, marks: Marks) -> None:
     if all(sample.part != NO_SPLIT for sample in index.samples):
         return
 
+    # Follow sibling folders such as `train/` and `test/`.
     siblings: dict[str, dict[str, _Candidate]] = defaultdict(dict)
     for folder in _split_folders(index):
         parent, name = posixpath.split(folder.path)
@@ -69,13 +70,17 @@ def follow_clear_splits(index: Index, marks: Marks) -> None:
         for name in clear_splits(siblings[parent]):
             _assign(index, siblings[parent][name])
 
+    # Follow list files only if nothing else has split the source.
     if all(sample.part == NO_SPLIT for sample in index.samples):
         for listed in _clear_lists(_split_lists(index, marks), len(index)):
             _assign(index, listed)
 
 
 def split_warnings(index: Index, marks: Marks) -> list[str]:
-    """Name each folder, list or key that looks held out although its images may be trained on."""
+    """Return a warning if images that look held out, or that are in no split, may be trained on.
+
+    The list has at most one message, which names the folders, lists, YAML keys or images.
+    """
     parts = [sample.part for sample in index.samples]
     unfollowed = []
     for folder in _split_folders(index):
@@ -106,8 +111,9 @@ def split_warnings(index: Index, marks: Marks) -> list[str]:
 def apply_lists(index: Index, lists: Mapping[str, Sequence[str]], marks: Marks) -> None:
     """Split the samples as `data.lists` says.
 
-    A sample in several lists goes to the most held-out one. A sample in no list keeps the split
-    that the source gives it, or else training. If the lists define that split, it is left out.
+    A sample in several lists goes to test rather than validation, and to validation rather than
+    training. A sample in no list keeps the split that the source gives it, where none counts as
+    training. But if `lists` has an entry for that split, the sample is removed from the index.
 
     Args:
         index: The source. Its samples and problems are changed in place.
@@ -115,7 +121,8 @@ def apply_lists(index: Index, lists: Mapping[str, Sequence[str]], marks: Marks) 
         marks: The source's words for its bands.
 
     Raises:
-        InputError: A list cannot be found, names no image of the source, or is ambiguous.
+        InputError: A list cannot be found, names no image of the source or is ambiguous, or later
+            splits take all images of a split.
     """
     finder = SampleFinder(index, marks)
     listed: dict[int, int] = {}
@@ -216,7 +223,7 @@ def _is_named_like_a_list(file: str) -> bool:
 
 
 def _clear_lists(lists: list[_Candidate], sample_count: int) -> list[_Candidate]:
-    """Return the lists that together make exactly one split of the samples, if there are such."""
+    """Return the lists to follow if they divide the samples in only one way, and else none."""
     # Pascal VOC has `aeroplane_test.txt` beside `test.txt`.
     lists = [listed for listed in lists if not listed.name.qualifiers] or lists
     splits = {listed.name.split for listed in lists}
@@ -236,7 +243,7 @@ def _clear_lists(lists: list[_Candidate], sample_count: int) -> list[_Candidate]
 
 
 def _within_source(index: Index, path: str) -> str:
-    """Express a path from the top of the source, if it is a path on this disk that leads there."""
+    """Normalise a path, and make it relative to the source if it exists on disk inside that."""
     on_disk = os.path.abspath(os.path.expanduser(path))
     location = index.store.location
     if os.path.exists(on_disk) and (on_disk + os.sep).startswith(location + os.sep):

@@ -83,9 +83,10 @@ def _rename(index: Index, new_names: Mapping[str, str]) -> None:
 
 
 def _merge_spellings(index: Index, settled: Collection[str]) -> None:
-    """Merge names such as `hot_spot` and `hot spot`, and report those that may be typing errors.
+    """Merge names such as `hot_spot` and `hotspot`, and report those that may be typing errors.
 
-    The names whose keys are in `settled` were chosen in `data.rename`, and are left alone.
+    `settled` holds the `class_key` of each new name in `data.rename`. Such a name wins over its
+    other spellings and is never reported, and two of them are never merged.
     """
     spellings = defaultdict(list)
     for label, _ in label_counts(index).most_common():
@@ -93,6 +94,7 @@ def _merge_spellings(index: Index, settled: Collection[str]) -> None:
         key = re.sub(r"(?<=[^\W\d_])[_-]+(?=[^\W\d_])", "", class_key(label))
         spellings[key].append(label)
 
+    # Rename each class's spellings to the user's choice, or else to the commonest.
     new_names = {}
     for labels in spellings.values():
         keys = set(map(class_key, labels))
@@ -102,6 +104,7 @@ def _merge_spellings(index: Index, settled: Collection[str]) -> None:
     if new_names:
         _rename(index, new_names)
 
+    # Report the names that are one typing error apart.
     for key, labels in spellings.items():
         for slip in sorted(_typing_errors(key) & spellings.keys()):
             first, second = labels[0], spellings[slip][0]

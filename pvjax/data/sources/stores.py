@@ -63,11 +63,13 @@ class Folder:
         self.names = list(walk(self.location)) if names is None else names
 
     def open(self, name: str) -> IO[bytes]:
+        """Open one of `names`, unless it is too large to read."""
         path = os.path.join(self.location, name)
         _check_size(name, os.path.getsize(path))
         return open(path, "rb")
 
     def stamp(self, name: str) -> object:
+        """Return a value from the file's status that a rewrite changes, or None if it is gone."""
         # A copy that keeps size and modification time still moves the change time.
         try:
             status = os.stat(os.path.join(self.location, name))
@@ -113,6 +115,7 @@ class Archive:
         self.names = list(self._members)
 
     def open(self, name: str) -> IO[bytes]:
+        """Open one of `names` within the zip, unless it is encrypted or too large to read."""
         member = self._members[name]
         _check_size(name, member.file_size)
         if member.flag_bits & ENCRYPTED_FLAG:
@@ -120,6 +123,7 @@ class Archive:
         return self._zip.open(member)
 
     def stamp(self, name: str) -> object:
+        """Return the member's sizes, checksum and place in the zip."""
         member = self._members[name]
         return member.file_size, member.CRC, member.header_offset, member.compress_size
 
@@ -150,6 +154,7 @@ class Bucket:
         self._fetching.clear()
 
     def open(self, name: str) -> IO[bytes]:
+        """Download one of `names` into memory, and start on the next files given to `expect`."""
         while self._expected and len(self._fetching) < READ_AHEAD:
             upcoming = self._expected.popleft()
             self._fetching[upcoming] = self._pool.submit(self._fetch, upcoming)
@@ -164,6 +169,7 @@ class Bucket:
         return retried(lambda: self._system.cat_file(path), f"gs://{path.lstrip('/')}", may_pass)
 
     def stamp(self, name: str) -> object:
+        """Return the object's metadata, as it was when the bucket was listed."""
         return sorted(self._details[name].items())
 
 

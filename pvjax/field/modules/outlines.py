@@ -1,7 +1,9 @@
 """Outline every module in a frame.
 
-The network segments the modules' cores, and a parallelogram is fitted to each core. Because modules
-form a regular grid, outlines outside any grid are dropped, and holes in a grid are filled.
+The network gives two maps of probabilities [H, W]: `core` for the inside of a module, away from its
+seams, and `table` for anything that looks like panels. A parallelogram is fitted to each core,
+which gives an outline [3, 2] as `grid` defines it. Because modules form a regular grid, outlines
+outside any grid are dropped, and holes in a grid are filled.
 """
 
 import functools
@@ -242,7 +244,10 @@ def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.
 def _accept_proposals(
     proposals: np.ndarray, core: np.ndarray, table: np.ndarray
 ) -> list[np.ndarray]:
-    """Merge proposals that coincide. The more do, the less support they need from the network."""
+    """Return an outline for each place where enough proposals [N, 3, 2] and the network agree.
+
+    Proposals that coincide are averaged. The more there are, the less support the maps must give.
+    """
     on_table = _mean_inside(table, proposals, 0.8)
     in_core = _mean_inside(core, proposals, 0.5)
     available = on_table > 0.5

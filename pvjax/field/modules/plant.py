@@ -1,4 +1,9 @@
-"""List each module of a flight once, with its address and one verdict from all its views."""
+"""List each module of a flight once, with its address and one verdict from all its views.
+
+A *table* is a block of adjacent modules. A *plane* is the pixel grid that overlapping frames share:
+the mosaic, or else a set of frames that could not be joined to it. A module's *lift* is how much
+warmer it is than the cooler modules of its frame. `grid` explains what an *outline* is.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -35,7 +40,7 @@ BATCH_SIZE = 256
 
 @dataclass(frozen=True)
 class Sample:
-    """A frame, and the modules that were found in it."""
+    """A frame, and the modules that were found in it. It is unrelated to `pvjax.Sample`."""
 
     frame: Frame
     found: FrameModules
@@ -212,7 +217,13 @@ def findings_of(modules: Sequence[Module], flight: Flight) -> list[tuple[Finding
 
 
 def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
-    """Describe a module as a finding that covers `modules`, in the best view of its fault."""
+    """Describe a module as a finding, in the best view of its fault.
+
+    Args:
+        module: The module at which the finding is reported.
+        flight: The flight, which gives its position.
+        modules: The number of modules that the finding stands for. It is over 1 for a warm string.
+    """
     view = (module.fault_views or module.views)[0]
     corners = grid.corners(view.outline)
     x0, y0 = corners.min(axis=0).tolist()
@@ -241,7 +252,7 @@ def _samples_by_plane(samples: Sequence[Sample]) -> list[list[Sample]]:
 
 
 def _find_tables(flight: Flight, samples: Sequence[Sample]) -> list[ViewTable]:
-    """Return the tables of every plane, without those that most frames over them do not see."""
+    """Return the tables of every plane, except those that too few of the frames over them show."""
     tables = []
     for plane in _samples_by_plane(samples):
         count_frames = frame_counter([sample.frame for sample in plane])
@@ -302,7 +313,11 @@ def _best_views(views: list[View]) -> list[View]:
 
 
 def _confirm_faults(modules: list[Module], examiner: Examiner) -> list[Module]:
-    """Keep a fault only if a single view has it too, as the report must be able to show it."""
+    """Judge each view of the faulty modules, and fill in their `fault_views`.
+
+    The report must be able to show a fault, so a module whose highest-scoring view is not faulty
+    takes that view's verdict. All modules are returned, in order.
+    """
     crops = []
     for module in modules:
         if module.verdict.faulty:
@@ -333,12 +348,15 @@ def _string_threshold(crop: Crop) -> float:
 
 
 def _relative_lift(crop: Crop) -> float:
-    """Return a crop's `lift` in units of that threshold."""
+    """Return a crop's `lift` as a multiple of its `_string_threshold`."""
     return crop.lift / _string_threshold(crop)
 
 
 def _table_lifts(table: list[Module], plant_lift: float) -> np.ndarray:
-    """Arrange the views' lifts over the plant's as [frames, rows, columns], NaN where unseen."""
+    """Return each view's relative lift minus `plant_lift`, as [frames, rows, columns].
+
+    It is NaN where a frame does not show a module, and in row and column 0, as both count from 1.
+    """
     frame_numbers: dict[str, int] = {}
     for module in table:
         for view in module.views:
@@ -393,7 +411,7 @@ def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
 
 
 def _with_cause(module: Module, flight: Flight) -> Module:
-    """Accept shade, dirt or vegetation as a fault's cause only if visible light shows a mark."""
+    """Set `cause` on a fault labelled shade, dirt or vegetation, if visible light shows a mark."""
     if not module.verdict.faulty or class_key(module.verdict.label) not in patterns.VISIBLE_CAUSES:
         return module
     marks = []

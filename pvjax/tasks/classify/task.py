@@ -45,10 +45,12 @@ class Classification(Task):
 
     @classmethod
     def open(cls, config: DataConfig) -> Labelled:
+        """Open the images of `config.source` with their classes."""
         return data.open_labelled(config)
 
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> Outline:
+        """Estimate the classes, the image shape and the size of the data without preparing it."""
         return data.infer_shapes(config)
 
     @classmethod
@@ -64,6 +66,7 @@ class Classification(Task):
         return super().summary() | {"majority_top1": majority}
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        """Return each image's `label` and class `weight`, and any `teacher` logits [N, classes]."""
         label = self.splits.labels[indices]
         batch = {"label": label, "weight": self._class_weights[label]}
         if self.config.distill.teacher:
@@ -85,6 +88,7 @@ class Classification(Task):
         return batch | {"teacher": np.zeros((len(batch["image"]), len(self.classes)), np.float32)}
 
     def score(self, split: SplitName, predictions: np.ndarray) -> Scores:
+        """Compute the metrics of a split from its logits, [N, classes]."""
         labels = self.splits.labels[getattr(self.splits, split)]
         return score_logits(predictions, labels, self.classes)
 
@@ -125,4 +129,5 @@ class Classification(Task):
 
     @staticmethod
     def gallery(folder: epath.Path) -> Gallery | None:
+        """Load the worst mistakes that `finish` saved in a trial's folder."""
         return pictures.gallery(folder)

@@ -52,6 +52,7 @@ def score_dataset(
     """
 
     def numbered(shapes: list[Shape]) -> LabelledBoxes:
+        """Return boxes and class numbers. A region of `ANY_CLASS` is repeated for each class."""
         kept, labels = [], []
         for shape in shapes:
             if shape.label == ANY_CLASS:

@@ -33,6 +33,8 @@ class BoxObjective(SceneObjective):
     def loss(self, outputs: Candidates, batch: Batch) -> jax.Array:
         """Compute the loss, summed over the candidates and divided by the number of positives.
 
+        The divisor is at least N, the number of images.
+
         A positive candidate, which `assign` gives a target, adds 2·(1 − CIoU) and the
         cross-entropy of its class. Every candidate adds the quality focal loss (σ − q)²·BCE(σ, q)
         on its objectness σ, where q is its IoU with its target, or 0 if it has none. Well-placed

@@ -57,7 +57,10 @@ class Detections(Result):
         return super().document() | {"boxes": [box._asdict() for box in self.boxes]}
 
     def rows(self, top: int) -> list[dict[str, Any]]:
-        """Return a table row for each box, or one row with only the path if there is no box."""
+        """Return a table row for each box, or one row with only the path if there is no box.
+
+        `top` is a classifier's number of classes to list. It does not limit the boxes.
+        """
         blank = {"path": self.path} | dict.fromkeys(("label", "score", *CORNERS))
         if self.explanation:
             blank["explanation"] = self.explanation
@@ -126,7 +129,10 @@ class Detector(Predictor):
         confidence: float | None = None,
         keep_size: bool = False,
     ) -> Iterator[Detections]:
-        """Yield the results of `predict` one by one, and draw each into the folder `explain`."""
+        """Yield the results of `predict` one by one.
+
+        If the folder `explain` is given, each scene is saved there with its boxes drawn on it.
+        """
         threshold = self._threshold(confidence)
         band_names = self.saved.description.data.get("bands", ())
         scenes = scenes_of(list(inputs), self.bands, self.modality, band_names)

@@ -69,12 +69,12 @@ class Detection(SceneTask):
         warn_once(warnings, config.data)
 
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
-        """Return the padded boxes and labels of one window."""
+        """Return one window's padded `boxes`, `labels` and `ignored`, as `box_targets` does."""
         return box_targets(shapes, size, self.classes, self._target_slots, self._ignore_slots)
 
-    def score(self, part: SplitName, predictions: Mapping[str, np.ndarray]) -> Scores:
+    def score(self, split: SplitName, predictions: Mapping[str, np.ndarray]) -> Scores:
         """Compute mAP, precision, recall and F1 from the boxes of every scene in a split."""
-        indices = getattr(self.splits, part)
+        indices = getattr(self.splits, split)
         numbers = {name: number for number, name in enumerate(self.classes)}
         confidence = self._test.confidence
         return score_dataset(predictions, self.dataset, indices, self.classes, numbers, confidence)

@@ -14,7 +14,7 @@ class MaskObjective(SceneObjective):
     """The loss and the predictions of a segmenter. Each class has its own sigmoid."""
 
     def loss(self, outputs: jax.Array, batch: Batch) -> jax.Array:
-        """Compute Σₘ BCE(mapₘ, mask) over all maps, averaged over the pixels and classes.
+        """Sum the binary cross-entropy over the maps, and average it over pixels and classes.
 
         Args:
             outputs: Logits [N, H, W, maps, classes]: the fused map, and then the side maps.

@@ -30,7 +30,7 @@ class Segmentation(SceneTask):
         mask, ignored = draw_masks(shapes, size, self.classes)
         return {"mask": mask, "ignored": ignored} if self._has_ignore_regions else {"mask": mask}
 
-    def score(self, part: SplitName, predictions: np.ndarray) -> Scores:
+    def score(self, split: SplitName, predictions: np.ndarray) -> Scores:
         """Score the logits [N, H, W, classes] of a split, at the size of the original images."""
         numbers = {name: number for number, name in enumerate(self.classes)}
 
@@ -38,5 +38,5 @@ class Segmentation(SceneTask):
             true, ignored = true_and_ignored(self.dataset, index, self.classes, numbers)
             return masks_at(logits, true.shape) & ~ignored, true
 
-        scenes = zip(predictions, getattr(self.splits, part), strict=True)
+        scenes = zip(predictions, getattr(self.splits, split), strict=True)
         return score_masks((predicted_and_true(*scene) for scene in scenes), self.classes)
