@@ -10,7 +10,7 @@ from pvjax.data.formats.syntax import text_of
 from pvjax.data.index import Index
 from pvjax.data.sources.matching import scene_folders
 from pvjax.data.sources.pairs import Marks
-from pvjax.data.split_names import NO_SPLIT, parse_split_name, split_number
+from pvjax.data.split_names import NO_SPLIT, parse_split_name
 from pvjax.errors import InputError
 from pvjax.pixels.raster import IMAGE_SUFFIXES
 
@@ -42,29 +42,39 @@ def read_names(raw: bytes, file: str) -> dict[int, list[str]]:
         cells = [cell.strip(' "') for cell in re.split(r"[,;\t]", line)]
         image_cells = [cell for cell in cells if IMAGE_SUFFIXES.search(cell)]
         # A class may be called `train`, so a list that is named after a split has no such column.
-        split = max(map(split_number, cells)) if len(cells) > 1 else NO_SPLIT
+        split = max(map(_split_in_cell, cells)) if len(cells) > 1 else NO_SPLIT
         if parse_split_name(stem_of(file)):
             split = NO_SPLIT
         names[split].append((image_cells or cells)[0])
     return names
 
 
+def _split_in_cell(cell: str) -> int:
+    """Return the split that a cell names in one word, such as `val` or `holdout`, or `NO_SPLIT`."""
+    name = parse_split_name(cell.lower()) if cell.isalpha() else None
+    return name.split if name else NO_SPLIT
+
+
 def _names_in_json(text: str, file: str) -> dict[int, list[str]]:
-    """Read a list of names, or a table of such lists by split."""
+    """Read a list of names, or a table of such lists by split.
+
+    Several keys may name one split, as `test_day` and `test_night` do. Their lists are joined, and
+    a value that is no list, such as that of `test_size`, is passed over.
+    """
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file} is not valid JSON ({error}). Fix it.") from None
-    sections = {NO_SPLIT: document}
+    sections = [(NO_SPLIT, document)]
     if isinstance(document, dict):
-        sections = {}
+        sections = []
         for key, value in document.items():
             if parsed := parse_split_name(key):
-                sections[parsed.split] = value
-    names = {}
-    for split, section in sections.items():
+                sections.append((parsed.split, value))
+    names: dict[int, list[str]] = defaultdict(list)
+    for split, section in sections:
         if isinstance(section, list):
-            names[split] = [name.replace("\\", "/") for name in section if isinstance(name, str)]
+            names[split] += [name.replace("\\", "/") for name in section if isinstance(name, str)]
     return names
 
 

@@ -148,7 +148,10 @@ def test_a_folder_of_pictures_may_mention_masks(folder):
         ("held.txt", "0\n10"),
         ("held.csv", "label,file\nclean,0.png\ncrack,10.png"),
         ("splits.csv", "file,split\n0.png,test\n1.png,train\n10.png,test"),
+        ("splits.csv", "file,split\n0.png,test\n1.png,train\n10.png,holdout"),
         ("splits.json", json.dumps({"train": ["1.png"], "test": ["0.png", "10.png"]})),
+        ("splits.json", json.dumps({"test_day": ["0.png"], "test_night": ["10.png"]})),
+        ("splits.json", json.dumps({"test": ["0.png", "10.png"], "test_size": 0.2})),
     ],
 )
 def test_a_list_may_come_in_many_forms_and_lie_anywhere(tree, tmp_path, name, content):
