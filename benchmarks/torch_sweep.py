@@ -27,6 +27,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.optim.lr_scheduler import LambdaLR
 from twin_ctfnet import CTFNet, LinearGuide
 from twins import state_of
@@ -165,8 +166,8 @@ class Trainer:
 
     def __init__(self, data: dict, spec: SimpleNamespace, job: Job) -> None:
         self.spec, self.is_stacked, self.shape = spec, job.mode == "vmap", data["images"].shape[1:]
-        standardised = (data["images"] / np.float32(255) - data["mean"]) / data["std"]
-        self.images = torch.from_numpy(standardised).permute(0, 3, 1, 2)
+        self.images = torch.from_numpy(data["images"]).permute(0, 3, 1, 2)
+        self.mean, self.std = (torch.from_numpy(data[k])[:, None, None] for k in ("mean", "std"))
         self.labels = torch.from_numpy(data["labels"]).long()
         self.model = model = CTFNet(spec, self.shape).to(memory_format=torch.channels_last)
         assert sum(p.numel() for p in model.parameters()) == spec.params, (
@@ -181,9 +182,12 @@ class Trainer:
             model.load_state_dict(state_of(frozen), strict=False)
             for name in self.fixed:
                 model.get_parameter(name).requires_grad_(False)
-            self.tokens = cached_trunk(prepare(model.trunk), self.images, job)
+            trunk = prepare(model.trunk)
+            self.tokens = cached_trunk(lambda x: trunk(self._standardise(x)), self.images, job)
             model.forward = model.rest
             spec.depth = 0  # Fresh weights are drawn from a model without the ViT's blocks.
+        else:
+            self.images = self._standardise(self.images)
 
         # In a stack, the guides' norms and dropout run once, outside the model.
         self.guides = [layer for layer in model.children() if isinstance(layer, LinearGuide)]
@@ -196,6 +200,10 @@ class Trainer:
         self.predict = self._stacked_forward if self.is_stacked else model
         self.forward = prepare(self.predict)
 
+    def _standardise(self, images: Tensor) -> Tensor:
+        """Turn uint8 images [N, C, H, W] into the network's input."""
+        return (images / 255 - self.mean) / self.std
+
     def _stacked_forward(self, images: Tensor, *tokens: Tensor) -> Tensor:
         """Return the logits [trials, N, classes] of every trial in the stack."""
         prepared = [guide.prepare(z) for guide, z in zip(self.guides, tokens, strict=True)]
@@ -203,7 +211,8 @@ class Trainer:
         def one_trial(weights: Weights) -> Tensor:
             return torch.func.functional_call(self.model, weights, (images, *prepared))
 
-        return torch.func.vmap(one_trial)(self.state)
+        with sdpa_kernel(SDPBackend.MATH):  # `vmap` has no rule for the fused attention kernel.
+            return torch.func.vmap(one_trial)(self.state)
 
     def _start(self, stack: list[dict]) -> Weights:
         """Give `state` the trials' initial weights and ratios. Return the trainable parameters."""

@@ -33,6 +33,7 @@ class Axis:
 
     @property
     def padded_size(self) -> int:
+        """The map's size with its padding."""
         return self.pad_before + self.size + self.pad_after
 
     @property
@@ -72,6 +73,7 @@ class Windows:
 
     @property
     def is_padded(self) -> bool:
+        """Whether any side of the map has padding."""
         return any(before or after for before, after in self.padding)
 
     def pad(self, x: jax.Array, value: float = 0.0) -> jax.Array:
