@@ -1,5 +1,7 @@
 """Temperature scaling, and the two rules that label an image "other" for a fault never seen."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,8 @@ KNOWNS_LOST = 0.05
 """The fraction of images of known classes that may fall under the fitted threshold."""
 
 TEMPERATURE_BOUNDS = (0.02, 50)
+BISECTIONS = 24
+"""This many find a temperature within those bounds to about seven digits."""
 
 
 def probabilities(logits: np.ndarray, temperature: float) -> np.ndarray:
@@ -47,21 +51,31 @@ def calibrate(logits: np.ndarray, labels: np.ndarray) -> Calibration:
         The temperature with the least cross-entropy (Guo et al.), and the threshold on the top
         probability that all but `KNOWNS_LOST` of new images are expected to pass.
     """
-    from scipy.optimize import minimize_scalar  # Slow to import, and prediction does without.
-    from scipy.special import log_softmax
-
-    # Without smoothing, a split with no error would drive the temperature to zero.
-    smoothing = 1 / (len(labels) + 1)
-
-    def cross_entropy(log_temperature: float) -> float:
-        log_p = log_softmax(logits.astype(np.float64) / np.exp(log_temperature), axis=1)
-        of_labels = log_p[np.arange(len(labels)), labels]
-        return -(1 - smoothing) * of_labels.mean() - smoothing * log_p.mean()
-
-    optimum = minimize_scalar(cross_entropy, bounds=np.log(TEMPERATURE_BOUNDS))
-    temperature = float(np.exp(optimum.x))
+    temperature = _best_temperature(logits.astype(np.float64), labels)
 
     # A new image falls under the k-th lowest of n with a chance of k/(n + 1): Weibull's quantile.
     confidence = probabilities(logits, temperature).max(1)
     threshold = float(np.quantile(confidence, KNOWNS_LOST, method="weibull"))
     return Calibration(temperature=temperature, threshold=threshold)
+
+
+def _best_temperature(logits: np.ndarray, labels: np.ndarray) -> float:
+    """Minimize the cross-entropy by bisection, which spares every launch SciPy's slow optimizers.
+
+    The cross-entropy is convex in 1 / temperature. Its slope is the mean logit under the predicted
+    probabilities, minus the mean logit under the labels.
+    """
+    # Without smoothing, a split with no error would drive the temperature to zero.
+    smoothing = 1 / (len(labels) + 1)
+    true_logits = logits[np.arange(len(labels)), labels]
+    under_labels = (1 - smoothing) * true_logits.mean() + smoothing * logits.mean()
+
+    low, high = TEMPERATURE_BOUNDS
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(low * high)
+        under_predictions = (probabilities(logits, middle) * logits).sum(1).mean()
+        if under_predictions > under_labels:  # The model is still too confident.
+            low = middle
+        else:
+            high = middle
+    return math.sqrt(low * high)

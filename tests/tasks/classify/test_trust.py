@@ -7,6 +7,7 @@ import hypothesis.strategies as st
 import numpy as np
 import pytest
 from hypothesis import given
+from scipy import optimize, special
 from scipy.special import softmax
 from scipy.stats import entropy
 
@@ -133,3 +134,16 @@ def test_an_unfit_teacher_is_refused_once_training_starts(sweep, stripes):
         with pytest.raises(InputError, match=message):
             student.refuse_leaks()
             next(student.train_batches(0, (0, 1)))
+
+
+def test_the_temperature_is_the_minimum_that_scipy_finds():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(4, size=50)
+    logits = 3 * (rng.normal(size=(50, 4)) + np.eye(4)[labels])
+    targets = (50 * np.eye(4)[labels] + 1 / 4) / 51
+
+    def cross_entropy(temperature):
+        return -(targets * special.log_softmax(logits / temperature, axis=1)).sum()
+
+    expected = optimize.minimize_scalar(cross_entropy, bounds=(0.02, 50)).x
+    assert calibrate(logits, labels).temperature == pytest.approx(expected, rel=1e-4)
