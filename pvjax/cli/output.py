@@ -62,7 +62,7 @@ def emit_results(form: str, results: "Results | Comparison") -> None:
 def suggest(results: "Results", workdir: "epath.Path", launch: Sequence[str] = ()) -> None:
     """Advise on the next commands: running more seeds, and using the best model.
 
-    A command is printed only if it will work as it stands.
+    A command is printed only if it will work as it stands. Each data set has its own best model.
 
     Args:
         results: The sweep's results, with their statistics.
@@ -70,20 +70,31 @@ def suggest(results: "Results", workdir: "epath.Path", launch: Sequence[str] = (
         launch: The arguments of the command that has just run the sweep, if one has.
     """
     from pvjax import console
+    from pvjax.report.datasets import by_dataset
 
     if launch and _needs_more_seeds(results):
         command = _command(_with_more_seeds(launch))
         console.say(f"Next, to tell smaller differences from noise: {command}")
+    subsets = by_dataset(results)
+    for subset in subsets:
+        title = "best model" if len(subsets) == 1 else f"best model on {subset.dataset}"
+        _suggest_model(subset, workdir, title)
+
+
+def _suggest_model(results: "Results", workdir: "epath.Path", title: str) -> None:
+    """Print the command that uses the best model of these results, and call that model `title`."""
+    from pvjax import console
+
     trial = _best_trial_with_weights(results, workdir)
     if trial is None:
         return
     words, modules = ["predict", str(workdir / trial.dir), "IMAGES"], _modules_of(results, trial)
     if "__main__" in modules:  # A class that a script defined cannot be imported by name.
-        console.say(console.one_line(f"The best model is in {workdir / trial.dir}"))
+        console.say(console.one_line(f"The {title} is in {workdir / trial.dir}"))
         return
     for module in modules:
         words += ["--import", module]
-    console.say(console.one_line(f"To use the best model: {_command(words)}"))
+    console.say(console.one_line(f"To use the {title}: {_command(words)}"))
 
 
 def _command(arguments: Sequence[str]) -> str:

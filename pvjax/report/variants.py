@@ -127,7 +127,10 @@ def standings(variants: Sequence[Variant]) -> list[Standing[int]]:
 
 
 def best_first(variants: Sequence[Variant]) -> list[Variant]:
-    """Return the variants that have a validation result, from the best to the worst."""
+    """Return the variants that have a validation result, from the best to the worst.
+
+    One that lacks runs comes after all complete ones, whatever it has scored.
+    """
     return [variants[standing.name] for standing in _scored_standings(variants)]
 
 
@@ -211,13 +214,14 @@ def outranked_trials(results: Results) -> set[str]:
     Returns:
         The folders (`dir`) of those trials. Every other trial must keep its weights.
     """
-    rivals_by_data: dict[str, list[Variant]] = {}
+    rivals_by_data: dict[object, list[Variant]] = {}
     for variant in variants_of(results):
         for candidate in variant.candidates:
             has_ended = all(trial.status in ("done", "diverged") for trial in candidate.trials)
             if has_ended and not candidate.is_ensemble:
                 data = candidate.trials[0].data
-                rivals_by_data.setdefault(data.fingerprint if data else "", []).append(candidate)
+                key = (data.name, data.fingerprint) if data else None
+                rivals_by_data.setdefault(key, []).append(candidate)
 
     folders: set[str] = set()
     for rivals in rivals_by_data.values():

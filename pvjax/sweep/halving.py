@@ -18,6 +18,8 @@ from pvjax.train.mesh import on_any_host
 REDUCTION_FACTOR = 3
 """Each cut keeps one variant in this many, and the survivors train this many times as long."""
 
+TrainUntil = Callable[[list[Trial], float], None]
+
 
 def check_halving(trials: list[Trial], shard: str | None) -> None:
     """Raise an `InputError` if the launch needs trials that halving may stop or cannot see."""
@@ -28,13 +30,12 @@ def check_halving(trials: list[Trial], shard: str | None) -> None:
         )
 
 
-def halve(
-    workdir: Workdir, trials: list[Trial], train: Callable[[list[Trial], float], None]
-) -> None:
+def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
     """Train all variants briefly, then the best third for longer, and so on to the end.
 
     The reference always goes on. So does every variant that ties with the last one to make a cut,
-    since only the order of the experiment's lists could separate them.
+    since only the order of the experiment's lists could separate them. Variants on different data
+    do not compete: each data set is halved on its own.
 
     Args:
         workdir: Where the trials store their results.
@@ -42,6 +43,22 @@ def halve(
         train: Trains the given trials up to the given fraction of their epochs.
     """
     reference = workdir.manifest().reference
+    for trials_on_data in _by_source(trials):
+        _halve_rivals(workdir, trials_on_data, train, reference)
+
+
+def _by_source(trials: list[Trial]) -> list[list[Trial]]:
+    """Group trials by `data.source`, or all variants on the harder data would be stopped."""
+    groups: dict[str, list[Trial]] = {}
+    for trial in trials:
+        groups.setdefault(trial.config.data.source, []).append(trial)
+    return list(groups.values())
+
+
+def _halve_rivals(
+    workdir: Workdir, trials: list[Trial], train: TrainUntil, reference: str | None
+) -> None:
+    """Apply `halve` to the trials on one data set."""
     for fraction in fractions(len(one_of_each(trials))):
         train(trials, fraction)
         on_any_host(False)  # Every host waits for the first to write the results that decide.

@@ -286,8 +286,20 @@ def needed(trials: Sequence[Trial]) -> set[str]:
 
 
 def needs(trials: list[Trial], trial: Trial) -> dict[str, Trial]:
-    """Return the trials of the plan whose models `trial` reads, by their `@variant`."""
+    """Map each `@variant` in the config of `trial` to the trial of the plan `trials` it means."""
     return {reference: sibling(trials, trial, reference) for reference in _references(trial)}
+
+
+def with_dependencies(trials: list[Trial], chosen: list[Trial]) -> list[Trial]:
+    """Return `chosen`, and the trials of the plan that they read as `@variant`, at any remove."""
+    found = {trial.dir: trial for trial in chosen}
+    unvisited = list(chosen)
+    while unvisited:
+        for earlier in needs(trials, unvisited.pop()).values():
+            if earlier.dir not in found:
+                found[earlier.dir] = earlier
+                unvisited.append(earlier)
+    return list(found.values())
 
 
 def sibling(trials: list[Trial], trial: Trial, reference: str) -> Trial:

@@ -9,12 +9,13 @@ import safetensors
 from etils import epath
 
 from pvjax import console
+from pvjax.report.datasets import by_dataset
 from pvjax.report.results import TrialResult
 from pvjax.report.variants import best, outranked_trials, variants_of
 from pvjax.storage import buckets
 from pvjax.storage.files import is_remote
 from pvjax.sweep.merge import read_results
-from pvjax.sweep.plan import Trial, needed
+from pvjax.sweep.plan import Trial, needed, with_dependencies
 from pvjax.sweep.record import PREDICTIONS, record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
 from pvjax.weights.model_file import FILE_NAME
@@ -30,14 +31,14 @@ def find_damage(workdir: Workdir, chosen: list[Trial], trials: list[Trial]) -> N
 
     Args:
         workdir: The sweep's folder.
-        chosen: The trials that this launch trains.
+        chosen: The trials that this launch trains. Those that they read as `@variant` count too.
         trials: The whole plan, whose ensembles are checked too.
     """
     ensembles = [trial for trial in trials if trial.members]
     member_folders = {folder for ensemble in ensembles for folder in ensemble.members}
     source_names = needed(trials)
 
-    for trial in chosen + ensembles:
+    for trial in with_dependencies(trials, chosen) + ensembles:
         result = workdir.result(trial)
         if result is None or result.status != "done":
             continue
@@ -103,14 +104,19 @@ def keep_the_best(workdir: Workdir, trials: list[Trial], write_models: bool = Fa
 def leaders_without_weights(workdir: Workdir) -> set[str]:
     """Find the runs of the best variant whose weights `run.keep` deleted while it was behind.
 
-    That happens when more seeds, for example, make another variant the best.
+    That happens when more seeds, for example, make another variant the best. In a sweep over
+    several data sets, each has a best variant of its own.
 
     Returns:
         The folders of those trials.
     """
     kept_all = {t.dir for t in workdir.manifest().trials if _keep(t.settings) == "all"}
+    leaders = []
+    for results in by_dataset(read_results(workdir)):
+        leaders += best(variants_of(results))
+
     folders = set()
-    for variant in best(variants_of(read_results(workdir))):
+    for variant in leaders:
         for result in variant.done:
             # Weights that `run.keep` cannot have deleted were deleted by the user, on purpose.
             may_be_dropped = result.dir not in kept_all or _keep(result.settings) == "best"

@@ -1,6 +1,7 @@
 """Whatever a sweep combines, and however it is interrupted, its best variant is whole."""
 
 import json
+import shutil
 import threading
 
 import flax.linen as nn
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pvjax.cli import output
 from pvjax.report.variants import best, variants_of
 from pvjax.sweep import merge
 from pvjax.sweep.experiment import load_experiment
@@ -51,9 +53,10 @@ def with_rates(**rates):
     return {name: {"train.learning_rate": rate} for name, rate in rates.items()}
 
 
-def launch(experiment, data, workdir, halving=False, seeds=None, stop_after=None):
+def launch(experiment, data, workdir, halving=False, seeds=None, stop_after=None, only=()):
     """Run one launch. With `stop_after`, interrupt it after that many validations."""
-    sweep = Sweep(load_experiment(BASE | experiment, "quick"), "quick", data=data, seeds=seeds)
+    loaded = load_experiment(BASE | experiment, "quick")
+    sweep = Sweep(loaded, "quick", data=data, seeds=seeds, only=only)
     opened, stop, validations = sweep.open(str(workdir), halving), threading.Event(), []
 
     def count_validations(trial, step, metrics):
@@ -165,3 +168,45 @@ def test_variants_that_tie_at_a_cut_all_go_on(stripes, tmp_path, capsys):
     assert "4 of 5 variants go on. That is more than 2, because some are tied" in (
         capsys.readouterr().err
     )
+
+
+@pytest.fixture
+def two_datasets(stripes, tmp_path):
+    """A copy of `stripes` in which a third of the labels are wrong, and then `stripes` itself."""
+    noisy = shutil.copytree(stripes, tmp_path / "noisy")
+    for old, new in (("across", "down"), ("down", "plain"), ("plain", "across")):
+        for index in range(10):
+            (noisy / old / f"{index}.png").rename(noisy / new / f"from-{old}-{index}.png")
+    return {"hard": str(noisy), "easy": str(stripes)}
+
+
+def test_each_dataset_has_its_own_survivors_and_best_model(two_datasets, tmp_path, capsys):
+    variants = {}
+    for name, source in two_datasets.items():
+        for rate in (1e-9, 0.02, 0.05):
+            variants[f"{name}{rate}"] = {"data.source": source, "train.learning_rate": rate}
+    experiment, workdir = {"variants": variants, "run.keep": "best"}, tmp_path / "run"
+    results = launch(experiment, None, workdir, halving=True)
+    assert {t.data.name for t in results.trials if t.status == "done"} == {"noisy", "stripes"}
+
+    # The best on the harder data gets lost weights back too.
+    kept = with_weights(workdir)
+    for folder in workdir.glob("hard*"):
+        (folder / "model.safetensors").unlink(missing_ok=True)
+        shutil.rmtree(folder / "checkpoints")
+    results = launch(experiment, None, workdir, halving=True)
+    assert with_weights(workdir) == kept
+
+    output.suggest(results, workdir)
+    advice = capsys.readouterr().err
+    assert "best model on noisy" in advice and "best model on stripes" in advice
+
+
+def test_a_source_that_lost_its_weights_is_trained_again_for_only(stripes, tmp_path):
+    variants = with_rates(poor=1e-9, good=0.05)
+    launch({"variants": variants, "run.keep": "best"}, stripes, tmp_path)
+    assert with_weights(tmp_path) == {"good_seed0"}
+
+    variants["later"] = {"model.start_from": "@poor"}
+    results = launch({"variants": variants, "run.keep": "best"}, stripes, tmp_path, only=["later"])
+    assert [trial.status for trial in results.trials] == ["done"] * 3
