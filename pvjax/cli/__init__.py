@@ -87,6 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         is printed as one message on stderr. Only a bug of ours is raised.
     """
     words = sys.argv[1:] if argv is None else list(argv)
+    # `python -m pvjax.launch` passes words too. Any other caller that does is a script or a test.
     owns_process = argv is None or sys.argv[0].endswith("launch.py")
     if owns_process:
         _set_up_process()

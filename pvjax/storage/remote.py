@@ -82,12 +82,15 @@ class BucketPath(PosixGPath):
         return None
 
     def exists(self) -> bool:
+        """Tell whether an object has this name, or lies under it."""
         return self._kind() is not None
 
     def is_dir(self) -> bool:
+        """Tell whether any object lies under this path. A bucket has no empty folders."""
         return self._kind() == "directory"
 
     def is_file(self) -> bool:
+        """Tell whether an object has exactly this name."""
         return self._kind() == "file"
 
     def stat(self) -> StatResult:
@@ -96,26 +99,33 @@ class BucketPath(PosixGPath):
         return StatResult(info["type"] == "directory", info["size"], 0, None, None, None)
 
     def glob(self, pattern: str) -> Iterator[Self]:  # type: ignore[override]
+        """Yield the paths under this one that match a shell pattern."""
+
         def list_matches(system: Any, path: str) -> list[str]:
             return [posixpath.relpath(name, path) for name in system.glob(f"{path}/{pattern}")]
 
         return (self / name for name in self.request(list_matches))
 
     def iterdir(self) -> Iterator[Self]:
+        """Yield the objects and folders directly under this path."""
         paths = self.request(lambda system, path: system.ls(path, detail=False))
         return (self / posixpath.basename(path.rstrip("/")) for path in paths)
 
     def read_bytes(self) -> bytes:
+        """Download the whole object."""
         return self.request(lambda system, path: system.cat_file(path))
 
     def read_text(self, encoding: str | None = None) -> str:
+        """Download the object as UTF-8 text, whatever `encoding` says."""
         return self.read_bytes().decode()
 
     def write_bytes(self, data: bytes) -> int:
+        """Replace the object, which appears whole or not at all, and return its length."""
         self.request(lambda system, path: system.pipe_file(path, data))
         return len(data)
 
     def write_text(self, data: str, encoding: str | None = None, errors: str | None = None) -> int:
+        """Replace the object with UTF-8 text, whatever `encoding` says."""
         return self.write_bytes(data.encode())
 
     def create(self, data: bytes) -> None:

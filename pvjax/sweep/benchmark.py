@@ -97,7 +97,7 @@ def benchmark(plan: list[Trial], count: int | None = None) -> Benchmark:
     measurements = [Measurement("alone", 1, speed, speed * step_flops / peak_flops, 0.0)]
 
     for batching in ("vmap", "loop"):
-        console.say(f"Compiling and timing {count} trials with {batching}.")
+        console.say(f"Compiling and timing {console.count(count, 'trial')} with {batching}.")
         timing = time_steps(Program.of(tasks, Layout((device,), batching=batching)), tasks)
         speed = count / timing.step_seconds
         difference = np.abs(timing.first_metrics[[0, -1]] - expected) / (np.abs(expected) + 1e-12)

@@ -210,7 +210,7 @@ def _known_effect(key: str, trial: Trial, task: Task) -> bool | None:
 
 
 def _comparison_for(key: str, task: Task) -> Callable[[Task, Task], bool] | None:
-    """Choose the function that tells whether two tasks which differ in this key compute alike."""
+    """Choose a function `differs(task, other)` for this key, or None if no test can show it."""
     if key.startswith("model.options."):
         return _networks_differ
     # The first cached views are the images as prediction sees them. Only mixup acts on those.

@@ -45,7 +45,7 @@ _SHIPPED_STEMS = """
     respnet respnet_ablation robustness sdnet_transfer segment synthetic_pairs thermal_best
     visible_best yolo_fusion
 """.split()  # noqa: SIM905
-"""The files in that folder that an upgrade may change. In a clone, it also holds the user's."""
+"""The stems of our own files in `SHIPPED`. In a clone, the user may have put others there."""
 
 Settings = dict[str, Any]
 """Values by dotted key."""

@@ -70,7 +70,7 @@ class TracedStep:
 
 
 def first_task(trial: Trial) -> Task:
-    """Open the trial's task on the first fold, so that a variant has one identity on all folds."""
+    """Open the trial's task on fold 0, whatever its own, so that all folds have one identity."""
     data = trial.config.data.model_copy(update={"fold": 0})
     return task_class(trial.config.task)(trial.config.model_copy(update={"data": data}))
 

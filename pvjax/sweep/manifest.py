@@ -138,7 +138,7 @@ def renamed(stored: list[Trial], wanted: list[Trial]) -> list[Trial]:
 
 
 def joined(stored: list[Trial], wanted: list[Trial]) -> list[Trial]:
-    """Join two plans whose variants agree.
+    """Add this launch's plan to the stored one. Variants of one name must have the same settings.
 
     Returns:
         The wanted trials, in the folders that they have already, and then the other stored ones.

@@ -46,7 +46,7 @@ class Network(NamedTuple):
 
 
 def network_for(trial: Trial) -> Network:
-    """Build a trial's network for the classes and the image size that its data seems to have.
+    """Build a trial's network, with classes and an image size guessed from the unprepared data.
 
     Raises:
         InputError: The model cannot be built with these options, or for such images.
@@ -219,7 +219,7 @@ def trained_cost(trial: Trial, module: nn.Module, image_shape: Shape) -> Cost:
 
 
 def chip_bytes(trial: Trial, trials: list[Trial], sharing: int) -> float:
-    """Estimate the bytes that a trial needs on each of the `sharing` devices with its batch."""
+    """Estimate the bytes that a trial needs per device, if `sharing` devices split its batch."""
     network, train = network_for(trial), trial.config.train
     trunk = _cached_trunk(trial, network)
 

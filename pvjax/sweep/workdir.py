@@ -137,7 +137,7 @@ class Workdir:
         return parse(Manifest, document, path) if document else None
 
     def admit(self, wanted: Manifest, recording: bool = False) -> Manifest:
-        """Join a plan with the stored one, without writing anything.
+        """Check that a plan may run in this workdir, and join it with the stored one in memory.
 
         A stored variant that has no work yet may be changed or dropped, unless its launch is
         still running.
@@ -276,7 +276,7 @@ class Workdir:
     # The trials.
 
     def has_begun(self, trials: list[Trial]) -> bool:
-        """Tell whether any of these trials has a folder."""
+        """Tell whether any of these trials has a folder yet, and so has saved something."""
         return any((self.path / trial.dir).exists() for trial in trials)
 
     def checkpoints(self, folder: str) -> list[epath.Path]:

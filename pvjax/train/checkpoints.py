@@ -147,7 +147,7 @@ class Checkpoints:
         return sorted(whole, reverse=True)
 
     def was_saved_with_stack(self, step: int) -> bool:
-        """Tell whether all the trials of today's stack trained together at this checkpoint."""
+        """Tell whether this checkpoint was saved in a stack with every trial of this stack."""
         try:
             about = json.loads((self.folder / str(step) / "about/metadata").read_bytes())
         except (OSError, ValueError):
@@ -315,7 +315,10 @@ def resume(stack: Sequence[Checkpoints], blank: State) -> list[Snapshot] | None:
 
 
 def _newest_common_step(steps_by_trial: list[list[int]]) -> int | None:
-    """Return the newest step that all trials have. Step 0 counts until one has `KEPT` others."""
+    """Return the newest step from which all trials can go on, or None if there is none.
+
+    A trial with fewer than `KEPT` checkpoints can also start afresh, which counts as step 0.
+    """
     candidates = [{*steps, 0} if len(steps) < KEPT else set(steps) for steps in steps_by_trial]
     return max(set.intersection(*candidates), default=None)
 

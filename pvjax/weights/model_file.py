@@ -42,7 +42,7 @@ FILE_NAME = "model.safetensors"
 BUNDLED = Path(__file__).with_name("bundled")
 
 _NOT_WEIGHTS = ("pixels", "segmenter", "known", "knobs", "intermediates")
-"""The collections that are either in the file or in the result of `module.init`, but not both."""
+"""Left out when shapes are compared, as only the file or only `module.init` has each of them."""
 _CHANGED_CODE_REMEDY = "Go back to the code that it was trained with, or train it again."
 
 
@@ -178,7 +178,10 @@ class Description(BaseModel):
     seen: str | None = Field(None, repr=False)
 
     def split_of(self, fingerprint: str) -> DataConfig | None:
-        """Return the config that split the data set with this fingerprint, if we trained on it."""
+        """Return the model's data config if it was trained on the data with this fingerprint.
+
+        Opening that data with it gives the same training, validation and test splits again.
+        """
         if self.data.get("fingerprint") != fingerprint:
             return None
         settings = {key: self.data[key] for key in self.data.keys() & DataConfig.model_fields}
@@ -290,6 +293,11 @@ def locate(model: str) -> Path | epath.Path:
         )
 
     files = sorted(path.glob(f"*/{FILE_NAME}"))
+    if not files and (path / "result.json").exists():
+        raise InputError(
+            f"the trial {model} has no model file. It did not finish, or its weights were deleted, "
+            'as run.keep = "best" does to all but the best variant. Name another trial.'
+        )
     if not files:
         raise InputError(f"{model} holds no finished model. Run its training command to the end.")
     if len(files) > 1:
