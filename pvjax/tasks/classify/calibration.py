@@ -13,7 +13,7 @@ PAPER_RULE = Calibration(temperature=1, threshold=0.3)
 KNOWNS_LOST = 0.05
 """The fraction of images of known classes that may fall under the fitted threshold."""
 
-TEMPERATURE_BOUNDS = (0.02, 50)
+TEMPERATURE_BOUNDS = (0.02, 50.0)
 BISECTIONS = 24
 """This many find a temperature within those bounds to about seven digits."""
 
