@@ -37,7 +37,8 @@ def read_names(raw: bytes, file: str) -> dict[int, list[str]]:
         return _names_in_json(text, file)
     names = defaultdict(list)
     for line in text.replace("\\", "/").splitlines():
-        if not line.strip() or line.startswith("#"):
+        is_comment = line.startswith("# ") or (line[:1] == "#" and not IMAGE_SUFFIXES.search(line))
+        if not line.strip() or is_comment:  # `#1.png` may be an image's name.
             continue
         cells = [cell.strip(' "') for cell in re.split(r"[,;\t]", line)]
         image_cells = [cell for cell in cells if IMAGE_SUFFIXES.search(cell)]

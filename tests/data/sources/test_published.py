@@ -15,6 +15,7 @@ from pvjax.data.index import Index, Sample
 from pvjax.data.sources import stores
 from pvjax.data.sources.labelled import scan
 from pvjax.data.sources.mask_files import split_masks
+from pvjax.data.sources.name_lists import read_names
 from pvjax.errors import InputError
 
 BOX = "0 0.5 0.5 0.3 0.3"
@@ -275,3 +276,8 @@ def test_the_check_takes_lists_and_new_names(tree, capsys):
     assert found["splits"] == {"train": 18, "val": 0, "test": 2}
     assert found["classes"] == {"clean": 10, "fault": 10}
     assert "splits" not in findings(open_source(source))
+
+
+def test_an_image_whose_name_starts_with_a_hash_is_no_comment():
+    listed = read_names(b"# held out: a.png\n#note\n#1.png\nb.png\n", "test.txt")
+    assert list(listed.values()) == [["#1.png", "b.png"]]
