@@ -38,6 +38,7 @@ from pvjax.train.mesh import Devices, in_order, is_accelerator, is_writer, on_an
 from pvjax.train.program import Layout, Program
 from pvjax.train.progress import Metrics
 from pvjax.train.trainer import Control, Outcome, Stopped, train
+from pvjax.weights.model_file import FILE_NAME
 
 Callback = Callable[[Trial, int, Metrics], object]
 """A user's function, called as `(trial, step, metrics)` with each row of a trial's curves."""
@@ -187,9 +188,24 @@ class Runner:
                 checks.append(check)
             if on_any_host(is_writer() and len(checks) < len(trials))[0]:
                 return False
-            if trials := self._unfinished(trials):  # Another launch may have ended some by now.
+            trials = self._unfinished(trials)  # Another launch may have ended some by now.
+            trials = [trial for trial in trials if not self._fail_if_source_failed(trial)]
+            if trials:
                 self._train_and_record(replace(stack, trials=trials), devices, leases, checks)
         return True
+
+    def _fail_if_source_failed(self, trial: Trial) -> bool:
+        """Record a trial as failed, and return True, if a `@variant` of its has left no model."""
+        for reference, source in needs(self._plan, trial).items():
+            result = self._workdir.result(source) if is_writer() else None
+            if not on_any_host(result is not None and result.status != "done")[0]:
+                continue
+            if result:  # This is the writing host.
+                error = InputError(f"{reference} has no model, as {source.dir} {result.status}")
+                record_failure(self._workdir, trial, self._open_task(trial), error)
+                self._announce([trial])
+            return True
+        return False
 
     def _wait_for(self, trial: Trial, devices: Devices) -> None:
         """Train a trial's stack now if it has not ended, or wait while someone else trains it."""
@@ -389,6 +405,10 @@ class Runner:
                 results = [self._workdir.result(planned[member]) for member in trial.members]
                 done = [result for result in results if result and result.status == "done"]
                 if not done or len(done) < len(trial.members):
+                    continue
+                # `run.keep` may have deleted a member that `--only` or `--shard` leaves untrained.
+                models = [self._workdir.path / member / FILE_NAME for member in trial.members]
+                if not all(model.exists() for model in models):
                     continue
                 stored = self._workdir.result(trial)
                 if not stored or set(stored.members) != set(trial.members):

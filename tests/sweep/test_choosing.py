@@ -210,3 +210,18 @@ def test_a_source_that_lost_its_weights_is_trained_again_for_only(stripes, tmp_p
     variants["later"] = {"model.start_from": "@poor"}
     results = launch({"variants": variants, "run.keep": "best"}, stripes, tmp_path, only=["later"])
     assert [trial.status for trial in results.trials] == ["done"] * 3
+
+
+def test_a_diverged_source_fails_only_the_trials_that_read_it(stripes, tmp_path):
+    variants = with_rates(wild=1e30) | {"later": {"model.start_from": "@wild"}, "other": {}}
+    results = launch({"variants": variants}, stripes, tmp_path)
+    assert [trial.status for trial in results.trials] == ["diverged", "failed", "done"]
+    assert "@wild has no model, as wild_seed0 diverged" in results.trials[1].error
+
+
+def test_a_new_ensemble_waits_for_members_that_lost_their_weights(stripes, tmp_path):
+    experiment = {"variants": with_rates(poor=1e-9, good=0.05), "run.keep": "best"}
+    launch(experiment, stripes, tmp_path)
+    experiment["ensembles"] = {"both": ["poor", "good"]}
+    assert len(launch(experiment, stripes, tmp_path, only=["good"]).pending) == 1
+    assert not launch(experiment, stripes, tmp_path).pending
