@@ -83,6 +83,10 @@ def test_each_rewrite_matches_lax(shape, window, features, stride, groups):
     check_conv(shape, window, features, (stride, stride), pads, groups)
 
 
+def test_a_patch_embedding_matches_lax():
+    check_conv((2, 11, 8, 3), (4, 4), 6, (4, 4), ((0, 1), (0, 0)))
+
+
 def test_winograd_without_gradients_matches_lax_and_folds_a_constant_kernel():
     x, kernel, pads = normal(8, 20, 12, 32), normal(3, 3, 32, 64), ((1, 1), (1, 1))
     program = ops.for_inference(lambda k, x: ops.conv(x, k, (1, 1), pads, 1), kernel, x)

@@ -51,7 +51,8 @@ def conv(
     if windows.shape == (1, 1) and windows.strides != (1, 1) and not windows.is_padded:
         return matmul(_subsample(x, windows), kernel[0, 0])
     if windows.shape == windows.strides:
-        return _tiling_conv(x, kernel, windows)
+        convolve = _patch_embedding if _overlaps_little(windows) else _tiling_conv
+        return convolve(x, kernel, windows)
     if _overlaps_little(windows):
         return _general(x, kernel, windows)
     if features == 1:
@@ -126,6 +127,27 @@ def _tiling_conv(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array
     return matmul(x, kernel.reshape(-1, kernel.shape[3]))
 
 
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _patch_embedding(x: jax.Array, kernel: jax.Array, windows: Windows) -> jax.Array:
+    """Compute `_tiling_conv`, but save the images for the backward pass, and not their patches.
+
+    The trials of a stack share the images, whereas each would get its own copy of the patches.
+    """
+    return _tiling_conv(x, kernel, windows)
+
+
+def _patch_embedding_backward(windows: Windows, saved: tuple, dy: jax.Array) -> tuple:
+    """Cut the patches again, and return the gradients of the images and of the kernel."""
+    _, pullback = jax.vjp(functools.partial(_tiling_conv, windows=windows), *saved)
+    return pullback(dy)
+
+
+_patch_embedding.defvjp(
+    lambda x, kernel, windows: (_tiling_conv(x, kernel, windows), (x, kernel)),
+    _patch_embedding_backward,
+)
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
 def _subsample(x: jax.Array, windows: Windows) -> jax.Array:
     """Return the pixels that a strided 1×1 kernel sees."""
@@ -175,7 +197,8 @@ def _with_pixels_as_channels(
     padding = (down, (left, right + -columns % run * stride_x))
     shape, strides = (height, width + (run - 1) * stride_x), (stride_y, run * stride_x)
     y = convolve(x, band, Windows(windows.size, shape, strides, padding))
-    return y.reshape(len(x), rows, -1, features)[:, :, :columns]
+    # Fused into a neighbouring loop, this reshape would make that loop scalar.
+    return unfused_copy(lambda y: y.reshape(len(y), rows, -1, features), y)[:, :, :columns]
 
 
 def _prefers_patches(x: jax.Array, kernel: jax.Array, windows: Windows) -> bool:
