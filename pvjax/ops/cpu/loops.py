@@ -27,14 +27,18 @@ def unfused_copy(move: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Ar
 
     `move` must only move values, as a transposition or a padding with zeros does.
     """
-    move_back = jax.linear_transpose(move, jax.typeof(x))
+    input_type = jax.typeof(x)
+
+    def move_back(dy: jax.Array) -> jax.Array:
+        # Transposed any earlier, `move` would hold constants of a trace that has since ended.
+        return jax.linear_transpose(move, input_type)(dy)[0]
 
     @jax.custom_vjp
     def copy(x: jax.Array) -> jax.Array:
         return unfused(move, x)
 
     def backward(_: None, dy: jax.Array) -> tuple[jax.Array]:
-        return (unfused(lambda dy: move_back(dy)[0], dy),)
+        return (unfused(move_back, dy),)
 
     copy.defvjp(lambda x: (unfused(move, x), None), backward)
     return copy(x)
