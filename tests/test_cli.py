@@ -31,7 +31,16 @@ with signals.stop_on_signals():
     threading.stack_size(2**60)  # No further thread can start.
     hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 """
-    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 143
+    run = subprocess.run([sys.executable, "-c", script], timeout=120, capture_output=True)
+    assert run.returncode == 143 and b"resumes from the last checkpoint" in run.stderr
+
+
+def test_a_stop_says_that_the_same_command_resumes(capfd):
+    from pvjax.cli.signals import Stopped, stop_on_signals
+
+    with pytest.raises(SystemExit, match="143"), stop_on_signals():
+        raise Stopped
+    assert "The state was saved, and the same command resumes" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("fault", ["bytes(2**60)", "threading.stack_size(2**60); stuck()"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import signal
 import socket
 import threading
@@ -13,6 +14,10 @@ from pvjax.train.trainer import Stopped
 GRACE_SECONDS = 25
 """How long the process may go on after a signal. Cloud machines are given 30 seconds."""
 SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+_STDERR = 2
+_SAVED = "Stopped. The state was saved, and the same command resumes from it."
+_TIMED_OUT = "Stopped with no time to save. The same command resumes from the last checkpoint."
 
 
 @contextlib.contextmanager
@@ -48,7 +53,10 @@ def stop_on_signals() -> Iterator[threading.Event]:
         signalled_or_done.wait()
         if exit_code is not None:
             time.sleep(GRACE_SECONDS)
-            os._exit(exit_code)
+            try:
+                _say(_TIMED_OUT)
+            finally:
+                os._exit(exit_code)
 
     # This thread starts now, because the process may have run out of threads when a signal comes.
     threading.Thread(target=enforce_deadline, name="deadline", daemon=True).start()
@@ -57,6 +65,7 @@ def stop_on_signals() -> Iterator[threading.Event]:
         with _listening(on_signal):
             yield stop
     except Stopped:  # There is no exit code if it was another host that got the signal.
+        _say(_SAVED)
         raise SystemExit(exit_code or 128 + signal.SIGTERM) from None
     finally:
         if exit_code is None:
@@ -64,7 +73,16 @@ def stop_on_signals() -> Iterator[threading.Event]:
             for number, handler in earlier_handlers.items():
                 signal.signal(number, handler)
     if exit_code is not None:
+        _say(_SAVED)
         raise SystemExit(exit_code)
+
+
+def _say(message: str) -> None:
+    """Write a line to stderr, unless its reader has gone or stalled. Nothing may delay the exit."""
+    with contextlib.suppress(OSError):
+        _, writable, _ = select.select([], [_STDERR], [], 0)
+        if writable:
+            os.write(_STDERR, f"{message}\n".encode())
 
 
 @contextlib.contextmanager

@@ -36,6 +36,14 @@ def by_dataset(results: Results) -> list[Results]:
     return subsets
 
 
+def reference_names(results: Results) -> set[str]:
+    """Name the sweep's reference, if it has one, and its counterpart on each other data set."""
+    if not results.reference:
+        return set()
+    counterparts = {subset.reference for subset in by_dataset(results) if subset.reference}
+    return {results.reference, *counterparts}
+
+
 def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
     """Keep only the trials and statistics of the variants with these names."""
     subset = results.model_copy(update={"dataset": dataset})

@@ -148,6 +148,7 @@ class Difference(BaseModel):
         p_value: The p-value, corrected for the other comparisons by Holm's method.
         detectable: The true difference that these runs would show four times in five.
         verdict: The conclusion in words, such as "better" or "within noise".
+        unsettled_tuning: Whether failed or pending runs may yet change either one's tuned values.
     """
 
     name: str
@@ -157,6 +158,7 @@ class Difference(BaseModel):
     p_value: float | None = None
     detectable: float | None = None
     verdict: str
+    unsettled_tuning: bool = False
 
 
 class Share(BaseModel):

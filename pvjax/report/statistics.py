@@ -1,5 +1,6 @@
 """The statistics of a sweep: each variant's intervals, the comparisons, and what matters."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 from pvjax.report.datasets import by_dataset
@@ -97,12 +98,14 @@ def _nested_selection(
     if choice is None:
         return None
 
+    # The chosen runs take the place of the variant that gave most of them. Beside it, they would
+    # borrow their own spread as if it were further evidence, and get too narrow an interval.
+    [(name, _)] = Counter(trial.variant_name for trial in choice.trials).most_common(1)
     figures = {}
     for metric, by_variant in measurements.items():
         if runs := scored_runs(choice.trials, metric):
-            # The chosen runs borrow from the variants, under a name that no variant can have.
-            together = by_variant | {"": measure(runs, metric, sums_of)}
-            figures[metric.key] = with_borrowed_spreads(together)[""].estimate(metric)
+            together = by_variant | {name: measure(runs, metric, sums_of)}
+            figures[metric.key] = with_borrowed_spreads(together)[name].estimate(metric)
     return Selection(
         best=[leader.name for leader in best(variants)],
         chosen=[candidate.name for candidate in choice.chosen],

@@ -7,6 +7,7 @@ which lacks runs never beats one that has them all. Only finished trials enter a
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -53,6 +54,12 @@ class Variant:
         choice = choose_in_each_fold(self.candidates)
         return choice.trials if choice else self.done
 
+    @cached_property
+    def has_unsettled_tuning(self) -> bool:
+        """Whether a candidate with failed or pending runs may yet replace the chosen one."""
+        others = [other for other in self.candidates if other.trials is not self.trials]
+        return any(_may_overtake(candidate, self) for candidate in others)
+
     @property
     def is_ensemble(self) -> bool:
         """Whether it averages the models of other variants."""
@@ -85,6 +92,36 @@ class FoldChoice:
     chosen: list[Variant]
     trials: list[TrialResult]
     tied_folds: int
+
+
+def _may_overtake(candidate: Variant, chosen: Variant) -> bool:
+    """Tell whether a candidate that awaits runs leads on validation, or has no score at all.
+
+    A lead in one fold counts too, since each fold chooses for itself. A candidate that has
+    diverged more often than the chosen one will lose whatever its other runs score.
+    """
+    ours = Counter(trial.status for trial in candidate.trials)
+    theirs = Counter(trial.status for trial in chosen.trials)
+    awaits_runs = ours["failed"] + ours["pending"] > 0
+    if not chosen.done or not awaits_runs or ours["diverged"] > theirs["diverged"]:
+        return False
+    if not candidate.done:
+        return True
+
+    metric = lead_metric([chosen])
+    scores = [(candidate.validation(metric), chosen.validation(metric))]
+    for fold in {trial.fold for trial in candidate.done}:
+        on_fold = _on_fold(candidate, fold), _on_fold(chosen, fold)
+        scores.append((on_fold[0].validation(metric), on_fold[1].validation(metric)))
+    for score, to_beat in scores:
+        if score is not None and to_beat is not None and metric.sign * (score - to_beat) > 0:
+            return True
+    return False
+
+
+def _on_fold(variant: Variant, fold: int | None) -> Variant:
+    """Return the variant with only its runs on this fold."""
+    return replace(variant, trials=[trial for trial in variant.trials if trial.fold == fold])
 
 
 def variants_of(results: Results) -> list[Variant]:
@@ -184,10 +221,7 @@ def choose_in_each_fold(candidates: Sequence[Variant]) -> FoldChoice | None:
 
     chosen, trials, tied_folds = [], [], 0
     for fold in sorted(splits, key=lambda fold: fold or 0):
-        on_fold = []
-        for rival in rivals:
-            runs = [trial for trial in rival.trials if trial.fold == fold]
-            on_fold.append(replace(rival, trials=runs))
+        on_fold = [_on_fold(rival, fold) for rival in rivals]
         first, second, *_ = standings(on_fold)
         chosen.append(rivals[first.name])
         trials += on_fold[first.name].done
@@ -199,45 +233,6 @@ def choose_in_each_fold(candidates: Sequence[Variant]) -> FoldChoice | None:
 def _splits_by_fold(variant: Variant) -> dict[int | None, tuple[object, ...]]:
     """Identify the test images of each fold on which the variant has finished a run."""
     return {trial.fold: split_of(trial) for trial in variant.done}
-
-
-def outranked_trials(results: Results) -> set[str]:
-    """Find the trials whose weights `run.keep = "best"` may delete.
-
-    A variant, or a tuned candidate of one, loses its weights only if all its runs are done or
-    have diverged, and a strictly better one on the same data has finished every planned run.
-    The reference is only compared with its own candidates, and ensembles take no part.
-
-    Args:
-        results: The sweep, with its `pending` trials. It needs no statistics.
-
-    Returns:
-        The folders (`dir`) of those trials. Every other trial must keep its weights.
-    """
-    rivals_by_data: dict[object, list[Variant]] = {}
-    for variant in variants_of(results):
-        for candidate in variant.candidates:
-            has_ended = all(trial.status in ("done", "diverged") for trial in candidate.trials)
-            if has_ended and not candidate.is_ensemble:
-                data = candidate.trials[0].data
-                key = (data.name, data.fingerprint) if data else None
-                rivals_by_data.setdefault(key, []).append(candidate)
-
-    folders: set[str] = set()
-    for rivals in rivals_by_data.values():
-        references = [rival for rival in rivals if rival.name == results.reference]
-        others = [loser for loser in _outranked(rivals) if loser.name != results.reference]
-        for loser in [*others, *_outranked(references)]:
-            folders.update(trial.dir for trial in loser.trials)
-    return folders
-
-
-def _outranked(rivals: Sequence[Variant]) -> list[Variant]:
-    """Return the rivals that stand behind a complete leader, or none if no rival is complete."""
-    ranking = standings(rivals)
-    if not ranking or not ranking[0].complete:
-        return []
-    return [rivals[standing.name] for standing in ranking if standing.place > 0]
 
 
 def shortlist(variants: Sequence[Variant], reference: str | None, limit: float) -> list[Variant]:

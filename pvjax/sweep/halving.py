@@ -10,7 +10,9 @@ from collections.abc import Callable
 from pvjax import console
 from pvjax.errors import InputError
 from pvjax.ranking import Standing, rank
+from pvjax.report.datasets import reference_names
 from pvjax.report.results import TrialResult
+from pvjax.sweep.merge import read_results
 from pvjax.sweep.plan import Trial, needed, one_of_each
 from pvjax.sweep.workdir import Workdir
 from pvjax.train.mesh import on_any_host
@@ -35,16 +37,19 @@ def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
 
     The reference always goes on. So does every variant that ties with the last one to make a cut,
     since only the order of the experiment's lists could separate them. Variants on different data
-    do not compete: each data set is halved on its own.
+    do not compete: each data set is halved on its own, and has its own reference.
 
     Args:
         workdir: Where the trials store their results.
         trials: Those that this launch trains.
         train: Trains the given trials up to the given fraction of their epochs.
     """
+    # The reference's data set goes first, since its counterparts are found from its results.
     reference = workdir.manifest().reference
-    for trials_on_data in _by_source(trials):
-        _halve_rivals(workdir, trials_on_data, train, reference)
+    groups = _by_source(trials)
+    groups.sort(key=lambda group: all(trial.variant_name != reference for trial in group))
+    for trials_on_data in groups:
+        _halve_rivals(workdir, trials_on_data, train)
 
 
 def _by_source(trials: list[Trial]) -> list[list[Trial]]:
@@ -55,9 +60,7 @@ def _by_source(trials: list[Trial]) -> list[list[Trial]]:
     return list(groups.values())
 
 
-def _halve_rivals(
-    workdir: Workdir, trials: list[Trial], train: TrainUntil, reference: str | None
-) -> None:
+def _halve_rivals(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
     """Apply `halve` to the trials on one data set."""
     for fraction in fractions(len(one_of_each(trials))):
         train(trials, fraction)
@@ -66,7 +69,8 @@ def _halve_rivals(
         standings = _standings(workdir, trials, fraction)
         places = math.ceil(len(standings) / REDUCTION_FACTOR)
         leaders = [s.name for s in standings if s.place < places and not math.isnan(s.score)]
-        trials = [t for t in trials if t.name in leaders or t.variant_name == reference]
+        references = reference_names(read_results(workdir))
+        trials = [t for t in trials if t.name in leaders or t.variant_name in references]
 
         survivors = len(one_of_each(trials))
         verb = "goes" if survivors == 1 else "go"

@@ -1,6 +1,6 @@
 """Finds mistakes in a trial's config, and estimates its cost, before anything is trained.
 
-All but `check_monitor` work from shapes alone, and need no prepared data.
+All but `check_monitor` and `check_leaks` work from shapes alone, and need no prepared data.
 """
 
 import functools
@@ -19,7 +19,8 @@ from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost, traced
-from pvjax.sweep.plan import Trial, naming_variant, one_of_each, sibling
+from pvjax.sweep.plan import Trial, naming_variant, needs, one_of_each, sibling, with_dependencies
+from pvjax.tasks.leaks import record_of, refuse_leak
 from pvjax.tasks.objective import check_hooks
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import Task, inferred_shapes
@@ -28,7 +29,7 @@ from pvjax.train.freeze import matches
 from pvjax.train.optimizer import check_optimizer
 from pvjax.train.progress import monitored
 from pvjax.train.step import Step
-from pvjax.weights.model_file import locate
+from pvjax.weights.model_file import Description, locate
 from pvjax.weights.pretrained import check_source
 
 Shape = tuple[int, int, int]
@@ -122,6 +123,41 @@ def check_monitor(task: Task) -> None:
     except Exception:  # A user's metrics may raise anything.
         return
     monitored(task, metrics)
+
+
+def check_leaks(chosen: list[Trial], trials: list[Trial]) -> None:
+    """Refuse an earlier model that has learnt, or will learn, held-out images of any fold.
+
+    Args:
+        chosen: The trials that this launch trains. Those that they read as `@variant` count too.
+        trials: The whole plan.
+
+    Raises:
+        InputError: There is such a model.
+    """
+    # Seeds share their splits, so one trial stands for each variant and fold.
+    by_split = {(trial.name, trial.fold): trial for trial in with_dependencies(trials, chosen)}
+    variant_count = len(one_of_each(trials))
+    for trial in by_split.values():
+        if not trial.config.earlier_models:
+            continue
+        with naming_variant(trial.name, variant_count):
+            task = task_class(trial.config.task)(trial.config)
+            task.refuse_leaks()
+            sources = needs(trials, trial)
+            for key, name in trial.config.earlier_models.items():
+                if name in sources:
+                    refuse_leak(key, name, _future_model(sources[name]), task.dataset, task.splits)
+
+
+def _future_model(trial: Trial) -> Description:
+    """Describe only the data and the training images of the model that a trial will make."""
+    task = task_class(trial.config.task)(trial.config)
+    data = trial.settings["data"] | {"fingerprint": task.dataset.fingerprint}
+    seen = record_of(task.dataset, task.splits.train, earlier=())
+    return Description.model_construct(
+        task=trial.config.task, classes=(), members=[], data=data, seen=seen
+    )
 
 
 def cost_of(name: str, module: nn.Module, image_shape: Shape) -> Cost:

@@ -74,6 +74,7 @@ class Runner:
         self._first_error: Exception | None = None
         self._stack_of: dict[str, Stack] = {}
         self._unstarted: list[Stack] = []
+        self._taken_here: set[str] = set()
         self._max_stack_sizes: dict[Hashable, int] = {}
         self._writer = ThreadPoolExecutor(1, "results")
         self._writing: set[Future[None]] = set()
@@ -188,6 +189,7 @@ class Runner:
                 checks.append(check)
             if on_any_host(is_writer() and len(checks) < len(trials))[0]:
                 return False
+            self._taken_here.update(trial.dir for trial in trials)
             trials = self._unfinished(trials)  # Another launch may have ended some by now.
             trials = [trial for trial in trials if not self._fail_if_source_failed(trial)]
             if trials:
@@ -213,10 +215,12 @@ class Runner:
         stack = self._stack_of.get(trial.dir)
         if self._unfinished([trial]):
             stack = stack or schedule([trial], self._plan, devices).stacks[0]
-            if not self._try_stack(stack, devices):
-                console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
-                while not self._try_stack(stack, devices):
-                    time.sleep(1)
+            has_said_so = False
+            while not self._try_stack(stack, devices):
+                time.sleep(1)  # By now, a thread of this launch has noted the leases that it took.
+                if not has_said_so and trial.dir not in self._taken_here:
+                    console.say(f"Waiting for {trial.dir}, which is being trained elsewhere.")
+                    has_said_so = True
         self._wait_for_writes()
 
     def _train_and_record(

@@ -228,12 +228,11 @@ class Sweep:
         manifest = workdir.admit(wanted)
 
         # Make the last checks, and write the records, which takes longest.
-        for name, trial in one_of_each(chosen).items():
+        for name in one_of_each(chosen):
             with naming_variant(name, len(variants)):
                 preflight.check_monitor(tasks[name])
-                if trial.config.earlier_models:
-                    task_class(trial.config.task)(trial.config).refuse_leaks()
             _ = tasks[name].dataset.records
+        preflight.check_leaks(chosen, trials)
 
         running = contextlib.ExitStack()
         if is_writer():

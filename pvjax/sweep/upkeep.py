@@ -10,8 +10,9 @@ from etils import epath
 
 from pvjax import console
 from pvjax.report.datasets import by_dataset
+from pvjax.report.outranked import outranked_trials
 from pvjax.report.results import TrialResult
-from pvjax.report.variants import best, outranked_trials, variants_of
+from pvjax.report.variants import best, variants_of
 from pvjax.storage import buckets
 from pvjax.storage.files import is_remote
 from pvjax.sweep.merge import read_results

@@ -9,6 +9,7 @@ import base64
 import functools
 import hashlib
 import json
+import shlex
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -294,15 +295,37 @@ def locate(model: str) -> Path | epath.Path:
 
     files = sorted(path.glob(f"*/{FILE_NAME}"))
     if not files and (path / "result.json").exists():
-        raise InputError(
-            f"the trial {model} has no model file. It did not finish, or its weights were deleted, "
-            'as run.keep = "best" does to all but the best variant. Name another trial.'
-        )
+        raise InputError(f"the trial {model} has no model. {_why_no_model(path)}")
     if not files:
         raise InputError(f"{model} holds no finished model. Run its training command to the end.")
     if len(files) > 1:
         raise InputError(f"{model} holds {len(files)} trials. Name one, as {files[0].parent}.")
     return files[0]
+
+
+def _why_no_model(folder: epath.Path) -> str:
+    """Say why a trial that has a result has no model file, and how to get one."""
+    try:
+        result = json.loads((folder / "result.json").read_bytes())
+        status, keep = result["status"], result["settings"]["run"].get("keep")
+    except (ValueError, LookupError, TypeError):
+        return "Its result is damaged. Run its training command again."
+
+    options = f"--only {shlex.quote(folder.name)} --set run.keep=all"
+    if status == "diverged":
+        return "It diverged. Train with a lower train.learning_rate, in another --workdir."
+    if status == "failed":
+        return "It failed: see traceback.txt there. Fix that, and run its training command again."
+    if status == "stopped":
+        return f"--halving stopped it. To finish it, launch without --halving and with {options}"
+    if any(folder.glob("checkpoints/[0-9]*")):
+        return "Its checkpoint is there. Run its training command to the end, which writes it."
+    if keep == "best":
+        return (
+            'run.keep = "best" deleted its weights, as another variant was better. To train it '
+            f"again, delete that folder and launch with {options}"
+        )
+    return "Its weights were deleted. Delete that folder, and run its training command again."
 
 
 def joined(models: Sequence[SavedModel]) -> SavedModel:

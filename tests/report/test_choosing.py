@@ -5,8 +5,9 @@ import pytest
 
 from pvjax.report.documents import markdown_document
 from pvjax.report.outline import outline
+from pvjax.report.outranked import outranked_trials
 from pvjax.report.statistics import with_statistics
-from pvjax.report.variants import best, outranked_trials, variants_of
+from pvjax.report.variants import best, variants_of
 from pvjax.report.write import trial_rows
 
 
@@ -140,4 +141,44 @@ def test_each_data_set_has_its_own_best_and_its_own_pending_trials(sweep, trial)
     assert east.verdict[0].startswith("Best by validation: a,source=east")
     assert west.verdict[0].startswith("Best by validation so far: b,source=west")
     assert west.results.reference == "a,source=west"
-    assert outranked_names(results) == {"b,source=east", "a,source=west"}
+    assert outranked_names(results) == {"b,source=east"}  # Each keeps its reference.
+
+
+@pytest.mark.parametrize(
+    ("status", "scores", "is_unsettled"),
+    [
+        ("failed", [0.9, 0.9], True),
+        ("pending", [0.9, 0.9], True),
+        ("failed", [], True),
+        ("failed", [0.1, 0.1], False),
+        ("diverged", [0.9, 0.9], False),
+    ],
+)
+def test_a_candidate_that_may_yet_win_unsettles_the_tuning(
+    sweep, trial, status, scores, is_unsettled
+):
+    rows = {("ref", 1): [0.3, 0.31, 0.3], ("ref", 2): scores, ("new", 2): [0.6, 0.6, 0.62]}
+    rows["ref", 3] = [0.2, 0.2, 0.2]
+    trials = []
+    for (name, rate), row in rows.items():
+        fields = {"variant": name, "settings": {"train": {"learning_rate": rate}}}
+        for seed in range(3):
+            top1, ended = (row[seed], "done") if seed < len(row) else (0, status)
+            trials.append(trial(f"{name},{rate}", seed, top1, status=ended, **fields))
+    results = sweep(*trials, reference="ref", tune=["train.learning_rate"])
+
+    for view in ("terminal", "whole"):
+        text = markdown_document(outline(results, view))
+        assert ("Against ref, new is better." in text) != is_unsettled
+        assert ("widen the range" in text) != is_unsettled
+        assert ("new is provisionally better. Tuning is unsettled" in text) == is_unsettled
+        assert ("], tuning unsettled" in text) == is_unsettled
+    assert ("ref,3" in outranked_names(results)) != is_unsettled
+
+
+def test_a_variant_that_every_fold_chooses_has_one_interval(tallied):
+    chances = {"poor": 0.3, "good": [[0.6], [0.9]]}
+    rng = np.random.default_rng(0)
+    scores = {name: rng.random((2, 150)) < chance for name, chance in chances.items()}
+    statistics = tallied(scores, folds=3).statistics
+    assert statistics.selections[0].figures == statistics.figures["good"]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from pvjax.cli import output
+from pvjax.errors import InputError
 from pvjax.report.variants import best, variants_of
 from pvjax.sweep import merge
 from pvjax.sweep.experiment import load_experiment
@@ -217,6 +218,9 @@ def test_a_diverged_source_fails_only_the_trials_that_read_it(stripes, tmp_path)
     results = launch({"variants": variants}, stripes, tmp_path)
     assert [trial.status for trial in results.trials] == ["diverged", "failed", "done"]
     assert "@wild has no model, as wild_seed0 diverged" in results.trials[1].error
+    for folder, reason in {"wild_seed0": "It diverged", "later_seed0": "It failed"}.items():
+        with pytest.raises(InputError, match=reason):
+            read_model(str(tmp_path / folder))
 
 
 def test_a_new_ensemble_waits_for_members_that_lost_their_weights(stripes, tmp_path):
@@ -225,3 +229,43 @@ def test_a_new_ensemble_waits_for_members_that_lost_their_weights(stripes, tmp_p
     experiment["ensembles"] = {"both": ["poor", "good"]}
     assert len(launch(experiment, stripes, tmp_path, only=["good"]).pending) == 1
     assert not launch(experiment, stripes, tmp_path).pending
+
+
+def test_each_dataset_keeps_its_reference_and_a_lost_model_is_explained(two_datasets, tmp_path):
+    variants = {}
+    for name, source in two_datasets.items():
+        for rate in (1e-9, 2e-9, 0.02, 0.05):
+            variants[f"{name}{rate}"] = {"data.source": source, "train.learning_rate": rate}
+    experiment = {"variants": variants, "run.keep": "best", "reference": "easy1e-09"}
+    workdir = tmp_path / "run"
+    launch(experiment, None, workdir, halving=True)
+    assert {"easy1e-09_seed0", "hard1e-09_seed0"} <= with_weights(workdir)
+
+    loser = workdir / "easy2e-09_seed0"
+    with pytest.raises(InputError, match="--halving stopped it"):
+        read_model(str(loser))
+    launch(experiment, None, workdir, only=[loser.name])
+    with pytest.raises(InputError, match=f"deleted its weights.*--only {loser.name} --set run"):
+        read_model(str(loser))
+    shutil.rmtree(loser)
+    launch(experiment | {"run.keep": "all"}, None, workdir, only=[loser.name])
+    assert read_model(str(loser)).description.classes
+
+
+@pytest.mark.parametrize("source", ["folder", "@first"])
+def test_a_leak_into_a_later_fold_is_refused_before_training(stripes, tmp_path, source):
+    variants = {"first": {"data.fold": 0}}
+    if source == "folder":
+        launch({"data.folds": 3, "variants": variants}, stripes, tmp_path / "earlier")
+        source = str(tmp_path / "earlier" / "first_seed0_fold0")
+    variants["later"] = {"model.start_from": source}
+    with pytest.raises(InputError, match="validation and test images"):
+        launch({"data.folds": 3, "variants": variants}, stripes, tmp_path / "run")
+    assert not list(tmp_path.glob("run/*_seed*"))
+
+
+def test_a_lone_launch_waits_for_its_own_thread_in_silence(stripes, tmp_path, capsys):
+    variants = {"first": {}, "later": {"model.start_from": "@first"}}
+    results = launch({"variants": variants, "run": {"stack": 1, "workers": 2}}, stripes, tmp_path)
+    assert [trial.status for trial in results.trials] == ["done", "done"]
+    assert "elsewhere" not in capsys.readouterr().err

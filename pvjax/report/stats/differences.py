@@ -41,6 +41,7 @@ def differences(
         difference = Difference(
             name=variant.name, reference=reference.name, pairs=0, verdict="no pairs"
         )
+        difference.unsettled_tuning = variant.has_unsettled_tuning or reference.has_unsettled_tuning
         if any(split_of(ours[run]) != split_of(theirs[run]) for run in ours):
             difference.verdict = "other split"
         elif ours:
@@ -86,4 +87,6 @@ def _verdict(difference: Difference, measurement: Measurement, metric: Metric) -
     if difference.p_value >= ALPHA:
         return "within noise"
     direction = "better" if metric.sign * measurement.value > 0 else "worse"
+    if difference.unsettled_tuning:
+        direction = f"provisionally {direction}"
     return direction if difference.pairs > 1 else f"{direction} in one run"

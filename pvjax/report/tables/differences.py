@@ -15,6 +15,10 @@ ONE_RUN_NOTE = (
     "Seed not covered: that change comes from one run, so its interval allows for other test "
     "images but not for another seed. Run more seeds or folds."
 )
+UNSETTLED_NOTE = (
+    "Tuning unsettled: one of the two has a candidate with failed or pending runs that may yet "
+    "win, and that could reverse the change."
+)
 _NOTES_BY_VERDICT_ENDING = {
     "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
     "difference that they would have shown four times in five; a smaller one may well exist.",
@@ -33,8 +37,10 @@ def omits_the_seed(difference: Difference) -> bool:
 
 
 def change_text(difference: Difference, metric: Metric) -> str:
-    """Format a change with its interval. One from a single run says what it does not cover."""
+    """Format a change with its interval. Any caveat stands right beside it."""
     text = metric.text(difference.change, signed=True)
+    if difference.change and difference.unsettled_tuning:
+        text += ", tuning unsettled"
     return f"{text}, {SEED_NOT_COVERED}" if omits_the_seed(difference) else text
 
 
@@ -93,6 +99,8 @@ def _notes(differences: Sequence[Difference]) -> list[str]:
         )
     if any(map(omits_the_seed, differences)):
         notes.append(ONE_RUN_NOTE)
+    if any(difference.change and difference.unsettled_tuning for difference in differences):
+        notes.append(UNSETTLED_NOTE)
     for ending, note in _NOTES_BY_VERDICT_ENDING.items():
         if any(difference.verdict.endswith(ending) for difference in differences):
             notes.append(note)

@@ -33,14 +33,27 @@ def tuning_notes(results: Results, variants: Sequence[Variant]) -> list[str]:
             tied.append(variant.label)
     if tied:
         notes.append(f"Validation was tied for {names_or_count(tied)}, and took the first value.")
+    notes += unsettled_notes(variants)
 
+    settled = [variant for variant in variants if not variant.has_unsettled_tuning]
     for key, name in names.items():
         for end in ("lowest", "highest"):
-            labels = [variant.label for variant in variants if _end_of_range(variant, key) == end]
+            labels = [variant.label for variant in settled if _end_of_range(variant, key) == end]
             if labels:
                 who = names_or_count(labels)
                 notes.append(f"The {end} {name} tried was best for {who}: widen the range.")
     return notes
+
+
+def unsettled_notes(variants: Sequence[Variant]) -> list[str]:
+    """Name the variants whose tuned values may change once their missing runs have ended."""
+    labels = [variant.label for variant in variants if variant.has_unsettled_tuning]
+    if not labels:
+        return []
+    return [
+        f"Tuning is unsettled for {names_or_count(labels)}: a candidate with failed or pending "
+        "runs may beat the chosen one. Finish those runs before you rely on these results."
+    ]
 
 
 def _end_of_range(variant: Variant, key: str) -> str | None:

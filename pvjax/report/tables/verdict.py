@@ -8,6 +8,7 @@ from pvjax.report.formatting import Metric, names_or_count, percent
 from pvjax.report.results import Difference, Results, Selection
 from pvjax.report.stats.intervals import ROUNDING
 from pvjax.report.tables.differences import omits_the_seed
+from pvjax.report.tables.tuning import unsettled_notes
 from pvjax.report.variants import Variant, best, label_of, lead_metric, majority
 
 
@@ -38,6 +39,7 @@ def best_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
     else:
         sentences = [f"{sentence} on validation and {lead.text(test)} on test."]
     sentences += _incomplete_variants(variants, leader, lead)
+    sentences += unsettled_notes(variants)
 
     baseline = majority(leader)
     if lead.key == "top1" and test and baseline is not None:
@@ -120,6 +122,8 @@ def comparison_verdict(
         span = smallest if smallest == largest else f"{smallest} to {largest}"
         unit = f"in {lead.label}" if lead.is_loss else "points"
         sentence += f" A true difference of about {span} {unit} would probably have shown."
+    if any(d.unsettled_tuning and d.p_value is not None for d in differences):
+        sentence += " Tuning is unsettled, so the missing runs could reverse this."
     if any(map(omits_the_seed, differences)):
         sentence += " Where there is only one run, the seed is not covered."
     return [sentence]
