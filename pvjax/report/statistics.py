@@ -40,7 +40,7 @@ def with_statistics(results: Results, sums_of: SumsOfTrial = lambda trial: {}) -
         metrics = metrics_of(variants)
         measurements = {metric: _measure_all(variants, metric, sums_of) for metric in metrics}
 
-        statistics.figures.update({variant.name: {} for variant in variants})
+        statistics.figures.update({trial.variant_name: {} for trial in subset.trials})
         for metric in metrics:
             for name, measurement in with_borrowed_spreads(measurements[metric]).items():
                 statistics.figures[name][metric.key] = measurement.estimate(metric)

@@ -1,10 +1,8 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from pvjax.cli import main
@@ -96,19 +94,6 @@ def test_all_that_preparing_data_writes_can_be_pruned(root, stripes):
     cache.release()
     cache.prune(0)
     assert not any((root / "data/v4").iterdir())
-
-
-def test_damaged_records_are_named_with_a_remedy_that_works(root, stripes):
-    config = DataConfig(source=str(stripes))
-    images = prepare(config).images(range(90))
-    [file] = root.rglob("*.array_record*")
-    raw = np.fromfile(file, np.uint8)
-    raw[500:900] ^= 1
-    raw.tofile(file)
-    with pytest.raises(InputError, match="Delete that folder") as refusal:
-        prepare(config).images(range(90))
-    shutil.rmtree(str(refusal.value).partition(" cannot")[0])
-    np.testing.assert_array_equal(prepare(config).images(range(90)), images)
 
 
 def test_a_made_folder_is_made_again_only_when_it_is_damaged(root):

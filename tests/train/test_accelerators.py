@@ -19,15 +19,19 @@ from pvjax.tasks.network import Model
 from pvjax.tasks.registry import task_class
 from pvjax.train.step import Step
 
+SLOW_TO_TRACE = ("efficientnet_b0", "yolov4_fusion", "ctfnet_mini", "resnet50")
+"""These main models are left to the slow tests, to keep the suite short."""
+
 
 def paper_models():
-    """By model name: each experiment's reference or first variant, and then, as slow, the rest."""
+    """By model name: the main model of each family of experiments, and then, as slow, the rest."""
     first, rest = {}, {}
     for name in shipped_names():
         experiment = load_experiment(name, "paper")
         variants = one_of_each(plan(experiment, {}))
         config = variants.get(experiment.reference, next(iter(variants.values()))).config
-        first.setdefault(config.model.name, config)
+        if config.model.name not in SLOW_TO_TRACE:
+            first.setdefault(config.model.name, config)
         rest |= {trial.config.model.name: trial.config for trial in variants.values()}
     slow = (
         pytest.param(c, id=n, marks=pytest.mark.slow) for n, c in rest.items() if n not in first

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 from pvjax.errors import InputError
-from pvjax.tasks.config import TrainConfig
+from pvjax.tasks.config import TrainConfig, TrialConfig
 from pvjax.train import factories
 from pvjax.train.doubts import training_doubts
 from pvjax.train.kernels import Kernel
@@ -115,8 +115,8 @@ LION = {"optimizer": "optax:lion"}
     ],
 )
 def test_a_setting_that_will_not_do_what_it_says_draws_one_warning(settings, warning):
-    config = SimpleNamespace(train=TrainConfig(epochs=10, **settings))
-    messages = training_doubts(
-        SimpleNamespace(config=config, steps_per_epoch=16, steps=lambda: 160)
-    )
+    config = TrialConfig(train=TrainConfig(epochs=10, **settings))
+    task = SimpleNamespace(config=config, steps_per_epoch=16, steps=lambda: 160)
+    task.preprocessing = SimpleNamespace(channels=3)
+    messages = training_doubts(task)
     assert [warning in message for message in messages] == ([True] if warning else [])

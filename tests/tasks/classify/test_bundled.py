@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import pvjax
 from pvjax.cli import main
@@ -25,6 +26,7 @@ def test_it_is_small_and_tells_plain_faults_apart():
     assert labels == ["No-Anomaly", "Diode", "Diode", "Cell"]
 
 
+@pytest.mark.slow
 def test_it_scores_as_its_card_says(real_data, capsys):
     data = str(real_data / "InfraredSolarModules.zip")
     assert main(["evaluate", "thermal", "--data", data, "--format", "json"]) == 0

@@ -11,6 +11,7 @@ from pvjax.layers.darknet import mish, pyramid_pool
 from pvjax.layers.fusion import FUSIONS, Adaptive
 from pvjax.layers.top_hat import with_top_hat
 from pvjax.models.build import build
+from pvjax.tasks.network import Model
 
 RNG = np.random.default_rng(0)
 R, T = RNG.normal(size=(2, 2, 5, 4, 6)).astype("f")
@@ -124,9 +125,9 @@ def test_the_top_hat_shows_a_faint_cell_and_not_the_edge_of_its_module():
 
 def test_adaptive_ctfnet_has_no_use_for_the_ratios():
     def reads_ratios(fusion):
-        module, images = build("ctfnet_tiny", 2, {"fusion": fusion}), np.ones((1, 32, 32, 1), "f")
-        shapes = jax.eval_shape(module.init, jax.random.key(0), images)
-        kept = jax.jit(module.apply).lower(shapes, images).as_text()
+        model = Model(build("ctfnet_tiny", 2, {"fusion": fusion}), (32, 32, 1))
+        network = jax.jit(model.apply, static_argnums=2)
+        kept = network.lower(model.shapes(), np.ones((1, 32, 32, 1), "f"), "float32").as_text()
         return "tensor<4xf32>" in kept.partition("@main")[2].partition("\n")[0]
 
     assert reads_ratios("ratio") and not reads_ratios("adaptive")
