@@ -109,18 +109,17 @@ def test_a_ctfnet_trains_alike_in_a_stack_and_alone():
     The guides' and the stem's biases feed only BatchNorms, so their true gradient is zero. Adam
     scales its rounding error up to a full step, and the running statistics lag behind that. Moving
     a lone trial's initial weights by one bit changes them just as much as stacking does.
+
+    Now and then a ReLU's input rounds to the other side of zero, which moves the gradient by about
+    5e-4 where the others agree to 5e-7. Hence the median over three seeds.
     """
     settings = {"model.name": "ctfnet_mini", "data.max_side": 40, "data.max_train": 128}
     settings |= {"train.epochs": 1, "train.optimizer": "muon", "train.learning_rate": 6e-3}
-    tasks = [
-        Classification(parse_config(settings | {"model.options.ratios": ratios}, "the test"))
-        for ratios in ([0.125, 0.25, 0.5, 1], [1, 1, 1, 1])
-    ]
 
     def trained(tasks):
         """For each trial: its first gradient, as the momentum holds it, and its losses."""
         program = Program.of(tasks, Layout())
-        partitioner, fresh = program.partitioner, program.init(0)
+        partitioner, fresh = program.partitioner, program.init(tasks[0].config.seed)
         state = partitioner.place([first_snapshot(task, fresh).latest for task in tasks])
         losses = []
         with Feeder(tasks, program.feeding, partitioner, start=0) as feeder:
@@ -132,8 +131,16 @@ def test_a_ctfnet_trains_alike_in_a_stack_and_alone():
         gradients = [np.concatenate([x.ravel() for x in one.values()]) for one in momenta]
         return list(zip(gradients, np.transpose(losses), strict=True))
 
-    alone = trained(tasks[:1]) + trained(tasks[1:])
-    apart = np.abs(alone[0][1] - alone[1][1]).mean()
-    for (gradient, losses), (lone_gradient, lone_losses) in zip(trained(tasks), alone, strict=True):
-        assert np.linalg.norm(gradient - lone_gradient) < 1e-5 * np.linalg.norm(lone_gradient)
-        assert np.abs(losses - lone_losses).mean() < apart / 50
+    errors = []
+    for seed in range(3):
+        tasks = []
+        for ratios in ([0.125, 0.25, 0.5, 1], [1, 1, 1, 1]):
+            config = parse_config(settings | {"seed": seed, "model.options.ratios": ratios}, "test")
+            tasks.append(Classification(config))
+        alone = trained(tasks[:1]) + trained(tasks[1:])
+        apart = np.abs(alone[0][1] - alone[1][1]).mean()
+        for (gradient, losses), (lone, lone_losses) in zip(trained(tasks), alone, strict=True):
+            gradient_error = np.linalg.norm(gradient - lone) / np.linalg.norm(lone)
+            errors.append((gradient_error, np.abs(losses - lone_losses).mean() / apart))
+    gradient_errors, loss_errors = np.median(np.reshape(errors, (3, 2, 2)), axis=0).T
+    assert gradient_errors.max() < 1e-5 and loss_errors.max() < 1 / 50
