@@ -3,6 +3,7 @@
 Variants on different data are never ranked or compared with each other.
 """
 
+from pvjax.report.references import matching_names, references_of
 from pvjax.report.results import Results, Statistics, TrialResult
 from pvjax.report.settings import value_of, varying
 
@@ -14,20 +15,27 @@ def by_dataset(results: Results) -> list[Results]:
         The results themselves if there is one data set. Otherwise one `Results` for each, whose
         reference is the variant that differs from the sweep's reference in its data alone.
     """
+    titles = _titles(results.trials)
     dataset_of_variant, dataset_of_source = {}, {}
     for trial in results.trials:
         if trial.data:
-            dataset_of_variant[trial.variant_name] = trial.data.name
-            dataset_of_source[value_of(trial, "data.source")] = trial.data.name
-    datasets = list(dict.fromkeys(dataset_of_variant.values()))
-    if len(datasets) < 2:
+            title = titles[trial.data.name, trial.data.fingerprint]
+            dataset_of_variant[trial.variant_name] = title
+            dataset_of_source[value_of(trial, "data.source")] = title
+    if not dataset_of_variant:
         return [results]
 
-    # A variant that has not run yet is placed by its source, or else with the first data set.
+    # A variant that has not run yet is placed by its source. If that is new, it is other data in
+    # a sweep over sources, and otherwise the first data set, which has moved.
+    first_dataset = next(iter(dataset_of_variant.values()))
     for trial in results.planned:
         if trial.variant_name not in dataset_of_variant:
             source = value_of(trial, "data.source")
-            dataset_of_variant[trial.variant_name] = dataset_of_source.get(source, datasets[0])
+            unseen = str(source) if "data.source" in results.axes else first_dataset
+            dataset_of_variant[trial.variant_name] = dataset_of_source.get(source, unseen)
+    datasets = list(dict.fromkeys(dataset_of_variant.values()))
+    if len(datasets) < 2:
+        return [results]
 
     subsets = []
     for dataset in datasets:
@@ -37,11 +45,33 @@ def by_dataset(results: Results) -> list[Results]:
 
 
 def reference_names(results: Results) -> set[str]:
-    """Name the sweep's reference, if it has one, and its counterpart on each other data set."""
-    if not results.reference:
-        return set()
-    counterparts = {subset.reference for subset in by_dataset(results) if subset.reference}
-    return {results.reference, *counterparts}
+    """Name the sweep's references: those at each point, and on each data set."""
+    names = set()
+    for subset in by_dataset(results):
+        names.update(references_of(subset))
+    return names
+
+
+def _titles(trials: list[TrialResult]) -> dict[tuple[str, str], str]:
+    """Give each data set a title of its own, by its name and fingerprint.
+
+    The folders `east/images` and `west/images` have one name, so their titles are their sources.
+    If those are equal too, as with two label files, the fingerprint is added to the name.
+    """
+    sources = {}
+    for trial in trials:
+        if trial.data:
+            sources[trial.data.name, trial.data.fingerprint] = value_of(trial, "data.source")
+    titles = {}
+    for (name, fingerprint), source in sources.items():
+        of_namesakes = [other for (other_name, _), other in sources.items() if other_name == name]
+        if len(of_namesakes) == 1:
+            titles[name, fingerprint] = name
+        elif source and of_namesakes.count(source) == 1:
+            titles[name, fingerprint] = str(source)
+        else:
+            titles[name, fingerprint] = f"{name} ({fingerprint[:6]})"
+    return titles
 
 
 def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
@@ -49,7 +79,7 @@ def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
     subset = results.model_copy(update={"dataset": dataset})
     subset.trials = [trial for trial in results.trials if trial.variant_name in names]
     subset.pending = [trial for trial in results.pending if trial.variant_name in names]
-    if results.reference not in names:
+    if not matching_names(results.reference, names):
         subset.reference = _counterpart_of_reference(results, subset.planned)
     if whole := results.statistics:
         subset.statistics = Statistics(

@@ -19,7 +19,7 @@ from pvjax.report.tables.section import Section
 from pvjax.report.tables.side_by_side import side_by_side
 from pvjax.report.tables.verdict import best_verdict, comparison_verdict
 from pvjax.report.text import slug
-from pvjax.report.variants import finished, label_of, lead_metric, variants_of
+from pvjax.report.variants import finished, lead_metric, reference_label, variants_of
 
 View = Literal["terminal", "page", "whole"]
 MAX_ROWS = {"terminal": 20, "page": 40, "whole": math.inf}
@@ -103,7 +103,7 @@ def _chapter(results: Results, view: View) -> Chapter:
 
     verdict = [*factor_verdict(results, variants), *best_verdict(results, variants)]
     if results.reference and results.statistics:
-        opening = f"Against {label_of(results, results.reference)}"
+        opening = f"Against {reference_label(results)}"
         verdict += comparison_verdict(opening, results.statistics.differences, variants)
     return Chapter(
         title=_title(results),

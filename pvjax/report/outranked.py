@@ -12,8 +12,8 @@ def outranked_trials(results: Results) -> set[str]:
 
     A variant, or a tuned candidate of one, loses its weights only if all its runs are done or
     have diverged, and a strictly better one on the same data has finished every planned run.
-    Each data set's reference is only compared with its own candidates. Ensembles take no part,
-    and neither does a variant whose tuning is unsettled.
+    Each data set's references, of which a grid may have several, are only compared with each
+    other. Ensembles take no part, and neither does a variant whose tuning is unsettled.
 
     Args:
         results: The sweep, with its `pending` trials. It needs no statistics.

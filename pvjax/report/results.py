@@ -63,7 +63,8 @@ class TrialResult(BaseModel):
         history: The epoch, step, losses and validation metrics at each validation.
         log: The loss, gradient norm and learning rate of some single steps.
         best_epoch: The epoch whose weights were kept and tested.
-        images_per_second: The training throughput.
+        images_per_second: The throughput of the training steps alone, without compilation,
+            validation and any cached trunk.
         frames_per_second: A detector's inference throughput, one image at a time.
         train_seconds: The time spent on training.
         members: For an ensemble, the folders of its members.
@@ -283,7 +284,8 @@ class Results(BaseModel):
         dataset: The name of its data.
         description: What the experiment file says of itself.
         scale: The scale at which it ran.
-        reference: The variant that the others are compared with.
+        reference: The variant that the others are compared with. With axes, it may be the part
+            of a name that the references at all points share.
         labels: What tables and plots call a variant, by its name.
         axes: The keys of the grid and of the sampled space.
         tune: The keys for which each variant gets its best values, by validation.

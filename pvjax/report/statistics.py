@@ -16,7 +16,14 @@ from pvjax.report.stats.measurement import (
     scored_runs,
     with_borrowed_spreads,
 )
-from pvjax.report.variants import Variant, best, choose_in_each_fold, metrics_of, variants_of
+from pvjax.report.variants import (
+    Variant,
+    best,
+    choose_in_each_fold,
+    metrics_of,
+    paired_with_references,
+    variants_of,
+)
 from pvjax.tasks.scores import SUBSET
 
 
@@ -74,10 +81,9 @@ def _add_differences(
     sums_of: SumsOfTrial,
 ) -> None:
     """Compare the variants with the reference in the lead metric, overall and on each subset."""
-    reference = next((variant for variant in variants if variant.name == reference_name), None)
-    if reference is None or not metrics:
+    pairs = paired_with_references(variants, reference_name)
+    if not pairs or not metrics:
         return
-    pairs = [(variant, reference) for variant in variants if variant is not reference]
     statistics.differences += differences(pairs, metrics[0], sums_of)
     for metric in metrics:
         if SUBSET in metric.key:

@@ -14,6 +14,7 @@ from functools import cached_property
 
 from pvjax.ranking import Standing, rank
 from pvjax.report.formatting import Metric
+from pvjax.report.references import is_paired_by_point, references_by_name
 from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.tasks.scores import SUBSET
 
@@ -240,14 +241,30 @@ def shortlist(variants: Sequence[Variant], reference: str | None, limit: float) 
 
     Returns:
         All variants if there are at most `limit`. Otherwise the best `limit / 2`, best first,
-        followed by the reference.
+        followed by their references.
     """
     if len(variants) <= limit:
         return list(variants)
     shown = best_first(variants)[: int(limit) // 2]
-    if all(variant.name != reference for variant in shown):
-        shown += [variant for variant in variants if variant.name == reference]
-    return shown
+    paired = references_by_name(reference, dict.fromkeys(variant.name for variant in variants))
+    shown_names = {variant.name for variant in shown}
+    missing = {reference, *map(paired.get, shown_names)} - shown_names
+    return shown + [variant for variant in variants if variant.name in missing]
+
+
+def paired_with_references(
+    variants: Sequence[Variant], reference: str | None
+) -> list[tuple[Variant, Variant]]:
+    """Return each variant that has a reference, together with that reference."""
+    by_name = {variant.name: variant for variant in variants}
+    paired = references_by_name(reference, by_name)
+    return [(by_name[name], by_name[its_reference]) for name, its_reference in paired.items()]
+
+
+def reference_label(results: Results) -> str:
+    """Return what the report calls the reference, as in "Difference from ..."."""
+    label = label_of(results, results.reference or "")
+    return f"{label} at the same point" if is_paired_by_point(results) else label
 
 
 def label_of(results: Results, name: str) -> str:

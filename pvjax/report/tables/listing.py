@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from pvjax.report.references import references_of
 from pvjax.report.results import Results
 from pvjax.report.settings import short_names, value_of, value_text, varying
 from pvjax.report.tables.section import Section
@@ -62,7 +63,8 @@ class Listing:
 
         self.legend: list[str] = []
         if trained:
-            base = next((v for v in trained if v.name == results.reference), trained[0])
+            references = references_of(results)
+            base = next((v for v in trained if v.name in references), trained[0])
             self.legend = self._legend(base, [key for key in unnamed if key not in with_column])
 
     def section(

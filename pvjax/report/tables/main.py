@@ -101,10 +101,12 @@ def _main_table(results: Results, listing: Listing, metrics: list[Metric]) -> Se
         rows[variant.name] = [cells]
 
     title, (lead_column, *columns) = title_and_columns("Test results", [lead, *metrics])
-    speed_column = "Frames/s" if in_frames else "Images/s"
+    speed_column = "Frames/s" if in_frames else "Train images/s"
     header = ["Runs", f"Val. {lead_column}", *columns, "Params", "GMACs", speed_column]
     remarks = _shared_notes(results, listing, metrics)
     remarks += notes.metric_notes(listing.variants, metrics)
+    if not in_frames:
+        remarks += notes.throughput_notes(listing.shown)
     if reason := why_not_comparable(results):
         remarks.append(f"The paper's results are not comparable, and are left out: {reason}.")
     return listing.section("test", title, header, rows, remarks)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pvjax.console import count
 from pvjax.report.formatting import Metric, names_or_count, percent
 from pvjax.report.results import Results
+from pvjax.report.settings import value_of
 from pvjax.report.stats.intervals import wilson
 from pvjax.report.variants import Variant, finished, keys_of, lead_metric, split_of
 
@@ -116,6 +117,22 @@ def metric_notes(variants: Sequence[Variant], metrics: Sequence[Metric]) -> list
             "more. Frames/s is for the network and suppression, on one image at a time."
         )
     return notes
+
+
+def throughput_notes(variants: Sequence[Variant]) -> list[str]:
+    """Say what the training throughput leaves out, above all a trunk that was computed before."""
+    timed = [v for v in variants if any(trial.images_per_second for trial in v.done)]
+    if not timed:
+        return []
+    note = (
+        "Train images/s times the training steps, without compilation or validation, and is not "
+        "the speed of prediction."
+    )
+    cached = [variant.label for variant in timed if value_of(variant.done[0], "train.views")]
+    if cached:
+        whose = "" if len(cached) == len(timed) else f" of {names_or_count(cached)}"
+        note += f" It leaves out the cached frozen trunk{whose}, which Params and GMACs include."
+    return [note]
 
 
 def caution_notes(variants: Sequence[Variant]) -> list[str]:

@@ -17,6 +17,8 @@ from pvjax.report.variants import (
     variants_of,
 )
 
+_DATA_WORDS = ("source=", "data.source=", "labels=", "data.labels=")
+
 
 def side_by_side(columns: Mapping[str, Results], max_rows: float) -> Section:
     """Set the lead metric of several sweeps side by side, each on its own test images.
@@ -64,7 +66,7 @@ def side_by_side(columns: Mapping[str, Results], max_rows: float) -> Section:
 
 def _row_name(label: str) -> str:
     """Take the data out of a label, into which a grid over `data.source` has written it."""
-    words = [word for word in label.split(",") if not word.startswith(("source=", "data.source="))]
+    words = [word for word in label.split(",") if not word.startswith(_DATA_WORDS)]
     return ",".join(words) or "all"
 
 
