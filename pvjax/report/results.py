@@ -53,6 +53,7 @@ class TrialResult(BaseModel):
         dir: The trial's folder within the workdir.
         model: The model's name.
         params: The number of parameters.
+        trainable_params: How many of them the optimizer updated, or None if that was not recorded.
         gmacs: Billions of multiply-accumulates per image.
         metrics: The test metrics. The first is the lead metric, which ranks the variants.
         validation: The same metrics on the validation split.
@@ -83,6 +84,7 @@ class TrialResult(BaseModel):
     dir: str
     model: str
     params: int
+    trainable_params: int | None = None
     gmacs: float
     metrics: dict[str, float] = {}
     validation: dict[str, float] = {}

@@ -24,7 +24,7 @@ _CSV_FIELDS = {
     *("name", "seed", "fold", "status", "dir", "error", "model", "params", "gmacs"),
     *("best_epoch", "images_per_second", "train_seconds"),
 }
-_OPTIONAL_CSV_FIELDS = ("variant", "frames_per_second")
+_OPTIONAL_CSV_FIELDS = ("variant", "trainable_params", "frames_per_second")
 
 
 def in_the_way(folder: epath.Path) -> str | None:

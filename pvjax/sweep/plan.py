@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, Field
 
 from pvjax.errors import InputError, unknown
+from pvjax.report.references import matching_names
 from pvjax.sweep.configs import config_of
 from pvjax.sweep.design import check_trial_count, expanded
 from pvjax.sweep.experiment import Experiment, Settings, layered
@@ -200,7 +201,7 @@ def _ensembles(experiment: Experiment, trials: list[Trial]) -> list[Trial]:
 def _check_names(experiment: Experiment, trials: list[Trial]) -> None:
     """Refuse a reference or a label that names no variant, and two trials in one folder."""
     variants = dict.fromkeys(trial.variant_name for trial in trials)
-    if experiment.reference and experiment.reference not in variants:
+    if experiment.reference and not matching_names(experiment.reference, variants):
         raise unknown("reference", experiment.reference, variants)
 
     # A label may also be for one word of a name. A shipped label may be for a dropped variant.
