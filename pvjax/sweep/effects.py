@@ -288,7 +288,7 @@ def _schedule_of(task: Task) -> list[object]:
     """Summarise when a trial validates, its learning rates, and the type that it computes in."""
     train, steps = task.config.train, task.steps()
     rates = [learning_rate(train, step, steps) for step in (0, steps // 3, steps - 1)]
-    return [min(train.eval_every, train.epochs), rates, train.activation_dtype]
+    return [min(train.eval_every, train.last_epoch), rates, train.activation_dtype]
 
 
 def _data_of(task: Task) -> list[object]:

@@ -170,10 +170,12 @@ def layered(*layers: Settings) -> Settings:
     """Merge settings so that later layers win.
 
     A layer that sets a whole list, such as `ratios`, also replaces the elements that earlier
-    layers set, such as `ratios.0`.
+    layers set, such as `ratios.0`. One that sets `train.epochs` replaces an earlier `train.steps`.
     """
     merged: Settings = {}
     for layer in layers:
+        if "train.epochs" in layer:
+            merged.pop("train.steps", None)
         merged = {key: value for key, value in merged.items() if list_key(key) not in layer}
         merged |= layer
     return merged

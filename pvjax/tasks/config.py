@@ -39,6 +39,7 @@ class TrainConfig(Section):
     """The `train` keys: the optimizer, the loss, the schedule, and which weights to keep."""
 
     epochs: int = Field(10, ge=1)
+    steps: int | None = Field(None, ge=1, description="updates in all, whatever the data's size")
     batch_size: int = Field(32, ge=1, description="images in one update, over all devices")
     accumulate: int = Field(1, ge=1, description="take each batch in this many microbatches")
     optimizer: str = Field("adamw", description="sgd, adamw, muon, or a factory as optax:lion")
@@ -63,10 +64,26 @@ class TrainConfig(Section):
     patience: int | None = Field(None, ge=1, description="validations without a gain, to stop")
     views: int = Field(0, ge=0, le=256, description="cache the frozen trunk for this many views")
 
+    @property
+    def fixed_steps_per_epoch(self) -> int | None:
+        """The length of an epoch under `steps`, or None if an epoch is one pass over the data.
+
+        The steps are divided into `epochs` parts. So a small training set is validated as often
+        as a large one, and has no more chances of a lucky validation.
+        """
+        return math.ceil(self.steps / self.epochs) if self.steps else None
+
+    @property
+    def last_epoch(self) -> int:
+        """The number of epochs that are trained. A few `steps` may not fill all the `epochs`."""
+        if self.steps and self.fixed_steps_per_epoch:
+            return math.ceil(self.steps / self.fixed_steps_per_epoch)
+        return self.epochs
+
     def epochs_until(self, fraction: float) -> int:
         """Return the epoch of the first validation at or after this fraction of the epochs."""
-        validations = math.ceil(round(fraction * self.epochs / self.eval_every, 6))
-        return min(self.epochs, validations * self.eval_every)
+        validations = math.ceil(round(fraction * self.last_epoch / self.eval_every, 6))
+        return min(self.last_epoch, validations * self.eval_every)
 
     def warmup_steps(self, steps: int) -> int:
         """Return how many steps warm up, in a trial of this many."""

@@ -122,12 +122,15 @@ class Task(abc.ABC):
 
     @property
     def steps_per_epoch(self) -> int:
-        """The number of batches that comes closest to one pass over the training images."""
-        return max(1, round(self.epoch_size / self.config.train.batch_size))
+        """The batches closest to one pass over the training images, or a part of `train.steps`."""
+        train = self.config.train
+        return train.fixed_steps_per_epoch or max(1, round(self.epoch_size / train.batch_size))
 
     def steps(self, fraction: float = 1) -> int:
         """Count the steps up to the first validation at or after this fraction of the trial."""
-        return self.config.train.epochs_until(fraction) * self.steps_per_epoch
+        train = self.config.train
+        steps = train.epochs_until(fraction) * self.steps_per_epoch
+        return min(steps, train.steps or steps)
 
     def size(self, split: SplitName) -> int:
         """Count the images of a split."""

@@ -30,7 +30,7 @@ def training_doubts(task: Task) -> list[str]:
 
     if train.patience:
         # The first validation sets the best score, and after the last there is nothing to stop.
-        validations = math.ceil(train.epochs / train.eval_every)
+        validations = math.ceil(train.last_epoch / train.eval_every)
         in_warmup = train.warmup_steps(steps) // (task.steps_per_epoch * train.eval_every)
         if max(1, in_warmup) + train.patience >= validations:
             messages.append(

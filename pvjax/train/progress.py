@@ -47,7 +47,7 @@ class Progress:
         if not self.history:
             return False
         train = task.config.train
-        if self.history[-1]["epoch"] == train.epochs:
+        if self.history[-1]["epoch"] == train.last_epoch:
             return True
         return train.patience is not None and self._validations_without_gain(task) >= train.patience
 
@@ -90,7 +90,7 @@ class Progress:
 
         metrics = task.score("val", predictions).metrics
         main_metric, monitor = next(iter(metrics)), monitored(task, metrics)
-        epoch = step // task.steps_per_epoch
+        epoch = math.ceil(step / task.steps_per_epoch)  # `train.steps` may cut the last one short.
         row = {
             "epoch": epoch,
             "step": step,
@@ -106,7 +106,7 @@ class Progress:
             self.best_epoch = epoch
         self.history.append(row)
 
-        is_last = epoch == task.config.train.epochs
+        is_last = epoch == task.config.train.last_epoch
         if is_last and self.best_epoch == epoch and not math.isfinite(metrics[monitor]):
             console.warn(
                 f"{monitor} was not a finite number at any validation, so the last weights are "

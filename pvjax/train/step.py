@@ -37,7 +37,7 @@ from pvjax.train.optimizer import (
 RUNTIME_KEYS = ("learning_rate", "weight_decay", "label_smoothing", "loss_options")
 """The `train` keys whose values are inputs of the compiled step, so they never force a compile."""
 
-HOST_KEYS = ("epochs", "schedule", "warmup", "eval_every", "patience", "monitor")
+HOST_KEYS = ("epochs", "steps", "schedule", "warmup", "eval_every", "patience", "monitor")
 """The `train` keys that only the host's loop reads."""
 
 METRICS = ("loss", "gradient_norm")

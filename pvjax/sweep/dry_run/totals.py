@@ -79,6 +79,8 @@ def _compiled_settings(config: TrialConfig) -> str:
 
 def _images_seen(config: TrialConfig) -> float:
     """Estimate how many images one trial trains on over all its epochs."""
+    if config.train.steps:
+        return config.train.steps * config.train.batch_size
     data = config.data
     held_out = data.val_fraction + (1 / data.folds if data.folds else data.test_fraction)
     images = (1 - held_out) * inferred_shapes(task_class(config.task), data).images
