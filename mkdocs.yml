@@ -26,6 +26,7 @@ nav:
   - Guides:
       - experiments.md
       - reports.md
+      - evaluation.md
       - extending.md
       - api.md
       - data.md

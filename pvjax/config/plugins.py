@@ -93,6 +93,7 @@ def path_of(code: Any) -> str:
 def modules_named(settings: Mapping[str, Any]) -> list[str]:
     """Return the modules that these flat settings name, and that do not come with pvjax."""
     values = [*map(settings.get, KEYS), *settings.get("run.callbacks", ())]
+    values += [*settings.get("test.metrics", ()), settings.get("train.monitor")]
     modules = set()
     for value in values:
         module, colon, _ = str(value).partition(":")

@@ -10,9 +10,10 @@ import numpy as np
 from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Labelled
+from pvjax.data.multilabel import NO_CLASS, MultiLabelled
 from pvjax.data.shapes import Annotated, open_annotated
 from pvjax.data.sources.annotated import has_shapes
-from pvjax.data.sources.labelled import scan
+from pvjax.data.sources.labelled import is_multilabel, scan
 from pvjax.data.split_names import SPLITS, TRAIN
 
 EDGE_TOLERANCE = 0.25
@@ -52,6 +53,8 @@ def open_source(
     config = parse(DataConfig, settings, "data check")
     if has_shapes(source, labels):
         return open_annotated(config)
+    if is_multilabel(source, labels):
+        return MultiLabelled(scan(source, labels, multilabel=True), config)
     return Labelled(scan(source, labels), config)
 
 
@@ -107,6 +110,8 @@ def conflicts(dataset: Annotated | Labelled) -> Iterator[Conflict]:
 
 def label_of(dataset: Annotated | Labelled, index: int) -> str:
     """Describe a sample's label: its class, or its shapes as in "2 × crack and 1 × dust"."""
+    if isinstance(dataset, MultiLabelled):
+        return " + ".join(sorted(dataset.samples[index].target)) or NO_CLASS
     if isinstance(dataset, Labelled):
         return dataset.samples[index].target
     counts = Counter(shape.label for shape in dataset.shapes[index])

@@ -262,9 +262,13 @@ class Labelled(Dataset):
         digest.update("".join(map(ascii, self.paths)).encode())
         return digest.hexdigest()[:16]
 
+    def members(self, name: str) -> np.ndarray:
+        """Return a mask of the images of one of the `classes`."""
+        return self.labels == self.classes.index(name)
+
     def counts(self) -> dict[str, int]:
         """Count the readable images of each class of the source."""
-        found = dict(zip(self.classes, np.bincount(self.labels).tolist(), strict=True))
+        found = {name: int(self.members(name).sum()) for name in self.classes}
         return {name: found.get(name, 0) for name in self.index.classes}
 
     def class_problems(self) -> Iterator[str]:
@@ -272,16 +276,19 @@ class Labelled(Dataset):
         if len(self.index.classes) < 2:
             yield f"{self.index.classes[0]!r} is the only class. Training needs two."
         for name in self.index.classes:
-            if name not in self.classes:
-                yield f"the class {name!r} has no readable image."
-                continue
-            members = self.labels == self.classes.index(name)
-            pictures = len(np.unique(self.groups[members]))
-            if pictures < MIN_PICTURES:
-                wanted = f"{MIN_PICTURES} distinct pictures"
-                yield f"the class {name!r} needs {wanted} and has {pictures}."
-            elif self.parts[members].min() > TRAIN:
-                yield f"the class {name!r} has no image in the training split."
+            yield from self._problems_of(name)
+
+    def _problems_of(self, name: str) -> Iterator[str]:
+        """Yield a message if one class has too few images."""
+        if name not in self.classes:
+            yield f"the class {name!r} has no readable image."
+            return
+        members = self.members(name)
+        pictures = len(np.unique(self.groups[members]))
+        if pictures < MIN_PICTURES:
+            yield f"the class {name!r} needs {MIN_PICTURES} distinct pictures and has {pictures}."
+        elif self.parts[members].min() > TRAIN:
+            yield f"the class {name!r} has no image in the training split."
 
 
 def prepare(config: DataConfig, masker: Masker | None = None) -> Labelled:

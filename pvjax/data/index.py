@@ -72,7 +72,8 @@ class Sample:
     Attributes:
         files: The name of each band's file in the source, visible first. A single name may be
             given as a plain string.
-        target: What the model should predict: a class name, an annotation or numbers.
+        target: What the model should predict: a class name, a frozenset of them, an annotation or
+            numbers.
         group: Samples that share a group, such as the frames of one day, stay in one split.
         part: The split that the source gives the sample: 0 for training, 1 for validation, 2 for
             test, or -1 for none.

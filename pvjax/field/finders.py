@@ -14,8 +14,7 @@ import numpy as np
 
 from pvjax import console
 from pvjax.data.inputs import Input
-from pvjax.data.sources.listing import class_key
-from pvjax.errors import InputError, unknown
+from pvjax.errors import InputError
 from pvjax.field import tiling
 from pvjax.field.findings import Box, Finder, Sighting, TemperatureFinder
 from pvjax.field.modules.crops import Crop
@@ -24,13 +23,12 @@ from pvjax.field.modules.outlines import Outliner
 from pvjax.field.modules.severity import STANDARD_IRRADIANCE
 from pvjax.tasks.classify.calibration import probabilities
 from pvjax.tasks.classify.crops import takes_crops
+from pvjax.tasks.classify.faults import healthy_classes
 from pvjax.tasks.classify.predictor import Classifier, Prediction
 from pvjax.tasks.detect.predictor import Detector
 from pvjax.tasks.segment.network import MaskNetwork, read_segmenter
 from pvjax.weights.model_file import check_same_input
 
-HEALTHY_NAMES = ("no-anomaly", "normal", "clean", "healthy", "ok")
-"""The class names that mean "no fault" when the user gives no `--healthy`."""
 MIN_REGION_SIDE = 8
 """A region of a mask that is narrower than this many pixels is a speck, not a module."""
 ROW_ASPECT = 3
@@ -137,7 +135,7 @@ def module_examiner(model: Classifier, search: Search) -> Examiner:
     return Examiner(
         outline=Outliner(),
         classify=classify,
-        healthy=sorted(_healthy_classes(model.classes, search.healthy or ())),
+        healthy=sorted(_healthy_classes(model, search.healthy or ())),
         confidence=search.confidence or CONFIDENCE,
         irradiance=search.irradiance or STANDARD_IRRADIANCE,
         needs_degrees=bool(encoding),
@@ -197,7 +195,7 @@ class ClassifierFinder:
         self._segmenter = segmenter
         self._band = band or "thermal"
         self._confidence = confidence or 0
-        self._healthy = _healthy_classes(model.classes, healthy)
+        self._healthy = _healthy_classes(model, healthy)
         self._warn_once = functools.cache(console.warn)
         self._takes_crops = takes_crops(model.saved.description.members[0].preprocessing)
 
@@ -264,14 +262,13 @@ def _select_band(name: str, visible: np.ndarray | None, thermal: np.ndarray) -> 
     return visible
 
 
-def _healthy_classes(classes: Sequence[str], given: Sequence[str]) -> set[str]:
+def _healthy_classes(model: Classifier, given: Sequence[str]) -> set[str]:
     """Return the classes that the user named as healthy, or else those with a usual name."""
-    class_of_key = {class_key(name): name for name in classes}
-    for name in given:
-        if class_key(name) not in class_of_key:
-            raise unknown("--healthy class", name, classes)
-    wanted = {class_key(name) for name in given or HEALTHY_NAMES}
-    healthy = {name for key, name in class_of_key.items() if key in wanted}
+    if not model.gives_one_label:
+        raise InputError("--model is multi-label. Give a classifier of one class per image.")
+    classes, rule = model.classes, model.saved.description.fault_rule
+    given = given or (rule.healthy if rule else ())
+    healthy = set(healthy_classes(classes, given, "--healthy"))
     if not healthy:
         raise InputError(f"name the faultless class with --healthy: one of {', '.join(classes)}.")
     return healthy

@@ -88,8 +88,8 @@ def _sample_groups(dataset: Annotated | Labelled) -> list[tuple[str, list[int]]]
     """List the samples of each class, and then those whose labels may be incomplete."""
     groups = []
     if isinstance(dataset, Labelled):
-        for label, name in enumerate(dataset.classes):
-            groups.append((name, np.flatnonzero(dataset.labels == label).tolist()))
+        for name in dataset.classes:
+            groups.append((name, np.flatnonzero(dataset.members(name)).tolist()))
     else:
         by_class: dict[str, list[int]] = {name: [] for name in dataset.classes}
         with_skipped, without_shapes = [], []

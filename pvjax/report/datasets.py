@@ -87,6 +87,8 @@ def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
             differences=[d for d in whole.differences if d.name in names],
             selections=[s for s in whole.selections if s.best[0] in names],
         )
+        for key, differences in whole.metric_differences.items():
+            subset.statistics.metric_differences[key] = [d for d in differences if d.name in names]
         for key, differences in whole.subset_differences.items():
             subset.statistics.subset_differences[key] = [d for d in differences if d.name in names]
     return subset

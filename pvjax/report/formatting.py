@@ -15,6 +15,7 @@ _LABELS = {
     "top1": "Top-1",
     "top3": "Top-3",
     "macro_f1": "Macro-F1",
+    "micro_f1": "Micro-F1",
     "harmonic_f1": "Harmonic F1",
     "map50": "mAP50",
     "map50_95": "mAP50–95",
@@ -22,7 +23,7 @@ _LABELS = {
     "ap50_95": "AP50–95",
     "iou": "IoU",
     "r2": "R²",
-    **{key: key.upper() for key in ("f1", "ece", "nll", "mae", "mse", "rmse")},
+    **{key: key.upper() for key in ("f1", "auroc", "ece", "nll", "mae", "mse", "rmse")},
 }
 
 

@@ -1,15 +1,19 @@
 """Results that show themselves as the report's tables, in a notebook or through `print`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
+from etils import epath
 from markupsafe import Markup
 
 from pvjax.console import count
 from pvjax.report.documents import markdown_document
 from pvjax.report.outline import outline
+from pvjax.report.predictions import predictions_table
 from pvjax.report.results import Results
 from pvjax.report.write import trial_rows
+from pvjax.storage.files import is_remote
+from pvjax.storage.remote import open_path
 
 if TYPE_CHECKING:
     import pandas
@@ -22,6 +26,15 @@ class NotebookResults(Results):
     `statistics` the intervals and verdicts. Printing them gives the report as Markdown, and a
     notebook shows its tables.
     """
+
+    _workdir: str = ""
+
+    @classmethod
+    def of(cls, results: Results, workdir: epath.Path) -> Self:
+        """Wrap the results of the sweep in this workdir."""
+        wrapped = cls(**dict(results))
+        wrapped._workdir = str(workdir if is_remote(workdir) else workdir.resolve())
+        return wrapped
 
     def __str__(self) -> str:
         return markdown_document(outline(self))
@@ -40,6 +53,23 @@ class NotebookResults(Results):
         import pandas
 
         return pandas.DataFrame(trial_rows(self))
+
+    def predictions(self, split: str = "test") -> "pandas.DataFrame":
+        """Tabulate what each finished classifier says of each image, from the workdir's files.
+
+        Args:
+            split: "test" or "val".
+
+        Returns:
+            A row for each trial and image, with `variant`, `seed`, `fold`, `path`, the true
+            `label`, the likeliest class as `prediction`, and a column with the calibrated
+            probability of each class. Under `[tune]`, `variant` includes the tuned values.
+            `test.recall` adds `faulty`. For multi-label data, `label` and `prediction` are tuples.
+
+        Raises:
+            InputError: No trial has finished, or the trials are not classifiers.
+        """
+        return predictions_table(self, open_path(self._workdir), split)
 
     def _repr_html_(self) -> str:
         """Give a notebook the report's sentences and tables, without its details and plots."""

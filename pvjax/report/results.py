@@ -41,6 +41,38 @@ class DataSummary(BaseModel):
     skipped_shapes: list[str] = []
 
 
+class SourceSummary(BaseModel):
+    """A further data set on which a trial was tested.
+
+    Attributes:
+        name: The data set's name.
+        images: How many of its images were scored.
+        leaked: How many more were left out, as duplicates of the trial's training data.
+        digest: A hash of its content and of the metrics, which tells when to score it again.
+    """
+
+    name: str
+    images: int
+    leaked: int
+    digest: str
+
+
+class Faults(BaseModel):
+    """A trial's threshold for faults, and what other thresholds would have given on test.
+
+    Attributes:
+        healthy: The classes that are no fault.
+        recall: The target of `test.recall`.
+        threshold: The probability of a fault from which an image counts as faulty.
+        curve: The precision at a recall of 1%, 2%, ... 100%. Empty without faulty test images.
+    """
+
+    healthy: list[str]
+    recall: float
+    threshold: float
+    curve: list[float]
+
+
 class TrialResult(BaseModel):
     """One variant trained with one seed on one fold, or an ensemble of such trials.
 
@@ -58,6 +90,10 @@ class TrialResult(BaseModel):
         metrics: The test metrics. The first is the lead metric, which ranks the variants.
         validation: The same metrics on the validation split.
         losses: The metrics that are plain numbers and better when lower.
+        extra_metrics: The metrics that `test.metrics` and `test.recall` have added, each with a
+            text that identifies its definition.
+        sources: The further test sets by name. Their metrics have keys such as `top1@site_b`.
+        faults: Under `test.recall`, the fitted threshold and the curve.
         per_class: Test metrics by class, and then by metric.
         confusion: Test counts with a row per true class and a column per predicted class.
         curves: A detector's precision at each percent of recall, by class.
@@ -89,6 +125,9 @@ class TrialResult(BaseModel):
     metrics: dict[str, float] = {}
     validation: dict[str, float] = {}
     losses: list[str] = []
+    extra_metrics: dict[str, str] = {}
+    sources: dict[str, SourceSummary] = {}
+    faults: Faults | None = None
     per_class: Table = {}
     confusion: list[list[int]] = []
     curves: dict[str, list[float]] = {}
@@ -234,7 +273,9 @@ class Statistics(BaseModel):
     Attributes:
         figures: The test metrics with the folds pooled, by variant and then by metric.
         differences: Each variant's difference from the reference in the lead metric.
-        subset_differences: The same on subsets of the test images, by a key such as `map50@night`.
+        metric_differences: The same in each metric of `test.metrics` and `test.recall`, by key.
+        subset_differences: The same on subsets of the test images and on further test sets, by a
+            key such as `map50@night`.
         factors: Each setting's fraction of the variance, largest first.
         interactions: The same for the pairs of settings that stand out.
         surrogate: The fit behind `factors` and `interactions`.
@@ -244,6 +285,7 @@ class Statistics(BaseModel):
 
     figures: dict[str, dict[str, Estimate]]
     differences: list[Difference] = []
+    metric_differences: dict[str, list[Difference]] = {}
     subset_differences: dict[str, list[Difference]] = {}
     factors: list[Share] = []
     interactions: list[Share] = []

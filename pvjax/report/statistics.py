@@ -20,6 +20,7 @@ from pvjax.report.variants import (
     Variant,
     best,
     choose_in_each_fold,
+    extra_metrics_of,
     metrics_of,
     paired_with_references,
     variants_of,
@@ -80,11 +81,14 @@ def _add_differences(
     metrics: Sequence[Metric],
     sums_of: SumsOfTrial,
 ) -> None:
-    """Compare the variants with the reference in the lead metric, overall and on each subset."""
+    """Compare the variants with the reference in the lead and extra metrics, on all test sets."""
     pairs = paired_with_references(variants, reference_name)
     if not pairs or not metrics:
         return
     statistics.differences += differences(pairs, metrics[0], sums_of)
+    for metric in extra_metrics_of(variants):
+        in_metric = statistics.metric_differences.setdefault(metric.key, [])
+        in_metric += differences(pairs, metric, sums_of)
     for metric in metrics:
         if SUBSET in metric.key:
             on_subset = statistics.subset_differences.setdefault(metric.key, [])

@@ -303,6 +303,17 @@ def metrics_of(variants: Sequence[Variant]) -> list[Metric]:
     return [metric_of(variants, key) for key in keys]
 
 
+def extra_metrics_of(variants: Sequence[Variant]) -> list[Metric]:
+    """Return the metrics that `test.metrics` and `test.recall` add, other than the lead metric."""
+    keys, lead = keys_of(trial.extra_metrics for trial in finished(variants)), lead_metric(variants)
+    return [metric_of(variants, key) for key in keys if key != lead.key]
+
+
+def source_names(variants: Sequence[Variant]) -> list[str]:
+    """Name the further data sets on which any of these variants was tested."""
+    return keys_of(trial.sources for trial in finished(variants))
+
+
 def lead_metric(variants: Sequence[Variant]) -> Metric:
     """Return the metric that ranks and compares variants, which is the task's first."""
     for trial in finished(variants):

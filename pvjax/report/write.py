@@ -123,6 +123,8 @@ def trial_rows(results: Results | Comparison) -> list[dict[str, Any]]:
         row: dict[str, Any] = {"workdir": workdir_names[index]} if workdir_names[index] else {}
         row |= trial.model_dump(include=fields)
         row |= _finite(trial.metrics)
+        if trial.faults:
+            row["fault_threshold"] = trial.faults.threshold
         row |= {f"val_{key}": value for key, value in _finite(trial.validation).items()}
         row |= {key: values[index] for key, values in settings.items()}
         if "variant" in fields:

@@ -9,7 +9,7 @@ from pvjax.errors import InputError, unknown
 from pvjax.models.build import build, options_of
 from pvjax.sweep.experiment import ENTRIES, SCALES, Settings
 from pvjax.tasks.config import TrialConfig
-from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of
+from pvjax.tasks.registry import all_keys, is_known, parse_config, schema_of, task_for_labels
 
 ELEMENT_KEY = re.compile(r"(?P<list>.+?)\.(?P<indices>\d+(?:\.\d+)*)")
 """A key that sets one element of a list, such as `model.options.ratios.0`."""
@@ -75,6 +75,10 @@ def _parse(settings: Settings, where: str) -> TrialConfig:
         plugins.import_named(settings.get(key), key)
     _check_sections(settings, where)
     config = parse_config(settings, where)
+    if config.task == "classify" and not settings.get("task"):
+        task = task_for_labels(config.data.source, config.data.labels)
+        if task != config.task:
+            config = parse_config(settings | {"task": task}, where)
     try:
         json.dumps(config.model.options)
     except TypeError as error:

@@ -24,6 +24,7 @@ from pvjax.models.build import runtime_hyperparameters
 from pvjax.sweep.manifest import DATA_FINGERPRINT
 from pvjax.sweep.plan import Trial, naming_variant
 from pvjax.tasks.config import OPTIMIZERS, TrainConfig
+from pvjax.tasks.extra_metrics import metric_key
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import Task
@@ -140,6 +141,11 @@ def _inputs(
         if name in training.hyperparameters_read:
             rounded = [float(f"{value:.7g}") for value in values.ravel()]
             inputs[f"model.options.{name}"] = str(rounded)
+
+    # An extra metric may change freely, unless it chooses the weights.
+    monitor = metric_key(config.train.monitor or "")
+    if monitor in task.metric_definitions:
+        inputs[f"the monitored metric {monitor}"] = task.metric_definitions[monitor]
 
     files = {f"model.pretrained ({name})": source_files(name) for name in config.model.pretrained}
     for key, name in config.earlier_models.items():

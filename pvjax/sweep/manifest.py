@@ -25,10 +25,14 @@ FORMAT_VERSION = 4
 DATA_FINGERPRINT = "the data's fingerprint"
 """The key of `Trial.inputs` that holds the digest of the trial's images and labels."""
 
-FREE_KEYS = ("seed", "data.source", "data.labels", "data.fold")
-"""The keys that may change within a variant. Data counts by its content, not by its location."""
+FREE_KEYS = (
+    *("seed", "data.source", "data.labels", "data.fold"),
+    *("test.metrics", "test.recall", "test.healthy"),
+)
+"""The keys that may change within a variant. Data counts by its content, not by its location, and
+what only measures a trained model is measured again."""
 
-FREE_TABLES = ("run.", "data.lists.")
+FREE_TABLES = ("run.", "data.lists.", "test.sources.")
 """Likewise, the beginnings of keys that may change."""
 
 

@@ -5,31 +5,28 @@ The result is always written last. Once `result.json` is there, so is everything
 
 import functools
 import importlib.metadata
-import io
 import logging
 import math
 import platform
 import traceback
-import zipfile
 from typing import Any
 
-import jax
 import numpy as np
-from etils import epath
-from flax.traverse_util import unflatten_dict
 
 from pvjax import console, runtime
 from pvjax.config import plugins
 from pvjax.models.build import import_path, options_of
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.storage.files import write_atomic
-from pvjax.sweep.group_sums import metric_sums_of, scored_by_subset
+from pvjax.sweep.group_sums import scored_by_subset
 from pvjax.sweep.identity import network_of
 from pvjax.sweep.plan import Trial, needs
 from pvjax.sweep.preflight import cost_of
+from pvjax.sweep.sources import Scored, update_sources
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.leaks import record_of
 from pvjax.tasks.network import Variables
+from pvjax.tasks.predictions import read_predictions, write_predictions
 from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints
@@ -40,7 +37,6 @@ from pvjax.train.trainer import Outcome
 from pvjax.version import __version__
 from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel, joined, read_model
 
-PREDICTIONS = "predictions.npz"
 TRACEBACK = "traceback.txt"
 MAX_LOG_ROWS = 50
 """How many rows of the per-step log a result keeps. TensorBoard's files hold them all."""
@@ -113,7 +109,7 @@ def _lead_metric_so_far(progress: Progress) -> dict[str, float]:
 def record_ensemble(workdir: Workdir, trial: Trial, members: list[TrialResult]) -> None:
     """Store an ensemble: the mean of its members' logits, and one model file with them all."""
     folders = [workdir.path / member.dir for member in members]
-    stored = [_read_predictions(folder) for folder in folders]
+    stored = [read_predictions(folder) for folder in folders]
     predictions: Predictions = {
         "val": np.mean([member["val"] for member in stored], axis=0),
         "test": np.mean([member["test"] for member in stored], axis=0),
@@ -146,40 +142,9 @@ def record_model(workdir: Workdir, trial: Trial, trials: list[Trial]) -> None:
         console.warn(f"{folder} has lost its weights. To train it again, delete that folder.")
         return
     model = _saved_model(task, trained_task.whole(snapshot.best))
-    model, _ = task.finish(model, _read_predictions(folder), folder)
+    predictions = read_predictions(folder)
+    model, _ = task.fitted(predictions["val"]).finish(model, predictions, folder)
     model.save(folder / FILE_NAME)
-
-
-def record_missing_metric_sums(workdir: Workdir, trials: list[Trial]) -> None:
-    """Compute the per-group sums that finished trials lack, from their stored predictions.
-
-    The first release stored none, and a file may be damaged. Nothing is trained.
-
-    Args:
-        workdir: The sweep's folder.
-        trials: This launch's plan, whose configs say where the data is now.
-    """
-    configs = {(trial.name, trial.fold): trial.config for trial in trials}
-    for stored_trial in workdir.manifest().trials:
-        config = configs.get((stored_trial.name, stored_trial.fold))
-        result = workdir.result(stored_trial)
-        if not config or not result or result.status != "done":
-            continue
-        if workdir.metric_sums(result) is not None:
-            continue
-
-        task, folder = task_class(config.task)(config), workdir.path / result.dir
-        try:
-            predictions = _read_predictions(folder)["test"]
-            scores = task.score("test", predictions)
-            lead_metric, value = next(iter(scores.metrics.items()))
-            if not np.isclose(value, result.metrics[lead_metric], atol=1e-6):
-                raise ValueError(f"it no longer gives the stored {lead_metric}")
-        except (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile) as error:
-            path = folder / PREDICTIONS
-            console.warn(f"no interval over test images can be made from {path}: {error}")
-            continue
-        workdir.store_metric_sums(result.dir, metric_sums_of(task, predictions, scores))
 
 
 def _record_done(
@@ -193,7 +158,8 @@ def _record_done(
     """Write all files of a finished trial or an ensemble. `fields` go into its result."""
     folder = workdir.path / trial.dir
     (folder / TRACEBACK).unlink(missing_ok=True)
-    _write_predictions(folder, predictions)
+    task = task.fitted(predictions["val"])
+    write_predictions(folder, predictions | task.image_labels(predictions))
 
     # Under `run.keep = "best"` most models would soon be deleted, so `keep_the_best` writes those
     # that are left at the end.
@@ -204,25 +170,12 @@ def _record_done(
 
     validation_scores = task.score("val", predictions["val"])
     test_scores, metric_sums = scored_by_subset(task, predictions["test"])
-    workdir.store_metric_sums(trial.dir, metric_sums)
-    scores = test_scores.document() | {"validation": validation_scores.metrics}
-    workdir.store(trial, _make_result(trial, task, status="done", **fields | task_fields | scores))
-
-
-def _write_predictions(folder: epath.Path, predictions: Predictions) -> None:
-    """Store the arrays by their dotted paths, such as `test` or `test.boxes`."""
-    arrays = {}
-    for path, array in jax.tree.leaves_with_path(predictions):
-        arrays[jax.tree_util.keystr(path, simple=True, separator=".")] = array
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    write_atomic(folder / PREDICTIONS, buffer.getvalue())
-
-
-def _read_predictions(folder: epath.Path) -> Predictions:
-    """Read what `_write_predictions` stored."""
-    arrays = np.load(io.BytesIO((folder / PREDICTIONS).read_bytes()))
-    return unflatten_dict(dict(arrays), sep=".")
+    fields |= task_fields | test_scores.document()
+    fields |= {"validation": validation_scores.metrics, "extra_metrics": task.metric_definitions}
+    scored = Scored(_make_result(trial, task, status="done", **fields), metric_sums)
+    update_sources(scored, task, lambda: model)
+    workdir.store_metric_sums(trial.dir, scored.sums)
+    workdir.store(trial, scored.result)
 
 
 def _saved_model(task: Task, variables: Variables) -> SavedModel:

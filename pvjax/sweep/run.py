@@ -67,4 +67,4 @@ def run(
         finally:
             stop.set()
     training.result()
-    return NotebookResults(**dict(launch.report()))
+    return NotebookResults.of(launch.report(), launch.workdir.path)

@@ -33,12 +33,14 @@ from pvjax.sweep.manifest import Manifest, changed_settings, defining_settings
 from pvjax.sweep.merge import gather, merge
 from pvjax.sweep.plan import Trial, naming_variant, one_of_each, plan, select
 from pvjax.sweep.provenance import this_launch
-from pvjax.sweep.record import record_missing_metric_sums
+from pvjax.sweep.rescoring import rescore_finished
 from pvjax.sweep.resume import REPORTED_ENTRIES, as_stored, given_keys, stored_experiment
 from pvjax.sweep.runner import Callback, Runner
+from pvjax.sweep.sources import check_sources
 from pvjax.sweep.upkeep import find_damage, keep_the_best, leaders_without_weights
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.registry import task_class
+from pvjax.tasks.registry import task_class, task_for_labels
+from pvjax.tasks.sources import forget_sources
 from pvjax.tasks.task import Task, clear_caches
 from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.version import __version__
@@ -114,8 +116,8 @@ class Launch:
         """Write the reports and the model files that are still due, and return the results."""
         if not is_writer():
             return gather(self.workdir)
-        record_missing_metric_sums(self.workdir, self.trials)
         keep_the_best(self.workdir, self.trials, write_models=True)
+        rescore_finished(self.workdir, self.trials)
         results = merge(self.workdir)
         console.say(f"Report: {self.workdir.path / 'report.html'}")
         return results
@@ -231,6 +233,7 @@ class Sweep:
         for name in one_of_each(chosen):
             with naming_variant(name, len(variants)):
                 preflight.check_monitor(tasks[name])
+                check_sources(tasks[name])
             _ = tasks[name].dataset.records
         preflight.check_leaks(chosen, trials)
 
@@ -256,6 +259,8 @@ class Sweep:
     def _plan(self) -> list[Trial]:
         """Plan the experiment afresh, since the data may have changed since the last sweep."""
         clear_caches()
+        forget_sources()
+        task_for_labels.cache_clear()
         return plan(self.experiment, self.overrides)
 
     def _plan_for(self, path: str | None) -> tuple[Experiment, list[Trial]]:
@@ -382,7 +387,11 @@ def _dataset_name(trials: list[Trial]) -> str:
 def _keep_out_of_the_data(workdir: Workdir, trials: Iterable[Trial]) -> None:
     """Refuse a workdir inside a data folder, whose next scan would find the sweep's files."""
     resolved_workdir = Path(str(workdir.path)).resolve()
-    for source in {trial.config.data.source for trial in trials}:
+    sources = set()
+    for trial in trials:
+        sources.add(trial.config.data.source)
+        sources.update(source for source, _ in trial.config.test.source_paths().values())
+    for source in sources:
         folder = Path(source).expanduser()
         if folder.is_dir() and resolved_workdir.is_relative_to(folder.resolve()):
             raise InputError(f"{workdir.path} lies in the data {source}. Give another --workdir.")

@@ -17,8 +17,9 @@ from pvjax.storage import buckets
 from pvjax.storage.files import is_remote
 from pvjax.sweep.merge import read_results
 from pvjax.sweep.plan import Trial, needed, with_dependencies
-from pvjax.sweep.record import PREDICTIONS, record_model
+from pvjax.sweep.record import record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
+from pvjax.tasks.predictions import FILE_NAME as PREDICTIONS
 from pvjax.weights.model_file import FILE_NAME
 
 GALLERY_FILES = ("gallery.json", "samples.json")

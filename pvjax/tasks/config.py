@@ -112,6 +112,32 @@ class TrainConfig(Section):
         return ops.fastest_dtype() if self.dtype == "auto" else self.dtype
 
 
+class TestConfig(Section):
+    """The `test` keys of every task. A task's own subclass adds to them."""
+
+    sources: plugins.Options = Field((), description="more labelled data to test on, by name")
+
+    @model_validator(mode="after")
+    def _sources_are_paths(self) -> Self:
+        for name, value in self.sources:
+            paths = value if isinstance(value, tuple) else (value,)
+            are_paths = len(paths) in (1, 2) and all(isinstance(x, str) and x for x in paths)
+            if not name.isidentifier() or not are_paths:
+                raise ValueError(
+                    f"test.sources.{name} is not valid. Give a word and the data, with its label "
+                    'file if need be: test.sources.site_b = ["images/", "labels.csv"]'
+                )
+        return self
+
+    def source_paths(self) -> dict[str, tuple[str, str | None]]:
+        """Return each of the `sources` as its `data.source` and its `data.labels`."""
+        paths = {}
+        for name, value in self.sources:
+            source, *labels = value if isinstance(value, tuple) else (value,)
+            paths[name] = source, labels[0] if labels else None
+        return paths
+
+
 class RunConfig(Section):
     """The `run` keys: how a trial uses the hardware. They may change between launches."""
 
@@ -152,7 +178,14 @@ class TrialConfig(Section):
     data: DataConfig = DataConfig()
     augment: AugmentConfig = AugmentConfig()
     train: TrainConfig = TrainConfig()
+    test: TestConfig = TestConfig()
     run: RunConfig = RunConfig()
+
+    @model_validator(mode="after")
+    def _columns_have_distinct_names(self) -> Self:
+        for name in dict(self.test.sources).keys() & dict(self.data.subsets).keys():
+            raise ValueError(f"test.sources and data.subsets both have {name!r}. Rename one.")
+        return self
 
     @property
     def earlier_models(self) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """The part of `pvjax evaluate` that all tasks share: choosing samples, and matching classes."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from pvjax import console
 from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, open_as_trained
+from pvjax.data.dataset import AnyDataset, Dataset, open_as_trained
 from pvjax.data.shapes import Annotated, open_annotated
 from pvjax.data.sources.listing import class_key, some
 from pvjax.data.split_names import SPLITS
@@ -132,6 +132,37 @@ def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
     if unknown:
         console.warn(f"left out the classes that the model does not know: {some(unknown)}.")
     return {name: labels[class_key(name)] for name in dataset.classes if name not in unknown}
+
+
+def labelled_as_known(dataset: Dataset, class_numbers: Mapping[str, int]) -> np.ndarray:
+    """Return a mask without the images whose one class is not in `known_classes`."""
+    targets = [sample.target for sample in dataset.samples]
+    return np.array([not isinstance(target, str) or target in class_numbers for target in targets])
+
+
+def open_images(
+    open_source: Callable[[DataConfig], AnyDataset],
+    model: Description,
+    source: str,
+    labels: str | None,
+) -> AnyDataset:
+    """Open labelled single images at a model's size.
+
+    Args:
+        open_source: Opens data of the model's task.
+        model: The model's description.
+        source: The data, as for `data.source`.
+        labels: A file of labels, as for `data.labels`.
+    """
+    shape = model.members[0].preprocessing
+    settings = {
+        "source": source,
+        "labels": labels,
+        "size": (shape.height, shape.width),
+        "channels": shape.channels,
+        "temperatures": shape.temperatures,
+    }
+    return open_as_trained(open_source, parse(DataConfig, settings, "--data"), model.data)
 
 
 def open_scenes(

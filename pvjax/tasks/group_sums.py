@@ -28,16 +28,21 @@ class SampleSums(NamedTuple):
         amounts: Each sample's addition to the numerator. `[samples, columns]`.
         totals: Each sample's addition to the denominator. `[samples, columns]`.
         counted: Which columns enter the average. `[columns]`, boolean.
+        among: The samples that the metric is about, if not all. `[samples]`, boolean. Only they
+            count as evidence: a recall of 100% on ten faults is uncertain among any number of
+            healthy images.
     """
 
     amounts: np.ndarray
     totals: np.ndarray
     counted: np.ndarray
+    among: np.ndarray | None = None
 
     @classmethod
-    def of_mean(cls, values: np.ndarray) -> "SampleSums":
-        """Make the sums of a metric that is the plain mean of `values`, one for each sample."""
-        return cls(values[:, None], np.ones((len(values), 1)), np.ones(1, bool))
+    def of_mean(cls, values: np.ndarray, among: np.ndarray | None = None) -> "SampleSums":
+        """Make the sums of a mean of `values`, one for each sample, over all samples or `among`."""
+        weights = np.ones(len(values)) if among is None else among.astype(float)
+        return cls((weights * values)[:, None], weights[:, None], np.ones(1, bool), among)
 
     @property
     def ratios(self) -> np.ndarray:
@@ -80,10 +85,11 @@ def blocks_of(groups: np.ndarray) -> np.ndarray:
 
 def by_block(sums: SampleSums, blocks: np.ndarray) -> GroupSums:
     """Add up the samples' sums within each block. `blocks` gives the block of each sample."""
-    distinct, rows, sizes = np.unique(blocks, return_inverse=True, return_counts=True)
+    kept = slice(None) if sums.among is None else sums.among
+    distinct, rows, sizes = np.unique(blocks[kept], return_inverse=True, return_counts=True)
     amounts, totals = np.zeros((2, len(distinct), len(sums.counted)))
-    np.add.at(amounts, rows, sums.amounts)
-    np.add.at(totals, rows, sums.totals)
+    np.add.at(amounts, rows, sums.amounts[kept])
+    np.add.at(totals, rows, sums.totals[kept])
     return GroupSums(amounts, totals, sums.counted, distinct, sizes)
 
 

@@ -43,6 +43,11 @@ def learnt(model: Description, dataset: Dataset, indices: np.ndarray) -> np.ndar
     return None if hashes is None else _matches_any(dataset, indices, hashes)
 
 
+def shown_in(dataset: Dataset, other: Dataset, indices: np.ndarray) -> np.ndarray:
+    """Tell for each sample of a dataset whether it is a duplicate of these samples of another."""
+    return _matches_any(dataset, np.arange(len(dataset)), _hashes(other, indices))
+
+
 def refuse_leak(key: str, name: str, model: Description, dataset: Dataset, splits: Splits) -> None:
     """Refuse an earlier model that has learnt some of a trial's held-out images.
 

@@ -30,14 +30,14 @@ def load(model: str | os.PathLike[str], *more: str | os.PathLike[str]) -> Any:
     """
     names = [os.fspath(name) for name in (model, *more)]
     models = [read_model(name) for name in names]
-    tasks = [_task_name(name, saved) for name, saved in zip(names, models, strict=True)]
+    tasks = [task_name(name, saved) for name, saved in zip(names, models, strict=True)]
     predictor = predictor_of(tasks[0])(models[0])
     if not more:
         return predictor
     return type(predictor)(predictor.join(names, models))
 
 
-def _task_name(name: str, saved: SavedModel) -> str:
+def task_name(name: str, saved: SavedModel) -> str:
     """Return the name under which this process knows a model's task, without importing code."""
     task, class_path = saved.description.task, saved.description.task_path
     for candidate in (task, class_path):

@@ -4,19 +4,27 @@ import abc
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 from pvjax.data.images import Preprocessing, band_channels
 from pvjax.data.inputs import Input
 from pvjax.errors import InputError
 from pvjax.weights.model_file import SavedModel
 
+if TYPE_CHECKING:
+    from pvjax.tasks.extra_metrics import MetricFunction
+    from pvjax.tasks.scores import Scores
+
 MAX_STEM_LENGTH = 48
+
+ScoreRows = Callable[[np.ndarray], "Scores"]
+"""Scores a model on some of the samples that it has run on, given their positions among those."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +127,23 @@ class Predictor(abc.ABC):
             labels: A file of labels, as for `data.labels`.
             split: "train", "val", "test" or "all". By default it is the model's own test split
                 if this is its training data, and otherwise all the images.
+        """
+
+    @abc.abstractmethod
+    def run_on(
+        self,
+        dataset: Any,
+        indices: np.ndarray,
+        class_numbers: Mapping[str, int],
+        metrics: Mapping[str, "MetricFunction"],
+    ) -> ScoreRows:
+        """Run the model on labelled samples, and return a function that scores any part of them.
+
+        Args:
+            dataset: The data, from the task's `open_for`.
+            indices: The samples' positions in it.
+            class_numbers: The model's number for each of the data's classes that it knows.
+            metrics: A classifier's `test.metrics`, by key.
         """
 
     @abc.abstractmethod

@@ -26,6 +26,7 @@ class _ClassNames(NamedTuple):
 
 BUILT_IN = {
     "classify": _ClassNames("Classification", "Classifier"),
+    "multilabel": _ClassNames("MultiLabel", "MultiLabelClassifier"),
     "detect": _ClassNames("Detection", "Detector"),
     "segment": _ClassNames("Segmentation", "Segmenter"),
 }
@@ -89,6 +90,14 @@ def all_keys() -> dict[str, Any]:
     return defaults
 
 
+@functools.cache
+def task_for_labels(source: str, labels: str | None) -> str:
+    """Return the task in which a classifier learns this data, unless the user names one."""
+    from pvjax.data.sources.labelled import is_multilabel  # Prediction does without the readers.
+
+    return "multilabel" if is_multilabel(source, labels) else "classify"
+
+
 def parse_config(settings: dict[str, Any], where: object) -> TrialConfig:
     """Validate a trial's settings, and return them as the config of its task.
 
@@ -105,7 +114,8 @@ def parse_config(settings: dict[str, Any], where: object) -> TrialConfig:
     models_task = task_of(model)
     task = str(settings.get("task") or models_task or "classify")
     schema = schema_of(task)
-    if task in BUILT_IN and models_task not in (None, task):
+    task_of_its_models = "classify" if task == "multilabel" else task
+    if task in BUILT_IN and models_task not in (None, task_of_its_models):
         raise InputError(f'{where}: {model} has the task "{models_task}": leave out `task`')
 
     # Refuse what the task would ignore.

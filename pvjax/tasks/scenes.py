@@ -11,9 +11,10 @@ from pvjax.data import loader, shapes, windows
 from pvjax.data.annotations import Shape
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import Outline
+from pvjax.tasks.evaluation import open_scenes
 from pvjax.tasks.network import Batch
 from pvjax.tasks.task import Shard, SplitName, Task
-from pvjax.weights.model_file import SavedModel
+from pvjax.weights.model_file import Description, SavedModel
 
 
 class SceneTask(Task):
@@ -34,6 +35,11 @@ class SceneTask(Task):
     def open(cls, config: DataConfig) -> shapes.Annotated:
         """Open the labelled scenes of `config.source`."""
         return shapes.open_annotated(config, cls.for_pixels)
+
+    @classmethod
+    def open_for(cls, model: Description, source: str, labels: str | None) -> shapes.Annotated:
+        """Open other labelled scenes at a trained model's size, and in its bands."""
+        return open_scenes(model, source, labels, cls.for_pixels)
 
     @classmethod
     def infer_shapes(cls, config: DataConfig) -> Outline:

@@ -8,7 +8,7 @@ Table = dict[str, dict[str, float | None]]
 """Values by row, then by column. None stands for a value that is not defined."""
 
 SUBSET = "@"
-"""Joins a metric's name to that of the subset of test images it was scored on: `top1@night`."""
+"""Joins a metric's name to that of the subset or the source it was scored on: `top1@night`."""
 
 
 class Scores(NamedTuple):
@@ -21,6 +21,7 @@ class Scores(NamedTuple):
         curves: Named curves, such as a detector's precision at each recall.
         metric_sums: Some of the metrics as sums over samples. With those, a report can pool
             folds exactly and resample images without scoring again.
+        faults: Under `test.recall`, the threshold and the curve of precision against recall.
     """
 
     metrics: dict[str, float]
@@ -28,10 +29,12 @@ class Scores(NamedTuple):
     confusion: list[list[int]] = []
     curves: dict[str, list[float]] = {}
     metric_sums: dict[str, SampleSums] = {}
+    faults: dict[str, Any] | None = None
 
     def document(self) -> dict[str, Any]:
-        """Return the fields that are written as JSON, which are all but `metric_sums`."""
-        return {key: value for key, value in self._asdict().items() if key != "metric_sums"}
+        """Return the fields that are written as JSON: all that are set, but for `metric_sums`."""
+        fields = self._asdict().items()
+        return {key: value for key, value in fields if key != "metric_sums" and value is not None}
 
 
 class Picture(NamedTuple):

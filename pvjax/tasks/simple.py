@@ -10,9 +10,8 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from pvjax.config.schema import parse
 from pvjax.data.config import DataConfig
-from pvjax.data.dataset import Dataset, Outline, infer_image_shape, open_as_trained
+from pvjax.data.dataset import Dataset, Outline, infer_image_shape
 from pvjax.data.images import fit
 from pvjax.data.index import Index, Sample
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
@@ -22,10 +21,10 @@ from pvjax.data.sources.named import NAMED
 from pvjax.data.sources.rules import apply_rules
 from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
-from pvjax.tasks.evaluation import select
+from pvjax.tasks.evaluation import open_images, select
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.objective import Objective
-from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result
+from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result, ScoreRows
 from pvjax.tasks.scores import Scores
 from pvjax.tasks.task import SplitName, Task
 from pvjax.weights.model_file import SavedModel
@@ -199,17 +198,23 @@ class _SimplePredictor(Predictor):
         return in_batches(self._predict_batch, inputs, PREDICTION_BATCH_SIZE)
 
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
-        temperatures = self.preprocessing.temperatures
-        settings = {"source": source, "labels": labels, "temperatures": temperatures}
-        config = parse(DataConfig, settings, "--data")
-        dataset = open_as_trained(self._task.open, config, self.saved.description.data)
+        dataset = open_images(self._task.open, self.saved.description, source, labels)
         chosen = select(dataset, self.saved.description, split)
+        score_rows = self.run_on(dataset, chosen.indices, {}, {})
+        return chosen.scored(self.classes, score_rows(np.arange(len(chosen.indices))))
 
-        pictures = (dataset.original(index)[0] for index in chosen.indices)
+    def run_on(
+        self,
+        dataset: Dataset,
+        indices: np.ndarray,
+        class_numbers: Mapping[str, int],
+        metrics: Mapping[str, Any],
+    ) -> ScoreRows:
+        pictures = (dataset.original(index)[0] for index in indices)
         results = self.stream(Input(None, picture.copy) for picture in pictures)
         predictions = np.array([list(result.outputs.values()) for result in results])
-        scores = self._task._scores(predictions, _targets_of(dataset)[chosen.indices])
-        return chosen.scored(self.classes, scores)
+        targets = _targets_of(dataset)[indices]
+        return lambda rows: self._task._scores(predictions[rows], targets[rows])
 
     def portable(self) -> Portable:
         def function(images: jax.Array) -> dict[str, jax.Array]:

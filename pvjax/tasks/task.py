@@ -8,8 +8,8 @@ import abc
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Generator
-from typing import Any, ClassVar, Literal
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from etils import epath
@@ -23,11 +23,13 @@ from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.models.build import build, runtime_hyperparameters, static_part
 from pvjax.tasks.config import TrialConfig
+from pvjax.tasks.evaluation import open_images
+from pvjax.tasks.extra_metrics import MetricFunction
 from pvjax.tasks.leaks import refuse_leak
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.scores import Gallery, Scores
-from pvjax.weights.model_file import SavedModel, read_model
+from pvjax.weights.model_file import Description, SavedModel, read_model
 from pvjax.weights.pretrained import LoadReport, load_matching, load_pretrained
 
 SplitName = Literal["val", "test"]
@@ -55,6 +57,10 @@ class Task(abc.ABC):
         schema: The class of its config.
         losses: The metrics that are plain numbers and better when lower. All others are fractions.
         ensembles: Whether the mean of several trials' predictions is a prediction too.
+        stores_labels: Whether `image_labels` gives anything to store beside the predictions.
+        metric_functions: The functions of `test.metrics`, by their keys in the results.
+        metric_definitions: For each metric that the config adds to the standard ones, a text that
+            changes if the metric does.
         view_settings: As text, the settings that decide what `view` draws. Empty if it does not
             augment.
         config: The trial's settings.
@@ -70,6 +76,9 @@ class Task(abc.ABC):
     schema: ClassVar[type[TrialConfig]] = TrialConfig
     losses: ClassVar[tuple[str, ...]] = ()
     ensembles: ClassVar = False
+    stores_labels: ClassVar = False
+    metric_functions: dict[str, MetricFunction] = {}
+    metric_definitions: Mapping[str, str] = {}
     view_settings = ""
 
     objective: Objective
@@ -115,6 +124,11 @@ class Task(abc.ABC):
         """Return the dataset and its splits. Both are cached, so that a sweep prepares once."""
         return _split_dataset(cls, config)
 
+    @classmethod
+    def open_for(cls, model: Description, source: str, labels: str | None) -> Dataset:
+        """Open other labelled data, on which to score a trained model of this task."""
+        return open_images(cls.open, model, source, labels)
+
     @functools.cached_property
     def model(self) -> Model:
         """The network as the compiled step sees it."""
@@ -136,10 +150,9 @@ class Task(abc.ABC):
         """Count the images of a split."""
         return len(getattr(self.splits, split))
 
-    @classmethod
-    def lower_is_better(cls, metric: str) -> bool:
+    def lower_is_better(self, metric: str) -> bool:
         """Tell whether the lowest value of a metric is the best."""
-        return metric in cls.losses
+        return metric in self.losses
 
     def summary(self) -> dict[str, Any]:
         """Describe the data, in the fields of the report's `DataSummary`."""
@@ -283,10 +296,25 @@ class Task(abc.ABC):
         """
         return variables
 
+    def fitted(self, validation: Any) -> Self:
+        """Return the task that scores a trained model, given its predictions for validation.
+
+        A classifier fits its temperature and its threshold on them, and adds its extra metrics.
+        """
+        return self
+
+    def with_fitted(self, model: SavedModel) -> SavedModel:
+        """Store in a model whatever `fitted` has fitted."""
+        return model
+
+    def image_labels(self, predictions: dict[SplitName, Any]) -> dict[str, Any]:
+        """Return the arrays that a `fitted` task stores beside the predictions, by name."""
+        return {}
+
     def finish(
         self, model: SavedModel, predictions: dict[SplitName, Any], folder: epath.Path | None
     ) -> tuple[SavedModel, dict[str, Any]]:
-        """Do what follows training, such as calibration and further analyses.
+        """Do what follows training, such as further analyses. The task must be `fitted`.
 
         Args:
             model: The trained model.

@@ -11,6 +11,7 @@ import numpy as np
 from pvjax import console
 from pvjax.errors import unknown
 from pvjax.ranking import rank
+from pvjax.tasks.extra_metrics import metric_key
 from pvjax.tasks.task import Task
 from pvjax.train.optimizer import learning_rate
 
@@ -143,6 +144,8 @@ def monitored(task: Task, metrics: Mapping[str, float]) -> str:
         InputError: `train.monitor` names none of the `metrics`.
     """
     name = task.config.train.monitor or next(iter(metrics))
+    if metric_key(name) in metrics:
+        return metric_key(name)
     if name not in metrics:
         raise unknown("train.monitor", name, metrics)
     return name

@@ -36,9 +36,10 @@ from pvjax.storage.files import check_version, write_atomic
 from pvjax.storage.remote import open_path
 from pvjax.weights.fingerprint import SAME_CODE, Fingerprint, digest, of_network
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Version 2 adds the import paths of a user's classes, and `seen`. Version 3 adds the members'
-fingerprints, a checksum, `turns_crops`, and the collection `known`, which tells foreign images."""
+fingerprints, a checksum, `turns_crops`, and the collection `known`, which tells foreign images.
+Version 4 adds `fault_rule`, and the task "multilabel"."""
 FILE_NAME = "model.safetensors"
 BUNDLED = Path(__file__).with_name("bundled")
 
@@ -145,6 +146,20 @@ class Calibration(BaseModel):
     threshold: float | None = Field(default=None, ge=0, le=1)
 
 
+class FaultRule(BaseModel):
+    """How a classifier tells faulty images from healthy ones, as `test.recall` has fitted it.
+
+    Attributes:
+        healthy: The classes that are no fault.
+        recall: The fraction of faults that the threshold is meant to find.
+        threshold: An image is faulty if its calibrated probability of a fault is at least this.
+    """
+
+    healthy: tuple[str, ...]
+    recall: float = Field(gt=0, lt=1)
+    threshold: float = Field(ge=0, le=1)
+
+
 class Description(BaseModel):
     """All that a model file says about its weights.
 
@@ -156,6 +171,7 @@ class Description(BaseModel):
         members: The network, or those of an ensemble.
         data: The training data's config, together with its `name` and `fingerprint`.
         calibration: A classifier's temperature and threshold.
+        fault_rule: A classifier's threshold for faults, if it was trained with `test.recall`.
         confidence: The minimum score of a detector's boxes.
         max_boxes: The most boxes per image that a detector was tested with.
         max_boxes_is_fixed: Whether the user set that number. If not, it grows for denser images.
@@ -172,6 +188,7 @@ class Description(BaseModel):
     members: list[Member] = Field(min_length=1)
     data: dict[str, Any] = {}
     calibration: Calibration | None = None
+    fault_rule: FaultRule | None = None
     confidence: float | None = Field(None, gt=0, lt=1)
     max_boxes: int = Field(100, ge=1)
     max_boxes_is_fixed: bool = False

@@ -21,7 +21,7 @@ def follow(scores, metric="top1", warmup=0, **train):
         steps_per_epoch=10,
         steps=lambda: 10 * len(scores),
         score=lambda split, predictions: Scores({metric: next(remaining)}),
-        lower_is_better=Classification.lower_is_better,
+        lower_is_better=lambda name: Classification.lower_is_better(Classification, name),
     )
     while not progress.has_ended(task):
         progress.add_validation(task, 10 * (len(progress.history) + 1), 1.0, np.zeros(1))

@@ -110,6 +110,15 @@ def table_rows(table: Table) -> Iterator[Row]:
             yield Row(cells[path or 0], name, "" if split is None else cells[split])
 
 
+def classes_per_row(table: Table) -> list[int]:
+    """Count the ones in each row of a table with a column for each class. Others give no counts."""
+    class_columns = _one_hot_columns(table)
+    counts = []
+    for _, cells in table.rows if class_columns else ():
+        counts.append(sum(bool(_parse_flag(cells[column])) for column in class_columns))
+    return counts
+
+
 def has_boxes(table: Table) -> bool:
     """Return whether a table has a column of labels and the four columns of a box."""
     has_corners = all(_find_column(table.header, [key]) is not None for key in BOX_COLUMNS)

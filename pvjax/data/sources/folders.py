@@ -13,6 +13,9 @@ from pvjax.data.sources.listing import UPLOAD_PREFIX, class_key, some, uploaded_
 from pvjax.data.split_names import NO_SPLIT, SPLITS, TRAIN, clear_splits, split_number
 from pvjax.errors import InputError
 
+MANY_DISPUTES = 10
+"""So many images with two classes are more likely meant than mistaken."""
+
 
 @dataclass(frozen=True)
 class Labelling:
@@ -58,7 +61,9 @@ def by_folders(images: Sequence[str], source: str) -> Labelling:
     return Labelling(root, rows, _left_out(images, root, rows, "in no class folder"))
 
 
-def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base: str) -> Labelling:
+def by_label_file(
+    images: Sequence[str], listed: Sequence[Row], name: str, base: str, multilabel: bool = False
+) -> Labelling:
     """Label the images that a label file lists. One that is listed with two classes is left out.
 
     Args:
@@ -66,6 +71,8 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
         listed: The rows of the label file.
         name: The label file's name in messages.
         base: The folder of the store in which the label file lies, "" or "folder/".
+        multilabel: Whether an image may have any number of classes. It then gets a row for each,
+            or one with an empty label.
 
     Raises:
         InputError: A row has an unknown split or an ambiguous path, or no image is labelled.
@@ -76,6 +83,7 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
 
     # Find each row's image.
     row_of: dict[str, Row] = {}
+    labels_of: dict[str, list[str]] = defaultdict(list)
     problems, disputed = [], set()
     for row in listed:
         if row.split and split_number(row.split) == NO_SPLIT:
@@ -83,11 +91,16 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
         image = finder.find(row.path)
         if image is None:
             problems.append(f"{name} lists {row.path}, which is not among the images.")
+        elif multilabel:
+            row_of.setdefault(image, row)
+            labels_of[image].append(row.label)
         elif row.label:
             first = row_of.setdefault(image, row)
             if class_key(first.label) != class_key(row.label):
                 problems.append(f"{name} lists {image} as {first.label!r} and as {row.label!r}.")
                 disputed.add(image)
+    if len(disputed) >= MANY_DISPUTES:
+        problems.insert(0, f'{name} gives many images several classes. Set task = "multilabel".')
     undisputed = [image for image in images if image not in disputed]
     labelled = [image for image in undisputed if image in row_of]
     if not labelled:
@@ -108,6 +121,8 @@ def by_label_file(images: Sequence[str], listed: Sequence[Row], name: str, base:
         splits = _top_splits([row.path for row in rows])
         rows = [row._replace(split=splits.get(_top_folder(row.path), "")) for row in rows]
     problems += _left_out(undisputed, root, rows, f"with no label in {name}")
+    if multilabel:
+        rows = [row._replace(label=label) for row in rows for label in labels_of[root + row.path]]
     return Labelling(root, rows, problems)
 
 

@@ -1,5 +1,6 @@
-"""Index a source of images that have one class each."""
+"""Index a source of images that have one class each, or any number of classes."""
 
+import contextlib
 import functools
 import heapq
 import os
@@ -11,6 +12,8 @@ from pathlib import Path
 
 from pvjax.data.annotations import Row
 from pvjax.data.formats.labels import read_labels, shows_classes
+from pvjax.data.formats.syntax import text_of
+from pvjax.data.formats.table import classes_per_row, read_table
 from pvjax.data.index import UNKNOWN_BAND, Index, Sample, Store, stamp_of
 from pvjax.data.sources import named, stores
 from pvjax.data.sources.described import is_description
@@ -24,14 +27,17 @@ from pvjax.errors import InputError, unknown
 
 LABEL_FILES = ("module_metadata.json", "labels.csv")
 MAX_EXPORTS_TRIED = 8
+MIN_MULTILABEL_FRACTION = 0.05
+"""In a table of 0 and 1, fewer rows than this with several classes or none are mistakes."""
 
 
-def scan(source: str, labels: str | None = None) -> Index:
+def scan(source: str, labels: str | None = None, multilabel: bool = False) -> Index:
     """List a source's images with their classes and any splits that it gives them.
 
     Args:
         source: A named set, a folder, a zip, a bucket or a prepared TFDS set.
         labels: A label file to use in place of the source's own classes.
+        multilabel: Whether each sample's target is the frozenset of its classes, not one class.
 
     Raises:
         InputError: The source is missing, or holds no images with classes.
@@ -44,25 +50,72 @@ def scan(source: str, labels: str | None = None) -> Index:
     store = stores.open_store(location)
     tfds_folder = None if labels else _tfds_folder(store)
     if tfds_folder is not None:
-        return _scan_tfds(store, tfds_folder)
+        index = _scan_tfds(store, tfds_folder)
+        return _with_sets_of_classes(index) if multilabel else index
 
     read_head = functools.partial(stores.head, store)
     images = sorted((name for name in store.names if is_image(name, read_head)), key=natural_key)
     if not images:
         raise InputError(f"{source} holds no images. Give a folder or zip of class folders.")
     if labels:
-        labelling = by_label_file(images, _read_rows(stores.read_file(labels), labels), labels, "")
+        rows = _read_rows(stores.read_file(labels), labels)
+        labelling = by_label_file(images, rows, labels, "", multilabel)
     elif label_file := _find_label_file(store, images):
         shown_name = posixpath.join(source, label_file)
         rows = _read_rows(stores.read(store, label_file), shown_name)
-        labelling = by_label_file(images, rows, shown_name, _folder_of(label_file))
+        labelling = by_label_file(images, rows, shown_name, _folder_of(label_file), multilabel)
     else:
-        labelling = _by_layout(store, images, source)
+        labelling = _by_layout(store, images, source, multilabel)
 
     classes, samples = _classes_and_samples(labelling.rows)
     name = named.recognise(classes) or stores.name_of(store)
     index = Index(name, store, samples, labelling.root, classes, problems=labelling.problems)
+    if multilabel:
+        index = _with_sets_of_classes(index)
     follow_clear_splits(index, KNOWN_MARKS)
+    return index
+
+
+def is_multilabel(source: str, labels: str | None) -> bool:
+    """Tell whether a source's table has 0/1 columns that give images several classes.
+
+    Only files on this machine are looked at. Whatever is wrong with them is left for `scan`.
+    """
+    with contextlib.suppress(InputError):
+        if found := _local_table(source, labels):
+            name, raw = found
+            counts = classes_per_row(read_table(text_of(raw, name), name))
+            without_one_class = sum(count != 1 for count in counts)
+            is_common = without_one_class >= MIN_MULTILABEL_FRACTION * len(counts)
+            return is_common and max(counts, default=0) > 1
+    return False
+
+
+def _local_table(source: str, labels: str | None) -> tuple[str, bytes] | None:
+    """Return the name and the content of a source's label file, if that is a table on this disk."""
+    if labels:
+        is_table = "://" not in labels and not labels.lower().endswith((".json", ".xml"))
+        return (labels, stores.read_file(labels)) if is_table else None
+    path = os.path.expanduser(source)
+    if not os.path.exists(path) or is_description(path):
+        return None
+    store = stores.open_store(path)
+    tables = [name for name in store.names if posixpath.basename(name).lower() == "labels.csv"]
+    if not tables:
+        return None
+    name = min(tables, key=_nearest_the_top)
+    return posixpath.join(source, name), stores.read(store, name)
+
+
+def _with_sets_of_classes(index: Index) -> Index:
+    """Merge the samples of each image into one, whose target is the frozenset of their classes."""
+    merged: dict[str, Sample] = {}
+    for sample in index.samples:
+        first = merged.setdefault(sample.name, Sample(sample.files, frozenset(), part=sample.part))
+        first.target |= {sample.target} - {""}
+    index.samples, index.classes = list(merged.values()), tuple(filter(None, index.classes))
+    if not index.classes:
+        raise InputError(f"no image of {index.name} has a class. Mark each one's classes with a 1.")
     return index
 
 
@@ -123,13 +176,13 @@ def _nearest_the_top(name: str) -> tuple[int, str]:
     return name.count("/"), name
 
 
-def _by_layout(store: Store, images: list[str], source: str) -> Labelling:
+def _by_layout(store: Store, images: list[str], source: str, multilabel: bool) -> Labelling:
     """Take the classes from folders or, failing that, from a labelling tool's export."""
     has_masks = holds_masks(store, images)
     pictures = sorted(split_masks(images)[0], key=natural_key) if has_masks else images
     roboflow_tables = [name for name in store.names if posixpath.basename(name) == "_classes.csv"]
     if roboflow_tables and not has_masks:
-        return _by_exports(store, images, sorted(roboflow_tables), source)
+        return _by_exports(store, images, sorted(roboflow_tables), source, multilabel)
 
     exports = _find_exports(store)
     try:
@@ -147,7 +200,7 @@ def _by_layout(store: Store, images: list[str], source: str) -> Labelling:
                 "as u2net_small."
             )
         if exports:
-            return _by_exports(store, images, exports, source)
+            return _by_exports(store, images, exports, source, multilabel)
 
     if has_masks:
         layout.problems.append(f"masks are left out: {some(sorted({*images} - {*pictures}))}")
@@ -164,7 +217,9 @@ def _find_exports(store: Store) -> list[str]:
     return [name for name in near_top if shows_classes(stores.read(store, name, 1 << 20), name)]
 
 
-def _by_exports(store: Store, images: list[str], files: list[str], source: str) -> Labelling:
+def _by_exports(
+    store: Store, images: list[str], files: list[str], source: str, multilabel: bool
+) -> Labelling:
     """Join several label files. Each one's paths count from its folder, which may be a split."""
     top = f"{posixpath.commonpath([_folder_of(file) for file in files])}/".lstrip("/")
     listed = []
@@ -174,7 +229,7 @@ def _by_exports(store: Store, images: list[str], files: list[str], source: str) 
         split = folder_name if split_number(folder_name) != NO_SPLIT else ""
         for row in read_labels(stores.read(store, file), posixpath.join(source, file)):
             listed.append(Row(posixpath.join(folder, row.path), row.label, row.split or split))
-    return by_label_file(images, listed, some(files), top)
+    return by_label_file(images, listed, some(files), top, multilabel)
 
 
 def _classes_and_samples(rows: Sequence[Row]) -> tuple[tuple[str, ...], list[Sample]]:

@@ -45,6 +45,8 @@ def label_counts(index: Index) -> Counter[str]:
             counts.update(shape.label for shape in sample.target.shapes)
         elif isinstance(sample.target, str):
             counts[sample.target] += 1
+        elif isinstance(sample.target, frozenset):
+            counts.update(sorted(sample.target))
     return counts
 
 
@@ -76,6 +78,8 @@ def _rename(index: Index, new_names: Mapping[str, str]) -> None:
             sample.target.shapes = [shape._replace(label=renamed(shape.label)) for shape in shapes]
         elif isinstance(sample.target, str):
             sample.target = renamed(sample.target)
+        elif isinstance(sample.target, frozenset):
+            sample.target = frozenset(map(renamed, sample.target))
     classes = list(dict.fromkeys(map(renamed, index.classes)))
     if not index.sequential:  # A detector keeps the order of its list of classes.
         classes.sort(key=lambda name: natural_key(class_key(name)))

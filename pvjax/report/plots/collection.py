@@ -5,6 +5,7 @@ from pvjax.report.plots.deployment import deployment_plot
 from pvjax.report.plots.drawing import Plot, featured, style
 from pvjax.report.plots.effects import effect_curves
 from pvjax.report.plots.overview import overview
+from pvjax.report.plots.recall import recall_plot
 from pvjax.report.results import Results
 from pvjax.report.variants import variants_of
 
@@ -28,6 +29,7 @@ def plots_of(results: Results, compares_variants: bool = True) -> dict[str, Plot
             plots["plot"] = overview(results)
             plots["curves"] = training_curves([v for v in shown if v.done[0].history])
             plots["precision-recall"] = precision_recall(shown)
+            plots["recall"] = recall_plot(shown, len(variants))
             if results.deployment_score:
                 plots["deployment"] = deployment_plot(variants)
     return {key: plot for key, plot in plots.items() if plot}

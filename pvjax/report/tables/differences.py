@@ -7,7 +7,7 @@ from pvjax.report.results import Difference, Results
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.section import Section
 from pvjax.report.text import slug
-from pvjax.report.variants import label_of, lead_metric, metric_of
+from pvjax.report.variants import label_of, lead_metric, metric_of, source_names
 from pvjax.tasks.scores import SUBSET
 
 SEED_NOT_COVERED = "seed not covered"
@@ -54,6 +54,8 @@ def difference_tables(results: Results, listing: Listing) -> list[Section]:
     tables = [difference_table("differences", title, statistics.differences, listing, lead)]
     for metric_key, differences in statistics.subset_differences.items():
         subset, metric = metric_key.partition(SUBSET)[2], metric_of(listing.variants, metric_key)
+        if metric_key != f"{lead.key}{SUBSET}{subset}" or subset in source_names(listing.variants):
+            continue  # Those are in the table of further differences.
         key = f"differences-{slug(subset)}"
         tables.append(difference_table(key, f"{title}: {subset}", differences, listing, metric))
     return tables
@@ -69,24 +71,24 @@ def difference_table(
         cells = [
             str(difference.pairs),
             change_text(difference, metric),
-            _p_value_text(difference.p_value),
+            p_value_text(difference.p_value),
             difference.verdict,
             metric.number(difference.detectable) if is_undecided else MISSING,
         ]
         rows[difference.name] = [cells]
     header = ["Pairs", f"{metric.label} change", "p", "Verdict", "Detectable"]
     unit = "lower is better" if metric.is_loss else "points"
-    return listing.section(key, f"{title} ({unit})", header, rows, _notes(differences))
+    return listing.section(key, f"{title} ({unit})", header, rows, difference_notes(differences))
 
 
-def _p_value_text(p_value: float | None) -> str:
+def p_value_text(p_value: float | None) -> str:
     """Format a p-value with three decimals."""
     if p_value is None:
         return MISSING
     return "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
 
 
-def _notes(differences: Sequence[Difference]) -> list[str]:
+def difference_notes(differences: Sequence[Difference]) -> list[str]:
     """Explain the pairing, the correction, and each verdict that occurs."""
     if all(difference.change.resampled for difference in differences if difference.change):
         notes = ["Paired by test image, seed and fold."]

@@ -18,6 +18,7 @@ from pvjax.report.tables.differences import (
     difference_tables,
     omits_the_seed,
 )
+from pvjax.report.tables.evaluation import evaluation_tables, has_own_table
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.paper import paper_tables, why_not_comparable
 from pvjax.report.tables.section import Section
@@ -44,7 +45,8 @@ _DEFINITIONS = {
 
 def full_tables(results: Results, listing: Listing) -> list[Section]:
     """Make every table that the finished trials have results for."""
-    metrics = metrics_of(listing.variants)
+    variants = listing.variants
+    metrics = [metric for metric in metrics_of(variants) if not has_own_table(metric, variants)]
     if len(listing.columns) > MAX_SETTINGS_BESIDE_ALL_METRICS:
         main_metrics = metrics[:1]
     elif lead_metric(listing.variants).key == "top1":
@@ -54,6 +56,7 @@ def full_tables(results: Results, listing: Listing) -> list[Section]:
     tables = [
         _main_table(results, listing, main_metrics),
         *difference_tables(results, listing),
+        *evaluation_tables(results, listing),
         *tuning_tables(results, listing),
         *paper_tables(results, listing),
         *_analysis_tables(listing),
@@ -79,7 +82,8 @@ def brief_tables(results: Results, listing: Listing) -> list[Section]:
     if any(map(omits_the_seed, compared)):
         remarks.append(ONE_RUN_NOTE)
     table = listing.section("test", f"Test results: {lead.title}", columns, rows, remarks)
-    return [table, *paper_tables(results, listing), *_analysis_tables(listing)]
+    further = evaluation_tables(results, listing, brief=True)
+    return [table, *further, *paper_tables(results, listing), *_analysis_tables(listing)]
 
 
 def _main_table(results: Results, listing: Listing, metrics: list[Metric]) -> Section:

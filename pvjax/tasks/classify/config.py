@@ -14,11 +14,14 @@ class TrainConfig(config.TrainConfig):
     class_weights: float = Field(0, ge=0, le=1, description="weigh a class by count ** -this")
 
 
-class TestConfig(Section):
+class TestConfig(config.TestConfig):
     """The `test` keys: how a trained classifier predicts, and what else is measured."""
 
     flips: Literal["none", "mirror", "all"] = Field("none", description="average over these flips")
     analyses: tuple[Literal["open_set", "robustness"], ...] = Field((), description="extra tables")
+    metrics: config.Names = Field((), description="auroc, average_precision or module:function")
+    recall: float | None = Field(None, gt=0, lt=1, description="fit a threshold that finds faults")
+    healthy: config.Names = Field((), description="the classes that are no fault")
 
 
 class DistillConfig(Section):
@@ -36,6 +39,7 @@ class Config(config.TrialConfig):
         *("data.balance", "data.fill_to", "train.class_weights", "test.flips", "test.analyses"),
         *("model.pretrained", "distill.teacher", "data.segmenter", "train.views"),
         *("train.loss", "augment.mixup", "augment.cutmix"),
+        *("test.metrics", "test.recall", "test.healthy"),
     )
     model_keys = ("model.start_from", "distill.teacher", "data.segmenter")
 
@@ -50,4 +54,16 @@ class Config(config.TrialConfig):
                 "augment.cutmix cuts pixels, and train.views caches features. Set train.views = 0, "
                 "for the baseline too, or use augment.mixup."
             )
+        return self
+
+    @model_validator(mode="after")
+    def _threshold_keys_have_a_recall(self) -> Self:
+        if self.train.monitor == "fault_recall":
+            raise ValueError(
+                "train.monitor: the threshold gives every validation the same fault_recall. "
+                "Monitor fault_precision."
+            )
+        if not self.test.recall and (self.test.healthy or self.train.monitor == "fault_precision"):
+            key = "test.healthy" if self.test.healthy else "train.monitor = fault_precision"
+            raise ValueError(f"{key} needs a threshold. Set test.recall, such as 0.95.")
         return self

@@ -19,12 +19,12 @@ from pvjax.weights.model_file import check_same_input, read_model
 
 def open_labelled(config: DataConfig) -> Labelled:
     """Read `data.source` as labelled images, masked by `data.segmenter` if that is set."""
-    return Labelled(scan(config.source, config.labels), config, _segmenter(config))
+    return Labelled(scan(config.source, config.labels), config, segmenter_of(config))
 
 
 def infer_shapes(config: DataConfig) -> Outline:
     """Estimate the number of classes and the images' shape and count. No named set is fetched."""
-    _segmenter(config)  # A wrong one should be refused now, and not after the data is prepared.
+    segmenter_of(config)  # A wrong one should be refused now, and not after the data is prepared.
 
     # Most named sets are known in advance. ELPV comes with a package, so it is simply read.
     classes = named_classes(config.source) if config.source != "elpv" else None
@@ -95,7 +95,7 @@ def teacher_logits(teacher: str, dataset: Dataset, splits: Splits) -> np.ndarray
     return logits
 
 
-def _segmenter(config: DataConfig) -> MaskNetwork | None:
+def segmenter_of(config: DataConfig) -> MaskNetwork | None:
     """Load and check the model that `data.segmenter` names, if any."""
     if not config.segmenter:
         return None

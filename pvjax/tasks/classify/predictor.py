@@ -5,33 +5,38 @@ Its `classes`, its `predict` and the fields of a `Prediction` are part of the pu
 
 import functools
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pvjax.config.schema import parse
 from pvjax.data.config import SPLIT_KEYS, DataConfig
 from pvjax.data.inputs import Images, Input, in_batches, inputs_of
 from pvjax.data.sources.listing import class_key
 from pvjax.errors import InputError, unknown
-from pvjax.tasks.classify.calibration import PAPER_RULE, is_other, probabilities
+from pvjax.tasks.classify.calibration import PAPER_RULE, is_other
 from pvjax.tasks.classify.crops import as_expected, takes_crops
 from pvjax.tasks.classify.gradcam import grad_cam
 from pvjax.tasks.classify.network import Ensemble, forward
+from pvjax.tasks.classify.scoring import Scorer
+from pvjax.tasks.extra_metrics import MetricFunction
 from pvjax.tasks.predictor import (
     Evaluation,
     Portable,
     Predictor,
     Result,
+    ScoreRows,
     picture_path,
     with_warnings,
 )
 from pvjax.weights.model_file import Calibration, SavedModel, check_same_input, joined
+
+if TYPE_CHECKING:
+    from pvjax.data.dataset import Dataset
 
 NO_MAPS = "is not explained: the model offers no feature maps for Grad-CAM."
 FOREIGN = "is unlike every training image, so its probabilities mean little."
@@ -49,18 +54,35 @@ class Prediction(Result):
 
     Attributes:
         label: The likeliest class, or "other" if a rule rejects the image. None if unreadable.
+            With a threshold for faults, it is the likeliest class on that side of the threshold.
         probabilities: The calibrated probability of every class, likeliest first.
+        fault_probability: The probability of any fault, if the model has a threshold for that.
+        faulty: Whether it reaches the threshold that `test.recall` has fitted. None without one.
     """
 
     label: str | None = None
     probabilities: dict[str, float] = field(default_factory=dict)
+    fault_probability: float | None = None
+    faulty: bool | None = None
+
+    def document(self) -> dict[str, Any]:
+        """Return the fields that are not empty, for JSON. A `faulty` of false is kept."""
+        return super().document() | self._verdict()
+
+    def _verdict(self) -> dict[str, Any]:
+        """Return the two fields that a threshold for faults adds, if the model has one."""
+        if self.faulty is None:
+            return {}
+        return {"faulty": self.faulty, "fault_probability": self.fault_probability}
 
     def rows(self, top: int) -> list[dict[str, Any]]:
-        """Return one row: the label, the top probability, and then the next `top - 1` classes."""
+        """Return one row: the label, its probability, and then the next `top - 1` classes."""
         if self.error:
             return [{"path": self.path, "label": None, "probability": None, "error": self.error}]
-        (_, best), *runners_up = list(self.probabilities.items())[:top]
+        label_first = sorted(self.probabilities.items(), key=lambda item: item[0] != self.label)
+        (_, best), *runners_up = label_first[:top]
         row: dict[str, Any] = {"path": self.path, "label": self.label, "probability": best}
+        row |= self._verdict()
         for rank, (name, probability) in enumerate(runners_up, 2):
             row |= {f"label_{rank}": name, f"probability_{rank}": probability}
         if self.explanation:
@@ -73,13 +95,18 @@ class Classifier(Predictor):
 
     Attributes:
         ensemble: Its networks.
+        gives_one_label: Whether an image has exactly one class, so that probabilities sum to 1.
     """
 
-    options = ("other", "explain", "features")
+    options: ClassVar[tuple[str, ...]] = ("other", "explain", "features")
+    scorer_class: ClassVar[type[Scorer]] = Scorer
+    gives_one_label: ClassVar = True
 
     def __init__(self, saved: SavedModel) -> None:
         super().__init__(saved)
         self._calibration = saved.description.calibration or Calibration(temperature=1)
+        rule = saved.description.fault_rule
+        self._scorer = self.scorer_class(self.classes, {}, self._calibration, rule)
         self._turns_crops = takes_crops(self.preprocessing) and saved.description.turns_crops
         self.ensemble = Ensemble(saved)
 
@@ -88,7 +115,7 @@ class Classifier(Predictor):
         """Combine classifiers of the same classes into an ensemble.
 
         No validation data is at hand, so the ensemble gets the mean of their temperatures and no
-        threshold. It has a test split of its own only if all the models have the same one.
+        thresholds. It has a test split of its own only if all the models have the same one.
 
         Raises:
             InputError: The models differ in their task, their classes or their kind of input.
@@ -109,6 +136,7 @@ class Classifier(Predictor):
         return joined(models).with_description(
             data=first.data if same_split else {"name": first.data.get("name")},
             calibration=Calibration(temperature=statistics.mean(temperatures)),
+            fault_rule=None,
         )
 
     def predict(self, images: Images, *, other: Rule | None = None) -> list[Prediction]:
@@ -160,48 +188,94 @@ class Classifier(Predictor):
     def evaluate(self, source: str, labels: str | None, split: str | None) -> Evaluation:
         """Score the model on labelled images, from the same predictions that `predict` gives."""
         from pvjax import console
-        from pvjax.data.dataset import Labelled, open_as_trained
-        from pvjax.data.sources.labelled import scan
-        from pvjax.tasks.classify.metrics import score_logits
-        from pvjax.tasks.evaluation import known_classes, select
+        from pvjax.tasks.evaluation import known_classes, labelled_as_known, open_images, select
 
-        temperatures = self.preprocessing.temperatures
-        settings = {"source": source, "labels": labels, "temperatures": temperatures}
-        dataset = open_as_trained(
-            lambda config: Labelled(scan(source, labels), config),
-            parse(DataConfig, settings, "--data"),
-            self.saved.description.data,
-        )
-        chosen = select(dataset, self.saved.description, split)
+        description = self.saved.description
+        dataset = open_images(self._open, description, source, labels)
+        chosen = select(dataset, description, split)
 
-        # Translate the data's classes to the model's labels, and drop the images of any others.
-        label_of = known_classes(self.saved.description, dataset)
-        truth = np.array([label_of.get(dataset.samples[i].target, -1) for i in chosen.indices])
-        is_known = truth >= 0
+        # Drop the images of classes that the model does not know.
+        class_numbers = known_classes(description, dataset)
+        is_known = labelled_as_known(dataset, class_numbers)[chosen.indices]
         if not is_known.all():
             left_out = console.count(int((~is_known).sum()), "image")
             console.warn(f"left out {left_out} of those classes.")
         if not is_known.any():
             raise InputError(f"that split of {source} has no class of the model. Use --split all.")
-        chosen, truth = chosen.where(is_known), truth[is_known]
+        chosen = chosen.where(is_known)
+
+        stream = self._predict_samples(dataset, chosen.indices, lambda i: dataset.original(i)[0])
+        with console.progress() as bar:
+            predictions = list(bar.track(stream, len(chosen.indices), description="Scoring"))
+        truth = self._truth(dataset, chosen.indices, class_numbers)
+        scores = self._score_rows(predictions, truth, {})(np.arange(len(truth)))
+        rows = []
+        for prediction, label in zip(predictions, truth, strict=True):
+            rows.append({"path": prediction.path, "truth": self._name_of(label)})
+            rows[-1]["label"] = prediction.label
+        return chosen.scored(self.classes, scores, predictions, predictions=rows)
+
+    def run_on(
+        self,
+        dataset: "Dataset",
+        indices: np.ndarray,
+        class_numbers: Mapping[str, int],
+        metrics: Mapping[str, MetricFunction],
+    ) -> ScoreRows:
+        """Classify labelled images, and return a function that scores any part of them."""
+        # A sweep scores many models on one source. Where they take the very images that its cache
+        # holds, no file is decoded again.
+        heights, widths, _ = dataset.survey.shapes[:, -1].T
+        takes_prepared = not (self._turns_crops and (widths > heights).any()) and all(
+            member.preprocessing == dataset.preprocessing and not member.segmenter
+            for member in self.saved.description.members
+        )
 
         def read(index: int) -> np.ndarray:
-            return dataset.original(index)[0]
+            return dataset.image(index) if takes_prepared else dataset.original(index)[0]
 
-        inputs = (Input(dataset.paths[i], functools.partial(read, i)) for i in chosen.indices)
-        with console.progress() as bar:
-            predictions = list(bar.track(self.stream(inputs), len(truth), description="Scoring"))
+        predictions = list(self._predict_samples(dataset, indices, read))
+        return self._score_rows(predictions, self._truth(dataset, indices, class_numbers), metrics)
 
-        probability_rows, rows = [], []
-        for prediction, label in zip(predictions, truth, strict=True):
+    @staticmethod
+    def _open(config: DataConfig) -> "Dataset":
+        """Open images with the kind of labels that this model gives."""
+        from pvjax.data.dataset import Labelled
+        from pvjax.data.sources.labelled import scan
+
+        return Labelled(scan(config.source, config.labels), config)
+
+    def _truth(
+        self, dataset: "Dataset", indices: np.ndarray, class_numbers: Mapping[str, int]
+    ) -> np.ndarray:
+        """Translate the classes of these samples to the model's labels."""
+        return np.array([class_numbers[dataset.samples[index].target] for index in indices])
+
+    def _name_of(self, truth: Any) -> str:
+        """Put one entry of `_truth` into words."""
+        return self.classes[truth]
+
+    def _predict_samples(
+        self, dataset: "Dataset", indices: np.ndarray, read: Callable[[int], np.ndarray]
+    ) -> Iterator[Prediction]:
+        """Yield a prediction for each of these samples, whose pictures `read` gives."""
+        inputs = (Input(dataset.paths[index], functools.partial(read, index)) for index in indices)
+        for prediction in self.stream(inputs):
             if prediction.error:
-                raise InputError(f"{source} cannot be scored: {prediction.error}")
-            probability_rows.append([prediction.probabilities[name] for name in self.classes])
-            row = {"path": prediction.path, "truth": self.classes[label], "label": prediction.label}
-            rows.append(row)
-        logits = np.log(np.maximum(probability_rows, 1e-300))
-        scores = score_logits(logits, truth, self.classes)
-        return chosen.scored(self.classes, scores, predictions, predictions=rows)
+                raise InputError(f"{dataset.config.source} cannot be scored: {prediction.error}")
+            yield prediction
+
+    def _score_rows(
+        self,
+        predictions: Sequence[Prediction],
+        truth: np.ndarray,
+        metrics: Mapping[str, MetricFunction],
+    ) -> ScoreRows:
+        """Return a function that scores some of these predictions, which are calibrated already."""
+        scorer = replace(self._scorer, functions=metrics, calibration=Calibration(temperature=1))
+        rows = [[each.probabilities[name] for name in self.classes] for each in predictions]
+        logits = scorer.logits_of(np.array(rows))
+        return lambda rows: scorer.score(logits[rows], truth[rows])
 
     def portable(self) -> Portable:
         """Return a function from uint8 images at the model's size to `probabilities`.
@@ -221,14 +295,21 @@ class Classifier(Predictor):
         def function(images: jax.Array) -> dict[str, jax.Array]:
             logits = [forward(n.module, n.member.flips, n.variables, images) for n in networks]
             mean = sum(logits, jnp.float32(0)) / len(logits)
-            return {"probabilities": jax.nn.softmax(mean / self._calibration.temperature)}
+            return {"probabilities": self._activation(mean / self._calibration.temperature)}
 
         metadata = {
             "classes": self.classes,
             "threshold": self._calibration.threshold,
             "turn_landscape": self._turns_crops,
         }
+        if rule := self._scorer.fault_rule:
+            metadata |= {"healthy": rule.healthy, "fault_threshold": rule.threshold}
         return Portable(function, self.preprocessing, metadata)
+
+    @staticmethod
+    def _activation(logits: jax.Array) -> jax.Array:
+        """Turn calibrated logits into probabilities, in an exported graph."""
+        return jax.nn.softmax(logits)
 
     def _rule(self, other: Rule | None) -> Calibration | None:
         """Return the temperature and the threshold of the rule that `other` names, if any."""
@@ -280,14 +361,25 @@ class Classifier(Predictor):
         self, blank: Prediction, logits: np.ndarray, distance: float, rule: Calibration | None
     ) -> Prediction:
         """Fill in one image's label and probabilities, and warn if the image is foreign."""
-        calibrated = probabilities(logits, self._calibration.temperature)
+        calibrated = self._scorer.probabilities(logits)
         order = np.argsort(-calibrated, kind="stable")
         is_rejected = rule is not None and is_other(logits, rule, distance)
+
+        # A threshold for faults decides first, and then the likeliest class on its side is taken.
+        best, fault_probability, faulty = order[0], None, None
+        if fault_rule := self._scorer.fault_rule:
+            healthy = fault_rule.healthy
+            fault_probability = float(self._scorer.fault_probabilities(calibrated, healthy))
+            faulty = fault_probability >= fault_rule.threshold
+            is_on_that_side = self._scorer.fault_classes(healthy) == faulty
+            best = np.where(is_on_that_side, calibrated, -1).argmax()
         return Prediction(
             path=blank.path,
             warnings=(*blank.warnings, FOREIGN) if distance > 1 else blank.warnings,
-            label=OTHER if is_rejected else self.classes[order[0]],
+            label=OTHER if is_rejected else self.classes[best],
             probabilities={self.classes[label]: float(calibrated[label]) for label in order},
+            fault_probability=fault_probability,
+            faulty=faulty,
         )
 
     def _explained(
@@ -298,10 +390,13 @@ class Classifier(Predictor):
         folder: Path,
         features: bool,
     ) -> Prediction:
-        """Write the Grad-CAM sheet of a prediction's top class, and note where it is."""
+        """Write the Grad-CAM sheet of a prediction's class, and note where it is."""
         from pvjax.tasks.classify.pictures import write_explanation
 
-        name, probability = next(iter(prediction.probabilities.items()))
+        name = next(iter(prediction.probabilities))
+        if prediction.label in prediction.probabilities:
+            name = prediction.label
+        probability = prediction.probabilities[name]
         target = picture_path(folder, prediction.path)
         original = f"{name}\n{probability:.0%}", panel
         views = zip(self.ensemble.networks, images, strict=True)

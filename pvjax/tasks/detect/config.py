@@ -2,11 +2,11 @@
 
 from pydantic import Field
 
-from pvjax.config.schema import Section
+from pvjax.tasks import config
 from pvjax.tasks.config import SceneConfig
 
 
-class TestConfig(Section):
+class TestConfig(config.TestConfig):
     """The keys under `test`, which decide the boxes that are reported and scored."""
 
     confidence: float = Field(0.5, gt=0, lt=1, description="the lowest score of a reported box")

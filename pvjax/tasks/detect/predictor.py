@@ -3,10 +3,10 @@
 `Detector.classes`, `predict`, `detect` and the fields of a result are public API.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -25,10 +25,15 @@ from pvjax.tasks.predictor import (
     Portable,
     Predictor,
     Result,
+    ScoreRows,
     picture_path,
     with_warnings,
 )
 from pvjax.weights.model_file import SavedModel
+
+if TYPE_CHECKING:
+    from pvjax.data.shapes import Annotated
+    from pvjax.tasks.scores import Scores
 
 MAX_SIDE = 4096
 """The longest side of an image that is run at its own size."""
@@ -153,26 +158,19 @@ class Detector(Predictor):
                 that the model was trained on, and all of any other data.
         """
         # These are slow to import, and prediction does not need them.
-        from pvjax.tasks.detect.metrics import score_dataset
         from pvjax.tasks.evaluation import known_classes, open_scenes, select
 
         description = self.saved.description
         dataset = open_scenes(description, source, labels)
         chosen = select(dataset, description, split)
         class_numbers = known_classes(description, dataset)
-        counts = [sum(s.label in class_numbers for s in shapes) for shapes in dataset.shapes]
-        max_boxes = self._limit_for_evaluation(max(counts))
-
-        rows = []
+        max_boxes = self._limit_for_evaluation(dataset, class_numbers)
         with console.progress() as bar:
-            for index in bar.track(chosen.indices, description="Scoring"):
-                image = fit_bands(dataset.original(index), self.preprocessing)
-                rows.append(self.network.find(image, max_boxes))
-        found = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
-        scores = score_dataset(
-            found, dataset, chosen.indices, self.classes, class_numbers, self.confidence
-        )
+            tracked = bar.track(chosen.indices, description="Scoring")
+            score_rows = self._find_all(dataset, tracked, class_numbers, max_boxes)
+        scores = score_rows(np.arange(len(chosen.indices)))
 
+        image = fit_bands(dataset.original(chosen.indices[-1]), self.preprocessing)
         speed = self.network.frames_per_second(image, max_boxes)
         result = chosen.scored(
             self.classes,
@@ -185,6 +183,42 @@ class Detector(Predictor):
             summary=f"{result.summary} Precision, recall and F1 are at a confidence of "
             f"{self.confidence}. The model runs at {speed:,.1f} frames per second."
         )
+
+    def run_on(
+        self,
+        dataset: "Annotated",
+        indices: np.ndarray,
+        class_numbers: Mapping[str, int],
+        metrics: Mapping[str, Any],
+    ) -> ScoreRows:
+        """Find the boxes of labelled scenes, and return a function that scores any part of them."""
+        max_boxes = self._limit_for_evaluation(dataset, class_numbers)
+        return self._find_all(dataset, indices, class_numbers, max_boxes)
+
+    def _find_all(
+        self,
+        dataset: "Annotated",
+        indices: Iterable[int],
+        class_numbers: Mapping[str, int],
+        max_boxes: int,
+    ) -> ScoreRows:
+        """Do the work of `run_on`, with a given limit on boxes."""
+        from pvjax.tasks.detect.metrics import score_dataset  # It is slow to import.
+
+        by_scene = {}
+        for index in indices:
+            image = fit_bands(dataset.original(index), self.preprocessing)
+            by_scene[index] = self.network.find(image, max_boxes)
+        scenes = np.array(list(by_scene))
+        found = jax.tree.map(lambda *arrays: np.stack(arrays), *by_scene.values())
+
+        def score_rows(rows: np.ndarray) -> "Scores":
+            boxes = {key: array[rows] for key, array in found.items()}
+            return score_dataset(
+                boxes, dataset, scenes[rows], self.classes, class_numbers, self.confidence
+            )
+
+        return score_rows
 
     def portable(self) -> Portable:
         """Return the function to export, which gives every candidate's box and class scores.
@@ -211,8 +245,9 @@ class Detector(Predictor):
             raise InputError(f"the confidence {confidence} is not valid. Give one between 0 and 1.")
         return confidence or self.confidence
 
-    def _limit_for_evaluation(self, densest: int) -> int:
-        """Return the limit on boxes for data whose densest image has this many targets."""
+    def _limit_for_evaluation(self, dataset: "Annotated", class_numbers: Mapping[str, int]) -> int:
+        """Return the limit on boxes that suits the densest image of this data."""
+        densest = max(sum(s.label in class_numbers for s in shapes) for shapes in dataset.shapes)
         limit = self.network.max_boxes
         if not self.saved.description.max_boxes_is_fixed:
             return max(limit, max_boxes_for(densest))

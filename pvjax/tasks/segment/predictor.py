@@ -3,10 +3,10 @@
 `Segmenter.classes`, `predict` and the fields of a result are public API.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,12 +21,17 @@ from pvjax.tasks.predictor import (
     Portable,
     Predictor,
     Result,
+    ScoreRows,
     picture_path,
     with_warnings,
 )
 from pvjax.tasks.segment.network import MaskNetwork, forward
 from pvjax.tasks.segment.pictures import tinted
 from pvjax.weights.model_file import SavedModel
+
+if TYPE_CHECKING:
+    from pvjax.data.shapes import Annotated
+    from pvjax.tasks.scores import Scores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,20 +116,36 @@ class Segmenter(Predictor):
         """
         # These are slow to import, and prediction does not need them.
         from pvjax.tasks.evaluation import known_classes, open_scenes, select
-        from pvjax.tasks.segment.metrics import score_masks, true_and_ignored
 
         description = self.saved.description
         dataset = open_scenes(description, source, labels, for_pixels=True)
         chosen = select(dataset, description, split)
         class_numbers = known_classes(description, dataset)
+        with console.progress() as bar:
+            tracked = bar.track(chosen.indices, description="Scoring")
+            return chosen.scored(self.classes, self._score(dataset, tracked, class_numbers))
+
+    def run_on(
+        self,
+        dataset: "Annotated",
+        indices: np.ndarray,
+        class_numbers: Mapping[str, int],
+        metrics: Mapping[str, Any],
+    ) -> ScoreRows:
+        """Return a function that segments and scores any part of these scenes. It keeps no mask."""
+        return lambda rows: self._score(dataset, indices[rows], class_numbers)
+
+    def _score(
+        self, dataset: "Annotated", indices: Iterable[int], class_numbers: Mapping[str, int]
+    ) -> "Scores":
+        """Segment labelled scenes one by one, and score the masks."""
+        from pvjax.tasks.segment.metrics import score_masks, true_and_ignored
 
         def predicted_and_true(index: int) -> tuple[np.ndarray, np.ndarray]:
             true, ignored = true_and_ignored(dataset, index, self.classes, class_numbers)
             return self.network.masks(*dataset.original(index)) & ~ignored, true
 
-        with console.progress() as bar:
-            pairs = map(predicted_and_true, bar.track(chosen.indices, description="Scoring"))
-            return chosen.scored(self.classes, score_masks(pairs, self.classes))
+        return score_masks(map(predicted_and_true, indices), self.classes)
 
     def portable(self) -> Portable:
         """Return the function to export, which gives each pixel's probability for each class."""

@@ -85,6 +85,9 @@ class CachedTask(Task):
     def score(self, split: SplitName, predictions: Any) -> Scores:
         return self.on_pixels.score(split, predictions)
 
+    def lower_is_better(self, metric: str) -> bool:
+        return self.on_pixels.lower_is_better(metric)
+
     @property
     def table_rows(self) -> int:
         """The table has all images under view 0, then all under view 1, and so on."""

@@ -1,0 +1,1 @@
+"""Classification in which an image has any number of classes. It extends `tasks.classify`."""
