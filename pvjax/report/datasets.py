@@ -86,9 +86,14 @@ def _restricted(results: Results, dataset: str, names: set[str]) -> Results:
             figures={name: test for name, test in whole.figures.items() if name in names},
             differences=[d for d in whole.differences if d.name in names],
             selections=[s for s in whole.selections if s.best[0] in names],
+            contrasts=[contrast for contrast in whole.contrasts if contrast.name in names],
+            suspect_labels=[s for s in whole.suspect_labels if s.dataset == dataset],
         )
         for key, differences in whole.metric_differences.items():
             subset.statistics.metric_differences[key] = [d for d in differences if d.name in names]
+        for kind, front in whole.pareto_fronts.items():
+            if members := [name for name in front if name in names]:
+                subset.statistics.pareto_fronts[kind] = members
         for key, differences in whole.subset_differences.items():
             subset.statistics.subset_differences[key] = [d for d in differences if d.name in names]
     return subset

@@ -11,7 +11,9 @@ from pvjax.report.datasets import by_dataset
 from pvjax.report.results import Comparison, Results
 from pvjax.report.statistics import with_statistics
 from pvjax.report.tables import record
+from pvjax.report.tables.costs import cost_tables
 from pvjax.report.tables.differences import difference_table
+from pvjax.report.tables.errors import error_tables
 from pvjax.report.tables.factors import factor_tables, factor_verdict
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.main import brief_tables, full_tables
@@ -99,6 +101,8 @@ def _chapter(results: Results, view: View) -> Chapter:
     if finished(variants):
         result_tables = brief_tables if view == "terminal" else full_tables
         sections += [*factor_tables(results, variants), *result_tables(results, listing)]
+        if view != "terminal":
+            sections += [*cost_tables(results, variants), *error_tables(results, variants)]
     sections += [*record.left_out(results), *record.provenance_tables(results)]
 
     verdict = [*factor_verdict(results, variants), *best_verdict(results, variants)]

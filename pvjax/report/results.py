@@ -98,7 +98,7 @@ class TrialResult(BaseModel):
         confusion: Test counts with a row per true class and a column per predicted class.
         curves: A detector's precision at each percent of recall, by class.
         history: The epoch, step, losses and validation metrics at each validation.
-        log: The loss, gradient norm and learning rate of some single steps.
+        log: The loss, gradient norm and learning rate of each logged step.
         best_epoch: The epoch whose weights were kept and tested.
         images_per_second: The throughput of the training steps alone, without compilation,
             validation and any cached trunk.
@@ -267,6 +267,65 @@ class Selection(BaseModel):
     figures: dict[str, Estimate]
 
 
+class ChangedImage(BaseModel):
+    """A test image that only one of a variant and its reference gets right in most runs.
+
+    Attributes:
+        path: The image, within its data set.
+        label: Its true class.
+        mistaken_for: The commonest wrong answer of the one that gets it wrong.
+        probability_change: The variant's mean probability of the true class minus the reference's.
+    """
+
+    path: str
+    label: str
+    mistaken_for: str
+    probability_change: float
+
+
+class Contrast(BaseModel):
+    """Where the best variant differs from its reference.
+
+    Attributes:
+        name: The variant that is best on validation, references aside.
+        reference: Its reference.
+        metric: What is compared in each class, such as `recall` or `ap50`.
+        classes: The paired difference in each class, whose `name` is the class.
+        fixed: The images that only the variant gets right, largest change first. None if the
+            task has no single label per image, or the predictions were not read.
+        broken: Likewise, those that only the reference gets right.
+    """
+
+    name: str
+    reference: str
+    metric: str
+    classes: list[Difference]
+    fixed: list[ChangedImage] | None = None
+    broken: list[ChangedImage] | None = None
+
+
+class SuspectLabel(BaseModel):
+    """A test image to which nearly every trial gives the same other class, with confidence.
+
+    Attributes:
+        dataset: The name of its data set.
+        path: The image, within that data set.
+        label: Its class in the data.
+        predicted: The class that the trials give it.
+        confidence: The median calibrated probability of that class, among the trials that gave it.
+        agreeing_trials: How many trials gave it.
+        trials: How many trials tested the image.
+    """
+
+    dataset: str
+    path: str
+    label: str
+    predicted: str
+    confidence: float
+    agreeing_trials: int
+    trials: int
+
+
 class Statistics(BaseModel):
     """Everything that is computed from several trials.
 
@@ -281,6 +340,10 @@ class Statistics(BaseModel):
         surrogate: The fit behind `factors` and `interactions`.
         too_few_points: Why a grid or a sampled space has no surrogate, if it has none.
         selections: For each data set with folds, the unbiased test result of its best variant.
+        pareto_fronts: By the kind of cost, such as `gmacs`, the variants that no other one on
+            their data set beats on validation at the same or a lower cost.
+        contrasts: For each data set, where its best variant differs from the reference.
+        suspect_labels: The test images whose labels are probably wrong, most confident first.
     """
 
     figures: dict[str, dict[str, Estimate]]
@@ -292,6 +355,9 @@ class Statistics(BaseModel):
     surrogate: Surrogate | None = None
     too_few_points: str | None = None
     selections: list[Selection] = []
+    pareto_fronts: dict[str, list[str]] = {}
+    contrasts: list[Contrast] = []
+    suspect_labels: list[SuspectLabel] = []
 
 
 class Commit(BaseModel):

@@ -67,8 +67,13 @@ def _by_element(key: str, values: list[Hashable]) -> Columns:
 
 
 def value_of(trial: TrialResult, key: str) -> Hashable:
+    """Look up a dotted key in a trial's settings."""
+    return setting_in(trial.settings, key)
+
+
+def setting_in(settings: dict[str, Any], key: str) -> Hashable:
     """Look up a dotted key, such as `model.options.ratios.0`. An absent one gives None."""
-    value: Any = trial.settings
+    value: Any = settings
     for word in key.split("."):
         if isinstance(value, list):
             value = {str(index): element for index, element in enumerate(value)}

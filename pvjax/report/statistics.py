@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from pvjax.report.contrast import contrast_of
+from pvjax.report.costs import pareto_fronts
 from pvjax.report.datasets import by_dataset
 from pvjax.report.factors import add_factors
 from pvjax.report.formatting import Metric
@@ -58,6 +60,10 @@ def with_statistics(results: Results, sums_of: SumsOfTrial = lambda trial: {}) -
         _add_differences(statistics, variants, subset.reference, metrics, sums_of)
         if selection := _nested_selection(variants, measurements, sums_of):
             statistics.selections.append(selection)
+        if contrast := contrast_of(variants, statistics.differences, sums_of):
+            statistics.contrasts.append(contrast)
+        for kind, front in pareto_fronts(subset, variants).items():
+            statistics.pareto_fronts.setdefault(kind, []).extend(front)
     release_weights()
     add_factors(statistics, results, lead_results)
     return results.model_copy(update={"statistics": statistics})

@@ -18,6 +18,8 @@ from pvjax.report.references import is_paired_by_point, references_by_name
 from pvjax.report.results import Estimate, Results, TrialResult
 from pvjax.tasks.scores import SUBSET
 
+MAX_FEATURED = 20
+
 
 @dataclass(frozen=True)
 class Variant:
@@ -250,6 +252,11 @@ def shortlist(variants: Sequence[Variant], reference: str | None, limit: float) 
     shown_names = {variant.name for variant in shown}
     missing = {reference, *map(paired.get, shown_names)} - shown_names
     return shown + [variant for variant in variants if variant.name in missing]
+
+
+def featured(variants: Sequence[Variant], reference: str | None) -> list[Variant]:
+    """Choose as many variants with a finished run as colours can tell apart."""
+    return shortlist([variant for variant in variants if variant.done], reference, MAX_FEATURED)
 
 
 def paired_with_references(

@@ -2,19 +2,29 @@
 
 import json
 import zipfile
+import zlib
 from collections.abc import Sequence
 
 from etils import epath
 
 from pvjax import console
 from pvjax.errors import InputError
+from pvjax.report.image_errors import add_image_errors
 from pvjax.report.results import Comparison, Results, TrialResult
 from pvjax.report.statistics import with_statistics
 from pvjax.report.stats.differences import differences
 from pvjax.report.variants import best_first, finished, lead_metric, variants_of
-from pvjax.report.write import in_the_way, write_page, write_tables
+from pvjax.report.write import (
+    in_the_way,
+    write_error_lists,
+    write_interim_page,
+    write_page,
+    write_tables,
+)
 from pvjax.sweep.plan import Trial
+from pvjax.sweep.thumbnails import thumbnails_for
 from pvjax.sweep.workdir import Workdir
+from pvjax.tasks.predictions import ImagePredictions, read_image_predictions
 from pvjax.tasks.registry import is_known, task_class
 from pvjax.tasks.scores import Gallery
 
@@ -68,13 +78,14 @@ def _pending_result(trial: Trial) -> TrialResult:
     )
 
 
-def merge(workdir: Workdir, page: bool = True) -> Results:
+def merge(workdir: Workdir, trials: Sequence[Trial] = (), page: bool = True) -> Results:
     """Write a workdir's report from the trials that have ended so far.
 
     Any launch may call this at any time. The last one to do so sees every result.
 
     Args:
         workdir: The sweep's folder.
+        trials: The plan of the launch that calls this, whose data gives the page its pictures.
         page: Whether to write the HTML page and the plots too, which takes far longer.
 
     Returns:
@@ -82,10 +93,31 @@ def merge(workdir: Workdir, page: bool = True) -> Results:
     """
     with workdir.lock():
         results = gather(workdir)
+        add_image_errors(results, lambda trial: _test_predictions(workdir.path / trial.dir))
         write_tables(results, workdir.path)
+        write_error_lists(results, workdir.path)
         if page:
-            write_page(results, workdir.path, _gallery(results, workdir.path))
+            thumbnails = thumbnails_for(workdir, results, trials)
+            write_page(results, workdir.path, _gallery(results, workdir.path), thumbnails)
     return results
+
+
+def write_interim_report(workdir: Workdir, with_plots: bool) -> None:
+    """Write the tables and the page as cheaply as possible, while a launch is training."""
+    with workdir.lock():
+        results = gather(workdir)
+        write_tables(results, workdir.path)
+        write_interim_page(results, workdir.path, with_plots)
+
+
+def _test_predictions(folder: epath.Path) -> ImagePredictions | None:
+    """Read a classifier's test predictions. A report is worth having without them."""
+    try:
+        predictions = read_image_predictions(folder, "test")
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        console.warn(f"the predictions in {folder} are damaged. The next launch makes them again.")
+        return None
+    return None if predictions is None or predictions.is_multilabel else predictions
 
 
 def compare(workdirs: Sequence[Workdir], folder: epath.Path) -> Comparison:

@@ -38,8 +38,8 @@ from pvjax.version import __version__
 from pvjax.weights.model_file import FILE_NAME, Description, Member, SavedModel, joined, read_model
 
 TRACEBACK = "traceback.txt"
-MAX_LOG_ROWS = 50
-"""How many rows of the per-step log a result keeps. TensorBoard's files hold them all."""
+MAX_LOG_ROWS = 1000
+"""A result keeps each logged step up to this many, which is more than a plot can show."""
 
 Predictions = dict[SplitName, Any]
 """A model's outputs for the validation and the test split, with a row for each image."""

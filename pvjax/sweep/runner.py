@@ -24,7 +24,7 @@ from pvjax.report.terminal import print_results
 from pvjax.storage.files import OUT_OF_ROOM
 from pvjax.storage.lease import Check, lease
 from pvjax.sweep.autotune import choose_batching, is_timed, known_batching
-from pvjax.sweep.merge import merge
+from pvjax.sweep.merge import gather
 from pvjax.sweep.meter import Meter
 from pvjax.sweep.plan import Trial, needed, needs, one_of_each
 from pvjax.sweep.record import open_task, record_ensemble, record_failure, record_outcome
@@ -42,9 +42,6 @@ from pvjax.weights.model_file import FILE_NAME
 
 Callback = Callable[[Trial, int, Metrics], object]
 """A user's function, called as `(trial, step, metrics)` with each row of a trial's curves."""
-
-MAX_REPORTING_FRACTION = 0.1
-"""The fraction of a sweep's time that may go into updating its result files as it runs."""
 
 
 class Runner:
@@ -70,7 +67,6 @@ class Runner:
         self._callbacks = callbacks
         self._callback_lock = threading.Lock()
         self._opening_lock = threading.Lock()
-        self._next_merge_time = 0.0
         self._first_error: Exception | None = None
         self._stack_of: dict[str, Stack] = {}
         self._unstarted: list[Stack] = []
@@ -138,7 +134,7 @@ class Runner:
                 for _ in for_each(work, stacks):
                     more_to_come = bool(self._unstarted)
                     if owes_early_table and more_to_come and self._have_results(first_seed):
-                        print_results(merge(self._workdir), console.stderr)
+                        print_results(gather(self._workdir), console.stderr)
                         owes_early_table = False
                 self._wait_for_writes()
 
@@ -375,22 +371,18 @@ class Runner:
                 callback(trial, step, dict(metrics))
 
     def _announce(self, trials: list[Trial]) -> None:
-        """Print a line for each of these ended trials, and now and then update the result files."""
+        """Print a line for each of these ended trials."""
         for result in filter(None, map(self._workdir.result, trials)):
             if result.status == "done":
                 name, value = next(iter(result.validation.items()))
                 shown = f"{value:.4g}" if name in result.losses else f"{value:.1%}"
-                speed = f"{result.train_seconds:.0f} s, {result.images_per_second:,.0f} images/s"
+                throughput = f"{result.images_per_second:,.0f} training images/s"
+                speed = f"{result.train_seconds:.0f} s, {throughput}"
                 self._meter.say(f"{result.dir}: validation {name} {shown} ({speed})")
             elif result.status == "stopped":
                 self._meter.say(f"{result.dir} has paused")
             else:
                 self._meter.say(f"warning: {result.dir} {result.status}. {result.error}")
-
-        began = time.monotonic()
-        if began >= self._next_merge_time:
-            merge(self._workdir, page=False)
-            self._next_merge_time = began + (time.monotonic() - began) / MAX_REPORTING_FRACTION
 
     def _drop_unwanted_weights(self, trials: list[Trial]) -> None:
         """Apply `run.keep = "best"`, if these trials were the last of their variants to end."""

@@ -23,6 +23,7 @@ from pvjax.errors import InputError
 from pvjax.report.results import Results
 from pvjax.sweep import preflight
 from pvjax.sweep.dry_run import target
+from pvjax.sweep.dry_run.sampled import with_sampled_values
 from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.dry_run.totals import totals
 from pvjax.sweep.effects import warn_of_doubtful_design
@@ -33,6 +34,7 @@ from pvjax.sweep.manifest import Manifest, changed_settings, defining_settings
 from pvjax.sweep.merge import gather, merge
 from pvjax.sweep.plan import Trial, naming_variant, one_of_each, plan, select
 from pvjax.sweep.provenance import this_launch
+from pvjax.sweep.refresh import refreshing
 from pvjax.sweep.rescoring import rescore_finished
 from pvjax.sweep.resume import REPORTED_ENTRIES, as_stored, given_keys, stored_experiment
 from pvjax.sweep.runner import Callback, Runner
@@ -84,7 +86,8 @@ class Launch:
         def train_until(trials: list[Trial], fraction: float) -> None:
             Runner(self.workdir, self.trials, stop, callbacks, fraction).run(trials)
 
-        with self.running, _profiler(self.workdir) if profile else contextlib.nullcontext():
+        profiling = _profiler(self.workdir) if profile else contextlib.nullcontext()
+        with self.running, refreshing(self.workdir), profiling:
             if self.halving:
                 halve(self.workdir, self.chosen, train_until)
             else:
@@ -118,7 +121,7 @@ class Launch:
             return gather(self.workdir)
         keep_the_best(self.workdir, self.trials, write_models=True)
         rescore_finished(self.workdir, self.trials)
-        results = merge(self.workdir)
+        results = merge(self.workdir, self.trials)
         console.say(f"Report: {self.workdir.path / 'report.html'}")
         return results
 
@@ -185,11 +188,15 @@ class Sweep:
         self._warn_of_design(one_of_each(trials), tasks={})
         preflight.check_variants(chosen, trials)
         if slice_ and chosen:
-            return target.dry_run(chosen, trials, slice_, compiling)
-        rows = {name: preflight.estimate(t, trials) for name, t in one_of_each(chosen).items()}
-        return [
-            rows[trial.name] | {"seed": trial.config.seed, "dir": trial.dir} for trial in chosen
-        ]
+            rows = target.dry_run(chosen, trials, slice_, compiling)
+        else:
+            costs = {name: preflight.estimate(t, trials) for name, t in one_of_each(chosen).items()}
+            rows = [costs[t.name] | {"seed": t.config.seed, "dir": t.dir} for t in chosen]
+
+        sampled_keys = list(self.experiment.space)
+        if self._source_plan and self._source_plan.has_sampled_points:
+            sampled_keys = self._source_plan.axes
+        return with_sampled_values(rows, chosen, sampled_keys)
 
     def totals(self, timed: bool) -> str:
         """Sum up a dry run in a line: trials, compilations, disk space and, if `timed`, time."""

@@ -57,6 +57,7 @@ class Workdir:
     Attributes:
         path: The folder.
         incomplete: The folders of trials whose results do not count until they are stored again.
+        results_stored: How many results this object has written.
 
     Raises:
         InputError: The address is of another kind, or its client is not installed.
@@ -69,6 +70,7 @@ class Workdir:
             raise InputError(f"{path} needs gcsfs. Install pvjax with its `gcs` extra.")
         self.path = open_path(path).expanduser()
         self.incomplete: set[str] = set()
+        self.results_stored = 0
         # A finished trial's files do not change, so they are read once.
         self._done_results: dict[str, TrialResult] = {}
         self._metric_sums: dict[str, dict[str, GroupSums]] = {}
@@ -330,6 +332,7 @@ class Workdir:
         write_atomic(self.path / trial.dir / RESULT, json.dumps(document, indent=1))
         self._done_results.pop(trial.dir, None)
         self.incomplete.discard(trial.dir)
+        self.results_stored += 1
 
     def metric_sums(self, result: TrialResult) -> dict[str, GroupSums] | None:
         """Return a trial's per-group sums by metric, or None if they are missing or damaged."""

@@ -59,10 +59,10 @@ def sweep():
 def tallied():
     """Results with statistics, from each variant's figure by seed and image.
 
-    Folds deal the groups out in turn, and the first variant is the reference.
+    Folds deal the groups out in turn, and the first variant is the default reference.
     """
 
-    def build(scores, *, groups=None, folds=1, metric="top1", without=(), **fields):
+    def build(scores, *, groups=None, folds=1, metric="top1", without=(), reference="", **fields):
         trials, metric_sums = [], {}
         for name, seeds in scores.items():
             for seed, values in enumerate(np.array(seeds, float)):
@@ -76,7 +76,8 @@ def tallied():
                     if (name, seed, fold) not in without:
                         trials.append(trial)
                         metric_sums[trial.dir] = {metric: summed}
-        results = Results(experiment="x", dataset="elpv", reference=trials[0].name, trials=trials)
+        reference = reference or trials[0].name
+        results = Results(experiment="x", dataset="elpv", reference=reference, trials=trials)
         return with_statistics(results, lambda trial: metric_sums[trial.dir])
 
     return build

@@ -37,12 +37,36 @@ def test_a_numeric_grid_is_a_curve_in_the_numbers_order(tallied, values, scale):
     assert axes.lines[0].get_ydata() == pytest.approx([50, 60, 70])
 
 
-def test_two_settings_are_a_heat_map_with_gaps_for_what_has_not_run(tallied):
-    shares = {"up,depth=10": 50, "up,depth=2": 60, "down,depth=10": 70}
+def test_two_numeric_settings_are_a_heat_map_with_gaps_for_what_has_not_run(tallied):
+    shares = {"width=8,depth=10": 50, "width=8,depth=2": 60, "width=16,depth=10": 70}
     axes, _ = overview(tallied(scores_of(shares))).figure.axes
-    assert (ticks(axes.yaxis), ticks(axes.xaxis)) == (["up", "down"], ["2", "10"])
+    assert (ticks(axes.yaxis), ticks(axes.xaxis)) == (["8", "16"], ["2", "10"])
     assert axes.collections[0].get_array().round(6).tolist() == [[60, 50], [None, 70]]
     assert [frame.get_xy() for frame in axes.patches] == [(1, 1)]
+
+
+def test_variants_along_a_number_are_lines_in_the_bands_of_their_intervals(tallied):
+    shares = {"up,depth=10": 50, "up,depth=2": 60, "down,depth=10": 70}
+    results = tallied(scores_of(shares))
+    (axes,) = overview(results).figure.axes
+    up, down, reference = axes.lines
+    assert up.get_xydata() == pytest.approx(np.array([[2, 60], [10, 50]]))
+    assert down.get_xydata() == pytest.approx(np.array([[10, 70]]))
+    assert reference.get_ydata() == pytest.approx([50, 50])
+    band = axes.collections[0].get_paths()[0].vertices
+    at_two = band[band[:, 0] == 2, 1]
+    interval = results.statistics.figures["up,depth=2"]["top1"].interval
+    assert (at_two.min() / 100, at_two.max() / 100) == pytest.approx(interval)
+
+
+def test_learning_curves_stand_at_the_true_sizes_and_pair_each_point(tallied):
+    shares = {"a,max_train=50": 40, "a,max_train=9999": 70, "b,max_train=50": 55}
+    results = tallied(scores_of(shares | {"b,max_train=9999": 72}), reference="a")
+    for trial in results.trials:
+        trial.data.split_sizes["train"] = min(800, int(trial.name.partition("=")[2]))
+    left, right = overview(results).figure.axes
+    assert (left.get_xlabel(), ticks(left.xaxis)) == ("Training images", ["50", "800"])
+    assert right.lines[0].get_xydata() == pytest.approx(np.array([[50, 15], [800, 2]]))
 
 
 def test_files_keep_names_as_text(tmp_path, tallied, recwarn):

@@ -1,6 +1,6 @@
 """A report's outline as a Markdown, LaTeX or HTML document.
 
-The HTML page is in `page`. It is not imported here, because its plots need Matplotlib.
+The HTML page is in `page`. It is not imported here, because the tables do not need its templates.
 """
 
 from pvjax.report.documents.latex import latex_document, latex_float

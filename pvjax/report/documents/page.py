@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pvjax.report.formatting import metric_label, percent
+from pvjax.report.galleries import Thumbnails, galleries_of
 from pvjax.report.outline import Chapter
-from pvjax.report.plots.drawing import Plot, featured
 from pvjax.report.tables.section import Section
 from pvjax.report.templating import template
-from pvjax.report.variants import Variant, best, finite_mean, keys_of, variants_of
+from pvjax.report.variants import Variant, best, featured, finite_mean, keys_of, variants_of
 from pvjax.tasks.scores import Gallery
+
+if TYPE_CHECKING:  # A page without plots does not wait for Matplotlib to load.
+    from pvjax.report.plots.drawing import Plot
 
 MAX_CONFUSION_CLASSES = 40
 """A confusion matrix of more classes cannot be read, and stays in `results.json`."""
@@ -37,7 +41,11 @@ class ByClass:
 
 
 def page(
-    chapters: Sequence[Chapter], plots: Mapping[str, Plot], gallery: Gallery | None = None
+    chapters: Sequence[Chapter],
+    plots: Mapping[str, "Plot"],
+    gallery: Gallery | None = None,
+    thumbnails: Thumbnails | None = None,
+    is_interim: bool = False,
 ) -> str:
     """Write the text of `report.html`, which needs no other file and runs no script.
 
@@ -45,9 +53,22 @@ def page(
         chapters: The report's outline.
         plots: The plots to embed, by `Chapter.stem`.
         gallery: Pictures of the best model at work, shown at the end.
+        thumbnails: The test images that go with the tables of errors.
+        is_interim: Whether a launch is still at work, so that the plots are not saved as files.
     """
     with_classes = [(chapter, _results_by_class(chapter)) for chapter in chapters]
-    return template("page.html").render(chapters=with_classes, plots=plots, gallery=gallery)
+    galleries = {}
+    for chapter in chapters:
+        if chapter.results and chapter.compares_variants:
+            for key, of_table in galleries_of(chapter.results, thumbnails or {}).items():
+                galleries[chapter.stem(key)] = of_table
+    return template("page.html").render(
+        chapters=with_classes,
+        plots=plots,
+        gallery=gallery,
+        galleries=galleries,
+        is_interim=is_interim,
+    )
 
 
 def _results_by_class(chapter: Chapter) -> list[ByClass]:

@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pvjax.console import one_line
-from pvjax.report.variants import Variant, shortlist
 
 WIDTH = 7.0
 """In inches: two columns of a journal."""
 BLUE, ORANGE, GREY = "#0b5cad", "#c75000", "#6e7781"
 COLOURS = [matplotlib.colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
 """One for each variant: the ten strong colours first, and then their pale counterparts."""
+STRONG_COLOURS = 10
 MAX_PANELS = 24
 
 # The room around each panel for its ticks and titles, in inches.
@@ -104,13 +104,13 @@ def wrapped(name: str, letters: int = 36) -> str:
     return textwrap.fill(one_line(name), letters, max_lines=3, placeholder="…")
 
 
-def featured(variants: Sequence[Variant], reference: str | None) -> list[Variant]:
-    """Choose as many variants with a finished run as colours can tell apart."""
-    return shortlist([variant for variant in variants if variant.done], reference, len(COLOURS))
-
-
 def panel_grid(
-    count: int, columns: int, height: float = 2.2, legend: Sequence[tuple[str, Any]] = ()
+    count: int,
+    columns: int,
+    height: float = 2.2,
+    legend: Sequence[tuple[str, Any]] = (),
+    marker: str = "",
+    headroom: float = 0,
 ) -> tuple[Figure, list[Axes]]:
     """Make a figure of equal panels. They are placed by hand, because a layout engine is slow.
 
@@ -119,6 +119,8 @@ def panel_grid(
         columns: How many stand side by side. A lone panel in a wider grid takes half the width.
         height: The height of a row of panels, in inches.
         legend: The name and colour of each entry of a legend above the panels.
+        marker: What the legend shows in place of a line, such as "o" for a dot.
+        headroom: Further room above the panels, in inches.
 
     Returns:
         The figure, and its panels in reading order.
@@ -127,7 +129,7 @@ def panel_grid(
     legend_columns, legend_height = _legend_size(names) if names else (0, 0.0)
     rows = math.ceil(count / columns)
     width = WIDTH / min(columns, max(count, 2))
-    total_height = legend_height + rows * height
+    total_height = headroom + legend_height + rows * height
     figure = Figure((WIDTH, total_height))
 
     panels = []
@@ -147,7 +149,8 @@ def panel_grid(
         axes.yaxis.set_label_coords(-0.45 / (width - _LEFT - _RIGHT), 0.5)
         panels.append(axes)
     if legend:
-        lines = [Line2D([], [], color=colour) for _, colour in legend]
+        line_style = "none" if marker else "solid"
+        lines = [Line2D([], [], color=colour, marker=marker, ls=line_style) for _, colour in legend]
         figure.legend(
             lines, names, loc="upper center", ncols=legend_columns, frameon=False, fontsize=8
         )

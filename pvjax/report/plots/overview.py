@@ -1,6 +1,5 @@
-"""The plot that a paper would print: the variants with their intervals, a curve, or a heat map."""
+"""The plot that a paper would print: the variants with their intervals, lines, or a heat map."""
 
-import math
 from collections.abc import Sequence
 
 import matplotlib
@@ -10,25 +9,33 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from pvjax.report.formatting import Metric
-from pvjax.report.plots.drawing import BLUE, GREY, ORANGE, WIDTH, Plot, panel_grid, style, wrapped
+from pvjax.report.plots.drawing import BLUE, GREY, ORANGE, WIDTH, Plot, style, wrapped
 from pvjax.report.plots.grid import Grid, grid_of
+from pvjax.report.plots.lines import line_plot, numeric_axis
 from pvjax.report.results import Estimate, Results
-from pvjax.report.settings import on_log_scale
 from pvjax.report.tables.differences import SEED_NOT_COVERED, omits_the_seed
 from pvjax.report.tables.notes import coverage
-from pvjax.report.variants import Variant, best, label_of, lead_metric, shortlist, variants_of
+from pvjax.report.variants import (
+    Variant,
+    best,
+    label_of,
+    lead_metric,
+    reference_label,
+    shortlist,
+    variants_of,
+)
 
 MAX_ROWS = 40
 MAX_COLUMNS = 12
-_DECIDED = ("better", "worse")
+DECIDED = ("better", "worse")
 
 
 def overview(results: Results) -> Plot | None:
     """Draw the lead metric on the test images, in the form that suits what the sweep varies.
 
     Returns:
-        A curve for one numeric setting, a heat map for two settings, and otherwise a row for each
-        variant. None if no trial has finished.
+        Lines along a numeric setting, a heat map for two other settings, and otherwise a row for
+        each variant. None if no trial has finished.
     """
     variants = variants_of(results)
     metric = lead_metric(variants)
@@ -37,8 +44,8 @@ def overview(results: Results) -> Plot | None:
     grid = grid_of(variants) or Grid([], {})
     sizes = sorted(len(axis.values) for axis in grid.axes)
     with style():
-        if len(sizes) == 1 and grid.axes[0].numbers:
-            plot = _curve(grid, metric, results.reference)
+        if axis := numeric_axis(grid):
+            plot = line_plot(results, grid, axis, metric)
         elif len(sizes) == 2 and sizes[0] <= MAX_COLUMNS and sizes[1] <= MAX_ROWS:
             plot = _heat_map(results, grid, metric)
         else:
@@ -71,22 +78,22 @@ def _forest(results: Results, variants: Sequence[Variant], metric: Metric) -> Pl
     panels[0].set(xlabel=f"Test {metric.title}", ylim=(len(shown) - 0.5, -0.5))
     panels[0].set_yticks(range(len(shown)), names)
     for row, variant in enumerate(shown):
-        _draw_interval(panels[0], row, variant.test[metric.key], metric, BLUE)
+        draw_interval(panels[0], row, variant.test[metric.key], metric, BLUE)
 
     # The right panel has the changes.
     if differences:
         for row, variant in enumerate(shown):
             difference = differences.get(variant.name)
             if difference and difference.change:
-                colour = ORANGE if difference.verdict in _DECIDED else GREY
-                _draw_interval(panels[1], row, difference.change, metric, colour, signed=True)
-        reference = label_of(results, results.reference or "")
+                colour = ORANGE if difference.verdict in DECIDED else GREY
+                draw_interval(panels[1], row, difference.change, metric, colour, signed=True)
+        reference = reference_label(results)
         title = wrapped(f"Change from {reference}{'' if metric.is_loss else ' (points)'}")
         if any(map(omits_the_seed, compared)):
             title += f"\nwith one run: {SEED_NOT_COVERED}"  # The PDF has no caption to say it.
         panels[1].set_xlabel(title)
         panels[1].axvline(0, color="black", linewidth=0.8, zorder=1)
-    if any(difference.verdict in _DECIDED for difference in compared):
+    if any(difference.verdict in DECIDED for difference in compared):
         remarks.append("An orange change is beyond noise.")
 
     for axes in panels:
@@ -97,7 +104,7 @@ def _forest(results: Results, variants: Sequence[Variant], metric: Metric) -> Pl
     return Plot(figure, " ".join(remarks))
 
 
-def _draw_interval(
+def draw_interval(
     axes: Axes, row: int, estimate: Estimate, metric: Metric, colour: str, signed: bool = False
 ) -> None:
     """Draw an estimate as a dot on a bar, and print its value to the right of the panel."""
@@ -107,35 +114,6 @@ def _draw_interval(
     axes.plot(metric.scale * estimate.value, row, "o", color=colour)
     text = metric.number(estimate.value, signed)
     axes.text(1.02, row, text, va="center", transform=axes.get_yaxis_transform())
-
-
-def _curve(grid: Grid, metric: Metric, reference: str | None) -> Plot:
-    """Draw the metric and its intervals along the grid's one numeric setting."""
-    (axis,) = grid.axes
-    positions = np.array(axis.numbers)
-    figure, (axes,) = panel_grid(1, columns=1, height=3.2)
-    values = np.full(len(positions), np.nan)
-    variants = [grid.points[value,] for value in axis.values]
-    for index, variant in enumerate(variants):
-        if estimate := variant.test.get(metric.key):
-            values[index] = metric.scale * estimate.value
-            if estimate.interval:
-                low, high = metric.scale * np.array(estimate.interval)
-                axes.vlines(positions[index], low, high, color=BLUE)
-    axes.plot(positions, values, "o-", color=BLUE)
-
-    remark = ""
-    for variant, value in zip(variants, values, strict=True):
-        if variant.name == reference and not np.isnan(value):
-            axes.axhline(value, color=GREY, linestyle="--", linewidth=0.8, zorder=1)
-            remark = f"The dashed line is the reference, {variant.label}."
-    if on_log_scale(np.unique(positions).tolist()):
-        axes.set_xscale("log")
-    step = math.ceil(len(positions) / MAX_COLUMNS)
-    axes.set_xticks(positions[::step], axis.values[::step])
-    axes.minorticks_off()
-    axes.set(xlabel=wrapped(axis.name), ylabel=f"Test {metric.title}")
-    return Plot(figure, remark)
 
 
 def _heat_map(results: Results, grid: Grid, metric: Metric) -> Plot:

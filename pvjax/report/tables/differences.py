@@ -7,7 +7,7 @@ from pvjax.report.results import Difference, Results
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.section import Section
 from pvjax.report.text import slug
-from pvjax.report.variants import label_of, lead_metric, metric_of, source_names
+from pvjax.report.variants import lead_metric, metric_of, reference_label, source_names
 from pvjax.tasks.scores import SUBSET
 
 SEED_NOT_COVERED = "seed not covered"
@@ -49,7 +49,7 @@ def difference_tables(results: Results, listing: Listing) -> list[Section]:
     statistics = results.statistics
     if not statistics or not statistics.differences:
         return []
-    title = f"Difference from {label_of(results, results.reference or '')}"
+    title = f"Difference from {reference_label(results)}"
     lead = lead_metric(listing.variants)
     tables = [difference_table("differences", title, statistics.differences, listing, lead)]
     for metric_key, differences in statistics.subset_differences.items():

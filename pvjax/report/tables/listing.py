@@ -19,6 +19,7 @@ _RECIPE_KEYS = (
     "train.schedule",
     "train.weight_decay",
     "train.epochs",
+    "train.steps",
     "train.batch_size",
 )
 
@@ -136,6 +137,8 @@ class Listing:
             value = value_of(base.trials[0], key)
             if value not in (None, ()):
                 recipe[key] = value_text(value)
+        if "train.steps" in recipe:  # The epochs then only space the validations.
+            recipe.pop("train.epochs", None)
         if recipe:
             lines.append(f"{'Otherwise' if lines else 'Recipe'}: {self._assignments(recipe)}.")
         return lines

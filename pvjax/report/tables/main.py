@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from pvjax.report.costs import has_frozen_parameters
 from pvjax.report.formatting import (
     MISSING,
     Metric,
@@ -90,15 +91,19 @@ def _main_table(results: Results, listing: Listing, metrics: list[Metric]) -> Se
     """List each variant's runs, validation result, test metrics, cost and speed."""
     lead = lead_metric(listing.variants)
     in_frames = any(trial.frames_per_second for trial in finished(listing.variants))
+    shows_trainable = has_frozen_parameters(listing.variants)
     rows = {}
     for variant in listing.shown:
         done, planned = len(variant.done), len(variant.trials)
         speeds = [t.frames_per_second if in_frames else t.images_per_second for t in variant.done]
+        counts = [variant.trials[0].params]
+        if shows_trainable:
+            counts.append(max(trial.trainable_params or 0 for trial in variant.trials))
         cells = [
             str(done) if done == planned else f"{done} of {planned}",
             lead.number(variant.validation(lead)),
             *_test_cells(variant, metrics),
-            parameter_count(variant.trials[0].params),
+            *map(parameter_count, counts),
             three_digits(variant.trials[0].gmacs),
             three_digits(finite_mean(speeds)),
         ]
@@ -106,7 +111,8 @@ def _main_table(results: Results, listing: Listing, metrics: list[Metric]) -> Se
 
     title, (lead_column, *columns) = title_and_columns("Test results", [lead, *metrics])
     speed_column = "Frames/s" if in_frames else "Train images/s"
-    header = ["Runs", f"Val. {lead_column}", *columns, "Params", "GMACs", speed_column]
+    count_columns = ["Params", "Trainable"] if shows_trainable else ["Params"]
+    header = ["Runs", f"Val. {lead_column}", *columns, *count_columns, "GMACs", speed_column]
     remarks = _shared_notes(results, listing, metrics)
     remarks += notes.metric_notes(listing.variants, metrics)
     if not in_frames:

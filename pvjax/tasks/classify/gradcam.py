@@ -21,7 +21,7 @@ class Explanation(NamedTuple):
     """Where in an image a network found its evidence for a class.
 
     Attributes:
-        heat: `[h, w]`, on the grid of the last map. It peaks at 1, unless it is all zero.
+        heat: `[h, w]`, on the grid of the explained map. It peaks at 1, unless it is all zero.
         maps: The tapped feature maps `[h, w, C]` by name, from shallow to deep. A network that
             taps nothing has none, and its `heat` means nothing.
     """
@@ -30,23 +30,28 @@ class Explanation(NamedTuple):
     maps: dict[str, np.ndarray]
 
 
-def grad_cam(module: nn.Module, variables: Variables, image: np.ndarray, label: int) -> Explanation:
-    """Compute relu(Σₖ αₖ·Aₖ) over the last map A, where αₖ is the spatial mean of ∂logit/∂Aₖ.
+def grad_cam(
+    module: nn.Module, variables: Variables, image: np.ndarray, label: int, min_side: int = 1
+) -> Explanation:
+    """Compute relu(Σₖ αₖ·Aₖ) over the deepest map A, where αₖ is the spatial mean of ∂logit/∂Aₖ.
 
     Args:
         module: A classifier's network.
         variables: Its variables.
         image: One uint8 image `[H, W, C]`, at the network's size.
         label: The class whose logit is explained.
+        min_side: Maps with fewer rows or columns are ignored, as if they were not tapped.
     """
     with ops.stock():  # For one image, compiling quickly matters more than running quickly.
-        heat, maps = jax.device_get(_grad_cam(module, variables, image, np.int32(label)))
+        heat, maps = jax.device_get(_grad_cam(module, min_side, variables, image, np.int32(label)))
     ordered = {name: maps[name] for name in sorted(maps, key=_map_number)}
     return Explanation(heat / (heat.max() or 1), ordered)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _grad_cam(module: nn.Module, variables: Variables, image: jax.Array, label: jax.Array) -> tuple:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _grad_cam(
+    module: nn.Module, min_side: int, variables: Variables, image: jax.Array, label: jax.Array
+) -> tuple:
     """Return the heat before it is scaled, and the maps."""
 
     def logit_and_maps(nudges: dict[str, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -54,7 +59,7 @@ def _grad_cam(module: nn.Module, variables: Variables, image: jax.Array, label: 
         logits, state = apply(module, nudged, image[None] / 255, mutable=["intermediates"])
         maps = {}
         for name, calls in state.get("intermediates", {}).items():
-            if re.fullmatch(r"map\d+", name):
+            if re.fullmatch(r"map\d+", name) and min(calls[0].shape[1:3]) >= min_side:
                 maps[name] = calls[0][0]  # The first call's map, of the only image.
         return logits[0, label], maps
 

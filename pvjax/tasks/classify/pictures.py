@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 MISTAKES_FILE = "mistakes.npz"
 GALLERY_FILE = "gallery.json"
 MAX_MISTAKES = 12
+MIN_HEAT_SIDE = 6
+"""A heat map with fewer rows or columns shows only a blob, so the report takes an earlier map."""
 
 
 class Mistake(BaseModel):
@@ -41,7 +43,8 @@ class Mistake(BaseModel):
         predicted: The class that the model gave it.
         confidence: The calibrated probability of that class.
         image: The image as the network saw it, as a PNG file in base64.
-        overlay: The same with the Grad-CAM heat on it, or None if the model offers no maps.
+        overlay: The same with the Grad-CAM heat on it, or None if no map is fine enough.
+        heat_grid: The rows and columns of the map that was explained. Earlier releases stored none.
     """
 
     path: str
@@ -50,6 +53,7 @@ class Mistake(BaseModel):
     confidence: float
     image: str
     overlay: str | None
+    heat_grid: tuple[int, int] | None = None
 
 
 _MISTAKE_LIST = TypeAdapter(list[Mistake])
@@ -136,9 +140,12 @@ def gallery(folder: epath.Path) -> Gallery | None:
         pictures.append(Picture(urls, caption, details=[mistake.path, folder.name]))
 
     if any(mistake.overlay for mistake in mistakes):
-        note = "Each image beside its Grad-CAM overlay, which shows what drove the wrong answer."
+        note = "Each image beside its Grad-CAM overlay, the evidence for the wrong answer."
+        if grid := mistakes[0].heat_grid:
+            note += f" It comes from a map of {grid[0]}×{grid[1]} cells, and omits coarser stages."
     else:
-        note = "Grad-CAM is skipped: this model offers no feature maps."
+        cells = f"{MIN_HEAT_SIDE}×{MIN_HEAT_SIDE} cells"
+        note = f"Grad-CAM is skipped: this model offers no feature map of {cells} or more."
     return Gallery("Confident mistakes", note, pictures)
 
 
@@ -149,15 +156,17 @@ def _draw_mistakes(folder: epath.Path) -> list[Mistake]:
     network, classes = Ensemble(saved).networks[0], saved.description.classes
     mistakes = []
     for i, image in enumerate(kept["image"]):
-        heat, maps = grad_cam(network.module, network.variables, image, kept["predicted"][i])
+        answer = kept["predicted"][i]
+        heat, maps = grad_cam(network.module, network.variables, image, answer, MIN_HEAT_SIDE)
         panel = drawing.panel(image)
         mistake = Mistake(
             path=kept["path"][i],
             label=classes[kept["label"][i]],
-            predicted=classes[kept["predicted"][i]],
+            predicted=classes[answer],
             confidence=kept["confidence"][i],
             image=_base64_png(panel),
             overlay=_base64_png(drawing.overlay(panel, heat)) if maps else None,
+            heat_grid=heat.shape if maps else None,
         )
         mistakes.append(mistake)
     return mistakes

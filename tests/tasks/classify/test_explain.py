@@ -59,3 +59,11 @@ def test_namesakes_get_their_own_sheets(model_file, make_model, crop_file, tmp_p
     two, features = sizes("two", "--with", make_model()), sizes("maps", "--features")
     assert two[0] > 1.4 * one[0] and two[1] == one[1]
     assert features[1] > 1.9 * one[1]
+
+
+def test_a_minimum_size_picks_the_deepest_map_that_is_fine_enough(make_model, crop):
+    saved = read_model(str(make_model(options={"stem": 8, "widths": [8, 8, 8], "blocks": 0})))
+    module, variables, image = saved.modules()[0], saved.variables[0], crop[..., None]
+    shapes = [grad_cam(module, variables, image, 0, side).heat.shape for side in (1, 6)]
+    assert shapes == [(5, 3), (10, 6)]
+    assert not grad_cam(module, variables, image, 0, min_side=99).maps
