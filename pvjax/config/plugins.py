@@ -205,6 +205,25 @@ def location(error: BaseException) -> str | None:
     return None
 
 
+def caller() -> str | None:
+    """Return the innermost line of the user's code that is running now, as `file:line`, if any."""
+    for frame in reversed(traceback.extract_stack()):
+        if is_users(frame.filename):
+            return f"{frame.filename}:{frame.lineno}"
+    return None
+
+
+def definition(function: Callable) -> str | None:
+    """Return the line at which a function's definition begins, as `file:line`, if it is known."""
+    code = getattr(inspect.unwrap(function), "__code__", None)
+    return f"{code.co_filename}:{code.co_firstlineno}" if code else None
+
+
+def at(place: str | None) -> str:
+    """Return the words that add a `file:line` to a message, or nothing if there is none."""
+    return f" (at {place})" if place else ""
+
+
 def is_users(file: str) -> bool:
     """Tell whether a source file is the user's: they named it, or it is not ours nor installed."""
     if file in _named_modules.values():

@@ -19,6 +19,7 @@ from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.export.builder import BATCH, Builder, Value, holds_batch, onnx_type
 from pvjax.export.rules import RULES
+from pvjax.train.dataflow import upstream
 
 OPSET = 18
 IR_VERSION = 8
@@ -81,7 +82,10 @@ def _translate(
         is_literal = isinstance(atom, core.Literal)
         return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
 
+    needed = upstream(jaxpr.eqns, jaxpr.outvars)  # A sown loss, for one, is not.
     for equation in jaxpr.eqns:
+        if needed.isdisjoint(equation.outvars):
+            continue
         modules = str(equation.source_info.name_stack)
         inner = (*scope, modules) if modules else scope
         results = _translate_equation(

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
+from pvjax.models import sown
 from pvjax.models.build import static_part
 
 
@@ -59,6 +60,6 @@ def traced(module: nn.Module, image_shape: tuple[int, int, int]) -> tuple[dict[s
     def init(images: jax.Array) -> Any:
         return module.init(jax.random.key(0), images, capture_intermediates=True, mutable=True)
 
-    with ops.stock(), nn.intercept_methods(count):
+    with ops.stock(), sown.checked(), nn.intercept_methods(count):
         variables = jax.eval_shape(init, jax.ShapeDtypeStruct((1, *image_shape), np.float32))
     return variables, macs

@@ -28,6 +28,7 @@ from pvjax.tasks.extra_metrics import metric_key
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import Task
+from pvjax.train.forward import forward
 from pvjax.train.kernels import Kernel
 from pvjax.train.optimizer import optimizer
 from pvjax.train.step import Step
@@ -234,12 +235,15 @@ def trace_step(task: Task, batch: Batch) -> TracedStep:
 
 @functools.lru_cache(maxsize=32)
 def _trace_training_pass(model: Model, images: Any, with_gradients: bool) -> TrainingPass:
-    """Trace the network in training mode, on `images` of a given shape."""
+    """Trace the network in training mode, on `images` of a given shape.
 
-    def forward(variables: Variables, images: jax.Array, key: jax.Array) -> Any:
+    Sown losses are part of the computation. Sown metrics are not, as they change no result.
+    """
+
+    def training_pass(variables: Variables, images: jax.Array, key: jax.Array) -> Any:
         def apply(params: Any) -> Any:
-            options = {"train": True, "rngs": {"dropout": key}, "mutable": ["batch_stats"]}
-            return model.apply(variables | {"params": params}, images, np.float32, **options)
+            result = forward(model, variables | {"params": params}, images, np.float32, key)
+            return (result.outputs, result.losses), result.statistics
 
         if not with_gradients:
             return apply(variables["params"])
@@ -247,7 +251,7 @@ def _trace_training_pass(model: Model, images: Any, with_gradients: bool) -> Tra
         return outputs, statistics, backward(outputs)
 
     variables, key = model.shapes(), jax.eval_shape(jax.random.key, 0)
-    jaxpr, (outputs, *_) = trace(forward, variables, images, key)
+    jaxpr, ((outputs, _), *_) = trace(training_pass, variables, images, key)
     pass_digest = digest_of(jaxpr, (variables, images, key))
 
     # A digest knows each input by its path, and only if an output depends on it. So moving an

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pvjax import ops
+from pvjax.models import sown
 from pvjax.models.build import runtime_hyperparameters, with_runtime_hyperparameters
 from pvjax.weights.fingerprint import digest_of, trace
 
@@ -63,8 +64,9 @@ class Model:
     def init(self, key: jax.Array) -> Variables:
         """Draw fresh variables. They have no `pixels` yet, since those depend on the data."""
         images = jax.ShapeDtypeStruct((1, *self.image_shape), np.float32)
+        weights = nn.DenyList(["intermediates", *sown.COLLECTIONS])
         with ops.stock():  # Only the maps' shapes matter, and these forms are quick to trace.
-            variables = dict(self.module.lazy_init(key, images))
+            variables = dict(self.module.lazy_init(key, images, mutable=weights))
         if values := runtime_hyperparameters(self.module):
             variables["knobs"] = variables.get("knobs", {}) | values
         return variables

@@ -24,7 +24,7 @@ KEPT_PROGRAMS = 8
 """How many of the most recently used programs stay compiled in this process."""
 
 StepMetrics = dict[str, jax.Array]
-"""The loss and the gradient norm, each as `[slots, steps]`."""
+"""The loss, the gradient norm and any sown values, each as `[slots, steps]`."""
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from pvjax import console
 from pvjax.errors import unknown
+from pvjax.models.sown import is_sown
 from pvjax.ranking import rank
 from pvjax.tasks.extra_metrics import metric_key
 from pvjax.tasks.task import Task
@@ -26,12 +27,16 @@ class Progress:
     """The host's record of one trial. It is stored with each checkpoint.
 
     Attributes:
-        log: A row for every `run.log_every` steps, with the loss and the gradient norm.
-        history: A row for each validation, with the mean training loss and validation metrics.
+        log: A row for every `run.log_every` steps, with the loss, the gradient norm and any sown
+            values, such as `losses/align`.
+        history: A row for each validation, with the validation metrics, the mean training loss
+            and the means of any sown values, such as `train_losses/align`.
         best_epoch: The epoch whose weights are kept, or None before the first validation.
         step_seconds: The time spent in training steps.
         train_seconds: That, and the time spent on validation and checkpoints.
         diverged: Whether the loss or the predictions have blown up.
+        sown_sums: The sum of each sown value since the last validation.
+        sown_steps: How many steps each of those sums holds.
     """
 
     log: list[Metrics] = field(default_factory=list)
@@ -40,6 +45,8 @@ class Progress:
     step_seconds: float = 0.0
     train_seconds: float = 0.0
     diverged: bool = False
+    sown_sums: dict[str, float] = field(default_factory=dict)
+    sown_steps: dict[str, int] = field(default_factory=dict)
 
     def has_ended(self, task: Task) -> bool:
         """Tell whether the trial has diverged, reached its last epoch, or run out of patience."""
@@ -53,7 +60,7 @@ class Progress:
         return train.patience is not None and self._validations_without_gain(task) >= train.patience
 
     def add_step(self, task: Task, step: int, metrics: Mapping[str, Any]) -> Metrics:
-        """Log a training step, or mark the trial as diverged if a value is not finite.
+        """Log a training step, or mark the trial as diverged if its loss or gradient is not finite.
 
         Args:
             task: The trial's task.
@@ -65,10 +72,18 @@ class Progress:
         """
         row = {"learning_rate": learning_rate(task.config.train, step - 1, task.steps())}
         row |= {name: float(value) for name, value in metrics.items()}
-        self.diverged = not all(map(math.isfinite, row.values()))
+        finite = {name: value for name, value in row.items() if math.isfinite(value)}
+        self.diverged = not all(name in finite or is_sown(name) for name in row)
         if not self.diverged:
-            self.log.append({"step": step} | row)
+            self.log.append({"step": step} | finite)
         return row
+
+    def add_sown(self, metrics: Mapping[str, np.ndarray]) -> None:
+        """Count the sown values among some steps' metrics, each `[steps]`, towards the history."""
+        for name in filter(is_sown, metrics):
+            values = metrics[name].tolist()
+            self.sown_sums[name] = sum(values, self.sown_sums.get(name, 0.0))
+            self.sown_steps[name] = len(values) + self.sown_steps.get(name, 0)
 
     def add_validation(self, task: Task, step: int, loss_sum: Any, predictions: Any) -> Metrics:
         """Score a validation, add it to the history, and update `best_epoch`.
@@ -102,6 +117,9 @@ class Progress:
         }
         if "nll" in metrics:
             row["val_loss"] = metrics["nll"]
+        for name, total in self.sown_sums.items():
+            row[f"train_{name}"] = total / self.sown_steps[name]
+        self.sown_sums, self.sown_steps = {}, {}
 
         if self._is_new_best(task, monitor, metrics[monitor]):
             self.best_epoch = epoch

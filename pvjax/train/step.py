@@ -18,12 +18,14 @@ import optax
 from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from pvjax.models.sown import Sown
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Batch, Model, Variables
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.task import Task
 from pvjax.train import freeze
 from pvjax.train.factories import schedule_free_params
+from pvjax.train.forward import forward
 from pvjax.train.kernels import find_kernels, layer_depths, trace
 from pvjax.train.optimizer import (
     Params,
@@ -41,10 +43,25 @@ HOST_KEYS = ("epochs", "steps", "schedule", "warmup", "eval_every", "patience", 
 """The `train` keys that only the host's loop reads."""
 
 METRICS = ("loss", "gradient_norm")
-"""The scalars that each step returns."""
+"""The scalars that each step returns, beside any that the network sows."""
 
-LossFunction = Callable[[Params, Variables, Batch, jax.Array], tuple[jax.Array, Variables]]
-"""From parameters, the other variables, a batch and a key to the loss and new batch statistics."""
+
+class LossDetails(NamedTuple):
+    """What computing the loss gives beside the loss itself.
+
+    Attributes:
+        task_loss: The loss without the sown ones.
+        statistics: The new `batch_stats`, if the network has that collection.
+        sown: The sown losses and metrics.
+    """
+
+    task_loss: jax.Array
+    statistics: Variables
+    sown: Sown
+
+
+LossFunction = Callable[[Params, Variables, Batch, jax.Array], tuple[jax.Array, LossDetails]]
+"""From parameters, the other variables, a batch and a key to the loss and its details."""
 
 
 class State(NamedTuple):
@@ -134,7 +151,8 @@ class Step:
             runtime: A scalar for each name in `hyperparameters`, such as the learning rate.
 
         Returns:
-            The next state, and a scalar for each name in `METRICS`.
+            The next state, and a scalar for each name in `METRICS` and each sown name. The `loss`
+            is the task's plus the sown ones.
         """
         # Put this step's hyperparameters in place. They are traced arrays from here on.
         objective = self.objective.at(runtime)
@@ -149,20 +167,25 @@ class Step:
         # Compute the gradients of the parameters that are not frozen.
         loss_function = functools.partial(self._loss, objective)
         params = self._trainable_params(state.variables)
-        loss, variables, gradients = _accumulate_gradients(
+        (loss, details), gradients = _accumulate_gradients(
             loss_function, params, state.variables, batch, dropout_key, train.accumulate
         )
+        variables = state.variables | details.statistics
 
         # Find out which parameters are kernels. This adds nothing to the compiled code. Frozen
-        # layers are traced too, or the last layer that trains would be taken for the head.
-        def loss_at(params: Params, batch: Batch = batch) -> jax.Array:
-            return loss_function(params, state.variables, batch, dropout_key)[0]
+        # layers are traced too, or the last layer that trains would be taken for the head. So would
+        # a layer that leads to a sown loss, which is why the task's loss is traced alone.
+        def task_loss_at(params: Params, batch: Batch) -> jax.Array:
+            return loss_function(params, state.variables, batch, dropout_key)[1].task_loss
 
         all_params = flatten_dict(state.variables["params"], sep="/")
-        traced_loss = trace(loss_at, all_params, batch)
+        traced_loss = trace(task_loss_at, all_params, batch)
         kernels = find_kernels(traced_loss, all_params)
 
         # Update the parameters. Only a line search reads `value`, `grad` and `value_fn`.
+        def loss_at(params: Params) -> jax.Array:
+            return loss_function(params, state.variables, batch, dropout_key)[0]
+
         updates, optimizer_state = optimizer(train, kernels).update(
             gradients, state.optimizer, params, value=loss, grad=gradients, value_fn=loss_at
         )
@@ -189,7 +212,7 @@ class Step:
             averaged=averaged,
             optimizer=optimizer_state,
         )
-        return next_state, {"loss": loss, "gradient_norm": gradient_norm(gradients)}
+        return next_state, {"loss": loss, "gradient_norm": gradient_norm(gradients)} | details.sown
 
     def predict(self, variables: Variables, images: jax.Array) -> Any:
         """Return the task's predictions for `[N, H, W, C]` images, as arrays with N rows."""
@@ -258,22 +281,18 @@ class Step:
         variables: Variables,
         batch: Batch,
         dropout_key: jax.Array,
-    ) -> tuple[jax.Array, Variables]:
-        """Run the network in training mode, and return the loss and the new batch statistics."""
+    ) -> tuple[jax.Array, LossDetails]:
+        """Run the network in training mode, and add the losses that it sows to the task's."""
+        variables, dtype = _with_params(variables, params), self.train.activation_dtype
         with contextlib.ExitStack() as contexts:
             if self.freeze:
                 contexts.enter_context(freeze.frozen_batch_statistics(self.freeze))
             if self.remat:
                 contexts.enter_context(_rematerialised_blocks())
-            outputs, statistics = self.model.apply(
-                _with_params(variables, params),
-                batch["image"],
-                self.train.activation_dtype,
-                train=True,
-                rngs={"dropout": dropout_key},
-                mutable=["batch_stats"],
-            )
-        return objective.loss(_to_float32(outputs), batch), statistics
+            result = forward(self.model, variables, batch["image"], dtype, dropout_key)
+        task_loss = objective.loss(_to_float32(result.outputs), batch)
+        details = LossDetails(task_loss, result.statistics, result.losses | result.metrics)
+        return sum(result.losses.values(), start=task_loss), details
 
 
 def _accumulate_gradients(
@@ -283,25 +302,26 @@ def _accumulate_gradients(
     batch: Batch,
     key: jax.Array,
     microbatches: int,
-) -> tuple[jax.Array, Variables, Params]:
-    """Return the batch's mean loss, the variables with new statistics, and the mean gradients."""
+) -> tuple[tuple[jax.Array, LossDetails], Params]:
+    """Act as `jax.value_and_grad`, with the means over the microbatches and the last statistics."""
     loss_and_gradients = jax.value_and_grad(loss_function, has_aux=True)
     if microbatches == 1:
-        (loss, statistics), gradients = loss_and_gradients(params, variables, batch, key)
-        return loss, variables | statistics, gradients
+        return loss_and_gradients(params, variables, batch, key)
 
-    def add_microbatch(carry: tuple, inputs: tuple[Batch, jax.Array]) -> tuple[tuple, jax.Array]:
-        variables, mean = carry
-        (loss, statistics), gradients = loss_and_gradients(params, variables, *inputs)
+    def add_microbatch(carry: tuple, inputs: tuple[Batch, jax.Array]) -> tuple[tuple, tuple]:
+        statistics, mean = carry
+        (loss, details), gradients = loss_and_gradients(params, variables | statistics, *inputs)
         mean = jax.tree.map(lambda total, x: total + x / microbatches, mean, gradients)
-        return (variables | statistics, mean), loss
+        return (details.statistics, mean), (loss, details.task_loss, details.sown)
 
     # A microbatch takes every k-th example, so it spans all the devices that split the batch.
     split = jax.tree.map(lambda x: rearrange(x, "(n k) ... -> k n ...", k=microbatches), batch)
     keys = jax.random.split(key, microbatches)
-    start = variables, optax.tree.zeros_like(params)
-    (variables, gradients), losses = jax.lax.scan(add_microbatch, start, (split, keys))
-    return losses.mean(), variables, gradients
+    statistics = {name: tree for name, tree in variables.items() if name == "batch_stats"}
+    start = statistics, optax.tree.zeros_like(params)
+    (statistics, gradients), scalars = jax.lax.scan(add_microbatch, start, (split, keys))
+    loss, task_loss, sown = jax.tree.map(jnp.mean, scalars)
+    return (loss, LossDetails(task_loss, statistics, sown)), gradients
 
 
 def _rematerialised_blocks() -> contextlib.AbstractContextManager:

@@ -13,6 +13,7 @@ from etils import epath
 
 from pvjax import console
 from pvjax.errors import InputError, TransientError
+from pvjax.models.sown import is_sown
 from pvjax.tasks.network import Variables
 from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints, Saver, Snapshot, cohorts, resume
@@ -212,8 +213,10 @@ class _Trainer:
             step = steps.stop
             self.control.on_step(step, last_step)
 
-            if _multiples_reached(steps, config.run.log_every):
+            is_logged = bool(_multiples_reached(steps, config.run.log_every))
+            if is_logged:
                 self._log_steps()  # These are some steps old, so reading them stalls nothing.
+            if is_logged or any(map(is_sown, metrics)):  # Those are averaged over all the steps.
                 self._unlogged.append((steps, metrics))
             if step == next_validation:
                 with self._between_steps(state):
@@ -266,6 +269,8 @@ class _Trainer:
         while self._unlogged:
             steps, metrics = self._unlogged.pop(0)
             for trial, fetched in zip(self.trials, self.partitioner.fetch(metrics), strict=True):
+                if trial.is_training:
+                    trial.progress.add_sown({name: x[: len(steps)] for name, x in fetched.items()})
                 for step in _multiples_reached(steps, log_every):
                     if not trial.is_training:
                         break

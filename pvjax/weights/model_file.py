@@ -43,7 +43,7 @@ Version 4 adds `fault_rule`, and the task "multilabel"."""
 FILE_NAME = "model.safetensors"
 BUNDLED = Path(__file__).with_name("bundled")
 
-_NOT_WEIGHTS = ("pixels", "segmenter", "known", "knobs", "intermediates")
+_NOT_WEIGHTS = ("pixels", "segmenter", "known", "knobs", "intermediates", "losses", "metrics")
 """Left out when shapes are compared, as only the file or only `module.init` has each of them."""
 _CHANGED_CODE_REMEDY = "Go back to the code that it was trained with, or train it again."
 
