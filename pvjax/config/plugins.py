@@ -92,8 +92,10 @@ def path_of(code: Any) -> str:
 
 def modules_named(settings: Mapping[str, Any]) -> list[str]:
     """Return the modules that these flat settings name, and that do not come with pvjax."""
-    values = [*map(settings.get, KEYS), *settings.get("run.callbacks", ())]
-    values += [*settings.get("test.metrics", ()), settings.get("train.monitor")]
+    values = []
+    for key in (*KEYS, "run.callbacks", "test.metrics", "train.monitor"):
+        value = settings.get(key)
+        values += value if isinstance(value, list | tuple) else [value]
     modules = set()
     for value in values:
         module, colon, _ = str(value).partition(":")
@@ -106,12 +108,15 @@ def import_named(name: object, key: str) -> None:
     """Import a `module:name` that the user gave, so that `imported` finds it.
 
     Args:
-        name: A setting's value. If it does not have that form, nothing happens.
+        name: A setting's value, or a list of them. What does not have that form is passed over.
         key: The setting or option, for messages.
 
     Raises:
         InputError: The module cannot be imported, or does not have the name.
     """
+    if isinstance(name, list | tuple):
+        for item in name:
+            import_named(item, key)
     if not isinstance(name, str) or ":" not in name:
         return
     module, _, dotted_name = name.partition(":")

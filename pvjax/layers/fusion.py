@@ -1,103 +1,22 @@
-"""Modules that fuse two feature maps of one shape into a third.
+"""The fusion hook: find the module that `model.options.fusion` names, check it, and call it.
 
-Each is called as `(first, second, train)`. In CTFNet the maps are the CNN's and the ViT's, and in
-the detectors they are the visible and the thermal one.
+A fusion is called as `(first, second, train)`, and returns a map like `first`. It also gets those
+of the keywords `stage` and `tokens` that it declares. Only CTFNet has tokens, and there a fusion
+may return `(map, tokens)`, to update the ViT too.
 """
 
+import inspect
 from typing import Annotated, Any
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
-from einops import rearrange
 from pydantic import AfterValidator
 
-from pvjax import ops
 from pvjax.config import plugins
 from pvjax.errors import InputError, unknown
-from pvjax.layers.basic import Dense
-from pvjax.layers.darknet import ConvBnAct
-
-MIN_ACTIVITY = 1e-6
-REDUCTION = 16
-"""How many times narrower than a map the bottlenecks of `Differential` are."""
-
-
-class Mean(nn.Module):
-    """(f₁ + f₂)/2."""
-
-    def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
-        return (first + second) / 2
-
-
-class Concat(nn.Module):
-    """conv₁[f₁; f₂], with BatchNorm and an activation, back to the width of one map."""
-
-    @nn.compact
-    def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
-        return ConvBnAct(first.shape[-1], name="mix")(jnp.concatenate([first, second], -1), train)
-
-
-class Adaptive(nn.Module):
-    """MF-Net's fusion λ₁·f₁ + λ₂·f₂, where λᵢ = sᵢ/(s₁ + s₂).
-
-    The activity sᵢ sums fᵢ over the channels and over 3×3 pixels. After a leaky ReLU that sum may
-    be zero or negative. A floor of `MIN_ACTIVITY` keeps λ in [0, 1]: such a map yields to the
-    other, and two such maps count equally.
-    """
-
-    def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
-        s1, s2 = self.activity(first), self.activity(second)
-        weight = (s1 / (s1 + s2)).astype(first.dtype)[..., None]
-        return weight * first + (1 - weight) * second
-
-    @staticmethod
-    def activity(x: jax.Array) -> jax.Array:
-        """Return the positive activity `[N, H, W]` of a map."""
-        return MIN_ACTIVITY + nn.relu(_window_sums(x) - MIN_ACTIVITY)
-
-
-class AdaptiveL1(Adaptive):
-    """`Adaptive` with sᵢ = 1 + Σ|fᵢ|, for signed maps such as CTFNet's, whose plain sums cancel.
-
-    The 1 leaves a gradient for a map that starts at zero.
-    """
-
-    @staticmethod
-    def activity(x: jax.Array) -> jax.Array:
-        """Return the positive activity `[N, H, W]` of a map."""
-        return 1 + _window_sums(abs(x))
-
-
-class Differential(nn.Module):
-    """The sum of a differential and a common term, as in Fang and Wang's CMAFF.
-
-    With R and T for the two maps, and means and maxima taken over positions:
-
-    differential = (R + T)·(1 + σ(f(mean(R − T)) + f(max(R − T)))), with one bottleneck f
-    common = M_R·R + M_T·T, where (M_R, M_T) is a softmax of two branches on g(mean(R + T))
-    """
-
-    @nn.compact
-    def __call__(self, first: jax.Array, second: jax.Array, train: bool) -> jax.Array:
-        """Fuse two maps `[N, H, W, C]` into one of the same shape."""
-        channels = first.shape[-1]
-        hidden = max(8, channels // REDUCTION)
-
-        difference = first - second
-        pooled = jnp.stack([ops.spatial_mean(difference), ops.maximum(difference, (1, 2))])
-        squeezed = nn.relu(Dense(hidden, name="difference_reduce")(pooled))
-        gain = 1 + nn.sigmoid(Dense(channels, name="difference_expand")(squeezed).sum(0))
-
-        common = nn.relu(Dense(hidden, name="common_reduce")(ops.spatial_mean(first + second)))
-        branches = Dense(2 * channels, name="common_branches")(common)
-        band_weights = nn.softmax(rearrange(branches, "n (two c) -> two n c", two=2), axis=0)
-        weights = rearrange(gain + band_weights, "two n c -> two n 1 1 c")
-        return weights[0] * first + weights[1] * second
-
+from pvjax.layers.map_fusion import Adaptive, AdaptiveL1, Concat, Differential, Mean
+from pvjax.layers.nnx_modules import is_nnx, linen_fusion
+from pvjax.layers.token_fusion import CrossAttention, TwoWay
 
 FUSIONS: dict[str, type[nn.Module]] = {
     "mean": Mean,
@@ -106,6 +25,13 @@ FUSIONS: dict[str, type[nn.Module]] = {
     "adaptive_l1": AdaptiveL1,
     "differential": Differential,
 }
+"""The built-in fusions of two maps, which work in every network."""
+
+TOKEN_FUSIONS: dict[str, type[nn.Module]] = {"cross_attention": CrossAttention, "two_way": TwoWay}
+"""The built-in fusions that need a ViT."""
+
+Fusion = str | type
+"""The name of a built-in fusion, or a user's Linen or NNX module class."""
 
 
 def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
@@ -114,7 +40,7 @@ def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
     The model then holds the class itself, so one that a notebook defines anew is compiled anew.
     """
     if ":" not in str(fusion):
-        if fusion not in (valid := [built_in_default, *FUSIONS]):
+        if fusion not in (valid := [built_in_default, *FUSIONS, *TOKEN_FUSIONS]):
             raise unknown("model.options.fusion", fusion, [*valid, "module:Class"])
         return fusion
     found = plugins.imported(str(fusion))
@@ -123,21 +49,76 @@ def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
             f"the fusion {fusion} is not known here, and a model file never imports code. Import "
             "its module first; on the command line, give --import MODULE."
         )
-    if not (isinstance(found, type) and issubclass(found, nn.Module)):
-        raise InputError(f"the fusion {fusion} is {found!r}. Name a subclass of flax.linen.Module.")
+    if not (isinstance(found, type) and (issubclass(found, nn.Module) or is_nnx(found))):
+        raise InputError(
+            f"the fusion {fusion} is {found!r}. Name a subclass of flax.linen.Module or "
+            "flax.nnx.Module."
+        )
     return found
 
 
-Fusion = str | type[nn.Module]
-"""A key of `FUSIONS`, or a user's module class."""
+def _resolve_for_stages(fusion: Any) -> Any:
+    """Resolve CTFNet's fusion, which may be a list with one for each stage."""
+    if isinstance(fusion, list | tuple):
+        return tuple(_resolve_fusion(item, "ratio") for item in fusion)
+    return _resolve_fusion(fusion, "ratio")
+
+
+def _resolve_for_bands(fusion: Any) -> Any:
+    """Resolve a detector's fusion, and refuse what only CTFNet can do."""
+    if isinstance(fusion, list | tuple):
+        raise InputError("a detector takes one model.options.fusion for all its scales. Name one.")
+    if fusion in list(TOKEN_FUSIONS):
+        raise InputError(
+            f"the fusion {fusion} reads a ViT's tokens, which only CTFNet has. Choose one of "
+            f"{', '.join(FUSIONS)}."
+        )
+    return _resolve_fusion(fusion, "stacked")
+
 
 # The types of a model's `fusion` field, which also takes the name of the model's own rule.
-FusionOrRatio = Annotated[Any, AfterValidator(lambda fusion: _resolve_fusion(fusion, "ratio"))]
-FusionOrStacked = Annotated[Any, AfterValidator(lambda fusion: _resolve_fusion(fusion, "stacked"))]
+FusionOrRatio = Annotated[Any, AfterValidator(_resolve_for_stages)]
+FusionOrStacked = Annotated[Any, AfterValidator(_resolve_for_bands)]
+
+
+def stored_name(fusion: Fusion | tuple[Fusion, ...]) -> str | list:
+    """Return the value of `model.options.fusion` that names this fusion, or these."""
+    if isinstance(fusion, list | tuple):
+        return [stored_name(item) for item in fusion]
+    return fusion if isinstance(fusion, str) else plugins.path_of(fusion)
+
+
+def uses_guide(fusion: Fusion) -> bool:
+    """Tell whether a fusion reads its second map. If not, CTFNet builds no guide for it."""
+    return getattr(fusion if isinstance(fusion, type) else _class_of(fusion), "uses_guide", True)
+
+
+def options_for(fusion: Fusion, options: plugins.Options) -> plugins.Options:
+    """Return those of the options that are fields of this fusion."""
+    fields = _fields(fusion)
+    return tuple((name, value) for name, value in options if name in fields)
+
+
+def check_fusion(fusion: Fusion | tuple[Fusion, ...], options: plugins.Options) -> None:
+    """Raise an `InputError` unless each option is a field of a fusion, and none lacks one."""
+    key, fusions = "model.options.fusion_options", fusion if isinstance(fusion, tuple) else [fusion]
+    valid: dict[str, None] = {}
+    for one in fusions:
+        valid |= dict.fromkeys(_fields(one))
+    for name, _ in options:
+        if name not in valid:
+            raise unknown("key", f"{key}.{name}", [f"{key}.{field}" for field in valid])
+    for one in fusions:
+        plugins.check_options(_class_of(one), options_for(one, options), key, ("name", "parent"))
 
 
 def fuse(
-    fusion: Fusion, options: plugins.Options, maps: tuple[jax.Array, ...], train: bool, name: str
+    fusion: Fusion,
+    options: plugins.Options,
+    maps: tuple[jax.Array, ...],
+    train: bool,
+    name: str,
+    stage: int = 1,
 ) -> jax.Array:
     """Fuse two maps with a new submodule of the module that calls this.
 
@@ -147,33 +128,95 @@ def fuse(
         maps: Two arrays of one shape `[N, H, W, C]`.
         train: Passed on to it.
         name: Its name among the caller's layers.
+        stage: Passed on to it, if it declares this keyword. It counts from 1.
 
     Returns:
         One map, with the shape and dtype of the first.
 
     Raises:
-        InputError: A user's module returns anything else.
+        InputError: A user's module takes other arguments, or returns anything else.
     """
-    kind = FUSIONS[fusion] if isinstance(fusion, str) else fusion
-    first, second = maps
-    fused = kind(**dict(options), name=name)(first, second, train)
-    if (shape := getattr(fused, "shape", None)) != first.shape:
+    fused = _call(fusion, options, name, (*maps, train), {"stage": stage})
+    return _checked_like(maps[0], fused, fusion, "maps")
+
+
+def fuse_stage(
+    fusion: Fusion,
+    options: plugins.Options,
+    maps: tuple[jax.Array, jax.Array | None],
+    train: bool,
+    *,
+    tokens: jax.Array,
+    stage: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Act as `fuse` in a stage of CTFNet, where a fusion may read and replace the ViT's tokens.
+
+    Args:
+        fusion: The kind of submodule. It is named after its stage, as in `fusion1`.
+        options: Its fields.
+        maps: The CNN's map `[N, H, W, C]`, and the guide, or None if the fusion uses none.
+        train: Passed on to it.
+        tokens: `[N, 1 + patches, D]`, class token first.
+        stage: From 1 to 4.
+
+    Returns:
+        The map and the tokens that the network goes on with.
+    """
+    keywords = {"tokens": tokens, "stage": stage}
+    fused = _call(fusion, options, f"fusion{stage}", (*maps, train), keywords)
+    if isinstance(fused, tuple) and len(fused) == 2:
+        fused, new_tokens = fused
+        tokens = _checked_like(tokens, new_tokens, fusion, "tokens")
+    return _checked_like(maps[0], fused, fusion, "maps"), tokens
+
+
+def _class_of(fusion: Fusion) -> type[nn.Module]:
+    """Return a fusion's Linen class."""
+    if isinstance(fusion, str):
+        # A model's own rule, "ratio" or "stacked", takes no options, just as `Mean` takes none.
+        return (FUSIONS | TOKEN_FUSIONS).get(fusion, Mean)
+    return linen_fusion(fusion) if is_nnx(fusion) else fusion
+
+
+def _fields(fusion: Fusion) -> list[str]:
+    """Return the names that `model.options.fusion_options` may set in this fusion."""
+    arguments = inspect.signature(_class_of(fusion)).parameters
+    return [name for name in arguments if name not in ("name", "parent")]
+
+
+def _call(
+    fusion: Fusion, options: plugins.Options, name: str, arguments: tuple, offered: dict[str, Any]
+) -> Any:
+    """Build a fusion, and call it with the arguments and the offered keywords that it declares."""
+    module = _class_of(fusion)(**dict(options), name=name)
+    signature = inspect.signature(module.__call__)
+
+    # The maps may have any names, even `tokens`, so only the later parameters count.
+    later_parameters = list(signature.parameters)[len(arguments) :]
+    keywords = {key: value for key, value in offered.items() if key in later_parameters}
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError as error:
         raise InputError(
-            f"the fusion {plugins.path_of(kind)} returns the shape {shape} for maps of "
-            f"{first.shape}. Have it return one array of their shape."
+            f"{_describe(fusion)} cannot be called ({error}). In this network, its __call__ takes "
+            f"(first, second, train) and may declare {' and '.join(offered)}."
+        ) from None
+    return module(*arguments, **keywords)
+
+
+def _checked_like(like: jax.Array, result: Any, fusion: Fusion, what: str) -> jax.Array:
+    """Return a fusion's result in the dtype of the map or the tokens that it replaces."""
+    shape = getattr(result, "shape", None)
+    if shape != like.shape:
+        found = f"a {type(result).__name__}" if shape is None else f"the shape {shape}"
+        raise InputError(
+            f"{_describe(fusion)} returns {found} for {what} of {like.shape}. Have it return one "
+            "array of their shape, or in CTFNet a pair (map, tokens)."
         )
-    return fused.astype(first.dtype)
+    return result.astype(like.dtype)
 
 
-def check_fusion(fusion: Fusion, options: plugins.Options) -> None:
-    """Raise an `InputError` unless `options` are fields that this fusion takes."""
-    # A model's own rule, "ratio" or "stacked", takes no options, just as `Mean` takes none.
-    kind = FUSIONS.get(fusion, Mean) if isinstance(fusion, str) else fusion
-    plugins.check_options(kind, options, "model.options.fusion_options", ("name", "parent"))
-
-
-def _window_sums(x: jax.Array) -> jax.Array:
-    """Sum a map over its channels and over the 3×3 pixels around each position."""
-    sums = jnp.pad(x.sum(-1, jnp.float32), ((0, 0), (1, 1), (1, 1)))
-    sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
-    return sums[:, :, :-2] + sums[:, :, 1:-1] + sums[:, :, 2:]
+def _describe(fusion: Fusion) -> str:
+    """Name a fusion for a message, with the line of its `__call__` if it is the user's."""
+    place = None if isinstance(fusion, str) else plugins.definition(fusion.__call__)
+    return f"the fusion {stored_name(fusion)}{plugins.at(place)}"

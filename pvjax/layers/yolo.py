@@ -63,7 +63,7 @@ def fused_maps(
     visible = backbone(name="visible")(images[..., :VISIBLE_CHANNELS], train)
     thermal = backbone(name="thermal")(images[..., VISIBLE_CHANNELS:], train)
     return [
-        fuse(fusion, options, maps, train, f"fusion{i}")
+        fuse(fusion, options, maps, train, f"fusion{i}", stage=i + 1)
         for i, maps in enumerate(zip(visible, thermal, strict=True))
     ]
 

@@ -24,7 +24,7 @@ from pvjax import ops
 from pvjax.config import plugins
 from pvjax.config.schema import describe_value
 from pvjax.errors import InputError, unknown
-from pvjax.layers.fusion import check_fusion
+from pvjax.layers.fusion import check_fusion, stored_name
 from pvjax.models.table import MODELS, entry, required_fields
 
 _NOT_OPTIONS = ("parent", "name", "classes")
@@ -130,8 +130,8 @@ def options_of(module: nn.Module) -> dict[str, Any]:
     options = {}
     for name, adapter in _option_types(module).items():
         value = getattr(module, name)
-        if name == "fusion" and _has_fusion_hook(module) and isinstance(value, type):
-            options[name] = plugins.path_of(value)
+        if name == "fusion" and _has_fusion_hook(module):
+            options[name] = stored_name(value)
         elif all(isinstance(leaf, str | int | float) for leaf in jax.tree.leaves(value)):
             options[name] = adapter.dump_python(value, mode="json", warnings=False)
     return options

@@ -1,21 +1,44 @@
 """CTFNet (He et al.): a ViT guides a densely connected CNN at four scales."""
 
 import math
-from typing import ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from pydantic import BeforeValidator
 
 from pvjax import ops
 from pvjax.config.plugins import Options
+from pvjax.errors import InputError
 from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.contrasts import contrasts
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
-from pvjax.layers.fusion import FusionOrRatio, fuse
+from pvjax.layers.fusion import FusionOrRatio, fuse_stage, options_for, uses_guide
 from pvjax.models import resnet
 from pvjax.models.features import Features
+
+STAGES = 4
+
+
+def for_each_stage(option: Any) -> tuple:
+    """Return an option's value at each stage. It may be one value for all of them."""
+    return tuple(option) if isinstance(option, list | tuple) else (option,) * STAGES
+
+
+def _one_or_per_stage(name: str) -> BeforeValidator:
+    """Return a check that the option of this name is no list, or has a value for each stage."""
+
+    def check(option: Any) -> Any:
+        if len(for_each_stage(option)) != STAGES:
+            raise InputError(
+                f"model.options.{name} = {option!r} is not valid. Give one value for all the "
+                f"stages, or a list of {STAGES}."
+            )
+        return option
+
+    return BeforeValidator(check)
 
 
 class Guide(nn.Module):
@@ -87,8 +110,9 @@ class CTFNet(nn.Module):
         ratios: The weight of the guide at each stage. It is listed in `knobs`, so a sweep passes
             it as an input of the compiled step, and compiles once for all its values.
         learn_ratios: Whether to learn an offset to each ratio.
-        fusion: "ratio", or a module that replaces the sum: x = fusion(stage(x), guide(z)).
-        depth: The encoder blocks before each stage.
+        fusion: "ratio", or a module that replaces the sum: x = fusion(stage(x), guide(z)). It may
+            also read z, and replace it. A tuple gives each stage its own.
+        depth: The encoder blocks before each stage. A tuple gives each stage its own number.
         width: The channels of a token.
         heads: The attention heads.
         patch: The side of a ViT patch, in pixels.
@@ -104,7 +128,7 @@ class CTFNet(nn.Module):
         token_pool: If over 1, the guides are `LinearGuide`s on statistics of windows of this many
             tokens a side. With `pixel_pool`, it lets a small CNN work beside a large, frozen ViT.
         token_dropout: The dropout rate of a `LinearGuide`.
-        fusion_options: Keyword arguments of the `fusion` module.
+        fusion_options: Keyword arguments of the `fusion` modules. Each gets those that it takes.
         cnn: If false, x starts as zeros on the tokens' grid, and only the guides add to it.
         backbone: A second, pretrained CNN, whose four maps are added to the stages as guides are.
         contrasts: Whether to add two contrast-normalised copies of the image as channels.
@@ -115,8 +139,8 @@ class CTFNet(nn.Module):
     classes: int = 6
     ratios: tuple[float, float, float, float] = (1 / 8, 1 / 4, 1 / 2, 1.0)
     learn_ratios: bool = False
-    fusion: FusionOrRatio = "ratio"
-    depth: int = 3
+    fusion: Annotated[FusionOrRatio, _one_or_per_stage("fusion")] = "ratio"
+    depth: Annotated[int | tuple[int, ...], _one_or_per_stage("depth")] = 3
     width: int = 768
     heads: int = 12
     patch: int = 16
@@ -139,15 +163,17 @@ class CTFNet(nn.Module):
     @property
     def idle_layers(self) -> list[str]:
         """The names of the layers that ratios of zero cut off from the logits."""
-        if self.fusion != "ratio" or self.learn_ratios:
+        if self.learn_ratios:
             return []
         idle, last_guided_stage = [], 0
-        for stage, ratio in enumerate(self.ratios, 1):
-            if ratio:
+        stages = zip(self.ratios, for_each_stage(self.fusion), strict=True)
+        for stage, (ratio, fusion) in enumerate(stages, 1):
+            if ratio or fusion != "ratio":
                 last_guided_stage = stage
             else:
                 idle.append(f"guide{stage}")
-        for block in range(last_guided_stage * self.depth, len(self.ratios) * self.depth):
+        depths = for_each_stage(self.depth)
+        for block in range(sum(depths[:last_guided_stage]), sum(depths)):
             idle.append(f"block{block}")
         if not last_guided_stage:
             idle.append("embedding")
@@ -171,20 +197,23 @@ class CTFNet(nn.Module):
 
         # Each stage advances both branches, and then joins them in the CNN's map.
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
+        depths, fusions = for_each_stage(self.depth), for_each_stage(self.fusion)
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
             stage = i + 1
-            for block in range(i * self.depth, stage * self.depth):
+            for block in range(sum(depths[:i]), sum(depths[:stage])):
                 z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
             if self.cnn:
                 x = DenseStage(groups, i == 0, *style, name=f"stage{stage}")(x, train)
             if self.backbone:
                 pooled = Pool(math.ceil(maps[i].shape[1] / 4), name=f"pool{stage + 4}")(maps[i])
                 x += LinearGuide(self.token_dropout, name=f"lateral{stage}")(pooled, x, train)
-            guide = self._guide(stage, z, grid, x, train)
-            if self.fusion == "ratio":
-                x = x + ratio * guide
+            fusion = fusions[i]
+            if fusion == "ratio":
+                x = x + ratio * self._guide(stage, z, grid, x, train)
             else:
-                x = fuse(self.fusion, self.fusion_options, (x, guide), train, f"fusion{stage}")
+                guide = self._guide(stage, z, grid, x, train) if uses_guide(fusion) else None
+                options = options_for(fusion, self.fusion_options)
+                x, z = fuse_stage(fusion, options, (x, guide), train, tokens=z, stage=stage)
             x = tap(self, f"map{stage}", x)
 
         features = LayerNorm(name="head_norm")(ops.spatial_mean(x))

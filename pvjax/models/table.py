@@ -7,6 +7,7 @@ import flax.linen as nn
 
 from pvjax.config import plugins
 from pvjax.errors import InputError, unknown
+from pvjax.layers.nnx_modules import is_nnx, linen_model
 from pvjax.models import mfnet, u2net, yolov4
 from pvjax.models.classifiers import CLASSIFIERS, Entry, entries
 
@@ -34,13 +35,14 @@ MODELS: dict[str, Entry] = {
 _registered: dict[str, Entry] = {}
 
 
-def register_model(name: str, model: type[nn.Module] | nn.Module) -> None:
+def register_model(name: str, model: type | nn.Module) -> None:
     """Give your own model a name for `model.name`, in this process.
 
     Args:
         name: Any name without a colon that none of our models has.
         model: A Linen module or its class. It has a field `classes`, and is called as
-            `(images, train=False)`.
+            `(images, train=False)`. Or the class of an NNX module, whose constructor takes
+            `classes`.
 
     Raises:
         InputError: The name is taken, or the model is no such module.
@@ -83,8 +85,17 @@ def required_fields(kind: type[nn.Module]) -> list[str]:
 def _users_entry(name: str, model: object) -> Entry:
     """Check a user's module or module class, and make an entry of it."""
     kind = model if isinstance(model, type) else type(model)
+    if is_nnx(kind):
+        if model is not kind:
+            raise InputError(
+                f"the model {name} is an instance of an NNX module, which has drawn its weights "
+                f"already. Give the class {kind.__name__}, and its arguments in model.options."
+            )
+        model = kind = linen_model(kind)
     if not issubclass(kind, nn.Module):
-        raise InputError(f"the model {name} is {model!r}. Give a flax.linen.Module.")
+        raise InputError(
+            f"the model {name} is {model!r}. Give a flax.linen.Module or a flax.nnx.Module."
+        )
     if "classes" not in kind.__dataclass_fields__:
         raise InputError(f"the model {name} has no field `classes`. Add one for its outputs.")
     if isinstance(model, nn.Module):

@@ -8,6 +8,7 @@ from typing import Any
 import flax.linen as nn
 
 from pvjax.layers.basic import BatchNorm
+from pvjax.layers.nnx_layers import NnxLayer
 
 
 def matches(path: str, patterns: tuple[str, ...]) -> bool:
@@ -35,6 +36,8 @@ def frozen_batch_statistics(patterns: tuple[str, ...]) -> AbstractContextManager
             if isinstance(module, nn.BatchNorm):
                 # Flax refuses to get this flag both as a field and as an argument.
                 object.__setattr__(module, "use_running_average", None)
+                return call(args[0], use_running_average=True)
+            if isinstance(module, NnxLayer) and module.is_batch_norm:
                 return call(args[0], use_running_average=True)
         return call(*args, **kwargs)
 
