@@ -17,18 +17,22 @@ from pvjax import console
 from pvjax.config import plugins
 from pvjax.config.schema import flatten
 from pvjax.errors import InputError, unknown
+from pvjax.layers.nnx_modules import FromNnx
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost, traced
 from pvjax.sweep.plan import Trial, naming_variant, needs, one_of_each, sibling, with_dependencies
 from pvjax.tasks.leaks import record_of, refuse_leak
+from pvjax.tasks.network import Model
 from pvjax.tasks.objective import check_hooks
 from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import Task, inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
+from pvjax.train.forward import forward
 from pvjax.train.freeze import matches
 from pvjax.train.optimizer import check_optimizer
 from pvjax.train.progress import monitored
 from pvjax.train.step import Step
+from pvjax.weights.fingerprint import sources_of, trace
 from pvjax.weights.model_file import Description, locate
 from pvjax.weights.pretrained import check_source
 
@@ -84,6 +88,13 @@ def check(trial: Trial, trials: list[Trial]) -> Network:
     config = trial.config
     network = module, image_shape = network_for(trial)
 
+    if sources_of([module]):
+        _check_training_mode(config.model.name, network)
+    if config.run.remat and isinstance(module, FromNnx):
+        raise InputError(
+            f"run.remat recomputes the blocks of a Linen model, and {config.model.name} is an NNX "
+            "module. Use nnx.remat in it, and leave run.remat out."
+        )
     check_hooks(config, module.classes, image_shape)
     check_optimizer(config.train)
     for name in config.run.callbacks:
@@ -102,7 +113,8 @@ def check(trial: Trial, trials: list[Trial]) -> Network:
         _warn_of_starved_batch_norm(network)
     if config.model.freeze:
         _check_freeze(config.model.freeze, network)
-    _cached_trunk(trial, network)
+    if trunk := _cached_trunk(trial, network):
+        _warn_of_two_way_fusion(trunk, config.model.freeze)
     return network
 
 
@@ -190,6 +202,43 @@ def _check_signature(name: str, module: nn.Module) -> None:
         raise InputError(
             f"{name} must be callable as (images, train=False). Fix its __call__."
         ) from None
+
+
+@functools.cache
+def _check_training_mode(name: str, network: Network) -> None:
+    """Trace a user's code in training mode too, so that a dry run finds its mistakes there."""
+    model = Model(*network)
+
+    def training_pass(variables: Any, images: jax.Array) -> Any:
+        return forward(model, variables, images, np.float32, jax.random.key(0))
+
+    try:
+        trace(training_pass, model.shapes(), jax.ShapeDtypeStruct((2, *model.image_shape), "f"))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} fails in training mode ({plugins.describe(error)}). Fix that."
+        ) from error
+
+
+@functools.cache
+def _warn_of_two_way_fusion(trunk: Trunk, freeze: tuple[str, ...]) -> None:
+    """Say so if a fusion that returns tokens keeps frozen blocks of the ViT out of the cache."""
+    variables, _ = traced(trunk.module, trunk.image_shape)
+    two_way, uncached = [], []
+    for (name, *inner_path), outputs in flatten_dict(variables["intermediates"]).items():
+        if inner_path != ["__call__"]:
+            continue
+        if name.startswith("fusion") and isinstance(outputs[0], tuple):
+            two_way.append(name)
+        elif name.startswith("block") and matches(name, freeze) and not trunk.holds(("", name)):
+            uncached.append(name)
+    if two_way and uncached:
+        console.warn(
+            f"{two_way[0]} is two-way, which rules out the feature cache for "
+            f"{console.count(len(uncached), 'frozen block')} after it. They run at every step."
+        )
 
 
 @functools.cache

@@ -51,21 +51,25 @@ def cached_tokens(variables: Variables, cached: dict[str, np.ndarray]) -> np.nda
 
     Args:
         variables: The variables of a network for which `has_frozen_vit` holds.
-        cached: By layer, the frozen trunk's output for each of N images.
+        cached: By layer, the frozen trunk's output for each of N images. It is empty for a layer
+            whose output is not kept.
 
     Returns:
         `[N, width]`, or None if neither the last block nor a pooling of tokens is cached.
     """
     params = variables["params"]
     width = params["embedding"]["class_token"].size
+    last_block = _numbered(params, "block")[-1]
+    if last_block not in cached:  # A two-way fusion has ended the trunk before it.
+        return None
     token_pools = []
     for name in _numbered(cached, "pool"):
         if cached[name].shape[-1] == POOLED_STATISTICS * width:
             token_pools.append(name)
 
     # The output of either kind of layer starts with the class token.
-    for name in _numbered(params, "block")[-1:] + token_pools[-1:]:
-        if name in cached:
+    for name in [last_block, *token_pools[-1:]]:
+        if cached[name].size:
             return cached[name].reshape(len(cached[name]), -1)[:, :width]
     return None
 

@@ -29,6 +29,7 @@ from jax.extend.core import Jaxpr
 
 from pvjax import ops
 from pvjax.errors import InputError
+from pvjax.models import sown
 from pvjax.tasks.network import Model, Variables, apply
 from pvjax.train.dataflow import arrays, downstream, upstream
 from pvjax.train.freeze import matches
@@ -139,20 +140,19 @@ class Trunk:
             leaves = list(map(next_output, layer.shapes, layer.kept))
             cached[layer.path] = layer.structure.unflatten(leaves)
 
-        def answer(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
-            if context.module.path in cached and context.method_name != "setup":
-                return cached[context.module.path]
-            return call(*args, **kwargs)
-
-        with nn.intercept_methods(answer):
+        with _answering_with(cached):
             yield next_output(self.image_shape, self.keeps_pixels, jnp.float32) / 255
 
     def by_layer(self, features: np.ndarray) -> dict[str, np.ndarray]:
-        """Split `[N, feature_size]` features into each layer's kept output, without copying."""
+        """Split `[N, feature_size]` features into each layer's kept output, without copying.
+
+        A layer whose output is not kept gets an empty array.
+        """
+        empty = {"/".join(layer.path): features[:, :0] for layer in self.layers}
         names = ["/".join(layer.path) for layer in self.layers for kept in layer.kept if kept]
         pieces = np.split(features, self._ends(), axis=1)
         outputs = zip(names, pieces, self._kept_shapes(), strict=False)
-        return {name: piece.reshape(-1, *shape) for name, piece, shape in outputs}
+        return empty | {name: piece.reshape(-1, *shape) for name, piece, shape in outputs}
 
     def _kept_shapes(self) -> list[Shape]:
         """Return one image's shape of each piece of the features, in their order."""
@@ -185,7 +185,10 @@ class AfterTrunk(Model):
     def init(self, key: jax.Array) -> Variables:
         """Draw fresh variables for the layers outside the trunk."""
         with self.trunk.replay(jnp.zeros((1, self.trunk.feature_size)), jnp.float32):
-            return super().init(key) | {"trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
+            drawn = flatten_dict(super().init(key))
+        # An NNX module builds all its layers, whether or not they are called.
+        outside = {path: x for path, x in drawn.items() if not self.trunk.holds(path)}
+        return unflatten_dict(outside) | {"trunk": {"fingerprint": jnp.zeros(8, jnp.uint8)}}
 
     def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
         """Run the network, where `images` are `[N, feature_size]` features."""
@@ -234,6 +237,10 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
     # Of those outputs, keep the ones that the other layers read, and find the weights behind them.
     boundary = set(arrays(itertools.chain(*trunk_outputs.values())))
     read = upstream(jaxpr.eqns, network_outputs, given=boundary)
+    output_shapes = {path: layer_outputs[path] for path in trunk_outputs}
+    inputs = [image, *itertools.chain(*trunk_outputs.values())]
+    is_read = _is_read_in_training(module, variables, image_shape, output_shapes)
+    read.update(itertools.compress(inputs, is_read))
     behind = upstream(jaxpr.eqns, read & boundary)
     weights = tuple(path for path, var in input_of.items() if var in behind or path[0] == "pixels")
     if all(path[0] == "pixels" for path in weights):
@@ -283,6 +290,38 @@ def _trace_frozen_layers(
     with ops.stock():
         closed, (outputs, _) = jax.make_jaxpr(network, return_shape=True)(variables, images)
     return closed.jaxpr, outputs
+
+
+def _is_read_in_training(
+    module: nn.Module, variables: dict[Path, Any], image_shape: Shape, outputs: dict[Path, Any]
+) -> list[bool]:
+    """Tell which arrays the training pass reads: the image, and then each of the layers' outputs.
+
+    It may read more than prediction does, as for a sown loss.
+    """
+
+    def network(images: jax.Array, outputs: dict[Path, Any], variables: dict[Path, Any]) -> Any:
+        rngs, mutable = {"dropout": jax.random.key(0)}, ["batch_stats", *sown.COLLECTIONS]
+        with _answering_with(outputs):
+            tree = unflatten_dict(variables)
+            return apply(module, tree, images, train=True, rngs=rngs, mutable=mutable)
+
+    images = jax.ShapeDtypeStruct((_PROBE_IMAGES, *image_shape), np.float32)
+    with ops.stock():
+        jaxpr = jax.make_jaxpr(network)(images, outputs, variables).jaxpr
+    read = upstream(jaxpr.eqns, jaxpr.outvars)
+    return [var in read for var in jaxpr.invars[: 1 + len(jax.tree.leaves(outputs))]]
+
+
+def _answering_with(outputs: dict[Path, Any]) -> contextlib.AbstractContextManager:
+    """Return a context in which the layers at these paths return these outputs, and do not run."""
+
+    def answer(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
+        if context.module.path in outputs and context.method_name != "setup":
+            return outputs[context.module.path]
+        return call(*args, **kwargs)
+
+    return nn.intercept_methods(answer)
 
 
 def _has_floats_per_image(var: Any) -> bool:
