@@ -91,7 +91,7 @@ def test_the_gradient_is_that_of_the_sum(options):
     (loss, expected), gradients = jax.jit(jax.value_and_grad(by_hand, has_aux=True))(before)
     assert_descends(before, after, gradients)
     for name, value in (expected | {"loss": loss}).items():
-        assert logged[name] == pytest.approx(value, abs=1e-6)
+        assert logged[name] == pytest.approx(float(value), abs=1e-6)
 
 
 class Segmenter(nn.Module):
