@@ -84,7 +84,8 @@ def _validated_option(name: str, module: nn.Module, option: str, value: Any) -> 
         raise InputError(describe_value(key, problem)) from None
 
     converted = plugins.hashable(converted)
-    if is_built_in and any(type(leaf) is int and leaf < 0 for leaf in jax.tree.leaves(converted)):
+    holds_sizes = is_built_in and option != "fusion_options"  # Those may be the user's.
+    if holds_sizes and any(type(leaf) is int and leaf < 0 for leaf in jax.tree.leaves(converted)):
         raise InputError(f"{key} = {value!r} is not valid. A size cannot be negative.")
     return converted
 

@@ -111,7 +111,10 @@ def parse_config(settings: dict[str, Any], where: object) -> TrialConfig:
     """
     settings = flatten(settings)
     model = settings.get("model.name", ModelConfig.model_fields["name"].default)
-    models_task = task_of(model)
+    try:
+        models_task = task_of(model)
+    except InputError as error:  # A user's class cannot be a model.
+        raise InputError(f"{where}: {error}") from error
     task = str(settings.get("task") or models_task or "classify")
     schema = schema_of(task)
     task_of_its_models = "classify" if task == "multilabel" else task

@@ -116,6 +116,7 @@ def test_each_stage_has_its_own_fusion_depth_and_options():
     assert params["fusion4"]["to_cnn"]["query"]["kernel"].shape[1] == 16
 
 
+@pytest.mark.slow
 def test_layers_behind_the_last_fusion_are_not_counted():
     fusion = ["ratio", "two_way", "ratio", "ratio"]
     module = ctfnet(fusion=fusion, depth=[1, 2, 1, 1], ratios=[0, 0, 0, 0])
@@ -175,7 +176,7 @@ def test_wrong_options_are_refused(model, options, message):
 
 
 def test_a_module_that_a_list_names_is_imported_and_is_sent_with_a_job(tmp_path, monkeypatch):
-    (tmp_path / "by_stage.py").write_text("from pvjax.layers.fusion import Mean\n")
+    (tmp_path / "by_stage.py").write_text("import flax.linen as nn\nclass Mean(nn.Module): ...\n")
     monkeypatch.syspath_prepend(tmp_path)
     settings = {"model.options.fusion": ["ratio"] * 3 + ["by_stage:Mean"]}
     [trial] = plan(load_experiment(settings, "quick"), {"model.options.fusion.0": "two_way"})
@@ -194,6 +195,7 @@ def frozen_vit(data, fusion):
     return {"model": model, "data": data, "train": {"views": 2, "epochs": 2, "batch_size": 16}}
 
 
+@pytest.mark.slow
 def test_a_two_way_fusion_ends_the_cached_trunk_and_one_line_says_so(stripes, capsys):
     experiment = frozen_vit(stripes, ["ratio", "two_way", "ratio", "ratio"])
     trials = plan(load_experiment(experiment, "quick"), {})
@@ -257,7 +259,7 @@ def test_the_example_trains_with_its_alignment_loss(stripes, tmp_path, monkeypat
     example = importlib.import_module("two_way_fusion")
     assert len(Path(example.__file__).read_text().splitlines()) < 40
     overrides = {f"model.options.{name}": value for name, value in SMALL.items()}
-    overrides |= {"model.options.depth": [0, 0, 0, 1], "train.optimizer": "sgd"}
+    overrides |= {"model.options.depth": 0, "model.options.cnn": False, "train.optimizer": "sgd"}
     overrides |= {"train.epochs": 4, "train.learning_rate": 0.1}
     experiment = example.EXPERIMENT | {"variants": {"aligned": example.VARIANTS["aligned"]}}
     results = pvjax.run(experiment, data=stripes, seeds=1, workdir=tmp_path, overrides=overrides)

@@ -141,7 +141,8 @@ def settings_for(data, **more):
     return {"data.source": str(data), "model.name": NET, "train": training} | more
 
 
-@pytest.mark.parametrize("batching", [pytest.param("loop", marks=pytest.mark.slow), "vmap"])
+@pytest.mark.slow
+@pytest.mark.parametrize("batching", ["loop", "vmap"])
 def test_a_resumed_stack_gives_what_a_lone_trial_gives(stripes, tmp_path, batching):
     def trained(name, rates, stop_at=None):
         stop, tasks = threading.Event(), {}

@@ -130,7 +130,7 @@ def sowing(data):
     return {"data.source": str(data), "model.name": plugins.path_of(Net), "train": train}
 
 
-@pytest.mark.parametrize("batching", ["loop", "vmap"])
+@pytest.mark.parametrize("batching", [pytest.param("loop", marks=pytest.mark.slow), "vmap"])
 def test_the_history_has_the_mean_of_all_steps_in_a_resumed_stack(stripes, tmp_path, batching):
     run = {"run.batching": batching, "run.steps_per_call": 3 if batching == "vmap" else 1}
     variants = [run | {"train.learning_rate": rate} for rate in (0.01, 0.03, 1e30)]
@@ -147,6 +147,7 @@ def test_the_history_has_the_mean_of_all_steps_in_a_resumed_stack(stripes, tmp_p
     assert resumed[0].history[0]["train_losses/size"] != resumed[1].history[0]["train_losses/size"]
 
 
+@pytest.mark.slow
 def test_a_sweep_logs_predicts_and_exports(stripes, tmp_path, capsys):
     rows = []
     experiment = sowing(stripes) | {"run.log_every": 2, "model.options.weight": 0.25}
