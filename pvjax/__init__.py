@@ -7,6 +7,7 @@ from pvjax.version import __version__
 
 if TYPE_CHECKING:
     from pvjax.data.index import Sample
+    from pvjax.errors import Prune
     from pvjax.models.table import register_model
     from pvjax.sweep.run import run
     from pvjax.tasks.load import load
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from pvjax.train.checkpoint_format import read_checkpoint
 
 __all__ = [
+    "Prune",
     "Sample",
     "SimpleTask",
     "__version__",
@@ -26,6 +28,7 @@ __all__ = [
 ]
 
 _DEFINED_IN = {
+    "Prune": "pvjax.errors",
     "Sample": "pvjax.data.index",
     "SimpleTask": "pvjax.tasks.simple",
     "load": "pvjax.tasks.load",

@@ -1,4 +1,4 @@
-"""The two errors that pvjax explains to its user, and helpers to recognise and word errors."""
+"""The exceptions that users meet or raise, and helpers to recognise and word errors."""
 
 import difflib
 import re
@@ -18,6 +18,14 @@ class InputError(ValueError):
 
 class TransientError(Exception):
     """A network or a service has failed. Nothing is lost, and the same command may succeed."""
+
+
+class Prune(Exception):
+    """Raise this in a callback to stop that trial for good, with the status `stopped`.
+
+    The other trials of its stack go on as if nothing had happened. A later launch does not resume
+    the trial, unless its folder has been deleted.
+    """
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:

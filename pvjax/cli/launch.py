@@ -39,6 +39,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--shard", metavar="I/N", help="be worker I (from 0) of N in one workdir")
     parser.add_argument("--halving", action="store_true", help="stop poor variants early")
+    parser.add_argument(
+        "--until",
+        type=float,
+        metavar="POINTS",
+        help="add seeds, up to --seeds, until each difference is decided or known to be under this",
+    )
     add_sweep_options(parser)
 
 
@@ -117,7 +123,9 @@ def run_sweep(experiment: "Experiment", args: argparse.Namespace) -> int:
     from pvjax.sweep.sweep import Sweep
 
     only = args.only or ()
-    sweep = Sweep(experiment, args.scale, overrides, args.data, args.seeds, only, args.shard)
+    sweep = Sweep(
+        experiment, args.scale, overrides, args.data, args.seeds, only, args.shard, args.until
+    )
     if args.dry_run:
         output.emit(args.format, sweep.dry_run(target, args.in_child))
         console.say(sweep.totals(timed=not target))

@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--model", required=True, metavar="NAME", help="one of `pvjax models`, or module:Class"
     )
     launch.add_sweep_options(parser)
-    parser.set_defaults(scale="quick", only=None, shard=None, halving=False)
+    parser.set_defaults(scale="quick", only=None, shard=None, halving=False, until=None)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,21 +1,36 @@
 """Which settings matter: the factors of a sweep, and their analysis by a surrogate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pvjax.report.results import Results, Share, Statistics, Surrogate
+from pvjax.report.results import Results, Share, Statistics, Surrogate, TrialResult
 from pvjax.report.settings import MAX_LEVELS, Columns, is_number, varying
 from pvjax.report.stats.bootstrap import Resampled
-from pvjax.report.stats.surrogate import Factor, TooFewPoints, decompose
-from pvjax.report.variants import Variant, variants_of
+from pvjax.report.stats.measurement import SumsOfTrial, measure, scored_runs
+from pvjax.report.stats.sequential import looks_until
+from pvjax.report.stats.surrogate import Blocking, Factor, TooFewPoints, decompose
+from pvjax.report.variants import Variant, first_seeds, is_rotated, lead_metric, variants_of
 
 MIN_POINTS = 6
 """A sweep with fewer variants is read from its table, and gets no surrogate."""
 
 
+@dataclass(frozen=True)
+class _Point:
+    """A variant as the surrogate sees it: the runs that enter the fit, and their lead metric."""
+
+    variant: Variant
+    runs: list[TrialResult]
+    measured: Resampled
+
+
 def add_factors(
-    statistics: Statistics, results: Results, lead_results: Mapping[str, Resampled]
+    statistics: Statistics,
+    results: Results,
+    lead_results: Mapping[str, Resampled],
+    sums_of: SumsOfTrial,
 ) -> None:
     """Fit a surrogate to the lead metric, and store what it finds in `statistics`.
 
@@ -26,23 +41,28 @@ def add_factors(
         statistics: Receives `factors`, `interactions` and `surrogate`, or `too_few_points`.
         results: The sweep.
         lead_results: The resampled lead metric of each variant that has one, by name.
+        sums_of: Gives each trial's per-group sums.
     """
-    points = _comparable_points(results, lead_results)
+    variants = variants_of(results)
+    rotated = is_rotated(variants)
+    points = _comparable(_points_of(results, variants, lead_results, sums_of), rotated)
     if len(points) < MIN_POINTS:
         if points and len(results.axes) > 1:
             reason = f"that takes at least {MIN_POINTS} variants with the same runs"
             statistics.too_few_points = reason
         return
-    columns = factors_of(results, points)
+    columns = factors_of(results, [point.variant for point in points])
     factors = [Factor(key, values) for key, values in columns.items()]
     if len(factors) < 2 and not any(factor.numeric for factor in factors):
         return
 
-    measured = [lead_results[point.name] for point in points]
+    measured = [point.measured for point in points]
     by_seed = np.array([result.by_seed[:, 0] for result in measured])
     by_fold = np.array([result.by_fold[:, 0] for result in measured])
+    resamples = np.array([result.pooled for result in measured])
+    blocking = _blocking_of(points) if rotated else None
     try:
-        analysis = decompose(factors, np.array([m.pooled for m in measured]), [by_seed, by_fold])
+        analysis = decompose(factors, resamples, [by_seed, by_fold], blocking)
     except TooFewPoints as reason:
         if results.axes:
             statistics.too_few_points = str(reason)
@@ -51,23 +71,59 @@ def add_factors(
         statistics.factors = analysis.factors
         statistics.interactions = analysis.interactions
         statistics.surrogate = Surrogate(
-            points=[point.name for point in points],
+            points=[point.variant.name for point in points],
             r2=analysis.r2,
             unexplained=analysis.unexplained,
             effects=analysis.effects,
         )
 
 
-def _comparable_points(results: Results, lead_results: Mapping[str, Resampled]) -> list[Variant]:
-    """Return the variants with the commonest set of finished runs, which were all tested alike."""
-    variants_by_runs: dict[object, list[Variant]] = {}
-    for variant in variants_of(results):
-        if variant.name in lead_results and not variant.is_ensemble:
-            runs = frozenset((trial.seed, trial.fold) for trial in variant.tested)
-            # A run whose metric is NaN is finished, but has no row here.
-            rows = len(lead_results[variant.name].by_seed), len(lead_results[variant.name].by_fold)
-            variants_by_runs.setdefault((runs, rows), []).append(variant)
-    return max(variants_by_runs.values(), key=len, default=[])
+def _points_of(
+    results: Results,
+    variants: Sequence[Variant],
+    lead_results: Mapping[str, Resampled],
+    sums_of: SumsOfTrial,
+) -> list[_Point]:
+    """Measure each variant on the runs that were planned before any result was known.
+
+    Further runs went to variants that stood out, and would weigh those differently.
+    """
+    lead, rotated = lead_metric(variants), is_rotated(variants)
+    points = []
+    for variant in variants:
+        if variant.name not in lead_results or variant.is_ensemble:
+            continue
+        runs = variant.tested
+        if results.until:
+            runs = first_seeds(variant, looks_until(results.until.max_seeds)[0]).tested
+        if rotated:
+            runs = [trial for trial in runs if trial.fold == results.rotation.get(trial.name)]
+        if runs == variant.tested:
+            points.append(_Point(variant, runs, lead_results[variant.name]))
+        elif scored := scored_runs(runs, lead):
+            points.append(_Point(variant, runs, measure(scored, lead, sums_of).resampled))
+    return points
+
+
+def _comparable(points: Sequence[_Point], rotated: bool) -> list[_Point]:
+    """Return the points with the commonest set of finished runs, or if rotated, number of them."""
+    points_by_runs: dict[object, list[_Point]] = {}
+    for point in points:
+        # A run whose metric is NaN is finished, but has no row here.
+        rows = len(point.measured.by_seed), len(point.measured.by_fold)
+        points_by_runs.setdefault(rows if rotated else (_runs_of(point), rows), []).append(point)
+    return max(points_by_runs.values(), key=len, default=[])
+
+
+def _runs_of(point: _Point) -> frozenset[tuple[int, int | None]]:
+    """Return the seed and the fold of each of the point's runs."""
+    return frozenset((trial.seed, trial.fold) for trial in point.runs)
+
+
+def _blocking_of(points: Sequence[_Point]) -> Blocking:
+    """Put the points of a rotated sweep into blocks that have the same fold and the same seeds."""
+    folds = min(point.runs[0].settings["data"]["folds"] for point in points)
+    return Blocking([_runs_of(point) for point in points], folds)
 
 
 def factors_of(results: Results, points: Sequence[Variant]) -> Columns:

@@ -108,7 +108,9 @@ def _chapter(results: Results, view: View) -> Chapter:
     verdict = [*factor_verdict(results, variants), *best_verdict(results, variants)]
     if results.reference and results.statistics:
         opening = f"Against {reference_label(results)}"
-        verdict += comparison_verdict(opening, results.statistics.differences, variants)
+        verdict += comparison_verdict(
+            opening, results.statistics.differences, variants, results.until
+        )
     return Chapter(
         title=_title(results),
         preface=_preface(results),

@@ -10,8 +10,8 @@ from pvjax.report.variants import Variant, standings, variants_of
 def outranked_trials(results: Results) -> set[str]:
     """Find the trials whose weights `run.keep = "best"` may delete.
 
-    A variant, or a tuned candidate of one, loses its weights only if all its runs are done or
-    have diverged, and a strictly better one on the same data has finished every planned run.
+    A variant, or a tuned candidate of one, loses its weights only if all its runs are done,
+    diverged or pruned, and a strictly better one on the same data has finished every planned run.
     Each data set's references, of which a grid may have several, are only compared with each
     other. Ensembles take no part, and neither does a variant whose tuning is unsettled.
 
@@ -26,7 +26,7 @@ def outranked_trials(results: Results) -> set[str]:
         if variant.has_unsettled_tuning:
             continue
         for candidate in variant.candidates:
-            has_ended = all(trial.status in ("done", "diverged") for trial in candidate.trials)
+            has_ended = all(t.status in ("done", "diverged") or t.pruned for t in candidate.trials)
             if has_ended and not candidate.is_ensemble:
                 data = candidate.trials[0].data
                 key = (data.name, data.fingerprint) if data else None

@@ -82,6 +82,7 @@ class TrialResult(BaseModel):
         seed: The seed of the weights, the batches and the augmentation.
         fold: The fold that was tested, or None without cross-validation.
         status: Only a trial that is `done` enters any result.
+        pruned: Whether a callback `stopped` it for good, and not successive halving for now.
         dir: The trial's folder within the workdir.
         model: The model's name.
         params: The number of parameters.
@@ -117,6 +118,7 @@ class TrialResult(BaseModel):
     seed: int
     fold: int | None = None
     status: Literal["done", "diverged", "failed", "stopped", "pending"]
+    pruned: bool = False
     dir: str
     model: str
     params: int
@@ -186,6 +188,7 @@ class Difference(BaseModel):
         reference: The variant that is subtracted from it.
         pairs: The number of runs (seed and fold) that both have finished. With one pair, the
             interval does not cover the seed.
+        seeds: Under `--until`, the number of seeds at its latest look. Otherwise 0.
         change: The variant's metric minus the reference's.
         p_value: The p-value, corrected for the other comparisons by Holm's method.
         detectable: The true difference that these runs would show four times in five.
@@ -196,11 +199,24 @@ class Difference(BaseModel):
     name: str
     reference: str = ""
     pairs: int
+    seeds: int = 0
     change: Estimate | None = None
     p_value: float | None = None
     detectable: float | None = None
     verdict: str
     unsettled_tuning: bool = False
+
+
+class StoppingRule(BaseModel):
+    """When `--until` stops adding seeds.
+
+    Attributes:
+        margin: A difference under this is equivalent. In points, or for a loss in its own units.
+        max_seeds: The most seeds that a variant gets.
+    """
+
+    margin: float
+    max_seeds: int
 
 
 class Share(BaseModel):
@@ -399,6 +415,8 @@ class Results(BaseModel):
         labels: What tables and plots call a variant, by its name.
         axes: The keys of the grid and of the sampled space.
         tune: The keys for which each variant gets its best values, by validation.
+        rotation: Under `rotate_folds`, the fold that each variant was dealt, by its trials' name.
+        until: The rule by which seeds were added in rounds, if they were.
         deployment_score: Whether the report shows the CTFNet paper's deployment score.
         published: A paper's results for the same variants.
         launches: Each launch that has worked on the sweep.
@@ -416,6 +434,8 @@ class Results(BaseModel):
     labels: dict[str, str] = {}
     axes: list[str] = []
     tune: list[str] = []
+    rotation: dict[str, int] = {}
+    until: StoppingRule | None = None
     deployment_score: bool = False
     published: Published | None = None
     launches: list[Provenance] = []

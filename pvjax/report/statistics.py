@@ -10,7 +10,7 @@ from pvjax.report.factors import add_factors
 from pvjax.report.formatting import Metric
 from pvjax.report.results import Results, Selection, Statistics
 from pvjax.report.stats.bootstrap import Resampled, release_weights
-from pvjax.report.stats.differences import differences
+from pvjax.report.stats.differences import differences, sequential_differences
 from pvjax.report.stats.measurement import (
     Measurement,
     SumsOfTrial,
@@ -18,6 +18,7 @@ from pvjax.report.stats.measurement import (
     scored_runs,
     with_borrowed_spreads,
 )
+from pvjax.report.stats.sequential import alpha_fractions, looks_until
 from pvjax.report.variants import (
     Variant,
     best,
@@ -57,15 +58,15 @@ def with_statistics(results: Results, sums_of: SumsOfTrial = lambda trial: {}) -
                 if metric == metrics[0]:
                     lead_results[name] = measurement.resampled
 
-        _add_differences(statistics, variants, subset.reference, metrics, sums_of)
+        _add_differences(statistics, variants, subset, metrics, sums_of)
         if selection := _nested_selection(variants, measurements, sums_of):
             statistics.selections.append(selection)
         if contrast := contrast_of(variants, statistics.differences, sums_of):
             statistics.contrasts.append(contrast)
         for kind, front in pareto_fronts(subset, variants).items():
             statistics.pareto_fronts.setdefault(kind, []).extend(front)
+    add_factors(statistics, results, lead_results, sums_of)
     release_weights()
-    add_factors(statistics, results, lead_results)
     return results.model_copy(update={"statistics": statistics})
 
 
@@ -83,22 +84,29 @@ def _measure_all(
 def _add_differences(
     statistics: Statistics,
     variants: Sequence[Variant],
-    reference_name: str | None,
+    results: Results,
     metrics: Sequence[Metric],
     sums_of: SumsOfTrial,
 ) -> None:
     """Compare the variants with the reference in the lead and extra metrics, on all test sets."""
-    pairs = paired_with_references(variants, reference_name)
+    pairs = paired_with_references(variants, results.reference)
     if not pairs or not metrics:
         return
-    statistics.differences += differences(pairs, metrics[0], sums_of)
+    alpha_fraction = 1.0
+    if results.until:
+        statistics.differences += sequential_differences(pairs, metrics[0], sums_of, results.until)
+        # The lead metric chose when to stop. The strictest look's level holds wherever that was.
+        looks = looks_until(results.until.max_seeds)
+        alpha_fraction = min(alpha_fractions(looks, len(pairs)).values())
+    else:
+        statistics.differences += differences(pairs, metrics[0], sums_of)
     for metric in extra_metrics_of(variants):
         in_metric = statistics.metric_differences.setdefault(metric.key, [])
-        in_metric += differences(pairs, metric, sums_of)
+        in_metric += differences(pairs, metric, sums_of, alpha_fraction)
     for metric in metrics:
         if SUBSET in metric.key:
             on_subset = statistics.subset_differences.setdefault(metric.key, [])
-            on_subset += differences(pairs, metric, sums_of)
+            on_subset += differences(pairs, metric, sums_of, alpha_fraction)
 
 
 def _nested_selection(
@@ -111,7 +119,7 @@ def _nested_selection(
     for variant in variants:
         candidates += variant.candidates
     choice = choose_in_each_fold(candidates) if len(variants) > 1 else None
-    if choice is None:
+    if choice is None or not best(variants):
         return None
 
     # The chosen runs take the place of the variant that gave most of them. Beside it, they would

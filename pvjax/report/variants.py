@@ -34,6 +34,8 @@ class Variant:
         candidates: A `Variant` for each combination of the tuned values, or one if none is tuned.
         test_as_best: With folds, the test results that stand for it as the best variant. They
             come from `choose_in_each_fold`, and are empty for any other variant.
+        unplanned_runs: Under `rotate_folds`, the runs that it lacks until it is confirmed on all
+            folds. They count as missing in a ranking.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Variant:
     test: dict[str, Estimate]
     candidates: list["Variant"] = field(default_factory=list)
     test_as_best: dict[str, Estimate] = field(default_factory=dict)
+    unplanned_runs: int = 0
 
     @cached_property
     def done(self) -> list[TrialResult]:
@@ -127,6 +130,16 @@ def _on_fold(variant: Variant, fold: int | None) -> Variant:
     return replace(variant, trials=[trial for trial in variant.trials if trial.fold == fold])
 
 
+def first_seeds(variant: Variant, count: int) -> Variant:
+    """Return the variant as it was with only its first `count` seeds, and tuned on those."""
+    seeds = sorted({trial.seed for trial in variant.trials})[:count]
+    candidates = []
+    for candidate in variant.candidates:
+        runs = [trial for trial in candidate.trials if trial.seed in seeds]
+        candidates.append(replace(candidate, trials=runs))
+    return replace(candidates[standings(candidates)[0].name], candidates=candidates)
+
+
 def variants_of(results: Results) -> list[Variant]:
     """Group a sweep's planned trials into variants, each as its best tuned candidate."""
     runs_by_variant: dict[str, dict[str, list[TrialResult]]] = {}
@@ -143,11 +156,25 @@ def variants_of(results: Results) -> list[Variant]:
     variants = []
     for name, runs_by_candidate in runs_by_variant.items():
         label, test = label_of(results, name), tests.get(name, {})
-        candidates = [Variant(name, label, runs, test) for runs in runs_by_candidate.values()]
+        candidates = []
+        for runs in runs_by_candidate.values():
+            unplanned = _unplanned_runs(runs) if runs[0].name in results.rotation else 0
+            candidates.append(Variant(name, label, runs, test, unplanned_runs=unplanned))
         winner = candidates[standings(candidates)[0].name]
         as_best = tests_as_best.get(name, {})
         variants.append(replace(winner, candidates=candidates, test_as_best=as_best))
     return variants
+
+
+def _unplanned_runs(runs: Sequence[TrialResult]) -> int:
+    """Count the runs that these seeds would have on the folds that the plan leaves out."""
+    other_folds = runs[0].settings["data"]["folds"] - len({trial.fold for trial in runs})
+    return other_folds * len({trial.seed for trial in runs})
+
+
+def is_rotated(variants: Sequence[Variant]) -> bool:
+    """Tell whether `rotate_folds` has left any of these variants on its own fold."""
+    return any(variant.unplanned_runs for variant in variants)
 
 
 def standings(variants: Sequence[Variant]) -> list[Standing[int]]:
@@ -163,6 +190,7 @@ def standings(variants: Sequence[Variant]) -> list[Standing[int]]:
             trial.validation.get(metric.key) if trial.status == "done" else None
             for trial in variant.trials
         ]
+        scores[index] += [None] * variant.unplanned_runs
     return rank(scores, lower_is_better=metric.is_loss)
 
 
@@ -180,7 +208,10 @@ def best(variants: Sequence[Variant]) -> list[Variant]:
     With folds, the winner's own test results are optimistic, because the validation images that
     chose it are the test images of other folds. So the `test` of the variants returned here is
     the result of choosing within each fold, which is what one can expect of the winner.
+
+    Under `rotate_folds`, only a point that is confirmed on all folds can lead.
     """
+    variants = [variant for variant in variants if not variant.unplanned_runs]
     leaders = []
     for standing in _scored_standings(variants):
         if standing.place == 0:
@@ -191,7 +222,7 @@ def best(variants: Sequence[Variant]) -> list[Variant]:
 
 def _scored_standings(variants: Sequence[Variant]) -> list[Standing[int]]:
     """Rank the variants, and leave out those in which no run has a validation result."""
-    return [s for s in standings(variants) if s.missing_runs < len(variants[s.name].trials)]
+    return [s for s in standings(variants) if not math.isnan(s.score)]
 
 
 def choose_in_each_fold(candidates: Sequence[Variant]) -> FoldChoice | None:

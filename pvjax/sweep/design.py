@@ -21,10 +21,11 @@ MAX_TRIALS = 100_000
 
 @dataclass(frozen=True)
 class _Point:
-    """One combination of values, and the words that it adds to a variant's name."""
+    """One combination of values, the words that it adds to a name, and a sample's number."""
 
     words: list[str] = field(default_factory=list)
     settings: Settings = field(default_factory=dict)
+    number: int | None = None
 
 
 def expanded(experiment: Experiment) -> Experiment:
@@ -41,10 +42,10 @@ def expanded(experiment: Experiment) -> Experiment:
     named = [_Point([name], flatten(changes)) for name, changes in experiment.variants.items()]
     samples = []
     for number, values in sample_points(experiment).items():
-        samples.append(_Point([f"p{number:03}"], flatten(values)))
+        samples.append(_Point([f"p{number:03}"], flatten(values), number))
 
     variants: dict[str, Settings] = {}
-    tuned = dict(experiment.tuned)
+    tuned, sampled = dict(experiment.tuned), dict(experiment.sampled)
     for variant, grid_point, sample, candidate in itertools.product(
         named or [_Point()],
         _combinations(experiment.grid, listed_keys),
@@ -59,9 +60,12 @@ def expanded(experiment: Experiment) -> Experiment:
         variants[name] = layered(variant.settings, on_axes)
         if experiment.tune:
             tuned[name] = ",".join(words) or experiment.name
+        if sample.number is not None:
+            sampled[name] = sample.number
 
     without_axes: dict[str, Any] = {"grid": {}, "space": {}, "samples": None, "tune": {}}
-    return experiment.model_copy(update=without_axes | {"variants": variants, "tuned": tuned})
+    expansion = {"variants": variants, "tuned": tuned, "sampled": sampled}
+    return experiment.model_copy(update=without_axes | expansion)
 
 
 def axis_keys(experiment: Experiment) -> list[str]:

@@ -21,6 +21,7 @@ from pvjax.config.schema import flatten
 from pvjax.data.config import SPLIT_KEYS
 from pvjax.sweep.configs import config_of, resolved
 from pvjax.sweep.design import axis_keys, expanded
+from pvjax.sweep.exclusion import excluded_by_rule
 from pvjax.sweep.experiment import Experiment, Settings, list_key
 from pvjax.sweep.identity import batch_shapes, network_of, optimizer_digest, trace_step
 from pvjax.sweep.manifest import as_key, changed_keys, defining_settings
@@ -89,7 +90,13 @@ def warn_of_doubtful_design(
         variants: A trial of each variant to check, by name.
         tasks: Their tasks, after `identify`. A dry run has none, and only compares settings.
     """
-    changes = expanded(experiment).variants
+    without_axes = expanded(experiment)
+    changes = without_axes.variants
+    matches = excluded_by_rule(without_axes, overrides)
+    for rule, names in zip(experiment.exclude, matches, strict=True):
+        if not names:
+            values = " and ".join(f"{key} = {value}" for key, value in flatten(rule).items())
+            console.warn(f"no point has {values}, so that rule of `exclude` has no effect.")
     overridden_axes = _overridden(axis_keys(experiment), overrides)
     for key in overridden_axes:
         console.warn(f"--set gives all variants one {key}, so that axis has no effect.")

@@ -100,10 +100,14 @@ class Experiment(Section):
         grid: Values by key. Every variant runs at every combination of them.
         space: Lists or ranges by key, from which points are sampled.
         samples: How many points to sample from `space`.
+        rotate_folds: Whether each sampled point runs on one fold, and only the best few on all.
+        exclude: Rules, each of values by key. A point that has all values of a rule is left out.
         tune: Values by key, of which each variant gets the best by validation.
         ensembles: The variants whose logits each ensemble averages.
         shipped: The settings and entries that none of the user's files has set.
         tuned: Once `tune` is expanded, the variant that each candidate belongs to.
+        sampled: Once `space` is expanded, the number of each variant's point.
+        rotation: The fold of each variant, where a stored plan has fixed it.
         sampler: The version of the sampling rule. A stored sweep keeps its own.
         workdir: If set, the experiment is the plan stored there, and the other fields are unused.
     """
@@ -120,10 +124,14 @@ class Experiment(Section):
     grid: dict[str, Values] = {}
     space: dict[str, Range | Values] = {}
     samples: int | None = Field(None, ge=1)
+    rotate_folds: bool = Field(False, strict=True)
+    exclude: list[dict[str, Any]] = []
     tune: dict[str, Values] = {}
     ensembles: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
     shipped: frozenset[str] = frozenset()
     tuned: dict[str, str] = {}
+    sampled: dict[str, int] = {}
+    rotation: dict[str, int] = {}
     sampler: int = SAMPLER_VERSION
     workdir: str | None = None
 
@@ -133,7 +141,16 @@ class Experiment(Section):
         return _space_axes(space, "") if isinstance(space, dict) else space
 
 
-_INTERNAL_FIELDS = ("name", "settings", "shipped", "tuned", "sampler", "workdir")
+_INTERNAL_FIELDS = (
+    "name",
+    "settings",
+    "shipped",
+    "tuned",
+    "sampled",
+    "rotation",
+    "sampler",
+    "workdir",
+)
 ENTRIES = tuple(field for field in Experiment.model_fields if field not in _INTERNAL_FIELDS)
 """The top-level keys of a file that describe the experiment. Any other is a trial's setting."""
 

@@ -37,7 +37,8 @@ def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
 
     The reference always goes on. So does every variant that ties with the last one to make a cut,
     since only the order of the experiment's lists could separate them. Variants on different data
-    do not compete: each data set is halved on its own, and has its own reference.
+    do not compete: each data set is halved on its own, and has its own reference. Under
+    `rotate_folds`, so is each fold.
 
     Args:
         workdir: Where the trials store their results.
@@ -46,17 +47,21 @@ def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
     """
     # The reference's data set goes first, since its counterparts are found from its results.
     reference = workdir.manifest().reference
-    groups = _by_source(trials)
+    groups = _rival_groups(trials)
     groups.sort(key=lambda group: all(trial.variant_name != reference for trial in group))
     for trials_on_data in groups:
         _halve_rivals(workdir, trials_on_data, train)
 
 
-def _by_source(trials: list[Trial]) -> list[list[Trial]]:
-    """Group trials by `data.source`, or all variants on the harder data would be stopped."""
-    groups: dict[str, list[Trial]] = {}
+def _rival_groups(trials: list[Trial]) -> list[list[Trial]]:
+    """Group variants by their data and folds, or all those on the harder ones would be stopped."""
+    folds: dict[str, set[int | None]] = {}
     for trial in trials:
-        groups.setdefault(trial.config.data.source, []).append(trial)
+        folds.setdefault(trial.name, set()).add(trial.fold)
+    groups: dict[tuple, list[Trial]] = {}
+    for trial in trials:
+        key = trial.config.data.source, frozenset(folds[trial.name])
+        groups.setdefault(key, []).append(trial)
     return list(groups.values())
 
 
@@ -114,7 +119,7 @@ def _score(result: TrialResult, cut_epoch: int) -> float | None:
     """
     if not result.history:
         return None
-    if result.status == "diverged" and result.history[-1]["epoch"] < cut_epoch:
+    if (result.status == "diverged" or result.pruned) and result.history[-1]["epoch"] < cut_epoch:
         return None
 
     lead_key = next(key for key in result.history[0] if key.startswith("val_"))

@@ -14,7 +14,7 @@ from pydantic import BaseModel, model_validator
 
 from pvjax.config.schema import flatten
 from pvjax.errors import InputError
-from pvjax.report.results import Provenance, Published
+from pvjax.report.results import Provenance, Published, StoppingRule
 from pvjax.sweep.configs import resolved
 from pvjax.sweep.experiment import Settings
 from pvjax.sweep.plan import Trial, one_of_each
@@ -42,7 +42,7 @@ class Manifest(BaseModel):
     Attributes:
         format_version: Version 2 added `given`, and stores only the keys of a trial's task.
             Version 3 added each trial's `inputs` and `code`, and `launches`, `revisions` and
-            `begun_by`. Version 4 added `sampler`.
+            `begun_by`. Version 4 added `sampler`, `rotation` and `until`.
         experiment: The experiment's name.
         dataset: The name of its data.
         description: As in the experiment.
@@ -52,6 +52,8 @@ class Manifest(BaseModel):
         axes: The keys of `[grid]` and `[space]`.
         tune: The keys of `[tune]`.
         sampler: The version of the rule that drew the points of `[space]`.
+        rotation: Under `rotate_folds`, the fold that each variant was dealt, by its trials' name.
+        until: The rule of `--until`, if that chose how many seeds each variant has.
         deployment_score: As in the experiment.
         published: As in the experiment.
         fingerprints: The digest of each variant's data, by its name.
@@ -72,6 +74,8 @@ class Manifest(BaseModel):
     axes: list[str] = []
     tune: list[str] = []
     sampler: int = 1
+    rotation: dict[str, int] = {}
+    until: StoppingRule | None = None
     deployment_score: bool
     published: Published | None
     fingerprints: dict[str, str]

@@ -15,7 +15,9 @@ from pvjax.errors import InputError, unknown
 from pvjax.report.references import matching_names
 from pvjax.sweep.configs import config_of
 from pvjax.sweep.design import check_trial_count, expanded
+from pvjax.sweep.exclusion import excluded_by_rule
 from pvjax.sweep.experiment import Experiment, Settings, layered
+from pvjax.sweep.rotation import deal_folds
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.registry import parse_config, task_class
 from pvjax.weights.fingerprint import Fingerprint
@@ -96,31 +98,37 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
     Returns:
         The trials seed by seed, so that a whole table comes early, and then the ensembles. With
         `run.keep = "best"` they go variant by variant, so that a loser's weights go early.
+        With `rotate_folds`, each variant has only its own fold.
 
     Raises:
         InputError: A setting is not valid, or a name refers to no variant.
     """
+    rotation = rotation_of(experiment, overrides)
     experiment = expanded(experiment)
     trials: list[Trial] = []
-    for name, changes in experiment.variants.items():
-        settings = layered(experiment.settings, changes, overrides)
-        if _replaces_shipped_folds(experiment, changes | overrides):
-            del settings["data.folds"]
-        config = config_of(settings, f"{experiment.name}, variant {name}" if changes else name)
+    for name, settings in _settings_by_variant(experiment, overrides).items():
+        has_changes = bool(experiment.variants[name])
+        config = config_of(settings, f"{experiment.name}, variant {name}" if has_changes else name)
         folds: Sequence[int] = [config.data.fold]
-        if config.data.folds and "data.fold" not in settings:
+        if name in rotation:
+            folds = [rotation[name]]
+        elif config.data.folds and "data.fold" not in settings:
             folds = range(config.data.folds)
         check_trial_count(experiment, len(trials) + experiment.seeds * len(folds))
 
         for seed_offset, fold in itertools.product(range(experiment.seeds), folds):
-            data = config.data.model_copy(update={"fold": fold})
-            repeat = config.model_copy(update={"seed": config.seed + seed_offset, "data": data})
+            repeat = _on_seed_and_fold(config, config.seed + seed_offset, fold)
             trials.append(_make_trial(name, repeat, variant=experiment.tuned.get(name)))
 
     if experiment.tuned and (experiment.ensembles or needed(trials)):
         raise InputError(
             "[tune] leaves open which trials a variant has, so it cannot go with ensembles or "
             "@variant. Tune first, and then set the values that won."
+        )
+    if rotation and (experiment.ensembles or needed(trials)):
+        raise InputError(
+            "rotate_folds runs the points on different folds, so it cannot go with ensembles or "
+            "@variant. Add --set rotate_folds=false."
         )
 
     if all(trial.config.run.keep == "all" for trial in trials):
@@ -133,6 +141,56 @@ def plan(experiment: Experiment, overrides: Settings) -> list[Trial]:
     trials += _ensembles(experiment, trials)
     _check_names(experiment, trials)
     return trials
+
+
+def rotation_of(experiment: Experiment, overrides: Settings) -> dict[str, int]:
+    """Return each variant's one fold, by its name, or nothing if the folds do not rotate.
+
+    The variants at one sampled point share its fold, so that they can be compared in pairs. A
+    shipped file's `rotate_folds` gives way if the user asks for one fold, or for one split.
+
+    Raises:
+        InputError: The user has set `rotate_folds` without sampled points, or without folds.
+    """
+    if not experiment.rotate_folds:
+        return {}
+    without_axes = expanded(experiment)
+    variants = _settings_by_variant(without_axes, overrides)
+
+    lacking = None
+    if not variants.keys() <= {*without_axes.sampled, *experiment.rotation}:
+        lacking = "[space] and `samples`"
+    elif any("data.fold" in own or not own.get("data.folds") for own in variants.values()):
+        lacking = "data.folds, and no data.fold"
+    if lacking and "rotate_folds" in experiment.shipped:
+        return {}
+    if lacking:
+        raise InputError(f"rotate_folds needs {lacking}. Change that, or set rotate_folds = false.")
+
+    folds_of_points = functools.cache(functools.partial(deal_folds, experiment))
+    rotation = {}
+    for name, settings in variants.items():
+        if name in experiment.rotation:
+            rotation[name] = experiment.rotation[name]
+        else:
+            checked = parse_config({"data.folds": settings["data.folds"]}, experiment.name)
+            rotation[name] = folds_of_points(checked.data.folds)[without_axes.sampled[name]]
+    return rotation
+
+
+def _settings_by_variant(experiment: Experiment, overrides: Settings) -> dict[str, Settings]:
+    """Layer the settings of each variant of an expanded experiment, unless it is excluded."""
+    excluded: set[str] = set().union(*excluded_by_rule(experiment, overrides))
+    settings = {}
+    for name, changes in experiment.variants.items():
+        if name in excluded:
+            continue
+        settings[name] = layered(experiment.settings, changes, overrides)
+        if _replaces_shipped_folds(experiment, changes | overrides):
+            del settings[name]["data.folds"]
+    if not settings:
+        raise InputError(f"`exclude` leaves out every point of {experiment.name}. Drop a rule.")
+    return settings
 
 
 def _replaces_shipped_folds(experiment: Experiment, changes: Settings) -> bool:
@@ -165,6 +223,20 @@ def _make_trial(
     trial = Trial(name=name, dir=folder, config=settings, members=list(members), variant=variant)
     trial.config = config  # This spares parsing the settings again.
     return trial
+
+
+def repeat_of(trial: Trial, seed: int, fold: int | None) -> Trial:
+    """Return the trial of the same variant, and so of the same identity, on this seed and fold."""
+    config = _on_seed_and_fold(trial.config, seed, fold or 0)
+    repeat = _make_trial(trial.name, config, variant=trial.variant)
+    repeat.inputs, repeat.code = trial.inputs, trial.code
+    return repeat
+
+
+def _on_seed_and_fold(config: TrialConfig, seed: int, fold: int) -> TrialConfig:
+    """Return the config with another seed and fold."""
+    data = config.data.model_copy(update={"fold": fold})
+    return config.model_copy(update={"seed": seed, "data": data})
 
 
 def _keeping_weights(trial: Trial) -> Trial:

@@ -74,7 +74,7 @@ def record_failure(workdir: Workdir, trial: Trial, task: Task, error: Exception)
 
 
 def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome) -> None:
-    """Store a trial as diverged, as stopped by halving, or as done with all its files."""
+    """Store a trial as diverged, as paused or pruned, or as done with all its files."""
     progress = outcome.progress
     fields: dict[str, Any] = {"history": progress.history}
 
@@ -83,7 +83,7 @@ def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome)
         workdir.store(trial, _make_result(trial, task, status="diverged", **fields))
         return
     if not outcome.predictions:
-        fields["validation"] = _lead_metric_so_far(progress)
+        fields |= {"validation": _lead_metric_so_far(progress), "pruned": progress.pruned}
         workdir.store(trial, _make_result(trial, task, status="stopped", **fields))
         return
 
@@ -100,7 +100,9 @@ def record_outcome(workdir: Workdir, trial: Trial, task: Task, outcome: Outcome)
 
 
 def _lead_metric_so_far(progress: Progress) -> dict[str, float]:
-    """Return the task's first validation metric at the best epoch, by its name."""
+    """Return the task's first validation metric at the best epoch, by its name, if there is one."""
+    if not progress.history:
+        return {}
     best_row = next(row for row in progress.history if row["epoch"] == progress.best_epoch)
     key = next(key for key in best_row if key.startswith("val_"))
     return {key.removeprefix("val_"): best_row[key]}

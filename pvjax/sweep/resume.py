@@ -4,7 +4,7 @@ from pvjax.config.schema import flatten
 from pvjax.sweep.design import expanded
 from pvjax.sweep.experiment import Experiment, Settings, layered
 from pvjax.sweep.manifest import Manifest, ensembles_of
-from pvjax.sweep.plan import Trial
+from pvjax.sweep.plan import Trial, rotation_of
 
 REPORTED_ENTRIES = {"description", "reference", "labels", "deployment_score", "published"}
 """The entries that an `Experiment` and a `Manifest` share, and that only the report reads."""
@@ -42,17 +42,20 @@ def stored_experiment(stored: Manifest, keep_single_fold: bool = True) -> Experi
         first_seed = min(repeats, key=lambda trial: trial.settings["seed"])
         variants[name] = flatten(first_seed.settings)
         folds = {trial.settings["data"]["fold"] for trial in repeats}
-        if len(folds) > 1 or not keep_single_fold:
+        if len(folds) > 1 or name in stored.rotation or not keep_single_fold:
             del variants[name]["data.fold"]
 
     first_variant = next(iter(repeats_by_name.values()))
+    seeds = len({trial.settings["seed"] for trial in first_variant})
     return Experiment(
         name=stored.experiment,
-        seeds=len({trial.settings["seed"] for trial in first_variant}),
+        seeds=stored.until.max_seeds if stored.until else seeds,
         variants=variants,
         ensembles=ensembles_of(stored.trials),
         tuned={trial.name: trial.variant for trial in stored.trials if trial.variant},
         sampler=stored.sampler,
+        rotate_folds=bool(stored.rotation),
+        rotation=stored.rotation,
         **stored.model_dump(include=REPORTED_ENTRIES),
     )
 
@@ -96,6 +99,7 @@ def as_stored(experiment: Experiment, overrides: Settings, stored: Manifest) -> 
     old_entries = {*REPORTED_ENTRIES - {"labels"}, "seeds", "ensembles"} & experiment.shipped
     update = {key: getattr(old, key) for key in old_entries}
     tuned = {name: of for name, of in (new.tuned | old.tuned).items() if name in variants}
+    update["rotation"] = rotation_of(experiment, overrides) | stored.rotation
     return new.model_copy(update=update | {"settings": {}, "variants": variants, "tuned": tuned})
 
 

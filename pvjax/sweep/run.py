@@ -25,6 +25,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     only: str | Sequence[str] = (),
     halving: bool = False,
+    until: float | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> NotebookResults:
     """Train an experiment's trials, write its reports, and return its results.
@@ -41,8 +42,11 @@ def run(
         overrides: Values by config key, as in `{"train.epochs": 4}`.
         only: The variants, trial folders or patterns to train. By default, all.
         halving: Whether to stop poor variants early, by successive halving.
+        until: Add seeds in rounds, until each variant's difference from the reference is decided,
+            or is known to be under this many points. `seeds` is then the maximum, by default 16.
         callbacks: Functions `f(trial, step, metrics)`. They get the loss, the gradient norm and
-            the learning rate every `run.log_every` steps, and each validation's metrics.
+            the learning rate every `run.log_every` steps, and each validation's metrics. One
+            that raises `pvjax.Prune` stops that trial alone.
 
     Returns:
         The contents of `results.json`, which a notebook shows as tables. A trial that fails does
@@ -52,7 +56,8 @@ def run(
         InputError: The experiment, a setting or the data cannot be used.
     """
     only = [only] if isinstance(only, str) else only
-    sweep = Sweep(load_experiment(experiment, scale), scale, overrides, data, seeds, only)
+    loaded = load_experiment(experiment, scale)
+    sweep = Sweep(loaded, scale, overrides, data, seeds, only, until=until)
     cluster.require_joined_hosts()
     launch = sweep.open(os.fspath(workdir) if workdir else None, halving)
     runtime.suggest_configure()

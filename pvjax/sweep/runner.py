@@ -379,6 +379,8 @@ class Runner:
                 throughput = f"{result.images_per_second:,.0f} training images/s"
                 speed = f"{result.train_seconds:.0f} s, {throughput}"
                 self._meter.say(f"{result.dir}: validation {name} {shown} ({speed})")
+            elif result.pruned:
+                self._meter.say(f"{result.dir} was pruned")
             elif result.status == "stopped":
                 self._meter.say(f"{result.dir} has paused")
             else:

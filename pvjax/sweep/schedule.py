@@ -33,6 +33,8 @@ TINY_TRIAL_GB = 0.03
 scratch memory, and past 64 MB a worker thread faults all of it in again at each step."""
 MAX_CPU_WORKERS = 4
 MAX_TRIALS_PER_CPU = 8
+MAX_EXTRA_TRIALS_PER_CPU = 2
+"""A full stack takes this many more, as cutting it in two would compile two more programs."""
 MAX_TRIALS_PER_ACCELERATOR = 128
 MAX_STACK_SIZE = 256
 """Each trial of a stack holds a lock, and so an open file, while it trains."""
@@ -224,6 +226,9 @@ def _cut(
         size = _even_size(math.ceil(sweep_size / len(workers)), MAX_TRIALS_PER_CPU)
         if memory_gb >= TINY_TRIAL_GB and not config.model.freeze:
             size = 1
+        elif size == MAX_TRIALS_PER_CPU:
+            largest = max(map(len, same_batches))
+            size = max(size, largest) if largest <= size + MAX_EXTRA_TRIALS_PER_CPU else size
         pools = same_batches
     return [piece for pool in pools for piece in split_evenly(pool, size)]
 

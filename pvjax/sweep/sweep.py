@@ -10,7 +10,7 @@ import contextlib
 import glob
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,25 +20,34 @@ import jax
 from pvjax import console, runtime
 from pvjax.config.schema import parse
 from pvjax.errors import InputError
-from pvjax.report.results import Results
-from pvjax.sweep import preflight
+from pvjax.report.results import Results, StoppingRule
+from pvjax.report.stats.sequential import looks_until
+from pvjax.sweep import confirmation, preflight
 from pvjax.sweep.dry_run import target
 from pvjax.sweep.dry_run.sampled import with_sampled_values
 from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.dry_run.totals import totals
 from pvjax.sweep.effects import warn_of_doubtful_design
 from pvjax.sweep.experiment import Experiment, plain_settings
-from pvjax.sweep.halving import check_halving, halve
+from pvjax.sweep.halving import TrainUntil, check_halving, halve
 from pvjax.sweep.identity import first_task, identify
 from pvjax.sweep.manifest import Manifest, changed_settings, defining_settings
-from pvjax.sweep.merge import gather, merge
-from pvjax.sweep.plan import Trial, naming_variant, one_of_each, plan, select
+from pvjax.sweep.merge import gather, merge, read_results
+from pvjax.sweep.plan import Trial, naming_variant, one_of_each, plan, rotation_of, select
 from pvjax.sweep.provenance import this_launch
 from pvjax.sweep.refresh import refreshing
 from pvjax.sweep.rescoring import rescore_finished
 from pvjax.sweep.resume import REPORTED_ENTRIES, as_stored, given_keys, stored_experiment
 from pvjax.sweep.runner import Callback, Runner
 from pvjax.sweep.sources import check_sources
+from pvjax.sweep.until import (
+    begun_seeds,
+    check_until,
+    next_round,
+    say_why_it_ended,
+    stopping_rule,
+    warn_of_changed_rule,
+)
 from pvjax.sweep.upkeep import find_damage, keep_the_best, leaders_without_weights
 from pvjax.sweep.workdir import Workdir
 from pvjax.tasks.registry import task_class, task_for_labels
@@ -48,6 +57,9 @@ from pvjax.train.mesh import is_writer, on_any_host
 from pvjax.version import __version__
 from pvjax.weights.sources import pin_revisions
 
+_ENTRIES_IN_OVERRIDES = ("seeds", "rotate_folds", "exclude")
+"""The entries of an experiment that `--set` takes, besides the keys of a trial."""
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -55,11 +67,14 @@ class Launch:
 
     Attributes:
         workdir: The sweep's folder.
-        trials: The whole plan.
-        chosen: The trials that `--only` and `--shard` leave to this launch.
+        trials: The whole plan. It grows if results call for more trials.
+        chosen: The trials that `--only` and `--shard` leave to this launch. It grows likewise.
         has_unreadable_files: Whether any files of the data were skipped.
         halving: Whether to stop poor variants early.
         running: Until this closes, no other launch may change the stored plan.
+        rotation: Under `rotate_folds`, each variant's own fold, by its trials' name.
+        is_selective: Whether `--only` has named the trials, so that no others may be added.
+        until: The rule by which to add seeds in rounds, if any.
     """
 
     workdir: Workdir
@@ -68,6 +83,9 @@ class Launch:
     has_unreadable_files: bool
     halving: bool
     running: contextlib.ExitStack
+    rotation: dict[str, int]
+    is_selective: bool
+    until: StoppingRule | None
 
     def train(
         self, stop: threading.Event, profile: bool = False, callbacks: Sequence[Callback] = ()
@@ -88,13 +106,62 @@ class Launch:
 
         profiling = _profiler(self.workdir) if profile else contextlib.nullcontext()
         with self.running, refreshing(self.workdir), profiling:
+            first_stage = confirmation.first_stage(self.chosen, self.rotation)
             if self.halving:
-                halve(self.workdir, self.chosen, train_until)
+                halve(self.workdir, first_stage, train_until)
             else:
-                train_until(self.chosen, 1)
+                train_until(first_stage, 1)
+            if self.rotation:
+                self._confirm_the_best(train_until)
+            if self.until:
+                self._add_seeds(self.until, train_until)
             self._restore_the_best(train_until)
 
-    def _restore_the_best(self, train_until: Callable[[list[Trial], float], None]) -> None:
+    def _confirm_the_best(self, train_until: TrainUntil) -> None:
+        """Run the best points of a rotated sweep on their other folds, once all have ended."""
+        on_any_host(False)  # Every host waits for the first to write the results that decide.
+        names = confirmation.finalists(read_results(self.workdir))
+        is_early = on_any_host(names is None)[0]
+        added = confirmation.on_other_folds(self.trials, names or ())
+        if is_early or (added and self.is_selective):
+            console.say(
+                "The best points are confirmed on all folds by the launch that finds every point "
+                "ended, unless it has --only."
+            )
+        elif added:
+            variants = ", ".join(dict.fromkeys(trial.variant_name for trial in added))
+            console.say(
+                f"Confirming {variants} on all folds: {console.count(len(added), 'trial')}."
+            )
+            self._add(added)
+        if later := [trial for trial in self.chosen if trial.fold != self.rotation[trial.name]]:
+            train_until(later, 1)
+
+    def _add_seeds(self, rule: StoppingRule, train_until: TrainUntil) -> None:
+        """Train round after round, until no comparison is undecided."""
+        if self.is_selective:
+            console.say("A launch with --only adds no seeds. Launch without it for further rounds.")
+            return
+        while True:
+            on_any_host(False)  # Every host waits for the first to write the results that decide.
+            statistics = gather(self.workdir).statistics
+            differences = statistics.differences if statistics else []
+            added = next_round(self.trials, differences, rule)
+            if not added:
+                say_why_it_ended(differences, rule)
+                return
+            train_until(self._add(added), 1)
+
+    def _add(self, trials: list[Trial]) -> list[Trial]:
+        """Add trials to the stored plan and to this launch, and return them as they are stored."""
+        on_any_host(False)  # The plan must not change while another host still decides by it.
+        trials = self.workdir.extend(trials, writing=is_writer())
+        self.trials.extend(trials)
+        self.chosen.extend(trials)
+        on_any_host(False)  # The other hosts wait here until the plan is stored.
+        return trials
+
+    def _restore_the_best(self, train_until: TrainUntil) -> None:
         """Train again any runs of the best variant that lost their weights while it was behind.
 
         Their new scores may differ by rounding, and so make another variant the best. Hence the
@@ -144,6 +211,8 @@ class Sweep:
         seeds: How many times to repeat each variant, in place of the experiment's number.
         only: Names or patterns of the variants or folders to train. Empty means all.
         shard: `I/N`, to train every N-th of those trials.
+        until: Add seeds until each comparison is decided, or known to be under this many points.
+            `seeds` is then the maximum.
     """
 
     def __init__(
@@ -155,6 +224,7 @@ class Sweep:
         seeds: int | None = None,
         only: Sequence[str] = (),
         shard: str | None = None,
+        until: float | None = None,
     ) -> None:
         # For `--exp WORKDIR`, this is the plan that is launched again.
         self._source_plan = Workdir(experiment.workdir).manifest() if experiment.workdir else None
@@ -166,11 +236,22 @@ class Sweep:
             overrides["data.source"] = data
         self.overrides = plain_settings(overrides)
 
-        if seeds is None:
-            seeds = self.overrides.pop("seeds", None)
+        has_own_seeds = "seeds" in experiment.model_fields_set - experiment.shipped
+        has_given_seeds = has_own_seeds or seeds is not None or "seeds" in self.overrides
+        for entry in _ENTRIES_IN_OVERRIDES:
+            if entry in self.overrides:
+                experiment = _with_entry(experiment, entry, self.overrides.pop(entry), "--set")
         if seeds is not None:
-            with_seeds = {"seeds": seeds, "shipped": experiment.shipped - {"seeds"}}
-            experiment = parse(Experiment, dict(experiment) | with_seeds, "--seeds")
+            experiment = _with_entry(experiment, "seeds", seeds, "--seeds")
+
+        # Under `--until`, the plan begins as the first round.
+        if until is None and self._source_plan and self._source_plan.until:
+            until = self._source_plan.until.margin
+        self.until = None
+        if until is not None:
+            self.until = stopping_rule(until, experiment, has_given_seeds)
+            first_round = looks_until(self.until.max_seeds)[0]
+            experiment = _with_entry(experiment, "seeds", first_round, "--until")
         self.experiment, self.scale, self.only, self.shard = experiment, scale, only, shard
 
     def dry_run(self, slice_: Slice | None = None, compiling: bool = False) -> list[dict[str, Any]]:
@@ -201,7 +282,12 @@ class Sweep:
     def totals(self, timed: bool) -> str:
         """Sum up a dry run in a line: trials, compilations, disk space and, if `timed`, time."""
         trials = plan(self.experiment, self.overrides)
-        return totals(select(trials, self.only, self.shard), trials, timed)
+        line = totals(select(trials, self.only, self.shard), trials, timed)
+        if rotation_of(self.experiment, self.overrides):
+            line += f" Then the best {confirmation.FINALISTS} points run on their other folds."
+        if self.until:
+            line += f" That is the first round. Later ones go up to {self.until.max_seeds} seeds."
+        return line
 
     def open(self, path: str | None, halving: bool = False) -> Launch:
         """Check all that can be checked, prepare the data, and store the plan in the workdir.
@@ -218,6 +304,11 @@ class Sweep:
 
         # First come the checks that need no data, so that a typing mistake is named at once.
         experiment, trials = self._plan_for(path)
+        rotation = rotation_of(experiment, self.overrides)
+        if self.until and halving:
+            check_until(trials, experiment.reference, ["--halving"])
+        if rotation or self.until:
+            trials += self._added_before(path, trials)
         chosen, variants = select(trials, self.only, self.shard), one_of_each(trials)
         if halving:
             check_halving(trials, self.shard)
@@ -234,6 +325,7 @@ class Sweep:
             with naming_variant(name, len(variants)):
                 tasks[name] = first_task(trial)
         wanted = self._make_manifest(experiment, trials, tasks, workdir)
+        wanted.rotation, wanted.until = rotation, self.until
         manifest = workdir.admit(wanted)
 
         # Make the last checks, and write the records, which takes longest.
@@ -261,14 +353,38 @@ class Sweep:
         on_any_host(False)  # The other hosts wait here until the plan is stored.
 
         has_unreadable_files = any(task.dataset.skipped for task in tasks.values())
-        return Launch(workdir, trials, chosen, has_unreadable_files, halving, running)
+        return Launch(
+            workdir,
+            trials,
+            chosen,
+            has_unreadable_files,
+            halving,
+            running,
+            rotation,
+            bool(self.only),
+            self.until,
+        )
 
     def _plan(self) -> list[Trial]:
         """Plan the experiment afresh, since the data may have changed since the last sweep."""
         clear_caches()
         forget_sources()
         task_for_labels.cache_clear()
-        return plan(self.experiment, self.overrides)
+        trials = plan(self.experiment, self.overrides)
+        if self.until:
+            rotation = rotation_of(self.experiment, self.overrides)
+            check_until(trials, self.experiment.reference, ["rotate_folds"] if rotation else [])
+        return trials
+
+    def _added_before(self, path: str | None, trials: list[Trial]) -> list[Trial]:
+        """Return the seeds or the folds that an earlier launch added to this plan as it ran."""
+        stored = self._begun_plan(path, trials)
+        if stored is None:
+            return []
+        if self.until:
+            warn_of_changed_rule(stored, self.until)
+            return begun_seeds(self._workdir(path, trials), trials, self.until)
+        return confirmation.on_other_folds(trials, confirmation.on_all_folds(stored.trials))
 
     def _plan_for(self, path: str | None) -> tuple[Experiment, list[Trial]]:
         """Plan the experiment so that it continues what an earlier release began in the workdir."""
@@ -279,6 +395,15 @@ class Sweep:
 
         if stored.has_sampled_points and stored.sampler != self.experiment.sampler:
             self.experiment = self.experiment.model_copy(update={"sampler": stored.sampler})
+            trials = plan(self.experiment, self.overrides)
+
+        is_full_design = not stored.rotation and confirmation.on_all_folds(stored.trials)
+        if is_full_design and rotation_of(self.experiment, self.overrides):
+            console.warn(
+                f"{self._workdir(path, trials).path} was begun with every point on all folds, and "
+                "goes on so. For rotate_folds, give another --workdir."
+            )
+            self.experiment = self.experiment.model_copy(update={"rotate_folds": False})
             trials = plan(self.experiment, self.overrides)
 
         # Within one release, a shipped file that differs was edited by the user, and is refused.
@@ -368,6 +493,12 @@ class Sweep:
         if not self._source_plan:
             given = given_keys(self.experiment, self.overrides)
         warn_of_doubtful_design(self.experiment, self.overrides, given, variants, tasks)
+
+
+def _with_entry(experiment: Experiment, entry: str, value: Any, flag: str) -> Experiment:
+    """Return the experiment with one entry as the user has given it by this flag."""
+    changes = {entry: value, "shipped": experiment.shipped - {entry}}
+    return parse(Experiment, dict(experiment) | changes, flag)
 
 
 def _changes_between(old_trials: list[Trial], new_trials: list[Trial]) -> list[str]:

@@ -82,13 +82,16 @@ def keep_the_best(workdir: Workdir, trials: list[Trial], write_models: bool = Fa
         trials: This launch's plan.
         write_models: Whether to write the model files of the trials that keep their weights. They
             write none as they end, since most would go, each with its copy of any frozen trunk.
+            For the same reason, a point of `rotate_folds` writes none unless it is confirmed.
     """
     names = {trial.name for trial in trials if trial.config.run.keep == "best"}
     if not names:
         return
     with workdir.lock():
         stored_trials = workdir.manifest().trials
-        outranked = outranked_trials(read_results(workdir))
+        results = read_results(workdir)
+        outranked = outranked_trials(results)
+        unconfirmed = {variant.name for variant in variants_of(results) if variant.unplanned_runs}
         for trial in stored_trials:
             if trial.name not in names or trial.members:
                 continue
@@ -97,7 +100,7 @@ def keep_the_best(workdir: Workdir, trials: list[Trial], write_models: bool = Fa
                 for checkpoint in workdir.checkpoints(trial.dir):
                     buckets.retire(checkpoint)
                 model_path.unlink(missing_ok=True)
-            elif write_models and not model_path.exists():
+            elif write_models and trial.variant_name not in unconfirmed and not model_path.exists():
                 result = workdir.result(trial)
                 if result and result.status == "done" and _has_weights(workdir, result):
                     record_model(workdir, trial, stored_trials)

@@ -23,11 +23,12 @@ from jax.experimental import multihost_utils
 from pvjax import console
 from pvjax.config.schema import parse
 from pvjax.errors import InputError
-from pvjax.report.results import TrialResult
+from pvjax.report.results import StoppingRule, TrialResult
 from pvjax.report.write import in_the_way
 from pvjax.storage.files import check_version, is_remote, write_atomic
 from pvjax.storage.lease import exclusively, lease
 from pvjax.storage.remote import open_path
+from pvjax.sweep.confirmation import on_all_folds
 from pvjax.sweep.manifest import (
     DATA_FINGERPRINT,
     FORMAT_VERSION,
@@ -182,6 +183,8 @@ class Workdir:
         kept_trials = [trial for trial in stored_trials if trial.name not in changes]
         if is_running or self.has_begun(kept_trials):
             update |= {"begun_by": stored.begun_by, "trials": joined(kept_trials, wanted.trials)}
+            update["rotation"] = _remaining_rotation(stored, kept_trials, wanted) | wanted.rotation
+            update["until"] = wanted.until or _remaining_rule(stored, wanted)
         return wanted.model_copy(update=update)
 
     def record(self, wanted: Manifest, while_running: contextlib.ExitStack) -> Manifest:
@@ -192,8 +195,30 @@ class Workdir:
         with self.lock():
             manifest = self.admit(wanted, recording=True)
             while_running.enter_context(self._launch_lease(len(manifest.launches) - 1))
-            write_atomic(self.path / MANIFEST, manifest.model_dump_json(indent=1, by_alias=True))
+            self._write_plan(manifest)
         return manifest
+
+    def extend(self, trials: list[Trial], writing: bool) -> list[Trial]:
+        """Add further seeds or folds of the stored plan's variants to it.
+
+        Args:
+            trials: The trials to add. Any that another launch has added are taken over.
+            writing: Whether to store the plan. Of several hosts, only the first does.
+
+        Returns:
+            Those trials, with the folders that the plan gives them.
+        """
+        with self.lock() if writing else contextlib.nullcontext():
+            manifest = self.manifest()
+            wanted = {trial.place: trial for trial in manifest.trials + trials}
+            manifest.trials = joined(manifest.trials, list(wanted.values()))
+            if writing:
+                self._write_plan(manifest)
+        by_place = {trial.place: trial for trial in manifest.trials}
+        return [by_place[trial.place] for trial in trials]
+
+    def _write_plan(self, manifest: Manifest) -> None:
+        write_atomic(self.path / MANIFEST, manifest.model_dump_json(indent=1, by_alias=True))
 
     def _refusal(
         self, changes: dict[str, list[str]], stored_trials: list[Trial], is_running: bool
@@ -321,6 +346,8 @@ class Workdir:
         result = self.result(trial)
         if result is None:
             return False
+        if result.pruned:
+            return True
         if result.status == "stopped" and fraction < 1:
             return result.history[-1]["epoch"] >= trial.config.train.epochs_until(fraction)
         return result.status in ("done", "diverged")
@@ -351,6 +378,20 @@ class Workdir:
         """Write a trial's per-group sums, from which the report makes its intervals."""
         write_atomic(self.path / folder / GROUP_SUMS, pack(metric_sums))
         self._metric_sums.pop(folder, None)
+
+
+def _remaining_rotation(stored: Manifest, kept: list[Trial], wanted: Manifest) -> dict[str, int]:
+    """Return the stored rotation of the kept variants, unless they now run on all folds."""
+    completed = on_all_folds(wanted.trials)
+    names = {trial.name for trial in kept if trial.variant_name not in completed}
+    return {name: fold for name, fold in stored.rotation.items() if name in names}
+
+
+def _remaining_rule(stored: Manifest, wanted: Manifest) -> StoppingRule | None:
+    """Keep the rule of `--until` for the report, unless every variant now gets its most seeds."""
+    first_name = wanted.trials[0].name
+    seeds = {trial.place.seed for trial in wanted.trials if trial.name == first_name}
+    return stored.until if stored.until and len(seeds) < stored.until.max_seeds else None
 
 
 def _read_json(path: epath.Path, newest_version: int) -> dict[str, Any] | None:

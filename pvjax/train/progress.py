@@ -35,6 +35,7 @@ class Progress:
         step_seconds: The time spent in training steps.
         train_seconds: That, and the time spent on validation and checkpoints.
         diverged: Whether the loss or the predictions have blown up.
+        pruned: Whether a callback has raised `Prune`.
         sown_sums: The sum of each sown value since the last validation.
         sown_steps: How many steps each of those sums holds.
     """
@@ -45,12 +46,13 @@ class Progress:
     step_seconds: float = 0.0
     train_seconds: float = 0.0
     diverged: bool = False
+    pruned: bool = False
     sown_sums: dict[str, float] = field(default_factory=dict)
     sown_steps: dict[str, int] = field(default_factory=dict)
 
     def has_ended(self, task: Task) -> bool:
-        """Tell whether the trial has diverged, reached its last epoch, or run out of patience."""
-        if self.diverged:
+        """Tell whether the trial has diverged, been pruned, or run out of epochs or patience."""
+        if self.diverged or self.pruned:
             return True
         if not self.history:
             return False

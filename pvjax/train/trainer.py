@@ -12,7 +12,7 @@ import numpy as np
 from etils import epath
 
 from pvjax import console
-from pvjax.errors import InputError, TransientError
+from pvjax.errors import InputError, Prune, TransientError
 from pvjax.models.sown import is_sown
 from pvjax.tasks.network import Variables
 from pvjax.tasks.task import SplitName, Task
@@ -38,7 +38,8 @@ class Control:
     Attributes:
         stop: Once it is set, training saves its state and raises `Stopped`.
         on_step: Called with the steps taken so far, and the steps to take.
-        on_metrics: Called with a trial's folder, the step, and each row of logged metrics.
+        on_metrics: Called with a trial's folder, the step, and each row of logged metrics. It may
+            raise `Prune` to end that trial.
         fraction: Pause at the first validation after this fraction of the epochs.
         pending_saves: If given, training does not wait for its last checkpoints to be written.
             Closing this `ExitStack` waits for them.
@@ -58,7 +59,7 @@ class Outcome:
     Attributes:
         variables: The weights that were best on validation.
         progress: Its curves, and whether it has diverged.
-        predictions: Of those weights, by split. Empty if the trial has paused, diverged or failed.
+        predictions: Of those weights, by split. Empty if the trial has not trained to its end.
         error: What its metrics or a callback raised, which ended this trial alone.
     """
 
@@ -236,7 +237,7 @@ class _Trainer:
         finished = []
         for index, trial in enumerate(self.trials):
             paused = self.control.fraction < 1 and trial.is_training
-            if not (paused or trial.error or trial.progress.diverged):
+            if not (paused or trial.error or trial.progress.diverged or trial.progress.pruned):
                 finished.append(index)
 
         predictions: list[dict[SplitName, Any]] = [{} for _ in self.trials]
@@ -277,7 +278,21 @@ class _Trainer:
                     values = {name: x[step - 1 - steps.start] for name, x in fetched.items()}
                     row = trial.progress.add_step(trial.task, step, values)
                     with trial.failing_alone():
-                        self.control.on_metrics(trial.folder, step, row)
+                        self._pass_on(trial, step, row)
+            self._agree_on_pruning()
+
+    def _pass_on(self, trial: _Trial, step: int, row: Metrics) -> None:
+        """Give a row of metrics to the callbacks, which may prune the trial."""
+        try:
+            self.control.on_metrics(trial.folder, step, row)
+        except Prune:
+            trial.progress.pruned = True
+
+    def _agree_on_pruning(self) -> None:
+        """Tell all hosts which trials are pruned, since only the first one runs the callbacks."""
+        flags = on_any_host(*(trial.progress.pruned for trial in self.trials))
+        for trial, is_pruned in zip(self.trials, flags, strict=True):
+            trial.progress.pruned = is_pruned
 
     def _validate(self, state: State, step: int) -> State:
         """Score each trial and keep its best weights. Returns the state with its loss sum at 0."""
@@ -297,9 +312,10 @@ class _Trainer:
                     trial.task, step, loss_sums[index], predictions[index]
                 )
                 if row:  # A trial that has diverged gets none.
-                    self.control.on_metrics(trial.folder, step, row)
+                    self._pass_on(trial, step, row)
                     if progress.best_epoch == row["epoch"]:
                         improved.append(index)
+        self._agree_on_pruning()
 
         # The weights leave the device only if some are a new best.
         weights = self.partitioner.fetch(variables) if improved else []

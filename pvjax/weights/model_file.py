@@ -333,6 +333,8 @@ def _why_no_model(folder: epath.Path) -> str:
         return "It diverged. Train with a lower train.learning_rate, in another --workdir."
     if status == "failed":
         return "It failed: see traceback.txt there. Fix that, and run its training command again."
+    if result.get("pruned"):
+        return "A callback pruned it. To train it again, delete that folder and launch again."
     if status == "stopped":
         return f"--halving stopped it. To finish it, launch without --halving and with {options}"
     if any(folder.glob("checkpoints/[0-9]*")):

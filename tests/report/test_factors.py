@@ -12,7 +12,7 @@ from pvjax.report.documents import markdown_document
 from pvjax.report.notebook import NotebookResults
 from pvjax.report.outline import outline
 from pvjax.report.statistics import with_statistics
-from pvjax.report.stats.surrogate import Factor, decompose
+from pvjax.report.stats.surrogate import Blocking, Factor, decompose
 from pvjax.report.variants import variants_of
 from pvjax.report.write import write_page, write_tables
 
@@ -125,3 +125,20 @@ def test_a_tuned_variant_is_its_candidate_that_is_best_on_validation(sweep, tria
     ]
     variants = variants_of(with_statistics(sweep(*trials, tune=KEYS[:1])))
     assert {v.name: v.test["top1"].value for v in variants} == {"a": 0.6, "b": 0.5}
+
+
+def test_one_fold_per_point_gives_the_shares_of_all_folds():
+    """The folds differ by far more than the settings do, and one has five times the noise."""
+    rng = np.random.default_rng(0)
+    x = qmc.Sobol(2, rng=0).random(256).T
+    fold = rng.permutation(256) % 5
+    signal = 12**0.5 * (2 * x[0] + x[1])  # The variances are 4 and 1, and the noise adds 1.
+    y = signal + 10 * fold + 5**0.5 * rng.normal(size=256)
+    resamples = y[:, None] + 5**0.5 * rng.normal(size=(256, 400)) * (np.arange(400) > 0)
+    factors = [Factor(str(i), column.tolist()) for i, column in enumerate(x)]
+
+    found = decompose(factors, resamples, blocking=Blocking(fold.tolist(), folds=5))
+    for term, truth in zip(found.factors, [4 / 6, 1 / 6], strict=True):
+        assert term.share == pytest.approx(truth, abs=0.08) and 0 < term.low < truth < term.high
+    assert found.r2 == pytest.approx(5 / 10, abs=0.1)
+    assert decompose(factors, resamples).factors[0].share < 0.1

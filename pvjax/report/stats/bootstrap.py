@@ -112,11 +112,11 @@ def _metric(amounts: np.ndarray, totals: np.ndarray, counted: np.ndarray) -> np.
 @functools.lru_cache(maxsize=16)
 def _block_weights(blocks: bytes) -> np.ndarray:
     """Look up the weights of these blocks, which are the same for all runs on a fold."""
-    return _all_weights()[np.frombuffer(blocks, np.int64)].astype(float)
+    return all_weights()[np.frombuffer(blocks, np.int64)].astype(float)
 
 
 @functools.cache
-def _all_weights() -> np.ndarray:
+def all_weights() -> np.ndarray:
     """Draw every block's weight in every resample. The first column, all ones, is the data."""
     weights = np.random.default_rng(0).poisson(size=(BLOCKS, 1 + RESAMPLES)).astype(np.uint8)
     weights[:, 0] = 1

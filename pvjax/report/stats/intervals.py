@@ -128,14 +128,15 @@ class Noise:
                 high = middle
         return math.exp(high)
 
-    def detectable(self, comparisons: int) -> float:
+    def detectable(self, comparisons: float) -> float:
         """Return the true difference that would be found with the probability `POWER`.
 
         Another sweep of this design would observe another spread, and so have another margin.
         The probability is averaged over those, at the strictest step of Holm's correction.
 
         Args:
-            comparisons: The number of variants that are compared with the reference.
+            comparisons: The number of variants that are compared with the reference. If only a
+                fraction of α is left for the test, divide them by it.
         """
         likely = {view: spread.likely for view, spread in self.spreads.items()}
         margins = []

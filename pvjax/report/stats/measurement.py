@@ -41,6 +41,16 @@ class Measurement:
         """The value on the test images."""
         return float(self.resampled.pooled[0])
 
+    @property
+    def noise_of_change(self) -> Noise:
+        """A difference's noise, with one more group on which the two disagree (Agresti and Min).
+
+        There may be very few such groups, and none would give an interval without a width.
+        """
+        if self.counts_images:
+            return replace(self.noise, sampling=self.noise.sampling + self.noise.groups**-2)
+        return self.noise
+
     def estimate(self, metric: Metric) -> Estimate:
         """Return the value with a 95% interval that stays within what the metric can be."""
         if self.is_proportion and not metric.is_loss:

@@ -7,6 +7,9 @@ allows: a straight line if they are few, and a cubic spline if they are many. A 
 bend in a straight line, enters only if an F-test asks for it. A term's share is its variance,
 less what noise alone would give it, divided by the sum of all variances.
 
+Points that ran on different folds or seeds get a further term, with a value for each such block.
+It takes up what a block adds to all of its points, and is no part of any share.
+
 The fit is linear in y, so it is repeated on a thousand resamples at no cost, which a forest or a
 Gaussian process would not allow. It uses NumPy alone, since importing scikit-learn would add a
 second to every launch.
@@ -34,6 +37,7 @@ POINTS_PER_COLUMN = 3
 MIN_RESIDUAL_DEGREES = 2
 """The degrees of freedom that a fit must leave, to estimate the noise."""
 _TINY = ROUNDING**2
+_BLOCKING_TERM = "the fold and seed"
 
 
 class TooFewPoints(Exception):
@@ -85,6 +89,19 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Blocking:
+    """The blocks of a sweep in which each point ran on one fold of several.
+
+    Attributes:
+        labels: A label for each point, which is equal for points with the same fold and seeds.
+        folds: The number of folds. The shares are those that a mean over all of them would have.
+    """
+
+    labels: Sequence[Hashable]
+    folds: int
+
+
+@dataclass(frozen=True)
 class Analysis:
     """What the surrogate found.
 
@@ -112,7 +129,10 @@ class _Block:
 
 
 def decompose(
-    factors: Sequence[Factor], resamples: np.ndarray, repeats: Sequence[np.ndarray] = ()
+    factors: Sequence[Factor],
+    resamples: np.ndarray,
+    repeats: Sequence[np.ndarray] = (),
+    blocking: Blocking | None = None,
 ) -> Analysis:
     """Split a metric's variance over the points of a sweep among the settings.
 
@@ -122,35 +142,42 @@ def decompose(
             `[points, 1 + resamples]`.
         repeats: The metric by seed `[points, seeds]` and by fold `[points, folds]`. The trials of
             one seed share their luck, so an effect counts only as far as the seeds agree on it.
+        blocking: Give it if the points did not all run on the same folds and seeds.
 
     Raises:
         TooFewPoints: If the points cannot tell the settings apart.
     """
     y = resamples[:, 0]
-    flexibility = _flexibility(factors, len(y))
-    required = [_Block(f.key, f.basis(flexibility)[f.index]) for f in factors]
+    blocks = Factor(_BLOCKING_TERM, blocking.labels if blocking else [()] * len(y))
+    nuisance = []
+    if len(blocks.levels) > 1:
+        nuisance.append(_Block(blocks.key, blocks.basis(len(blocks.levels))[blocks.index]))
+
+    flexibility = _flexibility(factors, len(y), len(blocks.levels))
+    required = nuisance + [_Block(f.key, f.basis(flexibility)[f.index]) for f in factors]
     _refuse_confounded(required)
     optional = _optional_blocks(factors, flexibility)
 
-    fit = _Fit(_select(required, optional, y, np.arange(len(y))), resamples)
+    chosen = _select(required, optional, y, np.arange(len(y)))
+    fit = _Fit(chosen, resamples, blocks.index, blocking.folds if blocking else 1)
     shares = sorted(fit.shares(repeats), key=lambda term: -term.share)
     keys = [factor.key for factor in factors]
     return Analysis(
         factors=[term for term in shares if term.key in keys],
         interactions=[term for term in shares if term.key not in keys],
         effects={factor.key: fit.effect(factor) for factor in factors},
-        r2=_cross_validated_r2(required, optional, y),
+        r2=_cross_validated_r2(required, optional, y, nuisance),
         unexplained=1 - sum(term.share for term in shares),
     )
 
 
-def _flexibility(factors: Sequence[Factor], points: int) -> int:
+def _flexibility(factors: Sequence[Factor], points: int, blocks: int) -> int:
     """Choose how many columns a numeric setting's curve gets. One column is a straight line."""
     for flexibility in range(max(4, round(math.cbrt(points))), 1, -1):
         columns = sum(factor.columns(flexibility) for factor in factors)
-        if columns * POINTS_PER_COLUMN <= points:
+        if columns * POINTS_PER_COLUMN <= points - (blocks - 1):
             return flexibility
-    needed = 1 + sum(factor.columns(1) for factor in factors) + MIN_RESIDUAL_DEGREES
+    needed = blocks + sum(factor.columns(1) for factor in factors) + MIN_RESIDUAL_DEGREES
     if points < needed:
         raise TooFewPoints(f"these settings need at least {needed} variants, and have {points}")
     return 1
@@ -207,11 +234,20 @@ def _f_test(x: np.ndarray, y: np.ndarray, degrees: int) -> float:
 
 
 def _cross_validated_r2(
-    required: Sequence[_Block], optional: Sequence[_Block], y: np.ndarray
+    required: Sequence[_Block],
+    optional: Sequence[_Block],
+    y: np.ndarray,
+    nuisance: Sequence[_Block],
 ) -> float:
-    """Score predictions of held-out points. Each fold selects its own blocks, and pays for it."""
-    if y.std() <= ROUNDING:
+    """Score predictions of held-out points, against the variance that `nuisance` leaves in `y`."""
+    baseline = _held_out_error(nuisance, [], y) if nuisance else y.var()
+    if baseline <= _TINY:
         return 0.0
+    return float(1 - _held_out_error(required, optional, y) / baseline)
+
+
+def _held_out_error(required: Sequence[_Block], optional: Sequence[_Block], y: np.ndarray) -> float:
+    """Return the mean squared error. Each fold selects its own blocks, and pays for it."""
     order = np.random.default_rng(0).permutation(len(y))
     predictions = np.zeros_like(y)
     for held_out in np.array_split(order, min(CROSS_VALIDATION_FOLDS, len(y))):
@@ -220,7 +256,7 @@ def _cross_validated_r2(
         # Centred, so that a level which is absent from `rows` is predicted as the mean.
         weights = np.linalg.lstsq(x[rows], y[rows] - y[rows].mean(), rcond=None)[0]
         predictions[held_out] = y[rows].mean() + x[held_out] @ weights
-    return float(1 - np.mean((y - predictions) ** 2) / y.var())
+    return float(np.mean((y - predictions) ** 2))
 
 
 class _Fit:
@@ -228,9 +264,18 @@ class _Fit:
 
     A draw is a resample of the test images, which all points share, plus as much of the residuals
     under random weights (a wild bootstrap) as the test images leave unexplained.
+
+    Args:
+        blocks: The columns of the fit.
+        resamples: As for `decompose`.
+        groups: For each point, a number that it shares with those of the same fold and seeds.
+        folds: Each point was tested on one of this many parts of the images.
     """
 
-    def __init__(self, blocks: Sequence[_Block], resamples: np.ndarray) -> None:
+    def __init__(
+        self, blocks: Sequence[_Block], resamples: np.ndarray, groups: np.ndarray, folds: int
+    ) -> None:
+        self.groups, self.folds = groups, folds
         self.x, self.y = _design(blocks), resamples[:, :1]
         self.span = _orthonormal(self.x)
         self.degrees = len(self.x) - self.span.shape[1]
@@ -245,9 +290,12 @@ class _Fit:
             stop = start + block.columns.shape[1]
             self.columns_of.setdefault(block.term, []).extend(range(start, stop))
             start = stop
+        self.columns_of.pop(_BLOCKING_TERM, None)
 
         rng = np.random.default_rng(0)
-        self.noise = self._draw_noise(resamples[:, 1:] - self.y, rng)
+        image_noise = resamples[:, 1:] - self.y
+        self.variance_from_images = self._residual_variances(image_noise).mean()
+        self.noise = self._draw_noise(image_noise, rng)
         # The size of the noise is itself an estimate. This factor turns a normal into Student's t.
         self.t_scale = np.sqrt(self.degrees / rng.chisquare(self.degrees, self.noise.shape[1]))
         self.weight_noise = self.solver @ self.noise
@@ -258,7 +306,7 @@ class _Fit:
         fitted = self._term_variances(self.weights)[:, 0]
         bias = self._term_variances(self.weight_noise).mean(1)
         variances = np.where(fitted - bias > _TINY, fitted - bias, 0)
-        total = variances.sum() + self.residual_variance + _TINY
+        total = variances.sum() + self._over_all_folds(self.residual_variance) + _TINY
 
         # Repeat the estimate on each draw of noise, starting from terms of that corrected size.
         weights = self.weights.copy()
@@ -268,13 +316,15 @@ class _Fit:
         drawn = np.maximum(drawn - bias[:, None], 0)
         unexplained = self._residual_variances(self.noise)
         unexplained *= self.residual_variance / (unexplained.mean() + _TINY)
-        lows, highs = _interval(drawn / (drawn.sum(0) + unexplained * self.t_scale**2 + _TINY))
+        unexplained = self._over_all_folds(unexplained * self.t_scale**2)
+        lows, highs = _interval(drawn / (drawn.sum(0) + unexplained + _TINY))
 
         # Widen each interval to the smallest and largest effect that the seeds and folds allow.
         shares = []
         for index, term in enumerate(self.columns_of):
             variance, others = variances[index], total - variances[index]
-            margin = max((self._relative_margin(term, runs) for runs in repeats), default=0.0)
+            sizes = [self._sizes_by_run(term, runs) for runs in repeats]
+            margin = max(map(_margin_of_mean, [*sizes, self._sizes_by_group(term)]))
             smallest, largest = variance * max(0, 1 - margin) ** 2, variance * (1 + margin) ** 2
             low = min(lows[index], smallest / (smallest + others))
             high = max(highs[index], largest / (largest + others))
@@ -293,17 +343,34 @@ class _Fit:
         values = [factor.levels[level] for level in levels]
         return Effect(values=values, mean=list(curve[:, 0]), low=list(low), high=list(high))
 
-    def _relative_margin(self, term: str, runs: np.ndarray) -> float:
-        """Return the t margin of a term's size over `runs`, as a fraction of that size."""
-        count = runs.shape[1]
-        if count < 2:
-            return 0.0
+    def _over_all_folds(self, residual_variance: np.ndarray) -> np.ndarray:
+        """Return what a residual variance would be if each point had been tested on all folds.
+
+        The part that the test images explain shrinks with their number. The rest may be a fault
+        of the fit, which would not, and so it is kept.
+        """
+        from_images = np.minimum(residual_variance, self.variance_from_images)
+        return residual_variance - from_images * (1 - 1 / self.folds)
+
+    def _sizes_by_run(self, term: str, runs: np.ndarray) -> np.ndarray:
+        """Return a term's size in each column of `runs`, as a multiple of its mean size."""
         columns = self.columns_of[term]
         curves = self.x[:, columns] @ (self.solver @ runs)[columns]  # [points, runs]
         mean_curve = curves.mean(1)
-        sizes = mean_curve @ curves / (mean_curve @ mean_curve + _TINY)
-        # Half of α, because the test of the other kinds of noise has its false alarms too.
-        return student_t(count - 1, ALPHA / 2) * float(sizes.std(ddof=1)) / math.sqrt(count)
+        return mean_curve @ curves / (mean_curve @ mean_curve + _TINY)
+
+    def _sizes_by_group(self, term: str) -> np.ndarray:
+        """Likewise for each group of points with one fold, in which the term varies."""
+        columns = self.columns_of[term]
+        curve = (self.x[:, columns] @ self.weights[columns])[:, 0]
+        residuals = _residuals(self.span, self.y)[:, 0]
+        sizes = []
+        for group in np.unique(self.groups):
+            members = self.groups == group
+            centred = curve[members] - curve[members].mean()
+            if centred @ centred > _TINY:
+                sizes.append(1 + centred @ residuals[members] / (centred @ centred))
+        return np.array(sizes)
 
     def _draw_noise(self, image_noise: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Add each point's own noise to that of the test images. Both are `[points, draws]`."""
@@ -314,8 +381,7 @@ class _Fit:
         variances = (squared_residuals + prior * self.residual_variance) / (
             one_minus_leverage + prior
         )
-        from_images = self._residual_variances(image_noise).mean()
-        variances *= max(0, 1 - from_images / (self.residual_variance + _TINY))
+        variances *= max(0, 1 - self.variance_from_images / (self.residual_variance + _TINY))
         return image_noise + np.sqrt(variances) * rng.normal(size=image_noise.shape)
 
     def _term_variances(self, weights: np.ndarray) -> np.ndarray:
@@ -328,6 +394,14 @@ class _Fit:
     def _residual_variances(self, y: np.ndarray) -> np.ndarray:
         """Return the variance that the fit leaves in each column of `y`."""
         return np.sum(_residuals(self.span, y) ** 2, axis=0) / self.degrees
+
+
+def _margin_of_mean(sizes: np.ndarray) -> float:
+    """Return the t margin of the mean of a term's sizes, or zero if there are fewer than two."""
+    if len(sizes) < 2:
+        return 0.0
+    # Half of α, because the test of the other kinds of noise has its false alarms too.
+    return student_t(len(sizes) - 1, ALPHA / 2) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
 
 
 def _design(blocks: Sequence[_Block]) -> np.ndarray:

@@ -22,6 +22,11 @@ UNSETTLED_NOTE = (
 _NOTES_BY_VERDICT_ENDING = {
     "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
     "difference that they would have shown four times in five; a smaller one may well exist.",
+    "equivalent": "Equivalent: the difference is known to be smaller than the margin of --until.",
+    "too small": "Test set too small: on these test images, even endless seeds would be unlikely "
+    "to show a difference or equivalence.",
+    "undecided": "Undecided: more seeds are due. Launch with the same --until to run them.",
+    "too few seeds": "Too few seeds: fewer than two have finished for both, so no test is made.",
     "in one run": "In one run: the two trained models differ, but another seed might undo that.",
     "one pair only": "One pair only: noise cannot be estimated from one pair. Run more seeds.",
     "no spread": "No spread: every pair differs by the same amount. On a small test split that "
@@ -98,6 +103,12 @@ def difference_notes(differences: Sequence[Difference]) -> list[str]:
         notes.append(
             f"The verdict and p allow for {len(differences)} comparisons (Holm); the 95% interval "
             "does not, so it can exclude zero for a difference that is within noise."
+        )
+    if any(difference.seeds for difference in differences):
+        notes.append(
+            "Seeds were added in rounds, and each change is as it stood at its last look. The "
+            "verdict, p and the interval allow for the repeated looks. A change that was decided "
+            "early tends to overstate the true one."
         )
     if any(map(omits_the_seed, differences)):
         notes.append(ONE_RUN_NOTE)

@@ -9,7 +9,7 @@ from pvjax.report.formatting import MISSING, percent
 from pvjax.report.results import Results, Share, Statistics
 from pvjax.report.settings import is_number, short_names, value_text
 from pvjax.report.tables.section import Section
-from pvjax.report.variants import Variant, finished, keys_of, lead_metric
+from pvjax.report.variants import Variant, finished, is_rotated, keys_of, lead_metric
 
 TOO_FEW_POINTS = "There are too few points to tell which settings matter"
 MAX_LISTED_NUMBERS = 4
@@ -87,6 +87,11 @@ def factor_tables(results: Results, variants: Sequence[Variant]) -> list[Section
         "these ranges of values.",
         "Effect is from the lowest to the highest point of a setting's curve.",
     ]
+    if is_rotated(variants):
+        notes.append(
+            "Each point counts with its own fold, and fold and seed are blocking factors. The "
+            "shares estimate those of a run on all folds. R² is for single folds, and so is lower."
+        )
     if fit.r2 <= 0:
         notes.append("The fit predicts nothing, so a small share does not rule out an effect.")
     elif len(fit.effects) > 1 and not statistics.interactions:

@@ -7,7 +7,7 @@ from pvjax.report.formatting import Metric, names_or_count, percent
 from pvjax.report.results import Results
 from pvjax.report.settings import value_of
 from pvjax.report.stats.intervals import wilson
-from pvjax.report.variants import Variant, finished, keys_of, lead_metric, split_of
+from pvjax.report.variants import Variant, finished, is_rotated, keys_of, lead_metric, split_of
 
 MAX_CLASSES_FOR_TOP3_NOTE = 4
 
@@ -85,8 +85,16 @@ def selection_notes(results: Results, variants: Sequence[Variant]) -> list[str]:
             "The best variant's row is optimistic, because one fold's validation images are test "
             "images of the others. The verdict gives the result of choosing within each fold."
         )
+    if is_rotated(variants):
+        notes.append(
+            "The folds rotate: a point with one fold's runs was tested on that fold alone, so its "
+            "row cannot be compared with those of other folds. The confirmed points were picked "
+            "over all folds, so a little optimism remains in the best one's test result."
+        )
     has_folds = len({trial.fold for trial in finished(variants)}) > 1
-    if has_folds and any(trial.status == "stopped" for trial in results.trials):
+    if has_folds and any(
+        trial.status == "stopped" and not trial.pruned for trial in results.trials
+    ):
         notes.append(
             "Successive halving chose its survivors over all folds, so some optimism remains in "
             "every test result."

@@ -53,6 +53,8 @@ def _fate(trial: TrialResult) -> str:
     if trial.fold is not None:
         line += f", fold {trial.fold}"
     line += f": {trial.status}"
+    if trial.pruned:
+        return f"{line} by a callback"
     if trial.status == "stopped":
         return f"{line} by successive halving after epoch {trial.history[-1]['epoch']:.0f}"
     return f"{line}: {' '.join(trial.error.split())}" if trial.error else line

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 
 from pvjax.console import count
 from pvjax.report.formatting import Metric, names_or_count, percent
-from pvjax.report.results import Difference, Results, Selection
+from pvjax.report.results import Difference, Results, Selection, StoppingRule
 from pvjax.report.stats.intervals import ROUNDING
+from pvjax.report.stats.sequential import EQUIVALENT, TEST_SET_TOO_SMALL
 from pvjax.report.tables.differences import omits_the_seed
 from pvjax.report.tables.tuning import unsettled_notes
-from pvjax.report.variants import Variant, best, label_of, lead_metric, majority
+from pvjax.report.variants import Variant, best, is_rotated, label_of, lead_metric, majority
 
 
 def best_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
     """Name the best variant with its results, and say what qualifies that choice."""
     leaders = best(variants)
+    if not leaders and is_rotated(variants):
+        return ["No point is confirmed on all folds yet, so none is called the best."]
     if not leaders:
         return []
     leader, *tied = leaders
@@ -38,6 +41,11 @@ def best_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
         sentences = [f"{sentence} on validation.", _nested_result(results, selections[0], lead)]
     else:
         sentences = [f"{sentence} on validation and {lead.text(test)} on test."]
+    if is_rotated(variants):
+        confirmed = [variant.label for variant in variants if not variant.unplanned_runs]
+        sentences.append(
+            f"The choice was among the points confirmed on all folds: {names_or_count(confirmed)}."
+        )
     sentences += _incomplete_variants(variants, leader, lead)
     sentences += unsettled_notes(variants)
 
@@ -75,7 +83,7 @@ def _incomplete_variants(variants: Sequence[Variant], leader: Variant, lead: Met
         score = variant.validation(lead)
         if score is None:
             continue
-        if lead.sign * (score - leading_score) > ROUNDING:
+        if lead.sign * (score - leading_score) > ROUNDING and not variant.unplanned_runs:
             passed_over.append(variant.label)
         if any(trial.status in ("diverged", "failed") for trial in variant.trials):
             with_lost_runs.append(variant.label)
@@ -92,7 +100,10 @@ def _incomplete_variants(variants: Sequence[Variant], leader: Variant, lead: Met
 
 
 def comparison_verdict(
-    opening: str, differences: Sequence[Difference], variants: Sequence[Variant]
+    opening: str,
+    differences: Sequence[Difference],
+    variants: Sequence[Variant],
+    until: StoppingRule | None = None,
 ) -> list[str]:
     """Sum up the comparisons that could be tested.
 
@@ -100,6 +111,7 @@ def comparison_verdict(
         opening: The start of the sentence, such as "Against rising".
         differences: The comparisons.
         variants: The variants that they are about.
+        until: The rule that added their seeds, if one did.
     """
     by_verdict: dict[str, list[Difference]] = {}
     for difference in differences:
@@ -109,18 +121,24 @@ def comparison_verdict(
         return []
 
     labels = {variant.name: variant.label for variant in variants}
+    lead = lead_metric(variants)
+    unit = f"in {lead.label}" if lead.is_loss else "points"
+    wordings = {
+        TEST_SET_TOO_SMALL: "left open, as the test set is too small for more seeds to help"
+    }
+    if until:
+        wordings[EQUIVALENT] = f"equivalent, to within {until.margin} {unit}"
     clauses = []
     for verdict in sorted(by_verdict, key=lambda verdict: verdict == "within noise"):
         names = [labels[difference.name] for difference in by_verdict[verdict]]
-        clauses.append(f"{names_or_count(names)} {'is' if len(names) == 1 else 'are'} {verdict}")
+        verb = "is" if len(names) == 1 else "are"
+        clauses.append(f"{names_or_count(names)} {verb} {wordings.get(verdict, verdict)}")
     sentence = f"{opening}, {'; '.join(clauses)}."
 
     sizes = [d.detectable for d in by_verdict.get("within noise", ()) if d.detectable]
     if sizes:
-        lead = lead_metric(variants)
         smallest, largest = lead.number(min(sizes)), lead.number(max(sizes))
         span = smallest if smallest == largest else f"{smallest} to {largest}"
-        unit = f"in {lead.label}" if lead.is_loss else "points"
         sentence += f" A true difference of about {span} {unit} would probably have shown."
     if any(d.unsettled_tuning and d.p_value is not None for d in differences):
         sentence += " Tuning is unsettled, so the missing runs could reverse this."
