@@ -82,8 +82,10 @@ def _lacks_labels(folder: epath.Path, task: Task) -> bool:
     path = folder / stored_predictions.FILE_NAME
     if not task.stores_labels or not path.exists():
         return False
-    with path.open("rb") as file:
-        return "labels.test" not in np.load(file)
+    try:
+        return stored_predictions.read_image_predictions(folder) is None
+    except _UNUSABLE_FILE:
+        return True
 
 
 def _rescore_own_splits(scored: Scored, task: Task, folder: epath.Path) -> None:
@@ -115,8 +117,11 @@ def _rescore_own_splits(scored: Scored, task: Task, folder: epath.Path) -> None:
     result.validation |= {key: x for key, x in validation.items() if key in new}
     result.extra_metrics, result.losses = dict(new), list(task.losses)
 
-    if task.stores_labels:
-        stored_predictions.write_predictions(folder, predictions | task.image_labels(predictions))
+    labels = task.image_labels(predictions)
+    if labels and "labels" not in arrays:
+        stored_predictions.write_predictions(folder, labels, stored_predictions.ADDED_LABELS)
+    elif old != new:
+        stored_predictions.write_predictions(folder, predictions | labels)
     faults = Faults(**scores.faults) if scores.faults else None
     if faults != result.faults and (folder / FILE_NAME).exists():
         task.with_fitted(read_model(str(folder))).save(folder / FILE_NAME)

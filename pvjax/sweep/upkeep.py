@@ -19,6 +19,7 @@ from pvjax.sweep.merge import read_results
 from pvjax.sweep.plan import Trial, needed, with_dependencies
 from pvjax.sweep.record import record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
+from pvjax.tasks.predictions import ADDED_LABELS
 from pvjax.tasks.predictions import FILE_NAME as PREDICTIONS
 from pvjax.weights.model_file import FILE_NAME
 
@@ -45,7 +46,8 @@ def find_damage(workdir: Workdir, chosen: list[Trial], trials: list[Trial]) -> N
         if result is None or result.status != "done":
             continue
         folder = workdir.path / trial.dir
-        present = {path.name for path in folder.iterdir()} - {GROUP_SUMS}  # Those need no training.
+        present = {path.name for path in folder.iterdir()}
+        present -= {GROUP_SUMS, ADDED_LABELS}  # Those are made again without training.
         broken = [name for name in sorted(present) if _is_damaged(folder / name)]
 
         expected = [PREDICTIONS, FILE_NAME] if trial.config.run.keep == "all" else [PREDICTIONS]

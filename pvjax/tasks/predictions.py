@@ -18,6 +18,8 @@ from scipy import special
 from pvjax.storage.files import write_atomic
 
 FILE_NAME = "predictions.npz"
+ADDED_LABELS = "labels.npz"
+"""Holds the paths and labels of an earlier release's trial, whose own files stay as they are."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class ImagePredictions:
         return self.probabilities.argmax(1)
 
 
-def write_predictions(folder: epath.Path, arrays: dict[Any, Any]) -> None:
+def write_predictions(folder: epath.Path, arrays: dict[Any, Any], file: str = FILE_NAME) -> None:
     """Store nested arrays in a trial's folder, by their dotted paths."""
     named = {}
     for path, array in jax.tree.leaves_with_path(arrays):
@@ -60,12 +62,12 @@ def write_predictions(folder: epath.Path, arrays: dict[Any, Any]) -> None:
     save = np.savez_compressed if "paths" in arrays else np.savez
     buffer = io.BytesIO()
     save(buffer, **named)
-    write_atomic(folder / FILE_NAME, buffer.getvalue())
+    write_atomic(folder / file, buffer.getvalue())
 
 
-def read_predictions(folder: epath.Path) -> dict[Any, Any]:
+def read_predictions(folder: epath.Path, file: str = FILE_NAME) -> dict[Any, Any]:
     """Read the nested arrays that `write_predictions` stored."""
-    arrays = np.load(io.BytesIO((folder / FILE_NAME).read_bytes()))
+    arrays = np.load(io.BytesIO((folder / file).read_bytes()))
     return unflatten_dict(dict(arrays), sep=".")
 
 
@@ -83,6 +85,8 @@ def read_image_predictions(folder: epath.Path, split: str = "test") -> ImagePred
     if not (folder / FILE_NAME).exists():
         return None
     stored = read_predictions(folder)
+    if "labels" not in stored and (folder / ADDED_LABELS).exists():
+        stored |= read_predictions(folder, ADDED_LABELS)
     if "labels" not in stored:
         return None
     labels, logits = stored["labels"][split], stored[split].astype(np.float64)

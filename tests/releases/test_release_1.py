@@ -118,3 +118,14 @@ def test_a_model_without_hashes_is_still_checked_for_leaks(stored):
 def test_the_import_paths_of_its_manual_remain(path):
     module, _, name = f"pvjax.{path}".rpartition(".")
     assert callable(getattr(importlib.import_module(module), name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["detect", "segment"])
+def test_its_own_scenes_as_a_source_give_the_test_result_again(stored, run, name):
+    results, said = run(f"{stored[name]['command']} test.sources.again=spots --workdir {name}")
+    assert "Already ended: 1 of 1 trial." in said
+    lead, value = next(iter(stored[name]["trial"]["metrics"].items()))
+    [figures] = results["statistics"]["figures"].values()
+    assert figures[f"{lead}@again"]["value"] == pytest.approx(value, abs=1e-3)
+    assert figures[f"{lead}@again"]["resampled"]

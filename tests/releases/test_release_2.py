@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from pvjax.tasks.predictions import read_image_predictions
+
 
 @pytest.fixture
 def stored(unpack, tmp_path, monkeypatch):
@@ -27,6 +29,8 @@ def test_a_finished_workdir_trains_nothing_and_its_models_work(stored, run, name
     assert all(path.read_bytes() == content for path, content in files.items())
 
     model = f"{name}/{trials[-1]['dir']}"
+    labelled = read_image_predictions(Path(model))
+    assert (labelled.predicted == labelled.labels).mean() == trials[-1]["metrics"]["top1"]
     [found], _ = run(f"predict {model} {prediction['path']} --import released_net")
     assert found["probabilities"] == pytest.approx(prediction["probabilities"], abs=1e-4)
     scored, _ = run(f"evaluate {model} --data stripes")

@@ -118,6 +118,7 @@ def test_new_metrics_and_a_source_train_nothing_and_reach_every_output(
     assert (workdir / "results-recall.pdf").exists()
 
 
+@pytest.mark.slow
 def test_what_is_no_longer_asked_for_goes(relaunch, away, tmp_path, no_plots):
     before = relaunch({})
     relaunch(ASKED | {"test.sources.site_b": str(away)})
@@ -166,6 +167,7 @@ def test_a_trial_without_weights_is_named_and_not_trained(
     assert "1 trial cannot be scored on away" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_monitored_metric_chooses_the_weights_and_may_not_change(
     experiment, tmp_path, monkeypatch, no_plots
 ):
@@ -183,8 +185,7 @@ def test_the_monitored_metric_chooses_the_weights_and_may_not_change(
 @pytest.mark.slow
 def test_folds_tuning_stacks_halving_and_dropped_weights(experiment, away, tmp_path):
     """One candidate diverges, and the losers are scored on the source before their weights go."""
-    tuned = experiment | {"tune": {"train.weight_decay": [0.01, 1e9]}}
-    tuned["grid"] = {"train.label_smoothing": [0, 0.1]}
+    tuned = experiment | {"tune": {"train.weight_decay": [0.01, 0.1, 1e9]}}
     settings = ASKED | {"test.sources.away": str(away), "data.folds": 2, "run.keep": "best"}
     settings |= {"run.stack": 2, "run.batching": "vmap", "train.monitor": "fault_precision"}
     results = pvjax.run(tuned, workdir=tmp_path, overrides=settings, halving=True)

@@ -24,6 +24,7 @@ def test_a_later_number_of_epochs_replaces_the_steps():
     assert plan(experiment, {"train.epochs": 2})[0].config.train.steps is None
 
 
+@pytest.mark.slow
 def test_small_and_large_subsets_get_the_same_updates_and_validations(tiny, tmp_path, monkeypatch):
     monkeypatch.setattr("pvjax.sweep.merge.write_page", lambda *_: None)
     experiment = {

@@ -167,7 +167,7 @@ class Detector(Predictor):
         max_boxes = self._limit_for_evaluation(dataset, class_numbers)
         with console.progress() as bar:
             tracked = bar.track(chosen.indices, description="Scoring")
-            score_rows = self._find_all(dataset, tracked, class_numbers, max_boxes)
+            score_rows = self._run_on_scenes(dataset, tracked, class_numbers, max_boxes)
         scores = score_rows(np.arange(len(chosen.indices)))
 
         image = fit_bands(dataset.original(chosen.indices[-1]), self.preprocessing)
@@ -193,9 +193,9 @@ class Detector(Predictor):
     ) -> ScoreRows:
         """Find the boxes of labelled scenes, and return a function that scores any part of them."""
         max_boxes = self._limit_for_evaluation(dataset, class_numbers)
-        return self._find_all(dataset, indices, class_numbers, max_boxes)
+        return self._run_on_scenes(dataset, indices, class_numbers, max_boxes)
 
-    def _find_all(
+    def _run_on_scenes(
         self,
         dataset: "Annotated",
         indices: Iterable[int],
