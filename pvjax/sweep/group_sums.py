@@ -35,7 +35,7 @@ def scored_by_subset(task: Task, predictions: Any) -> tuple[Scores, dict[str, Gr
     """
     scores = task.score("test", predictions)
     metrics, sums = dict(scores.metrics), _test_sums(task, predictions, scores, scores.metrics)
-    wanted = [next(iter(metrics)), *task.metric_definitions]
+    wanted = [next(iter(metrics)), *task.metric_fingerprints]
     for name, is_member in task.dataset.subsets.items():
         rows = np.flatnonzero(is_member[task.splits.test])
         if not len(rows):

@@ -145,8 +145,8 @@ def _inputs(
 
     # An extra metric may change freely, unless it chooses the weights.
     monitor = metric_key(config.train.monitor or "")
-    if monitor in task.metric_definitions:
-        inputs[f"the monitored metric {monitor}"] = task.metric_definitions[monitor]
+    if monitor in task.metric_fingerprints:
+        inputs[f"the monitored metric {monitor}"] = task.metric_fingerprints[monitor]
 
     files = {f"model.pretrained ({name})": source_files(name) for name in config.model.pretrained}
     for key, name in config.earlier_models.items():

@@ -1,8 +1,6 @@
 """Gather the results in a workdir into its report, or those of several workdirs into one."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Sequence
 
 from etils import epath
@@ -24,7 +22,7 @@ from pvjax.report.write import (
 from pvjax.sweep.plan import Trial
 from pvjax.sweep.thumbnails import thumbnails_for
 from pvjax.sweep.workdir import Workdir
-from pvjax.tasks.predictions import ImagePredictions, read_image_predictions
+from pvjax.tasks.predictions import DAMAGED_NPZ, ImagePredictions, read_image_predictions
 from pvjax.tasks.registry import is_known, task_class
 from pvjax.tasks.scores import Gallery
 
@@ -114,7 +112,7 @@ def _test_predictions(folder: epath.Path) -> ImagePredictions | None:
     """Read a classifier's test predictions. A report is worth having without them."""
     try:
         predictions = read_image_predictions(folder, "test")
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+    except DAMAGED_NPZ:
         console.warn(f"the predictions in {folder} are damaged. The next launch makes them again.")
         return None
     return None if predictions is None or predictions.is_multilabel else predictions
@@ -179,7 +177,7 @@ def _gallery(results: Results, workdir: epath.Path) -> Gallery | None:
             continue
         try:
             gallery = task_class(task).gallery(folder)
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except DAMAGED_NPZ as error:
             reason = str(error).partition("\n")[0]
             console.warn(f"the report has no gallery, as {folder} is incomplete: {reason}")
             return None

@@ -161,7 +161,7 @@ def _record_done(
     folder = workdir.path / trial.dir
     (folder / TRACEBACK).unlink(missing_ok=True)
     task = task.fitted(predictions["val"])
-    write_predictions(folder, predictions | task.image_labels(predictions))
+    write_predictions(folder, predictions | task.arrays_beside_predictions(predictions))
 
     # Under `run.keep = "best"` most models would soon be deleted, so `keep_the_best` writes those
     # that are left at the end.
@@ -173,7 +173,7 @@ def _record_done(
     validation_scores = task.score("val", predictions["val"])
     test_scores, metric_sums = scored_by_subset(task, predictions["test"])
     fields |= task_fields | test_scores.document()
-    fields |= {"validation": validation_scores.metrics, "extra_metrics": task.metric_definitions}
+    fields |= {"validation": validation_scores.metrics, "extra_metrics": task.metric_fingerprints}
     scored = Scored(_make_result(trial, task, status="done", **fields), metric_sums)
     update_sources(scored, task, lambda: model)
     workdir.store_metric_sums(trial.dir, scored.sums)

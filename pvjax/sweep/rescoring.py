@@ -6,7 +6,6 @@ earlier release's trials gain their per-group sums, paths and labels in the same
 """
 
 import functools
-import zipfile
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from pvjax.tasks.scores import SUBSET
 from pvjax.tasks.task import Task
 from pvjax.weights.model_file import FILE_NAME, SavedModel, read_model
 
-_UNUSABLE_FILE = (OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile)
+_UNUSABLE_FILE = (OSError, IndexError, *stored_predictions.DAMAGED_NPZ)
 
 
 def rescore_finished(workdir: Workdir, trials: list[Trial]) -> None:
@@ -53,7 +52,7 @@ def _rescore(workdir: Workdir, trial: Trial, stored: TrialResult, task: Task) ->
     """Update one trial's files, and return the sources on which it cannot be scored."""
     folder, stored_sums = workdir.path / trial.dir, workdir.metric_sums(stored)
     scored = Scored(stored.model_copy(deep=True), dict(stored_sums or {}))
-    has_other_metrics = stored.extra_metrics != task.metric_definitions
+    has_other_metrics = stored.extra_metrics != task.metric_fingerprints
     try:
         if has_other_metrics or stored_sums is None or _lacks_labels(folder, task):
             _rescore_own_splits(scored, task, folder)
@@ -103,7 +102,7 @@ def _rescore_own_splits(scored: Scored, task: Task, folder: epath.Path) -> None:
         raise ValueError(f"it no longer gives the stored {lead}")
 
     # The standard metrics stay as they were stored, and the sources are left to their own update.
-    old, new = result.extra_metrics, task.metric_definitions
+    old, new = result.extra_metrics, task.metric_fingerprints
 
     def is_old(key: str) -> bool:
         metric, _, subset = key.partition(SUBSET)
@@ -117,12 +116,12 @@ def _rescore_own_splits(scored: Scored, task: Task, folder: epath.Path) -> None:
     result.validation |= {key: x for key, x in validation.items() if key in new}
     result.extra_metrics, result.losses = dict(new), list(task.losses)
 
-    labels = task.image_labels(predictions)
+    labels = task.arrays_beside_predictions(predictions)
     if labels and "labels" not in arrays:
         stored_predictions.write_predictions(folder, labels, stored_predictions.ADDED_LABELS)
     elif old != new:
         stored_predictions.write_predictions(folder, predictions | labels)
     faults = Faults(**scores.faults) if scores.faults else None
     if faults != result.faults and (folder / FILE_NAME).exists():
-        task.with_fitted(read_model(str(folder))).save(folder / FILE_NAME)
+        task.store_calibration(read_model(str(folder))).save(folder / FILE_NAME)
     result.faults = faults

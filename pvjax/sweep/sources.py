@@ -151,8 +151,10 @@ def warn_of_missing_weights(trials: int, data: str) -> None:
 
 
 def _unseen_by_all(source: Source, models: list[Description]) -> Source:
-    """Leave out what any model has learnt. Of their own data, only the test split is scored."""
+    """Leave out the images that any of these models has learnt, and warn of them."""
     dataset = source.dataset
+
+    # A model that was trained on this very data may be scored only on its test split.
     for config in {model.split_of(dataset.fingerprint) for model in models}:
         if config:
             is_tested = np.isin(np.arange(len(dataset)), dataset.split(config).test)

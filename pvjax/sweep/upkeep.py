@@ -3,7 +3,6 @@
 import io
 import json
 import zipfile
-import zlib
 
 import safetensors
 from etils import epath
@@ -19,7 +18,7 @@ from pvjax.sweep.merge import read_results
 from pvjax.sweep.plan import Trial, needed, with_dependencies
 from pvjax.sweep.record import record_model
 from pvjax.sweep.workdir import GROUP_SUMS, Workdir
-from pvjax.tasks.predictions import ADDED_LABELS
+from pvjax.tasks.predictions import ADDED_LABELS, DAMAGED_NPZ
 from pvjax.tasks.predictions import FILE_NAME as PREDICTIONS
 from pvjax.weights.model_file import FILE_NAME
 
@@ -69,7 +68,7 @@ def _is_damaged(path: epath.Path) -> bool:
             json.loads(path.read_bytes())
         if path.name == FILE_NAME and not is_remote(path):
             safetensors.safe_open(path, "numpy")
-    except (ValueError, zipfile.BadZipFile, zlib.error, EOFError, safetensors.SafetensorError):
+    except (*DAMAGED_NPZ, safetensors.SafetensorError):
         return True
     return False
 

@@ -10,8 +10,6 @@ import json
 import re
 import secrets
 import time
-import zipfile
-import zlib
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -39,6 +37,7 @@ from pvjax.sweep.manifest import (
 )
 from pvjax.sweep.plan import Trial, needed
 from pvjax.tasks.group_sums import GroupSums, pack, unpack
+from pvjax.tasks.predictions import DAMAGED_NPZ
 
 RESULT_VERSION = 1
 MANIFEST = "sweep.json"
@@ -370,7 +369,7 @@ class Workdir:
                 self._metric_sums[result.dir] = unpack(path.read_bytes(), path)
             except InputError:  # A later release wrote it.
                 raise
-            except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            except DAMAGED_NPZ:
                 console.warn(f"{path} is damaged. The next launch makes it again.")
         return self._metric_sums.get(result.dir)
 

@@ -183,8 +183,8 @@ class TrialConfig(Section):
 
     @model_validator(mode="after")
     def _columns_have_distinct_names(self) -> Self:
-        for name in dict(self.test.sources).keys() & dict(self.data.subsets).keys():
-            raise ValueError(f"test.sources and data.subsets both have {name!r}. Rename one.")
+        if shared := dict(self.test.sources).keys() & dict(self.data.subsets).keys():
+            raise ValueError(f"test.sources and data.subsets both have {min(shared)}. Rename one.")
         return self
 
     @property

@@ -135,9 +135,17 @@ def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
 
 
 def labelled_as_known(dataset: Dataset, class_numbers: Mapping[str, int]) -> np.ndarray:
-    """Return a mask without the images whose one class is not in `known_classes`."""
-    targets = [sample.target for sample in dataset.samples]
-    return np.array([not isinstance(target, str) or target in class_numbers for target in targets])
+    """Return a mask without the images whose classes are all missing from `known_classes`.
+
+    With several classes per image, such an image would otherwise count as one with no fault.
+    """
+
+    def is_known(target: object) -> bool:
+        if isinstance(target, frozenset):
+            return not target or not target.isdisjoint(class_numbers)
+        return not isinstance(target, str) or target in class_numbers
+
+    return np.array([is_known(sample.target) for sample in dataset.samples])
 
 
 def open_images(

@@ -76,7 +76,7 @@ def is_loss(key: str, function: MetricFunction) -> bool:
     return bool(getattr(function, "lower_is_better", has_loss_word))
 
 
-def definition_of(key: str, function: MetricFunction, labels: np.ndarray, classes: int) -> str:
+def fingerprint_of(key: str, function: MetricFunction, labels: np.ndarray, classes: int) -> str:
     """Identify a metric by its value for fixed predictions, so that an edit of it is noticed.
 
     Args:

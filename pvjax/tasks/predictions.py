@@ -6,6 +6,8 @@ for a detector. A classifier's file also holds `paths.SPLIT`, `labels.SPLIT`, `c
 """
 
 import io
+import zipfile
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +22,9 @@ from pvjax.storage.files import write_atomic
 FILE_NAME = "predictions.npz"
 ADDED_LABELS = "labels.npz"
 """Holds the paths and labels of an earlier release's trial, whose own files stay as they are."""
+
+DAMAGED_NPZ = (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+"""What reading a damaged .npz file may raise."""
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,9 @@ class Task(abc.ABC):
         schema: The class of its config.
         losses: The metrics that are plain numbers and better when lower. All others are fractions.
         ensembles: Whether the mean of several trials' predictions is a prediction too.
-        stores_labels: Whether `image_labels` gives anything to store beside the predictions.
+        stores_labels: Whether `arrays_beside_predictions` gives the images' paths and labels.
         metric_functions: The functions of `test.metrics`, by their keys in the results.
-        metric_definitions: For each metric that the config adds to the standard ones, a text that
+        metric_fingerprints: For each metric that the config adds to the standard ones, a text that
             changes if the metric does.
         view_settings: As text, the settings that decide what `view` draws. Empty if it does not
             augment.
@@ -78,7 +78,7 @@ class Task(abc.ABC):
     ensembles: ClassVar = False
     stores_labels: ClassVar = False
     metric_functions: dict[str, MetricFunction] = {}
-    metric_definitions: Mapping[str, str] = {}
+    metric_fingerprints: Mapping[str, str] = {}
     view_settings = ""
 
     objective: Objective
@@ -303,11 +303,11 @@ class Task(abc.ABC):
         """
         return self
 
-    def with_fitted(self, model: SavedModel) -> SavedModel:
+    def store_calibration(self, model: SavedModel) -> SavedModel:
         """Store in a model whatever `fitted` has fitted."""
         return model
 
-    def image_labels(self, predictions: dict[SplitName, Any]) -> dict[str, Any]:
+    def arrays_beside_predictions(self, predictions: dict[SplitName, Any]) -> dict[str, Any]:
         """Return the arrays that a `fitted` task stores beside the predictions, by name."""
         return {}
 

@@ -28,7 +28,7 @@ from pvjax.errors import InputError, unknown
 LABEL_FILES = ("module_metadata.json", "labels.csv")
 MAX_EXPORTS_TRIED = 8
 MIN_MULTILABEL_FRACTION = 0.05
-"""In a table of 0 and 1, fewer rows than this with several classes or none are mistakes."""
+"""A table is multi-label if at least this fraction of its rows have several classes or none."""
 
 
 def scan(source: str, labels: str | None = None, multilabel: bool = False) -> Index:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from pvjax.report.plots.drawing import COLOURS, GREY, Plot, panel_grid
 from pvjax.report.results import Estimate
-from pvjax.report.variants import Variant
+from pvjax.report.variants import MAX_FEATURED, Variant
 
 RECALLS = np.arange(1, 101)
 """The recalls, in percent, at which a trial stores its precision."""
@@ -54,7 +54,7 @@ def recall_plot(variants: Sequence[Variant], total: int) -> Plot | None:
         "Fault against no fault on the test split, as the mean over runs. The dashed line is the "
         "target recall. A dot is the threshold that was fitted on validation, with 95% intervals."
     )
-    if len(variants) < total:
+    if total > MAX_FEATURED:
         caption += f" Of {total:,} variants, the best by validation and their reference."
     return Plot(figure, caption)
 

@@ -273,8 +273,8 @@ class Classifier(Predictor):
     ) -> ScoreRows:
         """Return a function that scores some of these predictions, which are calibrated already."""
         scorer = replace(self._scorer, functions=metrics, calibration=Calibration(temperature=1))
-        rows = [[each.probabilities[name] for name in self.classes] for each in predictions]
-        logits = scorer.logits_of(np.array(rows))
+        by_image = [[each.probabilities[name] for name in self.classes] for each in predictions]
+        logits = scorer.logits_of(np.array(by_image))
         return lambda rows: scorer.score(logits[rows], truth[rows])
 
     def portable(self) -> Portable:

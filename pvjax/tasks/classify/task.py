@@ -108,7 +108,7 @@ class Classification(Task):
         if self._is_fitted:
             return self._scorer.score(predictions, labels)
         monitor = extra_metrics.metric_key(self.config.train.monitor or "")
-        if split == "val" and monitor in self.metric_definitions:
+        if split == "val" and monitor in self.metric_fingerprints:
             functions = {key: f for key, f in self.metric_functions.items() if key == monitor}
             return replace(self._fit(predictions), functions=functions).score(predictions, labels)
         return self._scorer.standard_scores(predictions, labels)
@@ -118,11 +118,13 @@ class Classification(Task):
         return self.splits.labels[getattr(self.splits, split)]
 
     @functools.cached_property
-    def metric_definitions(self) -> dict[str, str]:  # type: ignore[override]
+    def metric_fingerprints(self) -> dict[str, str]:  # type: ignore[override]
         """Identify the metrics of `test.metrics` and `test.recall`, by their keys."""
         definitions, labels = {}, self.truth("val")
         for key, function in self.metric_functions.items():
-            definitions[key] = extra_metrics.definition_of(key, function, labels, len(self.classes))
+            definitions[key] = extra_metrics.fingerprint_of(
+                key, function, labels, len(self.classes)
+            )
         if recall := self.config.test.recall:
             rule = f"for a recall of {recall}, of all classes but {list(self._healthy)}"
             definitions |= {faults.RECALL: rule, faults.PRECISION: rule}
@@ -142,12 +144,12 @@ class Classification(Task):
             return scorer.with_threshold(validation, labels, recall, self._healthy)
         return scorer
 
-    def with_fitted(self, model: SavedModel) -> SavedModel:
+    def store_calibration(self, model: SavedModel) -> SavedModel:
         """Store the temperature and the thresholds in a model, for `predict`."""
         scorer = self._scorer
         return model.with_description(calibration=scorer.calibration, fault_rule=scorer.fault_rule)
 
-    def image_labels(self, predictions: dict[SplitName, Any]) -> dict[str, Any]:
+    def arrays_beside_predictions(self, predictions: dict[SplitName, Any]) -> dict[str, Any]:
         """Return what `read_image_predictions` needs besides the logits."""
         scorer, paths = self._scorer, np.array(self.dataset.paths)
         arrays = {
@@ -212,7 +214,7 @@ class Classification(Task):
         # Only a model that has seen no crop on its side stands such crops upright in prediction.
         heights, widths, _ = dataset.survey.shapes[:, -1].T
         upright = bool((widths <= heights).all())
-        model = self.with_fitted(model).with_description(turns_crops=upright)
+        model = self.store_calibration(model).with_description(turns_crops=upright)
         tables = analyse(test.analyses, dataset, splits, model, predictions["test"])
         return model, {"analyses": tables}
 

@@ -121,4 +121,4 @@ def per_image(probabilities, labels):
 def test_a_mistake_is_named(stripes, settings, message):
     with pytest.raises(InputError, match=message):
         config = parse_config({"data.source": str(stripes)} | settings, "test")
-        _ = task_class("classify")(config).metric_definitions
+        _ = task_class("classify")(config).metric_fingerprints

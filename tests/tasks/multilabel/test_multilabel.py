@@ -16,6 +16,7 @@ from pvjax.cli import main
 from pvjax.data.check import check
 from pvjax.errors import InputError
 from pvjax.sweep.configs import config_of
+from pvjax.tasks.evaluation import labelled_as_known
 from pvjax.tasks.multilabel.objective import MultiLabelObjective
 from pvjax.tasks.multilabel.scoring import MultiLabelScorer
 from pvjax.tasks.objective import focal
@@ -81,6 +82,13 @@ def test_the_table_decides_the_task_unless_it_has_only_a_slip(crossed, tmp_path)
         config_of({"data.source": str(crossed), "data.hold_out": ["down"]}, "test")
 
 
+def test_an_image_with_only_unknown_classes_is_not_scored_as_healthy(crossed):
+    config = config_of({"data.source": str(crossed)}, "test")
+    dataset = task_class(config.task).open(config.data)
+    only_down = (dataset.has_class == [False, True]).all(1)
+    np.testing.assert_array_equal(labelled_as_known(dataset, {"across": 0}), ~only_down)
+
+
 def test_folds_test_each_image_once_and_share_out_a_rare_class(tmp_path):
     folder = write_set(tmp_path, [(0, 0)] * 20 + [(1, 0)] * 30 + [(1, 1)] * 8 + [(0, 1)] * 4)
     tested = []
@@ -92,6 +100,7 @@ def test_folds_test_each_image_once_and_share_out_a_rare_class(tmp_path):
     assert sorted(tested) == list(range(62))
 
 
+@pytest.mark.slow
 def test_a_sweep_learns_predicts_and_evaluates(tiny, crossed, tmp_path, capsys):
     settings = {"test.metrics": ["auroc", "average_precision"], "test.recall": 0.8}
     settings |= {"data.test_fraction": 0.2, "train.epochs": 12, "augment.mixup": 0.1}
