@@ -92,7 +92,7 @@ def path_of(code: Any) -> str:
 
 def modules_named(settings: Mapping[str, Any]) -> list[str]:
     """Return the modules that these flat settings name, and that do not come with pvjax."""
-    values = []
+    values: list[Any] = []
     for key in (*KEYS, "run.callbacks", "test.metrics", "train.monitor"):
         value = settings.get(key)
         values += value if isinstance(value, list | tuple) else [value]

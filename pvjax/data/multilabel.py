@@ -16,7 +16,7 @@ MIN_STRATUM = 10
 NO_CLASS = "(no class)"
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Strata:
     """A multi-label dataset as a stratified split sees it, with each stratum as a class."""
 

@@ -23,7 +23,8 @@ def recall_plot(variants: Sequence[Variant], total: int) -> Plot | None:
     Returns:
         None if no variant has a fitted threshold.
     """
-    curves, targets, legend = [], set(), []
+    curves, legend = [], []
+    targets: set[float] = set()
     for variant, colour in zip(variants, COLOURS, strict=False):
         runs = [trial.faults for trial in variant.tested if trial.faults and trial.faults.curve]
         if runs and {"fault_recall", "fault_precision"} <= variant.test.keys():
@@ -34,7 +35,7 @@ def recall_plot(variants: Sequence[Variant], total: int) -> Plot | None:
         return None
 
     figure, (whole, close) = panel_grid(2, columns=2, height=2.8, legend=legend)
-    recall_ends, precision_ends = list(targets), []
+    recall_ends, precision_ends = list(targets), list[float]()
     for variant, colour, precision in curves:
         recall_at, precision_at = variant.test["fault_recall"], variant.test["fault_precision"]
         point = 100 * recall_at.value, 100 * precision_at.value
@@ -66,9 +67,10 @@ def _label(axes: Axes, title: str, targets: set[float]) -> None:
         axes.axvline(target, color=GREY, linestyle="--", linewidth=0.8, zorder=1)
 
 
-def _ends(estimate: Estimate) -> list[float]:
+def _ends(estimate: Estimate) -> tuple[float, float]:
     """Return the ends of an estimate's interval in percent, or its value twice if it has none."""
-    return [100 * end for end in estimate.interval or (estimate.value, estimate.value)]
+    low, high = estimate.interval or (estimate.value, estimate.value)
+    return 100 * low, 100 * high
 
 
 def _padded(values: list[float]) -> tuple[float, float]:

@@ -82,5 +82,5 @@ class MultiLabelClassifier(Classifier):
     ) -> MultiLabelPrediction:
         single = super()._labelled(blank, logits, distance, rule)
         labels = tuple(name for name, value in single.probabilities.items() if value > 0.5)
-        fields = vars(single) | {"label": SEPARATOR.join(labels), "labels": labels}
+        fields: dict[str, Any] = vars(single) | {"label": SEPARATOR.join(labels), "labels": labels}
         return MultiLabelPrediction(**fields)

@@ -36,7 +36,7 @@ class MultiLabelScorer(Scorer):
 
     def is_faulty(self, labels: np.ndarray, healthy: tuple[str, ...]) -> np.ndarray:
         """Tell for each image whether any of its true classes is a fault, `[N]`."""
-        return labels[:, self.fault_classes(healthy)].any(1)
+        return labels[:, self.fault_classes(healthy)].sum(1) > 0
 
     def standard_scores(self, logits: np.ndarray, labels: np.ndarray) -> Scores:
         """Compute the mean average precision, and the metrics of the classes that are over 50%.
