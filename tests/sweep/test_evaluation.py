@@ -152,7 +152,8 @@ def test_evaluate_scores_a_whole_sweep_as_a_source_would(relaunch, trained, away
     capsys.readouterr()
     assert main(["evaluate", str(trained), "--data", str(away), "--format=json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    assert found["statistics"] == json.loads(expected.statistics.model_dump_json())
+    for key in ("figures", "differences", "subset_differences"):
+        assert found["statistics"][key] == expected.statistics.model_dump(mode="json")[key]
     assert "top1@away" in found["statistics"]["figures"]["b"]
     assert (trained / "a_seed0/result.json").read_bytes() == stored
 

@@ -120,3 +120,25 @@ def test_a_sweep_learns_predicts_and_evaluates(tiny, crossed, tmp_path, capsys):
     assert main(["evaluate", str(tmp_path), "--data", str(crossed), "--format=json"]) == 0
     evaluated = json.loads(capsys.readouterr().out)["metrics"]
     assert evaluated == pytest.approx({key: trial.metrics[key] for key in evaluated}, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_an_ensemble_is_scored_on_a_source_and_exported(tiny, crossed, tmp_path):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    experiment = {"extends": str(tiny), "seeds": 2, "ensembles": {"both": ["a"]}}
+    settings = {"test.recall": 0.8, "test.sources.own": str(crossed)}
+    results = pvjax.run(experiment, data=crossed, workdir=tmp_path / "run", overrides=settings)
+    assert len(results.trials) == 3
+    for trial in results.trials:
+        for key in ("average_precision", "fault_precision"):
+            assert trial.metrics[f"{key}@own"] == pytest.approx(trial.metrics[key])
+
+    file = tmp_path / "both.onnx"
+    assert main(["export", str(tmp_path / "run/both_ensemble"), "--out", str(file)]) == 0
+    session, table = onnxruntime.InferenceSession(file), results.predictions()
+    table = table[table.variant == "both"]
+    images = np.stack([Image.open(crossed / path) for path in table.path])[..., None]
+    [probabilities] = session.run(None, {"images": images})
+    np.testing.assert_allclose(probabilities, table[CLASSES], atol=1e-4)
+    threshold = json.loads(session.get_modelmeta().custom_metadata_map["fault_threshold"])
+    assert list(probabilities.max(1) >= threshold) == list(table.faulty)
