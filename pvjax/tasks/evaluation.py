@@ -130,7 +130,8 @@ def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
             f"Name the classes as it does: {', '.join(model.classes)}."
         )
     if unknown:
-        console.warn(f"left out the classes that the model does not know: {some(unknown)}.")
+        left_out = f"left out the classes that the model does not know: {some(unknown)}"
+        console.warn(f"in {dataset.name}, {left_out}.")
     return {name: labels[class_key(name)] for name in dataset.classes if name not in unknown}
 
 
