@@ -199,6 +199,27 @@ def check_options(
         ) from None
 
 
+def declared_keywords(
+    function: Callable, positional: int, offered: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return those of the offered keyword arguments that a function declares by name.
+
+    Args:
+        function: The user's function.
+        positional: The number of positional arguments that it gets. Their parameters may have any
+            names, even those of the keywords.
+        offered: The keyword arguments that it may have.
+
+    Raises:
+        TypeError: It cannot be called with those positional arguments and keywords.
+    """
+    signature = inspect.signature(function)
+    later_parameters = list(signature.parameters)[positional:]
+    keywords = {name: value for name, value in offered.items() if name in later_parameters}
+    signature.bind(*[None] * positional, **keywords)
+    return keywords
+
+
 def location(error: BaseException) -> str | None:
     """Return the innermost line of the user's code that led to an error, as `file:line`, if any."""
     for cause in causes(error):

@@ -34,14 +34,14 @@ Fusion = str | type
 """The name of a built-in fusion, or a user's Linen or NNX module class."""
 
 
-def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
+def _resolve_fusion(fusion: Any, valid_names: list[str]) -> Any:
     """Check a fusion's name, and turn a `module:Class` into that class.
 
     The model then holds the class itself, so one that a notebook defines anew is compiled anew.
     """
     if ":" not in str(fusion):
-        if fusion not in (valid := [built_in_default, *FUSIONS, *TOKEN_FUSIONS]):
-            raise unknown("model.options.fusion", fusion, [*valid, "module:Class"])
+        if fusion not in valid_names:
+            raise unknown("model.options.fusion", fusion, [*valid_names, "module:Class"])
         return fusion
     found = plugins.imported(str(fusion))
     if found is None:
@@ -59,9 +59,10 @@ def _resolve_fusion(fusion: Any, built_in_default: str) -> Any:
 
 def _resolve_for_stages(fusion: Any) -> Any:
     """Resolve CTFNet's fusion, which may be a list with one for each stage."""
+    valid_names = ["ratio", *FUSIONS, *TOKEN_FUSIONS]
     if isinstance(fusion, list | tuple):
-        return tuple(_resolve_fusion(item, "ratio") for item in fusion)
-    return _resolve_fusion(fusion, "ratio")
+        return tuple(_resolve_fusion(item, valid_names) for item in fusion)
+    return _resolve_fusion(fusion, valid_names)
 
 
 def _resolve_for_bands(fusion: Any) -> Any:
@@ -73,7 +74,7 @@ def _resolve_for_bands(fusion: Any) -> Any:
             f"the fusion {fusion} reads a ViT's tokens, which only CTFNet has. Choose one of "
             f"{', '.join(FUSIONS)}."
         )
-    return _resolve_fusion(fusion, "stacked")
+    return _resolve_fusion(fusion, ["stacked", *FUSIONS])
 
 
 # The types of a model's `fusion` field, which also takes the name of the model's own rule.
@@ -140,7 +141,7 @@ def fuse(
     return _checked_like(maps[0], fused, fusion, "maps")
 
 
-def fuse_stage(
+def fuse_with_tokens(
     fusion: Fusion,
     options: plugins.Options,
     maps: tuple[jax.Array, jax.Array | None],
@@ -189,13 +190,8 @@ def _call(
 ) -> Any:
     """Build a fusion, and call it with the arguments and the offered keywords that it declares."""
     module = _class_of(fusion)(**dict(options), name=name)
-    signature = inspect.signature(module.__call__)
-
-    # The maps may have any names, even `tokens`, so only the later parameters count.
-    later_parameters = list(signature.parameters)[len(arguments) :]
-    keywords = {key: value for key, value in offered.items() if key in later_parameters}
     try:
-        signature.bind(*arguments, **keywords)
+        keywords = plugins.declared_keywords(module.__call__, len(arguments), offered)
     except TypeError as error:
         raise InputError(
             f"{_describe(fusion)} cannot be called ({error}). In this network, its __call__ takes "

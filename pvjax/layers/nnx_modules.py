@@ -43,23 +43,25 @@ class FromNnx(nn.Module):
     nnx_class: ClassVar[Any]
 
     @nn.nowrap
-    def run_nnx(self, inputs: tuple, train: bool, keywords: dict, supplied: dict) -> Any:
+    def run_nnx(
+        self, inputs: tuple, train: bool, call_keywords: dict, constructor_keywords: dict
+    ) -> Any:
         """Build the NNX module, give it this module's variables, and call it.
 
         Args:
             inputs: The positional arguments of its call. The first is `[N, H, W, C]`.
             train: Whether its dropout and BatchNorm are in training mode.
-            keywords: Further arguments of its call, which it gets if it declares them.
-            supplied: Likewise, further arguments of its constructor.
+            call_keywords: Further arguments of its call, which it gets if it declares them.
+            constructor_keywords: Likewise, further arguments of its constructor.
         """
         from flax import nnx
 
-        # Its constructor draws weights at every call. Once they are replaced, that is dead code.
+        # Build it. That draws weights at every call, but once they are replaced it is dead code.
         stream = "params" if self.is_initializing() else "dropout"
         rngs = nnx.Rngs(self.make_rng(stream) if self.has_rng(stream) else 0)
         shape = inputs[0].shape[1:]
         module = self._construct(
-            supplied | {"rngs": rngs, "input_shape": shape, "in_channels": shape[-1]}
+            constructor_keywords | {"rngs": rngs, "input_shape": shape, "in_channels": shape[-1]}
         )
         if train:
             module.train()
@@ -67,19 +69,21 @@ class FromNnx(nn.Module):
             module.eval()
         nnx_paths = {_as_text(path): path for path, _ in nnx.to_flat_state(nnx.state(module))}
 
+        # In `init`, those weights become this module's variables.
         bridge = nnx.bridge.ToLinen(lambda: module, skip_rng=True, metadata_fn=None, parent=None)
         if self.is_initializing():
             fresh = bridge.init({}, nnx_method=lambda _: None)
             for collection, arrays in _by_our_collection(fresh).items():
                 self._store(collection, arrays)
 
-        keywords = keywords | {"train": train, "rngs": rngs}
-        arguments = _arguments(self.nnx_class, "__call__", inputs, keywords)
+        offered = call_keywords | {"train": train, "rngs": rngs}
+        arguments = _arguments(self.nnx_class, "__call__", inputs, offered)
 
         def call(module: Any) -> list:
             with shown_to_linen(module, self.scope):
-                return [module(*inputs, **arguments)]  # In a list, it is taken for no layer's.
+                return [module(*inputs, **arguments)]  # In a list, `cost` does not count it twice.
 
+        # The bridge puts the variables in, calls it, and returns them as they are afterwards.
         stored = {name: flatten_dict(self.variables.get(name, {})) for name in _COLLECTIONS}
         state = {}
         for arrays in stored.values():
@@ -122,7 +126,7 @@ class _Model(FromNnx):
     """The base of an NNX model's Linen class."""
 
     def __call__(self, images: jax.Array, train: bool = False) -> Any:
-        return self.run_nnx((images,), train, keywords={}, supplied={})
+        return self.run_nnx((images,), train, call_keywords={}, constructor_keywords={})
 
 
 class _Fusion(FromNnx):
@@ -131,10 +135,11 @@ class _Fusion(FromNnx):
     def __call__(
         self, first: jax.Array, second: Any, train: bool, *, stage: int, tokens: Any = None
     ) -> Any:
-        keywords, supplied = {"stage": stage}, {"stage": stage}
+        call_keywords, constructor_keywords = {"stage": stage}, {"stage": stage}
         if tokens is not None:
-            keywords["tokens"], supplied["token_width"] = tokens, tokens.shape[-1]
-        return self.run_nnx((first, second), train, keywords, supplied)
+            call_keywords["tokens"] = tokens
+            constructor_keywords["token_width"] = tokens.shape[-1]
+        return self.run_nnx((first, second), train, call_keywords, constructor_keywords)
 
 
 @functools.cache
@@ -184,8 +189,8 @@ def _options(kind: Any) -> dict[str, inspect.Parameter]:
     options = {}
     for name, parameter in list(inspect.signature(kind.__init__).parameters.items())[1:]:
         is_named = parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        is_linens = name in ("name", "parent", "scope") or hasattr(FromNnx, name)
-        if is_named and name not in _SUPPLIED and not is_linens:
+        is_reserved_by_linen = name in ("name", "parent", "scope") or hasattr(FromNnx, name)
+        if is_named and name not in _SUPPLIED and not is_reserved_by_linen:
             options[name] = parameter
     return options
 
@@ -196,17 +201,13 @@ def _arguments(kind: Any, method: str, inputs: tuple, offered: dict[str, Any]) -
     Raises:
         InputError: It needs an argument that it would not get.
     """
-    signature = inspect.signature(getattr(kind, method))
-    later_parameters = list(signature.parameters)[1 + len(inputs) :]
-    keywords = {name: value for name, value in offered.items() if name in later_parameters}
     try:
-        signature.bind(None, *inputs, **keywords)
+        return plugins.declared_keywords(getattr(kind, method), 1 + len(inputs), offered)
     except TypeError as error:
         raise InputError(
             f"{_describe(kind, method)} cannot be called ({error}). It may declare these "
             f"keywords: {', '.join(offered)}."
         ) from None
-    return keywords
 
 
 def _by_our_collection(bridged: Mapping[str, Any]) -> dict[str, dict[Path, Any]]:

@@ -15,7 +15,7 @@ from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.contrasts import contrasts
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
 from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
-from pvjax.layers.fusion import FusionOrRatio, fuse_stage, options_for, uses_guide
+from pvjax.layers.fusion import FusionOrRatio, fuse_with_tokens, options_for, uses_guide
 from pvjax.models import resnet
 from pvjax.models.features import Features
 
@@ -213,7 +213,7 @@ class CTFNet(nn.Module):
             else:
                 guide = self._guide(stage, z, grid, x, train) if uses_guide(fusion) else None
                 options = options_for(fusion, self.fusion_options)
-                x, z = fuse_stage(fusion, options, (x, guide), train, tokens=z, stage=stage)
+                x, z = fuse_with_tokens(fusion, options, (x, guide), train, tokens=z, stage=stage)
             x = tap(self, f"map{stage}", x)
 
         features = LayerNorm(name="head_norm")(ops.spatial_mean(x))

@@ -35,22 +35,22 @@ def is_sown(name: str) -> bool:
 
 def losses(collections: Mapping[str, Any]) -> Sown:
     """Return the sum of each sown loss, from the collections that `module.apply` returned."""
-    return {name: values.sum() for name, values in _values_by_name(collections, "losses").items()}
+    return _reduced(collections, "losses", jnp.sum)
 
 
 def metrics(collections: Mapping[str, Any]) -> Sown:
-    """Return the mean of each sown metric, from the collections that `module.apply` returned."""
-    return {name: values.mean() for name, values in _values_by_name(collections, "metrics").items()}
+    """Return the mean of each sown metric. Every `sow` counts equally, whatever its size."""
+    return _reduced(collections, "metrics", jnp.mean)
 
 
-def _values_by_name(collections: Mapping[str, Any], collection: str) -> dict[str, jax.Array]:
-    """Join all that the modules sowed under one name into one vector."""
-    pieces: dict[str, list[jax.Array]] = {}
+def _reduced(collections: Mapping[str, Any], collection: str, reduce: Callable) -> Sown:
+    """Reduce each sown value to a scalar, and then the scalars that have one name."""
+    scalars: dict[str, list[jax.Array]] = {}
     for path, values in flatten_dict(collections.get(collection, {})).items():
         for value in jax.tree.leaves(values):
-            piece = jnp.ravel(value).astype(jnp.float32)
-            pieces.setdefault(f"{collection}/{path[-1]}", []).append(piece)
-    return {name: jnp.concatenate(arrays) for name, arrays in pieces.items()}
+            scalar = reduce(jnp.asarray(value, jnp.float32))
+            scalars.setdefault(f"{collection}/{path[-1]}", []).append(scalar)
+    return {name: reduce(jnp.stack(same_name)) for name, same_name in scalars.items()}
 
 
 def checked() -> AbstractContextManager:

@@ -74,9 +74,9 @@ class Progress:
         """
         row = {"learning_rate": learning_rate(task.config.train, step - 1, task.steps())}
         row |= {name: float(value) for name, value in metrics.items()}
-        finite = {name: value for name, value in row.items() if math.isfinite(value)}
-        self.diverged = not all(name in finite or is_sown(name) for name in row)
+        self.diverged = any(not math.isfinite(row[name]) for name in row if not is_sown(name))
         if not self.diverged:
+            finite = {name: value for name, value in row.items() if math.isfinite(value)}
             self.log.append({"step": step} | finite)
         return row
 

@@ -17,6 +17,7 @@ from pvjax.config import plugins
 from pvjax.data.augment import AugmentConfig
 from pvjax.errors import InputError
 from pvjax.export.onnx import export_onnx
+from pvjax.models import sown
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
 from pvjax.tasks.classify.objective import ClassObjective
@@ -92,6 +93,11 @@ def test_the_gradient_is_that_of_the_sum(options):
     assert_descends(before, after, gradients)
     for name, value in (expected | {"loss": loss}).items():
         assert logged[name] == pytest.approx(float(value), abs=1e-6)
+
+
+def test_each_stage_counts_equally_in_a_metric_whatever_its_size():
+    stages = {"fusion1": {"gate": (np.ones((8, 8)),)}, "fusion2": {"gate": (np.zeros((1, 1)),)}}
+    assert sown.metrics({"metrics": stages}) == {"metrics/gate": 0.5}
 
 
 class Segmenter(nn.Module):
