@@ -407,18 +407,21 @@ def rotation_row(title: str, effect: float, sweeps: int) -> list[str]:
     planted = {"model.options.depth", "model.options.ratios.2"} if effect else set()
 
     rng = np.random.default_rng(0)
-    depth_shares, inside, alarms = [], [], []
+    depth_shares, inside, covered, alarms = [], [], [], []
     for _ in range(sweeps):
         full, rotated = landscape_shares(rng, points, axes, effect)
         depth_shares.append([shares["model.options.depth"].share for shares in (full, rotated)])
-        inside.append(all(full[key].low <= rotated[key].share <= full[key].high for key in axes))
+        inside.append([full[key].low <= rotated[key].share <= full[key].high for key in axes])
+        covered.append([rotated[key].low <= full[key].share <= rotated[key].high for key in axes])
         alarms.append(any(rotated[key].low > 0 for key in axes if key not in planted))
-    return [title, *map(percent, np.transpose(depth_shares)), percent(inside), percent(alarms)]
+    columns = [*np.transpose(depth_shares), covered, inside, np.all(inside, axis=1), alarms]
+    return [title, *map(percent, columns)]
 
 
 def rotation(sweeps: int) -> None:
     """Print how the rotated design's shares compare with the full design's."""
-    header = ["design", "depth, full", "depth, rotated", "all inside", "false alarms"]
+    header = ["design", "depth, full", "depth, rotated", "covered"]
+    header += ["inside", "all six inside", "false alarms"]
     designs = [("depth is worth 9 points", 0.09), ("no setting matters", 0)]
     print_table(header, (rotation_row(title, effect, sweeps // 10) for title, effect in designs))
 
@@ -456,15 +459,15 @@ ABLATIONS = [
     Ablation("mixed, on 256 images", (-8, -4, -2, 0, 0, 2), images=256),
 ]
 
-Changes = dict[int, dict[str, Measurement]]
-"""Each variant's measured change on the first so many seeds, by that number and by its name."""
 
-
-def draw_changes(ablation: Ablation, rng: np.random.Generator) -> Changes:
-    """Draw every seed of every variant, and measure the changes after each number of seeds.
+def draw_changes(ablation: Ablation, rng: np.random.Generator) -> np.ndarray:
+    """Draw every seed of every variant, and return its change from the reference.
 
     Each variant has images that it finds hard with every seed, so that seeds cannot remove all
     noise. The runs are resampled in one product, with the report's own weights, which is quicker.
+
+    Returns:
+        The changes as measured and in each resample. `[variants, seeds, 1 + resamples]`.
     """
     variants, images = 1 + len(ablation.changes), ablation.images
     spreads = np.where(np.arange(variants) >= variants - ablation.unstable, 0.02, 0.005)
@@ -480,26 +483,26 @@ def draw_changes(ablation: Ablation, rng: np.random.Generator) -> Changes:
     by_block = is_right.reshape(variants * MAX_SEEDS, -1, blocks).mean(1, dtype=np.float32)
     scores = (by_block @ weights / weights.sum(0)).reshape(variants, MAX_SEEDS, -1)
 
-    changes: Changes = {seeds: {} for seeds in range(2, MAX_SEEDS + 1)}
-    for variant in range(1, variants):
-        for seeds in changes:
-            by_seed = scores[variant, :seeds] - scores[0, :seeds]
-            pooled = by_seed.mean(0)
-            noise = Noise.of(Resampled(pooled, by_seed, pooled[None], blocks))
-            measured = Resampled(
-                pooled[:1].copy(), by_seed[:, :1].copy(), pooled[None, :1].copy(), blocks
-            )
-            changes[seeds][str(variant - 1)] = Measurement(measured, noise, True, True, True)
-    return changes
+    return scores[1:] - scores[0]
 
 
-def conclude(changes: Changes, looks: Sequence[int]) -> list[Finding]:
+def measured(by_seed: np.ndarray, images: int) -> Measurement:
+    """Measure a change in top-1 from its values `[seeds, 1 + resamples]`, as the report does."""
+    pooled = by_seed.mean(0)
+    resampled = Resampled(pooled, by_seed, by_fold=pooled[None], groups=min(images, BLOCKS))
+    return Measurement(
+        resampled, Noise.of(resampled), has_sums=True, is_proportion=True, counts_images=True
+    )
+
+
+def conclude(changes: np.ndarray, images: int, looks: Sequence[int]) -> list[Finding]:
     """Test one sweep at these looks. A single look is the fixed design."""
-    names = list(changes[MAX_SEEDS])
-    test = SequentialTest(len(names), looks, MARGIN / 100)
+    by_name = {str(index): by_seed for index, by_seed in enumerate(changes)}
+    test = SequentialTest(len(by_name), looks, MARGIN / 100)
     for seeds in looks:
-        test.look(seeds, {name: changes[seeds][name] for name in names if test.is_open(name)})
-    return [test.findings[name] for name in names]
+        open_names = filter(test.is_open, by_name)
+        test.look(seeds, {name: measured(by_name[name][:seeds], images) for name in open_names})
+    return [test.findings[name] for name in by_name]
 
 
 def until_row(ablation: Ablation, sweeps: int) -> list[str]:
@@ -513,9 +516,11 @@ def until_row(ablation: Ablation, sweeps: int) -> list[str]:
         return sum(np.mean((verdicts == verdict) & right) for verdict, right in is_true.items())
 
     def fixed_power(seeds: int) -> float:
-        return power([conclude(changes, [seeds]) for changes in all_changes])
+        return power([conclude(changes, ablation.images, [seeds]) for changes in all_changes])
 
-    findings = [conclude(changes, looks_until(MAX_SEEDS)) for changes in all_changes]
+    findings = [
+        conclude(changes, ablation.images, looks_until(MAX_SEEDS)) for changes in all_changes
+    ]
     verdicts = np.array([[finding.verdict for finding in row] for row in findings])
     cells = [ablation.name]
     for verdict, right in is_true.items():

@@ -17,11 +17,14 @@ def test_the_bounds_are_those_published_for_five_equal_looks():
     assert bounds == pytest.approx([2.438, 2.427, 2.410, 2.397, 2.386], abs=0.001)
 
 
-def test_random_walks_cross_the_bounds_of_unequal_looks_with_alpha():
-    looks = np.array(looks_until(32))
-    sums = np.random.default_rng(0).normal(size=(100_000, 32)).cumsum(1)[:, looks - 1]
-    bounds = stats.norm.isf(np.array(nominal_levels(tuple(looks), 0.05)) / 2)
-    assert np.any(abs(sums) / looks**0.5 > bounds, axis=1).mean() == pytest.approx(0.05, abs=0.002)
+@pytest.mark.parametrize("image_ratio", [0, 1, 16])
+def test_means_over_seeds_cross_the_bounds_of_unequal_looks_with_alpha(image_ratio):
+    rng, looks = np.random.default_rng(0), np.array(looks_until(32))
+    means = rng.normal(size=(100_000, 32)).cumsum(1)[:, looks - 1] / looks
+    means += (image_ratio / 32) ** 0.5 * rng.normal(size=(100_000, 1))
+    bounds = stats.norm.isf(np.array(nominal_levels(looks_until(32), 0.05, image_ratio)) / 2)
+    crosses = np.any(abs(means) > bounds * (image_ratio / 32 + 1 / looks) ** 0.5, axis=1)
+    assert crosses.mean() == pytest.approx(0.05, abs=0.002)
 
 
 def test_the_looks_rise_to_the_maximum():

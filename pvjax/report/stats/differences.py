@@ -101,7 +101,7 @@ def sequential_differences(
         for name, difference in at_this_look.items():
             difference.seeds = seeds
             if name in measurements:
-                _fill_in(difference, test.findings[name], test.fractions[seeds], len(pairs))
+                _fill_in(difference, test.findings[name], len(pairs))
         found |= at_this_look
     return list(found.values())
 
@@ -113,14 +113,14 @@ def _has_ended(variant: Variant, seeds: int) -> bool:
     return is_planned and all(trial.status != "pending" for trial in runs)
 
 
-def _fill_in(difference: Difference, finding: Finding, fraction: float, comparisons: int) -> None:
-    """Store a look's finding in a difference. That look tested at `fraction` of α."""
+def _fill_in(difference: Difference, finding: Finding, comparisons: int) -> None:
+    """Store a look's finding in a difference."""
     measurement, noise = finding.measurement, finding.measurement.noise_of_change
-    margin = noise.margin(ALPHA * fraction)
+    margin = noise.margin(ALPHA * finding.alpha_fraction)
     difference.change = measurement.between(measurement.value - margin, measurement.value + margin)
     difference.p_value, difference.verdict = finding.p_value, finding.verdict
     if finding.verdict == "within noise":
-        difference.detectable = noise.detectable(comparisons / fraction)
+        difference.detectable = noise.detectable(comparisons / finding.alpha_fraction)
     if difference.unsettled_tuning and finding.verdict in ("better", "worse", EQUIVALENT):
         difference.verdict = f"provisionally {finding.verdict}"
 

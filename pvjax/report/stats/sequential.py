@@ -7,8 +7,8 @@ function of Lan and DeMets (1983), in its Pocock form. After the fraction t of t
 
 has been spent. That gives each look a stricter level, and the intervals at those levels hold the
 truth at all looks together (the repeated confidence intervals of Jennison and Turnbull, 1989).
-The levels assume that seeds are the only noise. All looks also share the test images, which makes
-them more alike, and the test more cautious than it need be.
+The levels depend on how alike the looks are. Later ones repeat the earlier seeds, and all share the
+test images. Both enter through a look's information, which is the inverse of its variance.
 """
 
 import functools
@@ -28,7 +28,9 @@ GROWTH = 4 / 3
 """Each round brings the number of seeds to this multiple."""
 MIN_CHANCE_OF_A_VERDICT = 0.1
 """A comparison is given up if even endless seeds would be less likely than this to settle it."""
-_GRID_CELLS = 400
+_IMAGE_RATIOS = (0, 0.25, 0.5, 1, 2, 4, 8, 16)
+"""An estimated `image_ratio` is rounded down to one of these, which errs on the strict side."""
+_GRID_CELLS = 200
 
 EQUIVALENT = "equivalent"
 TEST_SET_TOO_SMALL = "test set too small"
@@ -47,29 +49,33 @@ def looks_until(max_seeds: int) -> tuple[int, ...]:
 
 
 @functools.cache
-def nominal_levels(looks: tuple[int, ...], alpha: float) -> tuple[float, ...]:
+def nominal_levels(
+    looks: tuple[int, ...], alpha: float, image_ratio: float = 0
+) -> tuple[float, ...]:
     """Return a two-sided level for each look, so that a false alarm has the chance `alpha`.
 
-    Without a true difference, the sum over seeds moves like a Brownian motion. Its density among
-    the paths that have not crossed a bound is carried from look to look on a grid.
+    Without a true difference, the score moves like a Brownian motion in the information. Its
+    density among the paths that have not crossed a bound is carried on a grid.
 
     Args:
         looks: The rising numbers of seeds.
         alpha: The error rate to spend.
+        image_ratio: The variance that is due to the test images alone, as a multiple of the
+            variance that is due to the seeds at the last look.
     """
     from scipy.optimize import brentq  # It is slow to import, and most reports have no looks.
 
     positions, masses = np.zeros(1), np.ones(1)
     levels = []
-    time = spent = 0.0
+    information = spent = 0.0
     for seeds in looks:
-        deviation = math.sqrt(seeds / looks[-1] - time)
-        time = seeds / looks[-1]
-        budget = alpha * math.log(1 + (math.e - 1) * time) - spent
+        before, information = information, (image_ratio + 1) / (image_ratio + looks[-1] / seeds)
+        deviation = math.sqrt(information - before)
+        budget = alpha * math.log(1 + (math.e - 1) * seeds / looks[-1]) - spent
         spent += budget
 
         bound = brentq(_excess_crossing, 0, 20, args=(positions, masses, deviation, budget))
-        levels.append(2 * float(special.ndtr(-bound / math.sqrt(time))))
+        levels.append(2 * float(special.ndtr(-bound / math.sqrt(information))))
 
         edges = np.linspace(-bound, bound, _GRID_CELLS + 1)
         below_edges = special.ndtr((edges[:, None] - positions) / deviation) @ masses
@@ -86,14 +92,16 @@ def _excess_crossing(
     return float(masses @ (above + below)) - budget
 
 
-def alpha_fractions(looks: tuple[int, ...], comparisons: int) -> dict[int, float]:
+def alpha_fractions(
+    looks: tuple[int, ...], comparisons: int, image_ratio: float = 0
+) -> dict[int, float]:
     """Return the fraction of α at which each look tests, by its number of seeds.
 
     The fractions are those of the strictest step of Holm's correction. They are a little smaller
-    than the other steps would need, and so are safe for all.
+    than the other steps would need, and so are safe for all. `nominal_levels` explains the rest.
     """
     alpha = ALPHA / comparisons
-    levels = nominal_levels(looks, alpha)
+    levels = nominal_levels(looks, alpha, image_ratio)
     return {seeds: level / alpha for seeds, level in zip(looks, levels, strict=True)}
 
 
@@ -104,6 +112,7 @@ class Finding:
     Attributes:
         seeds: The number of seeds at that look.
         measurement: The difference.
+        alpha_fraction: The fraction of α at which it was tested.
         own_p_value: Its p-value, corrected for the looks alone.
         p_value: The same, corrected for the other comparisons too. None if there was no test.
         verdict: The conclusion in words. Any but `UNDECIDED` is final.
@@ -111,6 +120,7 @@ class Finding:
 
     seeds: int
     measurement: Measurement
+    alpha_fraction: float
     own_p_value: float
     p_value: float | None
     verdict: str
@@ -127,14 +137,13 @@ class SequentialTest:
 
     Attributes:
         findings: The latest finding of each comparison that has had a look, by its name.
-        fractions: The fraction of α at which each look tests, by its number of seeds.
     """
 
     def __init__(
         self, comparisons: int, looks: Sequence[int], margin: float, sign: int = 1
     ) -> None:
         self.findings: dict[str, Finding] = {}
-        self.fractions = alpha_fractions(tuple(looks), comparisons)
+        self._looks = tuple(looks)
         self._comparisons, self._margin, self._sign = comparisons, margin, sign
         # Equivalence can be false in one direction only, so its test is one-sided, with
         # Bonferroni's correction. It is never laxer than the 95% interval that the report shows.
@@ -152,11 +161,12 @@ class SequentialTest:
 
         # A closed comparison keeps its place in Holm's correction, with the p-value that it had.
         own = {name: finding.own_p_value for name, finding in closed.items()}
+        fractions = {name: self._fractions(borrowed[name]) for name in measurements}
         for name in measurements:
             own[name] = 1.0
             if _can_be_tested(borrowed[name]):
                 p_value = borrowed[name].noise_of_change.p_value(borrowed[name].value)
-                own[name] = min(1.0, p_value / self.fractions[seeds])
+                own[name] = min(1.0, p_value / fractions[name][seeds])
         untested = [1.0] * (self._comparisons - len(own))
         corrected = dict(zip(own, holm([*own.values(), *untested]), strict=False))
         holm_alpha = ALPHA / max(1, self._comparisons - sum(p < ALPHA for p in corrected.values()))
@@ -165,14 +175,27 @@ class SequentialTest:
             measurement = borrowed[name]
             p_value = corrected[name] if _can_be_tested(measurement) else None
             verdict = self._verdict(measurement, seeds, p_value, holm_alpha)
-            self.findings[name] = Finding(seeds, measurement, own[name], p_value, verdict)
+            self.findings[name] = Finding(
+                seeds, measurement, fractions[name][seeds], own[name], p_value, verdict
+            )
+
+    def _fractions(self, measurement: Measurement) -> dict[int, float]:
+        """Return the fraction of α for each look, by what this comparison's noise consists of."""
+        ratio = 0.0
+        if _can_be_tested(measurement):
+            noise = measurement.noise_of_change
+            seeds = noise.spreads["seeds"]
+            from_seeds_at_the_end = seeds.likely * seeds.count / self._looks[-1]
+            ratio = _variance_from_images(noise) / (from_seeds_at_the_end + ROUNDING**2)
+        rounded = max(step for step in _IMAGE_RATIOS if step <= ratio)
+        return alpha_fractions(self._looks, self._comparisons, rounded)
 
     def _verdict(
         self, measurement: Measurement, seeds: int, p_value: float | None, holm_alpha: float
     ) -> str:
         """Conclude one comparison at one look."""
         change, noise = measurement.value, measurement.noise_of_change
-        is_last_look = seeds == max(self.fractions)
+        is_last_look = seeds == self._looks[-1]
         if p_value is None:
             if len(measurement.resampled.by_seed) < 2:
                 return "too few seeds" if is_last_look else UNDECIDED
@@ -182,22 +205,22 @@ class SequentialTest:
 
         if p_value < ALPHA:
             return "better" if self._sign * change > 0 else "worse"
-        half_width = noise.margin(self._equivalence_alpha * self.fractions[seeds])
+        half_width = noise.margin(self._equivalence_alpha * self._fractions(measurement)[seeds])
         if abs(change) + half_width < self._margin:
             return EQUIVALENT
-        if self._chance_of_a_verdict(change, noise, holm_alpha) < MIN_CHANCE_OF_A_VERDICT:
+        if self._chance_of_a_verdict(measurement, holm_alpha) < MIN_CHANCE_OF_A_VERDICT:
             return TEST_SET_TOO_SMALL
         return "within noise" if is_last_look else UNDECIDED
 
-    def _chance_of_a_verdict(self, change: float, noise: Noise, holm_alpha: float) -> float:
+    def _chance_of_a_verdict(self, measurement: Measurement, holm_alpha: float) -> float:
         """Return the probability that endless seeds would settle a comparison (predictive power).
 
         They would move the change by about the seeds' present noise, and leave an interval as wide
         as the test images alone make it. Giving up claims nothing, so it adds no false verdict.
         """
-        seeds = noise.spreads["seeds"]
-        from_images = math.sqrt(max(noise.sampling - seeds.expected, 0))
-        degrees, fraction = max(noise.groups - 1, 1), max(self.fractions.values())
+        change, noise = measurement.value, measurement.noise_of_change
+        seeds, from_images = noise.spreads["seeds"], math.sqrt(_variance_from_images(noise))
+        degrees, fraction = max(noise.groups - 1, 1), max(self._fractions(measurement).values())
         to_differ = from_images * student_t(degrees, holm_alpha * fraction)
         half_width = from_images * student_t(degrees, self._equivalence_alpha * fraction)
         to_be_equivalent = min(max(self._margin - half_width, 0), to_differ)
@@ -208,6 +231,11 @@ class SequentialTest:
             return float(high - low)
 
         return 1 - chance_within(to_differ) + chance_within(to_be_equivalent)
+
+
+def _variance_from_images(noise: Noise) -> float:
+    """Return the variance that no number of seeds would remove."""
+    return max(noise.sampling - noise.spreads["seeds"].expected, 0)
 
 
 def _can_be_tested(measurement: Measurement) -> bool:
