@@ -15,7 +15,12 @@ from optuna.trial import TrialState
 import pvjax.runtime
 from pvjax.report.results import TrialResult
 
-BASE = {"model.name": "resnet18_small", "data.max_side": 32, "train.epochs": 4}
+BASE = {
+    "model.name": "resnet18_small",
+    "data.max_side": 24,
+    "data.max_train": 400,
+    "train.epochs": 4,
+}
 
 
 def suggest(trial: optuna.Trial) -> dict[str, float]:

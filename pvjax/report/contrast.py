@@ -38,7 +38,10 @@ _CLASS_METRICS = {
 
 
 def contrast_of(
-    variants: Sequence[Variant], compared: Sequence[Difference], sums_of: SumsOfTrial
+    variants: Sequence[Variant],
+    compared: Sequence[Difference],
+    sums_of: SumsOfTrial,
+    alpha_fraction: float = 1,
 ) -> Contrast | None:
     """Compare the best variant with its reference in each class.
 
@@ -48,6 +51,7 @@ def contrast_of(
         variants: The variants on one data set.
         compared: Their differences from their references in the lead metric.
         sums_of: Gives each trial's per-group sums.
+        alpha_fraction: The fraction of α at which to test, if this is one look of several.
 
     Returns:
         The contrast, or None if no variant has been compared or the task has no classes.
@@ -75,7 +79,7 @@ def contrast_of(
     pairs = [(ours, theirs) for ours, theirs in pairs if ours.trials and theirs.trials]
     if not pairs:
         return None
-    changes = differences(pairs, metric, sums_of_class)
+    changes = differences(pairs, metric, sums_of_class, alpha_fraction)
     for change in changes:
         change.reference = reference.name
         change.unsettled_tuning = variant.has_unsettled_tuning or reference.has_unsettled_tuning

@@ -21,10 +21,11 @@ def rivals_in_cost(results: Results, variants: Sequence[Variant]) -> list[Varian
     """Return the variants whose results are set against their costs.
 
     On a learning curve, these are those with the most training images. The others are the same
-    networks with less data.
+    networks with less data. Under `rotate_folds`, they are those that ran on all folds.
     """
     lead = lead_metric(variants)
     scored = [variant for variant in variants if variant.validation(lead) is not None]
+    scored = [variant for variant in scored if not variant.unplanned_runs]
     if "data.max_train" not in results.axes:
         return scored
     limits = [v.done[0].settings["data"].get("max_train") or math.inf for v in scored]

@@ -61,7 +61,8 @@ def with_statistics(results: Results, sums_of: SumsOfTrial = lambda trial: {}) -
         _add_differences(statistics, variants, subset, metrics, sums_of)
         if selection := _nested_selection(variants, measurements, sums_of):
             statistics.selections.append(selection)
-        if contrast := contrast_of(variants, statistics.differences, sums_of):
+        alpha_fraction = _alpha_fraction(subset, len(variants) - 1)
+        if contrast := contrast_of(variants, statistics.differences, sums_of, alpha_fraction):
             statistics.contrasts.append(contrast)
         for kind, front in pareto_fronts(subset, variants).items():
             statistics.pareto_fronts.setdefault(kind, []).extend(front)
@@ -92,12 +93,9 @@ def _add_differences(
     pairs = paired_with_references(variants, results.reference)
     if not pairs or not metrics:
         return
-    alpha_fraction = 1.0
+    alpha_fraction = _alpha_fraction(results, len(pairs))
     if results.until:
         statistics.differences += sequential_differences(pairs, metrics[0], sums_of, results.until)
-        # The lead metric chose when to stop. The strictest look's level holds wherever that was.
-        looks = looks_until(results.until.max_seeds)
-        alpha_fraction = min(alpha_fractions(looks, len(pairs)).values())
     else:
         statistics.differences += differences(pairs, metrics[0], sums_of)
     for metric in extra_metrics_of(variants):
@@ -107,6 +105,17 @@ def _add_differences(
         if SUBSET in metric.key:
             on_subset = statistics.subset_differences.setdefault(metric.key, [])
             on_subset += differences(pairs, metric, sums_of, alpha_fraction)
+
+
+def _alpha_fraction(results: Results, comparisons: int) -> float:
+    """Return the fraction of α at which to test anything but the lead metric.
+
+    Under `--until`, that chose when to stop. The strictest look's level holds wherever it was.
+    """
+    if results.until is None:
+        return 1.0
+    looks = looks_until(results.until.max_seeds)
+    return min(alpha_fractions(looks, max(comparisons, 1)).values())
 
 
 def _nested_selection(

@@ -11,8 +11,8 @@ from pvjax.ranking import rank
 from pvjax.report.datasets import by_dataset
 from pvjax.report.references import references_by_name
 from pvjax.report.results import Results, TrialResult
-from pvjax.report.variants import lead_metric, variants_of
-from pvjax.sweep.plan import Trial, one_of_each, repeat_of
+from pvjax.report.variants import finite_mean, lead_metric, variants_of
+from pvjax.sweep.plan import Trial, folds_by_name, one_of_each, repeat_of
 
 FINALISTS = 3
 """How many points are confirmed, on each data set."""
@@ -49,9 +49,12 @@ def _best_on_own_fold(results: Results) -> list[str]:
     variants = variants_of(results.model_copy(update={"trials": own_runs, "pending": []}))
     metric = lead_metric(variants)
 
+    # Stopped runs count with what they had reached. The few survivors of halving alone would
+    # make a fold of good points look like an easy one.
     scores_by_fold: dict[int | None, list[float]] = {}
     for variant in variants:
-        if (score := variant.validation(metric)) is not None:
+        score = finite_mean(run.validation.get(metric.key) for run in variant.trials)
+        if score is not None:
             scores_by_fold.setdefault(variant.trials[0].fold, []).append(score)
 
     leads: dict[str, list[float | None]] = {}
@@ -62,7 +65,7 @@ def _best_on_own_fold(results: Results) -> list[str]:
     return [standing.name for standing in rank(leads, lower_is_better=metric.is_loss)]
 
 
-def on_other_folds(trials: Sequence[Trial], variant_names: Collection[str]) -> list[Trial]:
+def trials_for_other_folds(trials: Sequence[Trial], variant_names: Collection[str]) -> list[Trial]:
     """Make the trials that the plan `trials` lacks to run these variants on every fold."""
     places = {trial.place for trial in trials}
     added = []
@@ -77,11 +80,9 @@ def on_other_folds(trials: Sequence[Trial], variant_names: Collection[str]) -> l
     return added
 
 
-def on_all_folds(trials: Sequence[Trial]) -> set[str]:
+def variants_on_all_folds(trials: Sequence[Trial]) -> set[str]:
     """Name the variants that a stored plan runs on each of several folds."""
-    folds: dict[str, set[int | None]] = {}
-    for trial in trials:
-        folds.setdefault(trial.name, set()).add(trial.fold)
+    folds = folds_by_name(trials)
     names = set()
     for name, trial in one_of_each(trials).items():
         if len(folds[name]) == trial.settings["data"]["folds"]:

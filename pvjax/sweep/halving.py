@@ -13,14 +13,14 @@ from pvjax.ranking import Standing, rank
 from pvjax.report.datasets import reference_names
 from pvjax.report.results import TrialResult
 from pvjax.sweep.merge import read_results
-from pvjax.sweep.plan import Trial, needed, one_of_each
+from pvjax.sweep.plan import Trial, folds_by_name, needed, one_of_each
 from pvjax.sweep.workdir import Workdir
 from pvjax.train.mesh import on_any_host
 
 REDUCTION_FACTOR = 3
 """Each cut keeps one variant in this many, and the survivors train this many times as long."""
 
-TrainUntil = Callable[[list[Trial], float], None]
+TrainToFraction = Callable[[list[Trial], float], None]
 
 
 def check_halving(trials: list[Trial], shard: str | None) -> None:
@@ -32,7 +32,7 @@ def check_halving(trials: list[Trial], shard: str | None) -> None:
         )
 
 
-def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
+def halve(workdir: Workdir, trials: list[Trial], train: TrainToFraction) -> None:
     """Train all variants briefly, then the best third for longer, and so on to the end.
 
     The reference always goes on. So does every variant that ties with the last one to make a cut,
@@ -55,9 +55,7 @@ def halve(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
 
 def _rival_groups(trials: list[Trial]) -> list[list[Trial]]:
     """Group variants by their data and folds, or all those on the harder ones would be stopped."""
-    folds: dict[str, set[int | None]] = {}
-    for trial in trials:
-        folds.setdefault(trial.name, set()).add(trial.fold)
+    folds = folds_by_name(trials)
     groups: dict[tuple, list[Trial]] = {}
     for trial in trials:
         key = trial.config.data.source, frozenset(folds[trial.name])
@@ -65,7 +63,7 @@ def _rival_groups(trials: list[Trial]) -> list[list[Trial]]:
     return list(groups.values())
 
 
-def _halve_rivals(workdir: Workdir, trials: list[Trial], train: TrainUntil) -> None:
+def _halve_rivals(workdir: Workdir, trials: list[Trial], train: TrainToFraction) -> None:
     """Apply `halve` to the trials on one data set."""
     for fraction in fractions(len(one_of_each(trials))):
         train(trials, fraction)

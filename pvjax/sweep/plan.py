@@ -160,7 +160,7 @@ def rotation_of(experiment: Experiment, overrides: Settings) -> dict[str, int]:
     lacking = None
     if not variants.keys() <= {*without_axes.sampled, *experiment.rotation}:
         lacking = "[space] and `samples`"
-    elif any("data.fold" in own or not own.get("data.folds") for own in variants.values()):
+    elif not all(map(_runs_on_every_fold, variants.values())):
         lacking = "data.folds, and no data.fold"
     if lacking and "rotate_folds" in experiment.shipped:
         return {}
@@ -176,6 +176,11 @@ def rotation_of(experiment: Experiment, overrides: Settings) -> dict[str, int]:
             checked = parse_config({"data.folds": settings["data.folds"]}, experiment.name)
             rotation[name] = folds_of_points(checked.data.folds)[without_axes.sampled[name]]
     return rotation
+
+
+def _runs_on_every_fold(settings: Settings) -> bool:
+    """Tell whether these settings ask for folds, and do not pick one of them."""
+    return bool(settings.get("data.folds")) and "data.fold" not in settings
 
 
 def _settings_by_variant(experiment: Experiment, overrides: Settings) -> dict[str, Settings]:
@@ -337,6 +342,14 @@ def one_of_each(trials: Iterable[Trial]) -> dict[str, Trial]:
         if not trial.members:
             first_trials.setdefault(trial.name, trial)
     return first_trials
+
+
+def folds_by_name(trials: Iterable[Trial]) -> dict[str, set[int | None]]:
+    """Return the folds on which the trials of each name run."""
+    folds: dict[str, set[int | None]] = {}
+    for trial in trials:
+        folds.setdefault(trial.name, set()).add(trial.fold)
+    return folds
 
 
 @contextlib.contextmanager

@@ -29,7 +29,7 @@ from pvjax.sweep.dry_run.slices import Slice
 from pvjax.sweep.dry_run.totals import totals
 from pvjax.sweep.effects import warn_of_doubtful_design
 from pvjax.sweep.experiment import Experiment, plain_settings
-from pvjax.sweep.halving import TrainUntil, check_halving, halve
+from pvjax.sweep.halving import TrainToFraction, check_halving, halve
 from pvjax.sweep.identity import first_task, identify
 from pvjax.sweep.manifest import Manifest, changed_settings, defining_settings
 from pvjax.sweep.merge import gather, merge, read_results
@@ -41,11 +41,11 @@ from pvjax.sweep.resume import REPORTED_ENTRIES, as_stored, given_keys, stored_e
 from pvjax.sweep.runner import Callback, Runner
 from pvjax.sweep.sources import check_sources
 from pvjax.sweep.until import (
-    begun_seeds,
     check_until,
     next_round,
     say_why_it_ended,
     stopping_rule,
+    trials_of_later_rounds,
     warn_of_changed_rule,
 )
 from pvjax.sweep.upkeep import find_damage, keep_the_best, leaders_without_weights
@@ -74,7 +74,7 @@ class Launch:
         running: Until this closes, no other launch may change the stored plan.
         rotation: Under `rotate_folds`, each variant's own fold, by its trials' name.
         is_selective: Whether `--only` has named the trials, so that no others may be added.
-        until: The rule by which to add seeds in rounds, if any.
+        stopping_rule: The rule by which `--until` adds seeds in rounds, if any.
     """
 
     workdir: Workdir
@@ -85,7 +85,7 @@ class Launch:
     running: contextlib.ExitStack
     rotation: dict[str, int]
     is_selective: bool
-    until: StoppingRule | None
+    stopping_rule: StoppingRule | None
 
     def train(
         self, stop: threading.Event, profile: bool = False, callbacks: Sequence[Callback] = ()
@@ -101,28 +101,28 @@ class Launch:
             Stopped: `stop` was set.
         """
 
-        def train_until(trials: list[Trial], fraction: float) -> None:
+        def train_to_fraction(trials: list[Trial], fraction: float) -> None:
             Runner(self.workdir, self.trials, stop, callbacks, fraction).run(trials)
 
         profiling = _profiler(self.workdir) if profile else contextlib.nullcontext()
         with self.running, refreshing(self.workdir), profiling:
             first_stage = confirmation.first_stage(self.chosen, self.rotation)
             if self.halving:
-                halve(self.workdir, first_stage, train_until)
+                halve(self.workdir, first_stage, train_to_fraction)
             else:
-                train_until(first_stage, 1)
+                train_to_fraction(first_stage, 1)
             if self.rotation:
-                self._confirm_the_best(train_until)
-            if self.until:
-                self._add_seeds(self.until, train_until)
-            self._restore_the_best(train_until)
+                self._confirm_the_best(train_to_fraction)
+            if self.stopping_rule:
+                self._add_seeds(self.stopping_rule, train_to_fraction)
+            self._restore_the_best(train_to_fraction)
 
-    def _confirm_the_best(self, train_until: TrainUntil) -> None:
+    def _confirm_the_best(self, train_to_fraction: TrainToFraction) -> None:
         """Run the best points of a rotated sweep on their other folds, once all have ended."""
         on_any_host(False)  # Every host waits for the first to write the results that decide.
         names = confirmation.finalists(read_results(self.workdir))
         is_early = on_any_host(names is None)[0]
-        added = confirmation.on_other_folds(self.trials, names or ())
+        added = confirmation.trials_for_other_folds(self.trials, names or ())
         if is_early or (added and self.is_selective):
             console.say(
                 "The best points are confirmed on all folds by the launch that finds every point "
@@ -135,9 +135,9 @@ class Launch:
             )
             self._add(added)
         if later := [trial for trial in self.chosen if trial.fold != self.rotation[trial.name]]:
-            train_until(later, 1)
+            train_to_fraction(later, 1)
 
-    def _add_seeds(self, rule: StoppingRule, train_until: TrainUntil) -> None:
+    def _add_seeds(self, rule: StoppingRule, train_to_fraction: TrainToFraction) -> None:
         """Train round after round, until no comparison is undecided."""
         if self.is_selective:
             console.say("A launch with --only adds no seeds. Launch without it for further rounds.")
@@ -150,7 +150,7 @@ class Launch:
             if not added:
                 say_why_it_ended(differences, rule)
                 return
-            train_until(self._add(added), 1)
+            train_to_fraction(self._add(added), 1)
 
     def _add(self, trials: list[Trial]) -> list[Trial]:
         """Add trials to the stored plan and to this launch, and return them as they are stored."""
@@ -161,7 +161,7 @@ class Launch:
         on_any_host(False)  # The other hosts wait here until the plan is stored.
         return trials
 
-    def _restore_the_best(self, train_until: TrainUntil) -> None:
+    def _restore_the_best(self, train_to_fraction: TrainToFraction) -> None:
         """Train again any runs of the best variant that lost their weights while it was behind.
 
         Their new scores may differ by rounding, and so make another variant the best. Hence the
@@ -179,7 +179,7 @@ class Launch:
                 f"behind. Training {console.count(len(lost), 'trial')} again."
             )
             self.workdir.incomplete.update(trial.dir for trial in lost)
-            train_until(lost, 1)
+            train_to_fraction(lost, 1)
             candidates = [trial for trial in candidates if trial not in lost]
 
     def report(self) -> Results:
@@ -247,10 +247,10 @@ class Sweep:
         # Under `--until`, the plan begins as the first round.
         if until is None and self._source_plan and self._source_plan.until:
             until = self._source_plan.until.margin
-        self.until = None
+        self.stopping_rule = None
         if until is not None:
-            self.until = stopping_rule(until, experiment, has_given_seeds)
-            first_round = looks_until(self.until.max_seeds)[0]
+            self.stopping_rule = stopping_rule(until, experiment, has_given_seeds)
+            first_round = looks_until(self.stopping_rule.max_seeds)[0]
             experiment = _with_entry(experiment, "seeds", first_round, "--until")
         self.experiment, self.scale, self.only, self.shard = experiment, scale, only, shard
 
@@ -285,8 +285,9 @@ class Sweep:
         line = totals(select(trials, self.only, self.shard), trials, timed)
         if rotation_of(self.experiment, self.overrides):
             line += f" Then the best {confirmation.FINALISTS} points run on their other folds."
-        if self.until:
-            line += f" That is the first round. Later ones go up to {self.until.max_seeds} seeds."
+        if self.stopping_rule:
+            max_seeds = self.stopping_rule.max_seeds
+            line += f" That is the first round. Later ones go up to {max_seeds} seeds."
         return line
 
     def open(self, path: str | None, halving: bool = False) -> Launch:
@@ -305,9 +306,9 @@ class Sweep:
         # First come the checks that need no data, so that a typing mistake is named at once.
         experiment, trials = self._plan_for(path)
         rotation = rotation_of(experiment, self.overrides)
-        if self.until and halving:
+        if self.stopping_rule and halving:
             check_until(trials, experiment.reference, ["--halving"])
-        if rotation or self.until:
+        if rotation or self.stopping_rule:
             trials += self._added_before(path, trials)
         chosen, variants = select(trials, self.only, self.shard), one_of_each(trials)
         if halving:
@@ -325,7 +326,7 @@ class Sweep:
             with naming_variant(name, len(variants)):
                 tasks[name] = first_task(trial)
         wanted = self._make_manifest(experiment, trials, tasks, workdir)
-        wanted.rotation, wanted.until = rotation, self.until
+        wanted.rotation, wanted.until = rotation, self.stopping_rule
         manifest = workdir.admit(wanted)
 
         # Make the last checks, and write the records, which takes longest.
@@ -354,15 +355,15 @@ class Sweep:
 
         has_unreadable_files = any(task.dataset.skipped for task in tasks.values())
         return Launch(
-            workdir,
-            trials,
-            chosen,
-            has_unreadable_files,
-            halving,
-            running,
-            rotation,
-            bool(self.only),
-            self.until,
+            workdir=workdir,
+            trials=trials,
+            chosen=chosen,
+            has_unreadable_files=has_unreadable_files,
+            halving=halving,
+            running=running,
+            rotation=rotation,
+            is_selective=bool(self.only),
+            stopping_rule=self.stopping_rule,
         )
 
     def _plan(self) -> list[Trial]:
@@ -371,7 +372,7 @@ class Sweep:
         forget_sources()
         task_for_labels.cache_clear()
         trials = plan(self.experiment, self.overrides)
-        if self.until:
+        if self.stopping_rule:
             rotation = rotation_of(self.experiment, self.overrides)
             check_until(trials, self.experiment.reference, ["rotate_folds"] if rotation else [])
         return trials
@@ -381,10 +382,12 @@ class Sweep:
         stored = self._begun_plan(path, trials)
         if stored is None:
             return []
-        if self.until:
-            warn_of_changed_rule(stored, self.until)
-            return begun_seeds(self._workdir(path, trials), trials, self.until)
-        return confirmation.on_other_folds(trials, confirmation.on_all_folds(stored.trials))
+        if self.stopping_rule:
+            warn_of_changed_rule(stored, self.stopping_rule)
+            return trials_of_later_rounds(self._workdir(path, trials), trials, self.stopping_rule)
+        return confirmation.trials_for_other_folds(
+            trials, confirmation.variants_on_all_folds(stored.trials)
+        )
 
     def _plan_for(self, path: str | None) -> tuple[Experiment, list[Trial]]:
         """Plan the experiment so that it continues what an earlier release began in the workdir."""
@@ -397,7 +400,7 @@ class Sweep:
             self.experiment = self.experiment.model_copy(update={"sampler": stored.sampler})
             trials = plan(self.experiment, self.overrides)
 
-        is_full_design = not stored.rotation and confirmation.on_all_folds(stored.trials)
+        is_full_design = not stored.rotation and confirmation.variants_on_all_folds(stored.trials)
         if is_full_design and rotation_of(self.experiment, self.overrides):
             console.warn(
                 f"{self._workdir(path, trials).path} was begun with every point on all folds, and "

@@ -12,7 +12,7 @@ from pvjax.errors import InputError
 from pvjax.report.formatting import names_or_count
 from pvjax.report.references import references_by_name
 from pvjax.report.results import Difference, StoppingRule
-from pvjax.report.stats.sequential import TEST_SET_TOO_SMALL, UNDECIDED, looks_until
+from pvjax.report.stats.sequential import TEST_SET_TOO_SMALL, UNDECIDED, WITHIN_NOISE, looks_until
 from pvjax.sweep.experiment import Experiment
 from pvjax.sweep.manifest import Manifest
 from pvjax.sweep.plan import Trial, needed, one_of_each, repeat_of
@@ -65,7 +65,9 @@ def check_until(trials: list[Trial], reference: str | None, conflicts: Collectio
         )
 
 
-def begun_seeds(workdir: Workdir, trials: list[Trial], rule: StoppingRule) -> list[Trial]:
+def trials_of_later_rounds(
+    workdir: Workdir, trials: list[Trial], rule: StoppingRule
+) -> list[Trial]:
     """Return the trials of later rounds that an earlier launch has called for, or has begun."""
     stored = workdir.manifest()
     is_same_rule = stored.until == rule
@@ -126,7 +128,7 @@ def say_why_it_ended(differences: Sequence[Difference], rule: StoppingRule) -> N
             f"Stopped for {names_or_count(too_small)}: the test set is too small for more seeds to "
             "help. Test more images, as data.folds does, or give --until a wider margin."
         )
-    at_the_limit = [d.name for d in differences if d.verdict == "within noise"]
+    at_the_limit = [d.name for d in differences if d.verdict == WITHIN_NOISE]
     if at_the_limit:
         console.say(
             f"Stopped for {names_or_count(at_the_limit)}: undecided at the maximum of "

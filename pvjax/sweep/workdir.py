@@ -26,7 +26,7 @@ from pvjax.report.write import in_the_way
 from pvjax.storage.files import check_version, is_remote, write_atomic
 from pvjax.storage.lease import exclusively, lease
 from pvjax.storage.remote import open_path
-from pvjax.sweep.confirmation import on_all_folds
+from pvjax.sweep.confirmation import variants_on_all_folds
 from pvjax.sweep.manifest import (
     DATA_FINGERPRINT,
     FORMAT_VERSION,
@@ -381,7 +381,7 @@ class Workdir:
 
 def _remaining_rotation(stored: Manifest, kept: list[Trial], wanted: Manifest) -> dict[str, int]:
     """Return the stored rotation of the kept variants, unless they now run on all folds."""
-    completed = on_all_folds(wanted.trials)
+    completed = variants_on_all_folds(wanted.trials)
     names = {trial.name for trial in kept if trial.variant_name not in completed}
     return {name: fold for name, fold in stored.rotation.items() if name in names}
 

@@ -8,8 +8,9 @@ import pytest
 
 import pvjax
 from pvjax.errors import InputError
+from pvjax.report.results import Results, TrialResult
 from pvjax.report.settings import value_of
-from pvjax.sweep.confirmation import FINALISTS
+from pvjax.sweep.confirmation import FINALISTS, finalists
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import one_of_each, plan
 from pvjax.sweep.sweep import Sweep
@@ -73,6 +74,24 @@ def test_only_a_shipped_rotation_gives_way_to_one_fold_or_one_split(rotated):
         planned("fusion_ratio", rotate_folds=True)
     with pytest.raises(InputError, match="cannot go with ensembles"):
         planned(rotated | {"ensembles": {"both": ["p000", "p001"]}})
+
+
+def test_finalists_stand_out_in_their_fold_and_stopped_points_show_how_easy_it_is():
+    scores_by_fold = [
+        {"best": 0.90, "second": 0.898, "a": 0.5, "b": 0.5, "c": 0.5},
+        {"third": 0.80, "fourth": 0.74, "d": 0.5, "e": 0.5, "f": 0.5},
+        {"on_easy_fold": 0.95, "fifth": 0.94, "g": 0.9, "h": 0.9, "i": 0.9},
+    ]
+    common = {"seed": 0, "model": "m", "params": 0, "gmacs": 0, "settings": {"data": {"folds": 3}}}
+    trials = []
+    for fold, scores in enumerate(scores_by_fold):
+        for name, top1 in scores.items():
+            status = "stopped" if len(name) == 1 else "done"
+            fields = common | {"fold": fold, "status": status, "validation": {"top1": top1}}
+            trials.append(TrialResult(name=name, dir=name, **fields))
+    rotation = {trial.name: trial.fold for trial in trials}
+    results = Results(experiment="x", dataset="d", rotation=rotation, trials=trials, reference="a")
+    assert finalists(results) == ["best", "second", "third", "a"]
 
 
 def test_the_best_points_are_confirmed_also_after_a_stop(rotated, tmp_path):

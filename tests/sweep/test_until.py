@@ -59,7 +59,7 @@ def test_only_undecided_variants_get_more_seeds_also_after_a_stop(ablation, tmp_
         )
         assert again.statistics.differences == [untrained, slow] and not calls
     stored = Sweep(load_experiment(tmp_path, "quick"), "quick")
-    assert stored.until == results.until and stored.experiment.seeds == 3
+    assert stored.stopping_rule == results.until and stored.experiment.seeds == 3
 
     capsys.readouterr()
     pvjax.run(ablation, workdir=tmp_path, seeds=6, until=5.0, only="untrained")

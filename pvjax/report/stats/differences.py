@@ -15,6 +15,7 @@ from pvjax.report.stats.measurement import (
 from pvjax.report.stats.sequential import (
     EQUIVALENT,
     UNDECIDED,
+    WITHIN_NOISE,
     Finding,
     SequentialTest,
     looks_until,
@@ -119,7 +120,7 @@ def _fill_in(difference: Difference, finding: Finding, comparisons: int) -> None
     margin = noise.margin(ALPHA * finding.alpha_fraction)
     difference.change = measurement.between(measurement.value - margin, measurement.value + margin)
     difference.p_value, difference.verdict = finding.p_value, finding.verdict
-    if finding.verdict == "within noise":
+    if finding.verdict == WITHIN_NOISE:
         difference.detectable = noise.detectable(comparisons / finding.alpha_fraction)
     if difference.unsettled_tuning and finding.verdict in ("better", "worse", EQUIVALENT):
         difference.verdict = f"provisionally {finding.verdict}"
@@ -163,7 +164,7 @@ def _verdict(difference: Difference, measurement: Measurement, metric: Metric) -
     if difference.p_value is None:
         return "no spread"
     if difference.p_value >= ALPHA:
-        return "within noise"
+        return WITHIN_NOISE
     direction = "better" if metric.sign * measurement.value > 0 else "worse"
     if difference.unsettled_tuning:
         direction = f"provisionally {direction}"

@@ -32,6 +32,7 @@ _IMAGE_RATIOS = (0, 0.25, 0.5, 1, 2, 4, 8, 16)
 """An estimated `image_ratio` is rounded down to one of these, which errs on the strict side."""
 _GRID_CELLS = 200
 
+WITHIN_NOISE = "within noise"
 EQUIVALENT = "equivalent"
 TEST_SET_TOO_SMALL = "test set too small"
 UNDECIDED = "undecided"
@@ -113,7 +114,7 @@ class Finding:
         seeds: The number of seeds at that look.
         measurement: The difference.
         alpha_fraction: The fraction of α at which it was tested.
-        own_p_value: Its p-value, corrected for the looks alone.
+        p_value_before_holm: Its p-value, corrected for the looks alone.
         p_value: The same, corrected for the other comparisons too. None if there was no test.
         verdict: The conclusion in words. Any but `UNDECIDED` is final.
     """
@@ -121,7 +122,7 @@ class Finding:
     seeds: int
     measurement: Measurement
     alpha_fraction: float
-    own_p_value: float
+    p_value_before_holm: float
     p_value: float | None
     verdict: str
 
@@ -160,15 +161,15 @@ class SequentialTest:
         borrowed = with_borrowed_spreads(earlier | dict(measurements))
 
         # A closed comparison keeps its place in Holm's correction, with the p-value that it had.
-        own = {name: finding.own_p_value for name, finding in closed.items()}
+        before_holm = {name: finding.p_value_before_holm for name, finding in closed.items()}
         fractions = {name: self._fractions(borrowed[name]) for name in measurements}
         for name in measurements:
-            own[name] = 1.0
+            before_holm[name] = 1.0
             if _can_be_tested(borrowed[name]):
                 p_value = borrowed[name].noise_of_change.p_value(borrowed[name].value)
-                own[name] = min(1.0, p_value / fractions[name][seeds])
-        untested = [1.0] * (self._comparisons - len(own))
-        corrected = dict(zip(own, holm([*own.values(), *untested]), strict=False))
+                before_holm[name] = min(1.0, p_value / fractions[name][seeds])
+        untested = [1.0] * (self._comparisons - len(before_holm))
+        corrected = dict(zip(before_holm, holm([*before_holm.values(), *untested]), strict=False))
         holm_alpha = ALPHA / max(1, self._comparisons - sum(p < ALPHA for p in corrected.values()))
 
         for name in measurements:
@@ -176,7 +177,7 @@ class SequentialTest:
             p_value = corrected[name] if _can_be_tested(measurement) else None
             verdict = self._verdict(measurement, seeds, p_value, holm_alpha)
             self.findings[name] = Finding(
-                seeds, measurement, fractions[name][seeds], own[name], p_value, verdict
+                seeds, measurement, fractions[name][seeds], before_holm[name], p_value, verdict
             )
 
     def _fractions(self, measurement: Measurement) -> dict[int, float]:
@@ -210,7 +211,7 @@ class SequentialTest:
             return EQUIVALENT
         if self._chance_of_a_verdict(measurement, holm_alpha) < MIN_CHANCE_OF_A_VERDICT:
             return TEST_SET_TOO_SMALL
-        return "within noise" if is_last_look else UNDECIDED
+        return WITHIN_NOISE if is_last_look else UNDECIDED
 
     def _chance_of_a_verdict(self, measurement: Measurement, holm_alpha: float) -> float:
         """Return the probability that endless seeds would settle a comparison (predictive power).

@@ -30,7 +30,7 @@ from pvjax.report.settings import is_number, on_log_scale
 from pvjax.report.stats.intervals import ALPHA, ROUNDING, student_t
 
 CROSS_VALIDATION_FOLDS = 10
-MAX_OPTIONAL_BLOCKS = 5
+MAX_OPTIONAL_TERMS = 5
 CURVE_POINTS = 33
 POINTS_PER_COLUMN = 3
 """A fit gets curves in place of straight lines only with this many points for each column."""
@@ -121,7 +121,7 @@ class Analysis:
 
 
 @dataclass(frozen=True)
-class _Block:
+class _Columns:
     """Columns `[points, columns]` that enter the fit together, as part of the named term."""
 
     term: str
@@ -151,12 +151,12 @@ def decompose(
     blocks = Factor(_BLOCKING_TERM, blocking.labels if blocking else [()] * len(y))
     nuisance = []
     if len(blocks.levels) > 1:
-        nuisance.append(_Block(blocks.key, blocks.basis(len(blocks.levels))[blocks.index]))
+        nuisance.append(_Columns(blocks.key, blocks.basis(len(blocks.levels))[blocks.index]))
 
     flexibility = _flexibility(factors, len(y), len(blocks.levels))
-    required = nuisance + [_Block(f.key, f.basis(flexibility)[f.index]) for f in factors]
+    required = nuisance + [_Columns(f.key, f.basis(flexibility)[f.index]) for f in factors]
     _refuse_confounded(required)
-    optional = _optional_blocks(factors, flexibility)
+    optional = _optional_columns(factors, flexibility)
 
     chosen = _select(required, optional, y, np.arange(len(y)))
     fit = _Fit(chosen, resamples, blocks.index, blocking.folds if blocking else 1)
@@ -183,39 +183,39 @@ def _flexibility(factors: Sequence[Factor], points: int, blocks: int) -> int:
     return 1
 
 
-def _refuse_confounded(blocks: Sequence[_Block]) -> None:
+def _refuse_confounded(pieces: Sequence[_Columns]) -> None:
     """Raise `TooFewPoints` if a setting's columns follow from those of the settings before it."""
-    for count in range(2, len(blocks) + 1):
-        x = _design(blocks[:count])
+    for count in range(2, len(pieces) + 1):
+        x = _design(pieces[:count])
         if np.linalg.matrix_rank(x) < x.shape[1]:
-            raise TooFewPoints(f"{blocks[count - 1].term} only changes together with others")
+            raise TooFewPoints(f"{pieces[count - 1].term} only changes together with others")
 
 
-def _optional_blocks(factors: Sequence[Factor], flexibility: int) -> list[_Block]:
+def _optional_columns(factors: Sequence[Factor], flexibility: int) -> list[_Columns]:
     """List what may join the fit: a bend in each straight line, and each pair of settings."""
-    blocks = []
+    pieces = []
     for factor in factors:
         if factor.columns(2) > factor.columns(flexibility):
-            blocks.append(_Block(factor.key, factor.basis(2)[factor.index, 1:]))
+            pieces.append(_Columns(factor.key, factor.basis(2)[factor.index, 1:]))
     coarse = {f.key: f.basis(min(flexibility, 2))[f.index] for f in factors}
     for a, b in itertools.combinations(coarse, 2):
         products = einops.einsum(coarse[a], coarse[b], "n a, n b -> n a b")
         products = einops.rearrange(products, "n a b -> n (a b)")
-        blocks.append(_Block(f"{a} × {b}", products - products.mean(0)))
-    return blocks
+        pieces.append(_Columns(f"{a} × {b}", products - products.mean(0)))
+    return pieces
 
 
 def _select(
-    required: Sequence[_Block], optional: Sequence[_Block], y: np.ndarray, rows: np.ndarray
-) -> list[_Block]:
-    """Add the best optional block while it passes an F-test on the points in `rows`."""
+    required: Sequence[_Columns], optional: Sequence[_Columns], y: np.ndarray, rows: np.ndarray
+) -> list[_Columns]:
+    """Add the best optional columns while they pass an F-test on the points in `rows`."""
     chosen = list(required)
-    for _ in range(min(MAX_OPTIONAL_BLOCKS, len(optional))):
+    for _ in range(min(MAX_OPTIONAL_TERMS, len(optional))):
         span = _orthonormal(_design(chosen)[rows])
         residuals, degrees = _residuals(span, y[rows]), len(rows) - span.shape[1]
         p_values = []
-        for block in optional:
-            p_values.append(_f_test(_residuals(span, block.columns[rows]), residuals, degrees))
+        for piece in optional:
+            p_values.append(_f_test(_residuals(span, piece.columns[rows]), residuals, degrees))
         if min(p_values) > ALPHA / len(optional):
             break
         chosen.append(optional[int(np.argmin(p_values))])
@@ -234,10 +234,10 @@ def _f_test(x: np.ndarray, y: np.ndarray, degrees: int) -> float:
 
 
 def _cross_validated_r2(
-    required: Sequence[_Block],
-    optional: Sequence[_Block],
+    required: Sequence[_Columns],
+    optional: Sequence[_Columns],
     y: np.ndarray,
-    nuisance: Sequence[_Block],
+    nuisance: Sequence[_Columns],
 ) -> float:
     """Score predictions of held-out points, against the variance that `nuisance` leaves in `y`."""
     baseline = _held_out_error(nuisance, [], y) if nuisance else y.var()
@@ -246,8 +246,10 @@ def _cross_validated_r2(
     return float(1 - _held_out_error(required, optional, y) / baseline)
 
 
-def _held_out_error(required: Sequence[_Block], optional: Sequence[_Block], y: np.ndarray) -> float:
-    """Return the mean squared error. Each fold selects its own blocks, and pays for it."""
+def _held_out_error(
+    required: Sequence[_Columns], optional: Sequence[_Columns], y: np.ndarray
+) -> float:
+    """Return the mean squared error. Each fold selects its own columns, and pays for it."""
     order = np.random.default_rng(0).permutation(len(y))
     predictions = np.zeros_like(y)
     for held_out in np.array_split(order, min(CROSS_VALIDATION_FOLDS, len(y))):
@@ -266,17 +268,17 @@ class _Fit:
     under random weights (a wild bootstrap) as the test images leave unexplained.
 
     Args:
-        blocks: The columns of the fit.
+        pieces: The columns of the fit.
         resamples: As for `decompose`.
-        groups: For each point, a number that it shares with those of the same fold and seeds.
+        blocks: For each point, a number that it shares with those of the same fold and seeds.
         folds: Each point was tested on one of this many parts of the images.
     """
 
     def __init__(
-        self, blocks: Sequence[_Block], resamples: np.ndarray, groups: np.ndarray, folds: int
+        self, pieces: Sequence[_Columns], resamples: np.ndarray, blocks: np.ndarray, folds: int
     ) -> None:
-        self.groups, self.folds = groups, folds
-        self.x, self.y = _design(blocks), resamples[:, :1]
+        self.blocks, self.folds = blocks, folds
+        self.x, self.y = _design(pieces), resamples[:, :1]
         self.span = _orthonormal(self.x)
         self.degrees = len(self.x) - self.span.shape[1]
         self.solver = np.linalg.pinv(self.x)
@@ -286,9 +288,9 @@ class _Fit:
         # The columns of `x` that belong to each term. Column 0 is the constant.
         self.columns_of: dict[str, list[int]] = {}
         start = 1
-        for block in blocks:
-            stop = start + block.columns.shape[1]
-            self.columns_of.setdefault(block.term, []).extend(range(start, stop))
+        for piece in pieces:
+            stop = start + piece.columns.shape[1]
+            self.columns_of.setdefault(piece.term, []).extend(range(start, stop))
             start = stop
         self.columns_of.pop(_BLOCKING_TERM, None)
 
@@ -324,7 +326,7 @@ class _Fit:
         for index, term in enumerate(self.columns_of):
             variance, others = variances[index], total - variances[index]
             sizes = [self._sizes_by_run(term, runs) for runs in repeats]
-            margin = max(map(_margin_of_mean, [*sizes, self._sizes_by_group(term)]))
+            margin = max(map(_margin_of_mean, [*sizes, self._sizes_by_block(term)]))
             smallest, largest = variance * max(0, 1 - margin) ** 2, variance * (1 + margin) ** 2
             low = min(lows[index], smallest / (smallest + others))
             high = max(highs[index], largest / (largest + others))
@@ -359,14 +361,14 @@ class _Fit:
         mean_curve = curves.mean(1)
         return mean_curve @ curves / (mean_curve @ mean_curve + _TINY)
 
-    def _sizes_by_group(self, term: str) -> np.ndarray:
-        """Likewise for each group of points with one fold, in which the term varies."""
+    def _sizes_by_block(self, term: str) -> np.ndarray:
+        """Likewise for each block of points with one fold, in which the term varies."""
         columns = self.columns_of[term]
         curve = (self.x[:, columns] @ self.weights[columns])[:, 0]
         residuals = _residuals(self.span, self.y)[:, 0]
         sizes = []
-        for group in np.unique(self.groups):
-            members = self.groups == group
+        for block in np.unique(self.blocks):
+            members = self.blocks == block
             centred = curve[members] - curve[members].mean()
             if centred @ centred > _TINY:
                 sizes.append(1 + centred @ residuals[members] / (centred @ centred))
@@ -404,10 +406,10 @@ def _margin_of_mean(sizes: np.ndarray) -> float:
     return student_t(len(sizes) - 1, ALPHA / 2) * float(sizes.std(ddof=1)) / math.sqrt(len(sizes))
 
 
-def _design(blocks: Sequence[_Block]) -> np.ndarray:
-    """Join a constant column and the blocks' columns into one `[points, columns]` matrix."""
-    constant = np.ones((len(blocks[0].columns), 1))
-    return np.hstack([constant, *(block.columns for block in blocks)])
+def _design(pieces: Sequence[_Columns]) -> np.ndarray:
+    """Join a constant column and the pieces' columns into one `[points, columns]` matrix."""
+    constant = np.ones((len(pieces[0].columns), 1))
+    return np.hstack([constant, *(piece.columns for piece in pieces)])
 
 
 def _orthonormal(x: np.ndarray) -> np.ndarray:

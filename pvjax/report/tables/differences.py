@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from pvjax.report.formatting import MISSING, Metric
 from pvjax.report.results import Difference, Results
+from pvjax.report.stats.sequential import WITHIN_NOISE
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.section import Section
 from pvjax.report.text import slug
@@ -20,7 +21,7 @@ UNSETTLED_NOTE = (
     "win, and that could reverse the change."
 )
 _NOTES_BY_VERDICT_ENDING = {
-    "within noise": "Within noise: these runs cannot tell the two apart. Detectable is the true "
+    WITHIN_NOISE: "Within noise: these runs cannot tell the two apart. Detectable is the true "
     "difference that they would have shown four times in five; a smaller one may well exist.",
     "equivalent": "Equivalent: the difference is known to be smaller than the margin of --until.",
     "too small": "Test set too small: on these test images, even endless seeds would be unlikely "
@@ -72,13 +73,13 @@ def difference_table(
     """Make a table with each variant's change in `metric`, its p-value and its verdict."""
     rows = {}
     for difference in differences:
-        is_undecided = difference.verdict == "within noise"
+        is_within_noise = difference.verdict == WITHIN_NOISE
         cells = [
             str(difference.pairs),
             change_text(difference, metric),
             p_value_text(difference.p_value),
             difference.verdict,
-            metric.number(difference.detectable) if is_undecided else MISSING,
+            metric.number(difference.detectable) if is_within_noise else MISSING,
         ]
         rows[difference.name] = [cells]
     header = ["Pairs", f"{metric.label} change", "p", "Verdict", "Detectable"]

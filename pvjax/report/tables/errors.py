@@ -7,6 +7,7 @@ from pvjax.console import count
 from pvjax.report.formatting import Metric, percent
 from pvjax.report.image_errors import MIN_AGREEMENT, MIN_CONFIDENCE
 from pvjax.report.results import Contrast, Results
+from pvjax.report.stats.sequential import WITHIN_NOISE
 from pvjax.report.tables.differences import change_text, difference_notes, p_value_text
 from pvjax.report.tables.record import MAX_LISTED
 from pvjax.report.tables.section import Section
@@ -35,7 +36,7 @@ def _class_table(results: Results, variants: Sequence[Variant], contrast: Contra
     rows = []
     for change in contrast.classes:
         cells = [change.name, change_text(change, metric), p_value_text(change.p_value)]
-        detectable = change.detectable if change.verdict == "within noise" else None
+        detectable = change.detectable if change.verdict == WITHIN_NOISE else None
         rows.append([*cells, change.verdict, metric.number(detectable)])
     notes = difference_notes(contrast.classes)
     if results.statistics and results.statistics.selections:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from pvjax.report.formatting import MISSING, Metric, percent, title_and_columns
 from pvjax.report.results import Difference, Results
+from pvjax.report.stats.sequential import WITHIN_NOISE
 from pvjax.report.tables import notes
 from pvjax.report.tables.differences import change_text, difference_notes, p_value_text
 from pvjax.report.tables.listing import Listing
@@ -139,14 +140,14 @@ def _changes_table(
     for key, differences in changes.items():
         metric = metric_of(listing.variants, key)
         for difference in differences:
-            is_undecided = difference.verdict == "within noise"
+            is_within_noise = difference.verdict == WITHIN_NOISE
             cells = [
                 metric.label,
                 str(difference.pairs),
                 change_text(difference, metric),
                 p_value_text(difference.p_value),
                 difference.verdict,
-                metric.number(difference.detectable) if is_undecided else MISSING,
+                metric.number(difference.detectable) if is_within_noise else MISSING,
             ]
             rows.setdefault(difference.name, []).append(cells)
 

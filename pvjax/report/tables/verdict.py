@@ -7,7 +7,7 @@ from pvjax.console import count
 from pvjax.report.formatting import Metric, names_or_count, percent
 from pvjax.report.results import Difference, Results, Selection, StoppingRule
 from pvjax.report.stats.intervals import ROUNDING
-from pvjax.report.stats.sequential import EQUIVALENT, TEST_SET_TOO_SMALL
+from pvjax.report.stats.sequential import EQUIVALENT, TEST_SET_TOO_SMALL, WITHIN_NOISE
 from pvjax.report.tables.differences import omits_the_seed
 from pvjax.report.tables.tuning import unsettled_notes
 from pvjax.report.variants import Variant, best, is_rotated, label_of, lead_metric, majority
@@ -129,13 +129,13 @@ def comparison_verdict(
     if until:
         wordings[EQUIVALENT] = f"equivalent, to within {until.margin} {unit}"
     clauses = []
-    for verdict in sorted(by_verdict, key=lambda verdict: verdict == "within noise"):
+    for verdict in sorted(by_verdict, key=lambda verdict: verdict == WITHIN_NOISE):
         names = [labels[difference.name] for difference in by_verdict[verdict]]
         verb = "is" if len(names) == 1 else "are"
         clauses.append(f"{names_or_count(names)} {verb} {wordings.get(verdict, verdict)}")
     sentence = f"{opening}, {'; '.join(clauses)}."
 
-    sizes = [d.detectable for d in by_verdict.get("within noise", ()) if d.detectable]
+    sizes = [d.detectable for d in by_verdict.get(WITHIN_NOISE, ()) if d.detectable]
     if sizes:
         smallest, largest = lead.number(min(sizes)), lead.number(max(sizes))
         span = smallest if smallest == largest else f"{smallest} to {largest}"
