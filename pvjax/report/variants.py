@@ -36,6 +36,8 @@ class Variant:
             come from `choose_in_each_fold`, and are empty for any other variant.
         unplanned_runs: Under `rotate_folds`, the runs that it lacks until it is confirmed on all
             folds. They count as missing in a ranking.
+        is_sequential: Whether `--until` chose its number of seeds. It is then ranked on the seeds
+            that it shares with its rivals, since the trials of one seed share their luck.
     """
 
     name: str
@@ -45,6 +47,7 @@ class Variant:
     candidates: list["Variant"] = field(default_factory=list)
     test_as_best: dict[str, Estimate] = field(default_factory=dict)
     unplanned_runs: int = 0
+    is_sequential: bool = False
 
     @cached_property
     def done(self) -> list[TrialResult]:
@@ -159,7 +162,8 @@ def variants_of(results: Results) -> list[Variant]:
         candidates = []
         for runs in runs_by_candidate.values():
             unplanned = _unplanned_runs(runs) if runs[0].name in results.rotation else 0
-            candidates.append(Variant(name, label, runs, test, unplanned_runs=unplanned))
+            candidate = Variant(name, label, runs, test, unplanned_runs=unplanned)
+            candidates.append(replace(candidate, is_sequential=results.until is not None))
         winner = candidates[standings(candidates)[0].name]
         as_best = tests_as_best.get(name, {})
         variants.append(replace(winner, candidates=candidates, test_as_best=as_best))
@@ -185,13 +189,27 @@ def standings(variants: Sequence[Variant]) -> list[Standing[int]]:
     """
     metric = lead_metric(variants)
     scores: dict[int, list[float | None]] = {}
+    seeds = shared_seed_count(variants)
     for index, variant in enumerate(variants):
         scores[index] = [
             trial.validation.get(metric.key) if trial.status == "done" else None
-            for trial in variant.trials
+            for trial in _ranked_runs(variant, seeds)
         ]
         scores[index] += [None] * variant.unplanned_runs
     return rank(scores, lower_is_better=metric.is_loss)
+
+
+def shared_seed_count(variants: Sequence[Variant]) -> int:
+    """Return the number of seeds that is planned for every one of these variants."""
+    return min((len({trial.seed for trial in v.trials}) for v in variants), default=0)
+
+
+def _ranked_runs(variant: Variant, seed_count: int) -> list[TrialResult]:
+    """Return the runs that rank a variant. A run that was lost counts against it with any seed."""
+    if not variant.is_sequential:
+        return variant.trials
+    seeds = sorted({trial.seed for trial in variant.trials})[:seed_count]
+    return [t for t in variant.trials if t.seed in seeds or t.status not in ("done", "pending")]
 
 
 def best_first(variants: Sequence[Variant]) -> list[Variant]:

@@ -131,7 +131,7 @@ def say_why_it_ended(differences: Sequence[Difference], rule: StoppingRule) -> N
     at_the_limit = [d.name for d in differences if d.verdict == WITHIN_NOISE]
     if at_the_limit:
         console.say(
-            f"Stopped for {names_or_count(at_the_limit)}: undecided at the maximum of "
+            f"Stopped for {names_or_count(at_the_limit)}: still within noise at the maximum of "
             f"{rule.max_seeds} seeds, which --seeds sets."
         )
 

@@ -92,19 +92,27 @@ def test_each_comparison_closes_at_its_own_look_and_stays_closed(compared):
 
 
 def test_a_small_test_set_is_given_up(compared):
-    """Every seed of one variant gets the same six images right that the other gets wrong."""
+    """Every seed of one variant gets 20 images right that the other gets wrong, and conversely."""
     base, other = runs(0.8, 3, 1, images=200), runs(0.8, 3, 2, images=200)
-    base[:, :6], other[:, :6], base[:, 6:12], other[:, 6:12] = True, False, False, True
+    base[:, :20], other[:, :20], base[:, 20:40], other[:, 20:40] = True, False, False, True
     results = compared({"base": base, "other": other}, margin=1.0)
     assert verdicts(results) == {"other": ("test set too small", 3)}
     assert "too small for more seeds to help" in str(results)
+
+
+def test_the_best_variant_is_chosen_on_the_seeds_that_all_have(sweep):
+    """The later seeds were unlucky, and only the better variant ran them."""
+    scores = {"early": [0.79, 0.80, 0.81], "base": [0.80, 0.82, 0.82, 0.6, 0.6, 0.6]}
+    results = sweep(scores=scores, reference="base", until=StoppingRule(margin=1, max_seeds=6))
+    text = str(NotebookResults(**dict(results)))
+    assert "Best by validation: base" in text and "ranked on the first 3 seeds" in text
+    assert "scores higher" not in text
 
 
 def test_no_look_is_taken_while_a_run_is_pending_and_one_survivor_decides_nothing(compared):
     both = {"base": runs(0.8, 3, 1), "up": runs(0.95, 3, 2)}
     assert verdicts(compared(both, statuses={("up", 2): "pending"})) == {"up": ("undecided", 0)}
     lost = {("up", 1): "diverged", ("up", 2): "diverged"}
-    assert verdicts(compared(both, statuses=lost)) == {"up": ("undecided", 3)}
-    assert verdicts(compared(both, statuses=lost, max_seeds=3)) == {"up": ("too few seeds", 3)}
+    assert verdicts(compared(both, statuses=lost)) == {"up": ("too few seeds", 3)}
     lost["up", 0] = "diverged"
     assert verdicts(compared(both, statuses=lost)) == {"up": ("no pairs", 3)}

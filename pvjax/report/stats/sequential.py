@@ -199,7 +199,7 @@ class SequentialTest:
         is_last_look = seeds == self._looks[-1]
         if p_value is None:
             if len(measurement.resampled.by_seed) < 2:
-                return "too few seeds" if is_last_look else UNDECIDED
+                return "too few seeds"  # Most runs were lost, and more would be.
             if abs(change) < ROUNDING:
                 return "equal in every pair"
             return "no spread" if is_last_look else UNDECIDED

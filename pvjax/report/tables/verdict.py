@@ -10,7 +10,15 @@ from pvjax.report.stats.intervals import ROUNDING
 from pvjax.report.stats.sequential import EQUIVALENT, TEST_SET_TOO_SMALL, WITHIN_NOISE
 from pvjax.report.tables.differences import omits_the_seed
 from pvjax.report.tables.tuning import unsettled_notes
-from pvjax.report.variants import Variant, best, is_rotated, label_of, lead_metric, majority
+from pvjax.report.variants import (
+    Variant,
+    best,
+    is_rotated,
+    label_of,
+    lead_metric,
+    majority,
+    shared_seed_count,
+)
 
 
 def best_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
@@ -46,6 +54,9 @@ def best_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
         sentences.append(
             f"The choice was among the points confirmed on all folds: {names_or_count(confirmed)}."
         )
+    seeds = shared_seed_count(variants)
+    if results.until and len({trial.seed for trial in results.planned}) > seeds:
+        sentences.append(f"Variants are ranked on the first {seeds} seeds, which all of them have.")
     sentences += _incomplete_variants(variants, leader, lead)
     sentences += unsettled_notes(variants)
 
@@ -83,7 +94,8 @@ def _incomplete_variants(variants: Sequence[Variant], leader: Variant, lead: Met
         score = variant.validation(lead)
         if score is None:
             continue
-        if lead.sign * (score - leading_score) > ROUNDING and not variant.unplanned_runs:
+        lacks_runs = len(variant.done) < len(variant.trials) and not variant.unplanned_runs
+        if lead.sign * (score - leading_score) > ROUNDING and lacks_runs:
             passed_over.append(variant.label)
         if any(trial.status in ("diverged", "failed") for trial in variant.trials):
             with_lost_runs.append(variant.label)
