@@ -29,8 +29,8 @@ def test_links_and_experiment_names_exist(page):
     text = page.read_text()
     assert set(re.findall(r"--exp ([a-z_]+)(?![\w.])", text)) <= set(shipped_names())
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-        target = (page.parent / file if file else page).read_text()
-        headings = re.findall(r"^#+ (.*)", target.lower(), re.M)
-        assert not anchor or anchor in [
-            re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings
-        ]
+        target = page.parent / file if file else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
