@@ -64,10 +64,16 @@ def _evaluate_sweep(args: argparse.Namespace) -> int:
         if value:
             raise InputError(f"{flag} is for one model. Drop it, or name one trial's folder.")
     runtime.configure()
+    from rich.console import Console
+
+    from pvjax.report.terminal import print_sources
     from pvjax.sweep.sources import evaluate_sweep
     from pvjax.sweep.workdir import Workdir
 
     results, source = evaluate_sweep(Workdir(args.model), args.data, args.labels)
-    output.emit_results(args.format, results)
+    if args.format == "table":
+        print_sources(results, Console())
+    else:
+        output.emit_results(args.format, results)
     console.say("The workdir is unchanged. To add this data to its reports, set test.sources.")
     return 1 if source.dataset.skipped else 0

@@ -16,13 +16,15 @@ MAX_LEVELS = 12
 """A setting with more distinct values is treated as a range, and not as a list of choices."""
 _RUN_KEYS = ("seed", "data.fold")
 _PATH_KEYS = ("data.source", "data.labels")
+_MEASURING_KEYS = ("test.metrics", "test.recall", "test.healthy", "test.sources.")
 
 
 def varying(trials: Sequence[TrialResult], axes: Collection[str] = ()) -> Columns:
     """Find the settings that differ between trials.
 
     The seed, the fold and the `run` keys do not count. Neither does a path where the data is the
-    same, nor a key that only some trials store, since they may come from different releases.
+    same, nor a key that only some trials store, since they may come from different releases. The
+    `test` keys that only measure count only as axes, since only finished trials follow a change.
 
     Args:
         trials: The trials to compare.
@@ -39,6 +41,8 @@ def varying(trials: Sequence[TrialResult], axes: Collection[str] = ()) -> Column
     columns: Columns = {}
     for key in keys_of(configs):
         if key in ignored or key.startswith("run."):
+            continue
+        if key.startswith(_MEASURING_KEYS) and key not in axes:
             continue
         # An option that is absent has the module's default, which is a value like any other.
         storing = [config for config in configs if key in config or "options." in key]

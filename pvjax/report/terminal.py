@@ -1,5 +1,7 @@
 """The report in a terminal. A wide table continues below, so no name or number is ever cut."""
 
+from dataclasses import replace
+
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
@@ -9,6 +11,7 @@ from rich.text import Text
 from pvjax.console import one_line
 from pvjax.report.outline import Chapter, outline
 from pvjax.report.results import Comparison, Results
+from pvjax.report.tables.evaluation import CHANGES_KEY, SOURCES_KEY
 from pvjax.report.tables.section import Section
 
 COLUMN_GAP = 2
@@ -21,6 +24,14 @@ def print_results(results: Results | Comparison, console: Console) -> None:
         _print_chapter(chapter, console)
         console.line()
     _print_chapter(overview, console)
+
+
+def print_sources(results: Results, console: Console) -> None:
+    """Print only the tables about the further test sets, with no verdict on the sweep's own."""
+    for chapter in outline(results, "terminal"):
+        sections = [s for s in chapter.sections if s.key in (SOURCES_KEY, CHANGES_KEY)]
+        if sections:
+            _print_chapter(replace(chapter, sections=sections, verdict=[]), console)
 
 
 def _print_chapter(chapter: Chapter, console: Console) -> None:

@@ -108,8 +108,13 @@ def select(dataset: Dataset, model: Description, split: str | None) -> Selection
     return chosen
 
 
-def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
+def known_classes(model: Description, dataset: Dataset, prefix: str = "") -> dict[str, int]:
     """Match the data's classes to the model's by name, and warn of those that it lacks.
+
+    Args:
+        model: The model's description.
+        dataset: The labelled data.
+        prefix: The start of the warning, where it must say which of several data sets it is about.
 
     Returns:
         The model's label for each of the data's classes that it knows.
@@ -130,8 +135,7 @@ def known_classes(model: Description, dataset: Dataset) -> dict[str, int]:
             f"Name the classes as it does: {', '.join(model.classes)}."
         )
     if unknown:
-        left_out = f"left out the classes that the model does not know: {some(unknown)}"
-        console.warn(f"in {dataset.name}, {left_out}.")
+        console.warn(f"{prefix}left out the classes that the model does not know: {some(unknown)}.")
     return {name: labels[class_key(name)] for name in dataset.classes if name not in unknown}
 
 

@@ -94,7 +94,7 @@ def _open(
     model = _stand_in(classes, preprocessing, json.loads(reading))
     dataset = task.open_for(model, location, labels)
     dataset.announce()
-    class_numbers = known_classes(model, dataset) if dataset.classes else {}
+    class_numbers = known_classes(model, dataset, f"{location}: ") if dataset.classes else {}
     indices = np.flatnonzero(labelled_as_known(dataset, class_numbers))
     return Source(dataset, class_numbers, indices, leaked=np.arange(0))
 

@@ -16,6 +16,7 @@ from pvjax.report.documents import latex_document, markdown_document
 from pvjax.report.documents import page as html_page
 from pvjax.report.outline import outline
 from pvjax.report.results import Published, Results
+from pvjax.report.settings import varying
 from pvjax.report.terminal import print_results
 from pvjax.report.write import write_page, write_tables
 from pvjax.tasks.scores import Gallery, Picture
@@ -205,3 +206,10 @@ def test_folds_that_share_a_seed_say_so(tallied):
     per_fold = as_markdown(tallied({"a": [right] * 2}, folds=2, without=[("a", 0, 1), ("a", 1, 0)]))
     assert "share one seed" not in per_fold
     assert "intervals over test images, seeds and folds." in per_fold
+
+
+def test_a_metric_added_after_a_trial_diverged_is_no_difference_between_variants(trial):
+    done = trial("a", 0, 0.9, settings={"test": {"recall": 0.9}})
+    diverged = trial("b", 0, 0.1, status="diverged", settings={"test": {"recall": None}})
+    assert varying([done, diverged]) == {}
+    assert varying([done, diverged], ["test.recall"]) == {"test.recall": [0.9, None]}

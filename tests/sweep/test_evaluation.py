@@ -155,6 +155,9 @@ def test_evaluate_scores_a_whole_sweep_as_a_source_would(relaunch, trained, away
     for key in ("figures", "differences", "subset_differences"):
         assert found["statistics"][key] == expected.statistics.model_dump(mode="json")[key]
     assert "top1@away" in found["statistics"]["figures"]["b"]
+    assert main(["evaluate", str(trained), "--data", str(away)]) == 0
+    printed = capsys.readouterr().out
+    assert "Other test sets" in printed and "Top-1 (away)" in printed and "Best by" not in printed
     assert (trained / "a_seed0/result.json").read_bytes() == stored
 
 

@@ -21,6 +21,8 @@ from pvjax.report.variants import (
 )
 from pvjax.tasks.scores import SUBSET
 
+SOURCES_KEY, CHANGES_KEY = "sources", "differences-further"
+
 _DEFINITIONS = {
     "auroc": "AUROC is that of each class against the others, averaged over the classes.",
     "average_precision": "Average precision is averaged over the classes.",
@@ -93,7 +95,7 @@ def _sources_table(listing: Listing) -> Section:
     if extras:
         title, columns = "Other test sets", ["Metric", *columns]
     remarks = [_source_note(name, listing.variants) for name in names]
-    return listing.section("sources", title, columns, rows, remarks, label_columns=bool(extras))
+    return listing.section(SOURCES_KEY, title, columns, rows, remarks, label_columns=bool(extras))
 
 
 def _source_note(name: str, variants: Sequence[Variant]) -> str:
@@ -159,4 +161,4 @@ def _changes_table(
     if not any(metric_of(listing.variants, key).is_loss for key in changes):
         title = f"Further differences from {reference_label(results)} (points)"
     header = ["Metric", "Pairs", "Change", "p", "Verdict", "Detectable"]
-    return listing.section("differences-further", title, header, rows, remarks, label_columns=1)
+    return listing.section(CHANGES_KEY, title, header, rows, remarks, label_columns=1)
