@@ -85,7 +85,7 @@ class FromNnx(nn.Module):
 
         # The bridge puts the variables in, calls it, and returns them as they are afterwards.
         stored = {name: flatten_dict(self.variables.get(name, {})) for name in _COLLECTIONS}
-        state = {}
+        state: dict[tuple, Any] = {}
         for arrays in stored.values():
             state |= {nnx_paths.get(path, path): array for path, array in arrays.items()}
         [outputs], after = bridge.apply(

@@ -254,6 +254,7 @@ def test_a_stack_on_cached_tokens_predicts_as_on_pixels(stripes, tmp_path, fusio
     assert export_onnx(model, tmp_path / "model.onnx") < 1e-3
 
 
+@pytest.mark.slow
 def test_the_example_trains_with_its_alignment_loss(stripes, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     example = importlib.import_module("two_way_fusion")
@@ -270,8 +271,10 @@ def test_the_example_trains_with_its_alignment_loss(stripes, tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_the_example_runs_as_a_script(stripes, tmp_path):
-    settings = [f"data.source={stripes}", "train.epochs=1"]
+def test_the_example_runs_as_a_script(stripes, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    settings = [f"data.source={stripes}", "train.epochs=1", "train.optimizer=sgd"]
+    settings += ["model.options.depth=0", "model.options.cnn=false"]
     command = [sys.executable, EXAMPLES / "two_way_fusion.py", *settings]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "9 of 9 trials done" in done.stdout

@@ -240,7 +240,7 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
     output_shapes = {path: layer_outputs[path] for path in trunk_outputs}
     inputs = [image, *itertools.chain(*trunk_outputs.values())]
     is_read = _is_read_in_training(module, variables, image_shape, output_shapes)
-    read.update(itertools.compress(inputs, is_read))
+    read.update(arrays(itertools.compress(inputs, is_read)))
     behind = upstream(jaxpr.eqns, read & boundary)
     weights = tuple(path for path, var in input_of.items() if var in behind or path[0] == "pixels")
     if all(path[0] == "pixels" for path in weights):
