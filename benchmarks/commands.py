@@ -26,10 +26,10 @@ from PIL import Image
 from pvjax import console, runtime
 from pvjax.models.build import options_of
 from pvjax.models.cost import cost
+from pvjax.models.patterns import matches
 from pvjax.sweep.experiment import load_experiment, parse_assignments
 from pvjax.sweep.plan import plan
 from pvjax.tasks.classify.task import Classification
-from pvjax.train.freeze import matches
 
 HERE = Path(__file__).parent
 PROCESSES = {"per-core": runtime.cores(), "single": 1}

@@ -8,6 +8,7 @@ from pvjax.version import __version__
 if TYPE_CHECKING:
     from pvjax.data.index import Sample
     from pvjax.errors import Prune
+    from pvjax.models.features_only import Backbone
     from pvjax.models.table import register_model
     from pvjax.sweep.run import run
     from pvjax.tasks.load import load
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pvjax.train.checkpoint_format import read_checkpoint
 
 __all__ = [
+    "Backbone",
     "Prune",
     "Sample",
     "SimpleTask",
@@ -28,6 +30,7 @@ __all__ = [
 ]
 
 _DEFINED_IN = {
+    "Backbone": "pvjax.models.features_only",
     "Prune": "pvjax.errors",
     "Sample": "pvjax.data.index",
     "SimpleTask": "pvjax.tasks.simple",

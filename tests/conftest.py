@@ -110,3 +110,31 @@ def bucket(monkeypatch):
     monkeypatch.setattr(fsspec.core, "url_to_fs", lambda url: (bucket, url.removeprefix("gs:/")))
     monkeypatch.setattr(retries, "WAITS", (0, 0, 0))
     return bucket
+
+
+@pytest.fixture(scope="session")
+def write_vit():
+    """A function that writes seeded weights of a ViT of width 8 and patch 4, in timm's layout."""
+    import numpy as np
+    from safetensors.numpy import save_file
+
+    def write(folder, depth):
+        block = {"attn.qkv": (24, 8), "attn.proj": (8, 8), "mlp.fc1": (32, 8), "mlp.fc2": (8, 32)}
+        layers = {"patch_embed.proj": (8, 3, 4, 4), "norm": (8,)}
+        for index in range(depth):
+            for name, shape in (block | {"norm1": (8,), "norm2": (8,)}).items():
+                layers[f"blocks.{index}.{name}"] = shape
+        shapes = {"cls_token": (1, 1, 8), "pos_embed": (1, 17, 8)}
+        for name, shape in layers.items():
+            shapes |= {f"{name}.weight": shape, f"{name}.bias": shape[:1]}
+        rng, path = np.random.default_rng(0), folder / f"vit{depth}.safetensors"
+        save_file({k: rng.normal(0, 0.3, shape).astype("f") for k, shape in shapes.items()}, path)
+        return str(path)
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def small_vit(write_vit, tmp_path_factory):
+    """The file of such a ViT with two blocks."""
+    return write_vit(tmp_path_factory.mktemp("weights"), depth=2)

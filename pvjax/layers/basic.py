@@ -22,7 +22,8 @@ Padding = Literal["centred", "SAME", "VALID"]
 he_uniform = nn.initializers.variance_scaling(2.0, "fan_in", "uniform")
 lecun_uniform = nn.initializers.lecun_uniform()
 
-_listener: ContextVar[Callable[[jax.Array], None]] = ContextVar("listener", default=lambda _: None)
+Listener = Callable[[str, jax.Array], None]
+_listener: ContextVar[Listener] = ContextVar("listener", default=lambda name, x: None)
 
 
 def _pair(value: Pair) -> tuple[int, int]:
@@ -209,13 +210,18 @@ def tap(module: nn.Module, name: str, x: jax.Array) -> jax.Array:
         x += module.get_variable("nudges", name)
     if not module.is_initializing():
         module.sow("intermediates", name, x)
-    _listener.get()(x)
+    offer(name, x)
     return x
 
 
+def offer(name: str, x: jax.Array) -> None:
+    """Offer a feature map to a model that uses this one as a backbone, but not to Grad-CAM."""
+    _listener.get()(name, x)
+
+
 @contextlib.contextmanager
-def listening(listener: Callable[[jax.Array], None]) -> Iterator[None]:
-    """Within this block, pass each map that goes through `tap` to `listener`."""
+def listening(listener: Listener) -> Iterator[None]:
+    """Within this block, call `listener(name, map)` for each map that goes to `tap` or `offer`."""
     token = _listener.set(listener)
     try:
         yield

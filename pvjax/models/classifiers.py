@@ -7,6 +7,7 @@ from typing import NamedTuple
 import flax.linen as nn
 
 from pvjax.models import (
+    convnext,
     ctfnet,
     efficientnet,
     inception,
@@ -54,4 +55,5 @@ CLASSIFIERS: dict[str, Entry] = {
     **entries(probe.SIZES, (224, 224, 3)),
     "thermalnet": Entry(thermalnet.ThermalNet(), (40, 24, 1)),
     **_families(efficientnet, resnet, vgg, vit, swin, rdnet, mobilenet, shufflenet, inception),
+    **_families(convnext),
 }

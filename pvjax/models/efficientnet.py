@@ -60,6 +60,15 @@ class EfficientNet(nn.Module):
         """The number of blocks in each stage, after scaling."""
         return [math.ceil(self.depth * row.blocks) for row in self.stages]
 
+    @property
+    def feature_maps(self) -> list[str]:
+        """The names of the maps that a `Backbone` chooses from: the last stage at each stride."""
+        names = []
+        for stage, next_row in enumerate(self.stages[1:], 1):
+            if next_row.stride > 1:
+                names.append(f"map{stage}")
+        return [*names, f"map{len(self.stages)}"]
+
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""

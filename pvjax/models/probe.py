@@ -48,4 +48,4 @@ class Probe(nn.Module):
         return Dense(self.classes, kernel_init=nn.initializers.zeros, name="head")(x)
 
 
-SIZES = {"dinov2_s14_probe": Probe()}
+SIZES = {"dinov2_s14_probe": Probe(), "dinov2_b14_probe": Probe(width=768, heads=12)}

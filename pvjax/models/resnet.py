@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 
 from pvjax import ops
-from pvjax.layers.basic import ConvNorm, Dense, max_pool, tap
+from pvjax.layers.basic import ConvNorm, Dense, max_pool, offer, tap
 from pvjax.layers.contrasts import contrasts
 from pvjax.layers.residual import BasicBlock, Bottleneck, residual_stage
 
@@ -26,12 +26,18 @@ class ResNet(nn.Module):
     width: int = 64
     contrasts: bool = False
 
+    @property
+    def feature_maps(self) -> list[str]:
+        """The names of the maps that a `Backbone` chooses from: the stem's and each stage's."""
+        return ["stem", *(f"map{i + 1}" for i in range(len(self.blocks)))]
+
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
         block = Bottleneck if self.bottleneck else BasicBlock
         images = contrasts(images) if self.contrasts else images
         x = nn.relu(ConvNorm(self.width, 7, 2, name="stem")(images, train))
+        offer("stem", x)
         x = max_pool(x, 3, 2, "centred")
         for i, count in enumerate(self.blocks):
             x = tap(self, f"map{i + 1}", residual_stage(block, i, count, self.width)(x, train))

@@ -39,7 +39,8 @@ SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "expe
 
 _SHIPPED_STEMS = """
     array_segmentation baselines cbam_ablation ctfnet ctfnet_ablation ctfnet_base data_efficiency
-    detect dinov2_s14_probe distillation efficientnet_cbam efficientnet_scaling encoder_depth
+    detect dinov2_b14_probe dinov2_s14_probe distillation efficientnet_cbam efficientnet_scaling
+    encoder_depth
     fusion_branches fusion_kind fusion_landscape fusion_ratio fusion_ratio_sgd fusion_scratch
     hot_cells hot_cells_temperatures mfnet_ablation modality open_set pv_defects ratio_by_depth
     respnet respnet_ablation robustness sdnet_transfer segment synthetic_pairs thermal_best
@@ -188,14 +189,24 @@ def layered(*layers: Settings) -> Settings:
 
     A layer that sets a whole list, such as `ratios`, also replaces the elements that earlier
     layers set, such as `ratios.0`. One that sets `train.epochs` replaces an earlier `train.steps`.
+    `model.pretrained` as a list and as a table replace each other.
     """
     merged: Settings = {}
     for layer in layers:
         if "train.epochs" in layer:
             merged.pop("train.steps", None)
         merged = {key: value for key, value in merged.items() if list_key(key) not in layer}
+        if "model.pretrained" in layer:
+            merged = {key: value for key, value in merged.items() if not is_submodule_source(key)}
+        elif any(map(is_submodule_source, layer)):
+            merged.pop("model.pretrained", None)
         merged |= layer
     return merged
+
+
+def is_submodule_source(key: str) -> bool:
+    """Tell whether a key is an entry of the table `model.pretrained`, as `model.pretrained.vit`."""
+    return list_key(key).startswith("model.pretrained.")
 
 
 def list_key(key: str) -> str:

@@ -148,7 +148,9 @@ def _inputs(
     if monitor in task.metric_fingerprints:
         inputs[f"the monitored metric {monitor}"] = task.metric_fingerprints[monitor]
 
-    files = {f"model.pretrained ({name})": source_files(name) for name in config.model.pretrained}
+    files = {}
+    for entry in config.model.pretrained_entries:
+        files[f"model.pretrained ({entry.source})"] = source_files(entry.source)
     for key, name in config.earlier_models.items():
         if not name.startswith("@"):  # A trial of this sweep has an identity of its own.
             files[f"{key} ({name})"] = [locate(name)]

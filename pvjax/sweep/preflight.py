@@ -1,11 +1,13 @@
 """Finds mistakes in a trial's config, and estimates its cost, before anything is trained.
 
-All but `check_monitor` and `check_leaks` work from shapes alone, and need no prepared data.
+All but `check_monitor`, `check_pretrained` and `check_leaks` work from shapes alone, and need no
+prepared data.
 """
 
 import functools
 import inspect
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -20,6 +22,7 @@ from pvjax.errors import InputError, unknown
 from pvjax.layers.nnx_modules import FromNnx
 from pvjax.models.build import build, static_part
 from pvjax.models.cost import Cost, cost, traced
+from pvjax.models.patterns import matches
 from pvjax.sweep.plan import Trial, naming_variant, needs, one_of_each, sibling, with_dependencies
 from pvjax.tasks.leaks import record_of, refuse_leak
 from pvjax.tasks.network import Model
@@ -28,13 +31,13 @@ from pvjax.tasks.registry import task_class
 from pvjax.tasks.task import Task, inferred_shapes
 from pvjax.train.feature_cache.trunk import Trunk, find_trunk
 from pvjax.train.forward import forward
-from pvjax.train.freeze import matches
 from pvjax.train.optimizer import check_optimizer
 from pvjax.train.progress import monitored
 from pvjax.train.step import Step
 from pvjax.weights.fingerprint import sources_of, trace
 from pvjax.weights.model_file import Description, locate
 from pvjax.weights.pretrained import check_source
+from pvjax.weights.targets import named_submodule
 
 Shape = tuple[int, int, int]
 """The height, width and channels of one image."""
@@ -101,8 +104,10 @@ def check(trial: Trial, trials: list[Trial]) -> Network:
         callback = plugins.function(name, "run.callbacks")
         plugins.check_options(callback, (), "run.callbacks", positional=3)
 
-    for source in config.model.pretrained:
-        check_source(source)
+    for entry in config.model.pretrained_entries:
+        check_source(entry.source)
+        if entry.into:
+            named_submodule(module, image_shape, entry.into)
     for model in config.earlier_models.values():
         if model.startswith("@"):
             sibling(trials, trial, model)
@@ -111,8 +116,9 @@ def check(trial: Trial, trials: list[Trial]) -> Network:
 
     if config.train.microbatch_size == 1:
         _warn_of_starved_batch_norm(network)
+    lora = Model.of(module, image_shape, config.model.lora).lora
     if config.model.freeze:
-        _check_freeze(config.model.freeze, network)
+        _check_freeze(config.model.freeze, network, has_adapters=bool(lora.kernels))
     if trunk := _cached_trunk(trial, network):
         _warn_of_two_way_fusion(trunk, config.model.freeze)
     return network
@@ -135,6 +141,33 @@ def check_monitor(task: Task) -> None:
     except Exception:  # A user's metrics may raise anything.
         return
     monitored(task, metrics)
+
+
+def check_pretrained(tasks: Mapping[str, Task], trials: list[Trial]) -> None:
+    """Load each variant's pretrained weights once, so that a misfit is refused before any training.
+
+    It also warns of files that expect different inputs, since a model has only one normalisation.
+
+    Args:
+        tasks: A task of each variant that this launch trains, by name.
+        trials: The whole plan.
+
+    Raises:
+        InputError: A file does not fit its model, or lacks some of its tensors.
+    """
+    variant_count, checked = len(one_of_each(trials)), set()
+    for name, task in tasks.items():
+        entries = task.config.model.pretrained_entries
+        if (task.model, entries) in checked:
+            continue
+        checked.add((task.model, entries))
+        with naming_variant(name, variant_count):
+            reports = [task.with_pretrained(task.model.shapes(), entry)[1] for entry in entries]
+        if len({(report.mean, report.std) for report in reports}) > 1:
+            console.warn(
+                f"the files of model.pretrained in {name} expect differently normalised images, "
+                f"and all get those that {entries[-1].source} expects."
+            )
 
 
 def check_leaks(chosen: list[Trial], trials: list[Trial]) -> None:
@@ -181,8 +214,11 @@ def cost_of(name: str, module: nn.Module, image_shape: Shape) -> Cost:
     try:
         _check_signature(name, module)
         return cost(module, image_shape)
-    except InputError:
-        raise
+    except InputError as error:
+        place = plugins.location(error)
+        if place is None or place in str(error):
+            raise
+        raise InputError(f"{name}, at {place}: {error}") from error
     except Exception as error:
         height, width, _ = image_shape
         remedy = "Fix that line, or change" if plugins.location(error) else "Change"
@@ -257,7 +293,7 @@ def _warn_of_starved_batch_norm(network: Network) -> None:
 
 
 @functools.cache
-def _check_freeze(patterns: tuple[str, ...], network: Network) -> None:
+def _check_freeze(patterns: tuple[str, ...], network: Network, has_adapters: bool) -> None:
     """Refuse a pattern of `model.freeze` that matches no layer, and patterns that match all."""
     variables, _ = traced(*network)
     parameters = list(flatten_dict(variables["params"], sep="/"))
@@ -265,7 +301,7 @@ def _check_freeze(patterns: tuple[str, ...], network: Network) -> None:
     for pattern in patterns:
         if not any(matches(path, (pattern,)) for path in parameters + layers):
             raise unknown("layer in model.freeze", pattern, variables["params"])
-    if all(matches(path, patterns) for path in parameters):
+    if not has_adapters and all(matches(path, patterns) for path in parameters):
         raise InputError("model.freeze leaves nothing to train. Leave out at least the head.")
 
 
@@ -326,7 +362,9 @@ def _cached_trunk(trial: Trial, network: Network) -> Trunk | None:
     """Find the frozen layers whose outputs `train.views` caches, if it is set."""
     if not trial.config.train.views:
         return None
-    return find_trunk(network.module, trial.config.model.freeze, network.image_shape)
+    (module, image_shape), config = network, trial.config.model
+    adapted = Model.of(module, image_shape, config.lora).lora.kernel_paths
+    return find_trunk(module, config.freeze, image_shape, adapted)
 
 
 @functools.cache

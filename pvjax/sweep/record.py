@@ -12,10 +12,13 @@ import traceback
 from typing import Any
 
 import numpy as np
+from flax.traverse_util import flatten_dict
 
 from pvjax import console, runtime
 from pvjax.config import plugins
 from pvjax.models.build import import_path, options_of
+from pvjax.models.lora import ADAPTERS
+from pvjax.models.patterns import matches
 from pvjax.report.results import DataSummary, TrialResult
 from pvjax.storage.files import write_atomic
 from pvjax.sweep.group_sums import scored_by_subset
@@ -31,6 +34,7 @@ from pvjax.tasks.registry import BUILT_IN, task_class
 from pvjax.tasks.task import SplitName, Task
 from pvjax.train.checkpoints import Checkpoints
 from pvjax.train.feature_cache.task import as_trained
+from pvjax.train.freeze import is_frozen
 from pvjax.train.progress import Progress
 from pvjax.train.step import Step
 from pvjax.train.trainer import Outcome
@@ -122,6 +126,8 @@ def record_ensemble(workdir: Workdir, trial: Trial, members: list[TrialResult]) 
         "params": sum(member.params for member in members),
         "gmacs": sum(member.gmacs for member in members),
     }
+    trainable = [member.trainable_params for member in members]  # Older results lack it.
+    fields["trainable_params"] = None if None in trainable else sum(filter(None, trainable))
     task = task_class(trial.config.task)(trial.config)
     _record_done(workdir, trial, task, model, predictions, fields)
 
@@ -208,6 +214,7 @@ def _make_result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
     """Make a result from what every trial has and these `fields`, which may replace its cost."""
     config, data = trial.config, DataSummary(**task.summary())
     model_cost = cost_of(config.model.name, task.module, data.image_shape)
+    sizes = model_cost._asdict() | {"trainable_params": _count_trainable_params(task)}
     return TrialResult(
         name=trial.name,
         seed=config.seed,
@@ -218,5 +225,16 @@ def _make_result(trial: Trial, task: Task, **fields: Any) -> TrialResult:
         data=data,
         losses=list(task.losses),
         environment=environment(),
-        **{"params": model_cost.params, "gmacs": model_cost.gmacs} | fields,
+        **sizes | fields,
     )
+
+
+def _count_trainable_params(task: Task) -> int:
+    """Count the parameters that train, with LoRA's adapters and without any `idle_layers`."""
+    idle_layers, lora = tuple(getattr(task.module, "idle_layers", ())), task.model.lora
+    count = 0
+    for path, leaf in flatten_dict(task.model.shapes()["params"], sep="/").items():
+        is_idle = matches(path.removeprefix(f"{ADAPTERS}/"), idle_layers)
+        if not is_idle and not is_frozen(path, task.config.model.freeze, lora):
+            count += leaf.size
+    return count

@@ -330,6 +330,7 @@ class Sweep:
         manifest = workdir.admit(wanted)
 
         # Make the last checks, and write the records, which takes longest.
+        preflight.check_pretrained({name: tasks[name] for name in one_of_each(chosen)}, trials)
         for name in one_of_each(chosen):
             with naming_variant(name, len(variants)):
                 preflight.check_monitor(tasks[name])
@@ -459,7 +460,7 @@ class Sweep:
         earlier_plan = workdir.stored() or self._source_plan
         pretrained: list[str] = []
         for task in active_tasks.values():
-            pretrained += task.config.model.pretrained
+            pretrained += [entry.source for entry in task.config.model.pretrained_entries]
         revisions = pin_revisions(pretrained, earlier_plan.revisions if earlier_plan else {})
 
         identify(trials, active_tasks)

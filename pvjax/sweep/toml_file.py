@@ -105,7 +105,8 @@ def _with_checked_paths(node: Any, key: str, file: epath.Path) -> Any:
         return [_with_checked_paths(item, key, file) for item in node]
     if isinstance(node, str) and key == "extends":
         return _checked_path(node, os.fspath(file.parent), f"{file}: {key}")
-    if isinstance(node, str) and (key.endswith(_PATH_KEYS) or "test.sources." in key):
+    is_in_table_of_paths = "test.sources." in key or "model.pretrained." in key
+    if isinstance(node, str) and (key.endswith(_PATH_KEYS) or is_in_table_of_paths):
         return _checked_path(node, "", f"{file}: {key}")
     return node
 

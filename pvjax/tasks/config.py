@@ -6,6 +6,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from operator import attrgetter
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -25,14 +26,71 @@ Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(
 """A list of names, for which a single name is accepted too."""
 
 
+def _as_sources(value: Any) -> tuple[str, ...] | dict[str, str]:
+    """Check `model.pretrained`. A table loses the entries that `--set` has unset with `none`."""
+    if isinstance(value, dict):
+        table = {path: source for path, source in value.items() if source is not None}
+        if all(isinstance(source, str) for source in table.values()):
+            return table or ()
+    else:
+        sources = [value] if isinstance(value, str) else value
+        if isinstance(sources, list | tuple) and all(isinstance(one, str) for one in sources):
+            return tuple(sources)
+    raise ValueError(
+        f"model.pretrained = {value!r} is not valid. Give a source, a list of sources, or a source "
+        'for each submodule, as in { vit = "hf:facebook/dinov2-small", "branch/cnn" = "FILE" }.'
+    )
+
+
+@dataclass(frozen=True)
+class Pretrained:
+    """One entry of `model.pretrained`.
+
+    Attributes:
+        source: The weights' name or path.
+        into: The submodule that takes them, if the entry names one.
+    """
+
+    source: str
+    into: str | None = None
+
+
+class LoraConfig(Section):
+    """The `model.lora` keys: which kernels are frozen and get a low-rank update that trains."""
+
+    rank: int | None = Field(None, ge=0, description="of each update; 0 turns LoRA off")
+    layers: Names = Field((), description="patterns of the layers whose kernels are adapted")
+    alpha: float | None = Field(None, gt=0, description="updates are scaled by alpha / rank")
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.rank and not self.layers:
+            raise ValueError(
+                'model.lora.layers is missing. Name the layers to adapt, as "block*/attention/qkv".'
+            )
+        if self.rank is None and (self.layers or self.alpha):
+            raise ValueError("model.lora.rank is missing. Give one, such as 8, or 0 for no LoRA.")
+        return self
+
+
 class ModelConfig(Section):
     """The `model` keys: which network to train, and from which weights."""
 
     name: str = Field("ctfnet_tiny", description="one of `pvjax models`, or module:Class")
     options: dict[str, Any] = Field({}, description="fields of the model's module")
-    pretrained: Names = Field((), description="weight files to start from")
+    pretrained: Annotated[tuple[str, ...] | dict[str, str], BeforeValidator(_as_sources)] = Field(
+        (), description="weight files to start from, as a list or by submodule"
+    )
     start_from: str | None = Field(None, description="an earlier trial or exported model")
     freeze: Names = Field((), description="patterns of layers that do not train, as `stage[12]*`")
+    lora: LoraConfig = LoraConfig()
+
+    @property
+    def pretrained_entries(self) -> tuple[Pretrained, ...]:
+        """The entries of `pretrained`, whether it is a list or a table, in the order of loading."""
+        if isinstance(self.pretrained, dict):
+            return tuple(Pretrained(self.pretrained[p], into=p) for p in sorted(self.pretrained))
+        return tuple(map(Pretrained, self.pretrained))
 
 
 class TrainConfig(Section):
@@ -208,7 +266,7 @@ class SceneConfig(TrialConfig):
 
     reads: ClassVar[tuple[str, ...]] = (
         *("data.modality", "data.classes", "augment.window", "augment.erase", "augment.squeeze"),
-        "train.views",
+        *("model.pretrained", "train.views"),
     )
 
     @model_validator(mode="after")

@@ -1,7 +1,7 @@
 """How every task calls a Flax module: on normalised pixels, with its runtime hyperparameters."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import flax.linen as nn
@@ -11,6 +11,8 @@ import numpy as np
 from pvjax import ops
 from pvjax.models import sown
 from pvjax.models.build import runtime_hyperparameters, with_runtime_hyperparameters
+from pvjax.models.lora import Lora, find_adapted_kernels
+from pvjax.tasks.config import LoraConfig
 from pvjax.weights.fingerprint import digest_of, trace
 
 Batch = dict[str, Any]
@@ -56,10 +58,21 @@ class Model:
         module: The network, without the values of its runtime hyperparameters, so that trials
             that differ only in those have equal models.
         image_shape: `(height, width, channels)` of one image.
+        lora: The low-rank adapters that train in place of some of its kernels.
     """
 
     module: nn.Module
     image_shape: tuple[int, ...]
+    lora: Lora = field(default_factory=Lora, kw_only=True)
+
+    @staticmethod
+    def of(module: nn.Module, image_shape: tuple[int, ...], lora: LoraConfig) -> "Model":
+        """Make a model with the adapters of `model.lora`, or raise `InputError` if none fit."""
+        if not lora.rank:
+            return Model(module, image_shape)
+        kernels = find_adapted_kernels(module, image_shape, lora.layers)
+        scale = (lora.alpha or lora.rank) / lora.rank
+        return Model(module, image_shape, lora=Lora(kernels, lora.rank, scale))
 
     def init(self, key: jax.Array) -> Variables:
         """Draw fresh variables. They have no `pixels` yet, since those depend on the data."""
@@ -69,7 +82,7 @@ class Model:
             variables = dict(self.module.lazy_init(key, images, mutable=weights))
         if values := runtime_hyperparameters(self.module):
             variables["knobs"] = variables.get("knobs", {}) | values
-        return variables
+        return self.lora.with_adapters(variables, key)
 
     @functools.lru_cache(maxsize=32)  # noqa: B019 - equal models share an entry, and it is bounded.
     def initial(self) -> tuple[str, Variables]:
@@ -85,7 +98,7 @@ class Model:
 
     def apply(self, variables: Variables, images: jax.Array, dtype: Any, **options: Any) -> Any:
         """Run the module on `[N, H, W, C]` images in [0, 1], as the function `apply` does."""
-        return apply(self.module, variables, images, dtype, **options)
+        return apply(self.module, self.lora.merged(variables), images, dtype, **options)
 
     def example(self) -> np.ndarray:
         """Return a blank batch of one image, in the shape and type that prediction takes."""

@@ -112,6 +112,13 @@ class Predictor(abc.ABC):
     def predict(self, images: Any) -> Sequence[Any]:
         """Return a result for each image, in order. Give paths, folders, PIL images or arrays."""
 
+    def features(self, images: Any) -> np.ndarray:
+        """Return the input of the head as `[N, D]`, or raise `InputError` if the task has none."""
+        raise InputError(
+            "features are the input of a head with one output per image, and a model of the task "
+            f"{self.saved.description.task!r} has none. Use a classifier."
+        )
+
     @abc.abstractmethod
     def stream(self, inputs: Iterable[Input]) -> Iterator[Result]:
         """Yield a result for each input, in order, without holding all the images in memory."""

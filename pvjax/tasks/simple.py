@@ -22,6 +22,7 @@ from pvjax.data.sources.rules import apply_rules
 from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import open_images, select
+from pvjax.tasks.features import features_in_batches, head_input, with_blanks
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result, ScoreRows
@@ -189,10 +190,25 @@ class _SimplePredictor(Predictor):
         def forward(variables: Variables, images: jax.Array) -> jax.Array:
             return task.decode(apply(module, variables, images / 255))
 
-        self._forward = functools.partial(forward, jax.device_put(saved.variables[0]))
+        @jax.jit
+        def up_to_head(variables: Variables, images: jax.Array) -> jax.Array:
+            return head_input(functools.partial(apply, module), variables, images / 255)
+
+        variables = jax.device_put(saved.variables[0])
+        self._forward = functools.partial(forward, variables)
+        self._up_to_head = functools.partial(up_to_head, variables)
 
     def predict(self, images: Images) -> list[Outputs]:
         return list(self.stream(inputs_of(images)))
+
+    def features(self, images: Images) -> np.ndarray:
+        def of_batch(batch: list[Input]) -> np.ndarray:
+            pictures = [image.band(self.preprocessing.temperatures) for image in batch]
+            fitted = [fit(picture, self.preprocessing) for picture in pictures]
+            features = self._up_to_head(with_blanks(fitted, PREDICTION_BATCH_SIZE))
+            return np.asarray(features)[: len(batch)]
+
+        return features_in_batches(of_batch, images, PREDICTION_BATCH_SIZE)
 
     def stream(self, inputs: Iterable[Input]) -> Iterator[Outputs]:
         return in_batches(self._predict_batch, inputs, PREDICTION_BATCH_SIZE)

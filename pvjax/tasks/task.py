@@ -22,7 +22,8 @@ from pvjax.data.dataset import Dataset, Outline
 from pvjax.data.splits import Splits
 from pvjax.errors import InputError
 from pvjax.models.build import build, runtime_hyperparameters, static_part
-from pvjax.tasks.config import TrialConfig
+from pvjax.models.lora import without_adapters
+from pvjax.tasks.config import Pretrained, TrialConfig
 from pvjax.tasks.evaluation import open_images
 from pvjax.tasks.extra_metrics import MetricFunction
 from pvjax.tasks.leaks import refuse_leak
@@ -132,7 +133,7 @@ class Task(abc.ABC):
     @functools.cached_property
     def model(self) -> Model:
         """The network as the compiled step sees it."""
-        return Model(static_part(self.module), self.preprocessing.shape)
+        return Model.of(static_part(self.module), self.preprocessing.shape, self.config.model.lora)
 
     @property
     def steps_per_epoch(self) -> int:
@@ -253,8 +254,8 @@ class Task(abc.ABC):
         if "knobs" in fresh:
             variables["knobs"] = runtime_hyperparameters(self.module)
 
-        for source in config.pretrained:
-            variables, report = self.with_pretrained(variables, source)
+        for entry in config.pretrained_entries:
+            variables, report = self.with_pretrained(variables, entry)
             console.say(report.summary())
             pixels = {"mean": report.mean, "std": report.std}
 
@@ -267,9 +268,14 @@ class Task(abc.ABC):
         pixels, channels = pixels or self._measure_pixels(), self.preprocessing.channels
         return variables | {"pixels": {k: _per_channel(v, channels) for k, v in pixels.items()}}
 
-    def with_pretrained(self, variables: Variables, source: str) -> tuple[Variables, LoadReport]:
+    def with_pretrained(
+        self, variables: Variables, entry: Pretrained
+    ) -> tuple[Variables, LoadReport]:
         """Load one entry of `model.pretrained` into the variables, and report what was loaded."""
-        return load_pretrained(self.module, variables, source, self.preprocessing.shape[:2])
+        module, (height, width, channels) = self.model.module, self.preprocessing.shape
+        return load_pretrained(
+            module, variables, entry.source, (height, width), into=entry.into, channels=channels
+        )
 
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
         """Rearrange the variables of `model.start_from` to match the `fresh` ones, if need be."""
@@ -283,9 +289,10 @@ class Task(abc.ABC):
     def whole(self, variables: Variables) -> Variables:
         """Return the whole network's variables, given those that the trainer has returned.
 
-        They are the same, unless the task trained on the cached outputs of a frozen trunk.
+        LoRA's updates are merged into their kernels. A task that trained on the cached outputs of
+        a frozen trunk also puts that trunk's weights back.
         """
-        return variables
+        return self.model.lora.merged(variables)
 
     def with_features(self, variables: Variables, cached: dict[str, np.ndarray]) -> Variables:
         """Add to the variables whatever the saved model keeps of its cached features.
@@ -343,7 +350,7 @@ class Task(abc.ABC):
         # The heads are the layers in which a shape changes if the network gets one more class.
         wider_module = self.model.module.clone(classes=len(self.classes) + 1)
         wider_shapes = flatten_dict(Model(wider_module, self.model.image_shape).shapes())
-        shapes = flatten_dict(self.model.shapes())
+        shapes = flatten_dict(without_adapters(self.model.shapes()))
         changed = {path for path in shapes if shapes[path] != wider_shapes.get(path)}
         heads = {path[1:-1] for path in changed} - {()}  # A path is (collection, *layer, name).
         kept = {}

@@ -5,9 +5,10 @@ import math
 from flax.traverse_util import flatten_dict
 
 from pvjax import console
+from pvjax.models.patterns import matches
 from pvjax.tasks.config import OPTIMIZERS
 from pvjax.tasks.task import Task
-from pvjax.train import factories, freeze
+from pvjax.train import factories
 from pvjax.weights.adapt import STEM_KERNELS
 
 
@@ -38,6 +39,13 @@ def training_doubts(task: Task) -> list[str]:
                 "early, as those in the warm-up do not count. Lower it, or raise train.epochs."
             )
 
+    model = task.config.model
+    if model.lora.rank and not (model.pretrained or model.start_from):
+        messages.append(
+            "model.lora adapts kernels that are frozen at random values. Give them weights by "
+            "model.pretrained or model.start_from."
+        )
+
     if _has_frozen_stem_on_stacked_bands(task):
         messages.append(
             "the pretrained stem reads the stacked thermal channel with its red filters, and is "
@@ -53,6 +61,6 @@ def _has_frozen_stem_on_stacked_bands(task: Task) -> bool:
         return False
     for path, leaf in flatten_dict(task.model.shapes()["params"], sep="/").items():
         reads_all_channels = path.endswith(STEM_KERNELS) and leaf.shape[-2] == channels
-        if reads_all_channels and freeze.matches(path, model.freeze):
+        if reads_all_channels and matches(path, model.freeze):
             return True
     return False

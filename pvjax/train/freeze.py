@@ -1,6 +1,5 @@
 """What `model.freeze` means: which layers it names, and how a frozen BatchNorm behaves."""
 
-import fnmatch
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,16 +8,21 @@ import flax.linen as nn
 
 from pvjax.layers.basic import BatchNorm
 from pvjax.layers.nnx_layers import NnxLayer
+from pvjax.models.lora import ADAPTERS, Lora
+from pvjax.models.patterns import matches
 
 
-def matches(path: str, patterns: tuple[str, ...]) -> bool:
-    """Tell whether a layer or a parameter is, or lies within, a layer that a pattern names.
+def is_frozen(path: str, patterns: tuple[str, ...], lora: Lora) -> bool:
+    """Tell whether a parameter keeps its value. LoRA's adapters never do, and their kernels always.
 
     Args:
-        path: Its path, such as `stage2/block0/conv1/conv/kernel`.
-        patterns: Shell patterns of layers, such as `stage[12]*`.
+        path: The parameter's path, such as `stage2/block0/conv1/conv/kernel`.
+        patterns: Those of `model.freeze`.
+        lora: The model's adapters.
     """
-    return any(fnmatch.fnmatchcase(f"{path}/", f"{pattern}/*") for pattern in patterns)
+    if path.startswith(f"{ADAPTERS}/"):
+        return False
+    return path in lora.kernel_paths or matches(path, patterns)
 
 
 def frozen_batch_statistics(patterns: tuple[str, ...]) -> AbstractContextManager:

@@ -28,6 +28,7 @@ import jax
 from jax.extend import core
 
 from pvjax import ops
+from pvjax.models.lora import Lora
 
 Axes = tuple[int, ...]
 
@@ -85,6 +86,17 @@ def find_kernels(traced: core.Jaxpr, params: dict[str, Any]) -> dict[str, Kernel
     }
 
 
+def adapter_kernels(lora: Lora, kernels: Mapping[str, Kernel]) -> dict[str, Kernel]:
+    """Describe the two matrices of each LoRA adapter, given the kernels of the plain model."""
+    adapters = {}
+    for adapted in lora.kernels:
+        if kernel := kernels.get(adapted.path):
+            rows = len(adapted.copies)
+            matrix = Kernel((rows,), (rows + 1,), min(lora.rank, kernel.channels), kernel.head)
+            adapters |= dict.fromkeys(adapted.adapter_paths, matrix)
+    return adapters
+
+
 def layer_depths(
     traced: core.Jaxpr, params: dict[str, Any], kernels: Mapping[str, Kernel]
 ) -> dict[str, int]:
@@ -114,7 +126,7 @@ def layer_depths(
             layer_of[path] = blocks[0]
 
     # Count back from the head.
-    layers_with_kernels = {layer_of[path] for path in kernels}
+    layers_with_kernels = {layer_of[path] for path in kernels if path in params}
     depth_of, counted = {}, 0
     for layer in reversed(dict.fromkeys(layer_of.values())):
         if layer in layers_with_kernels:

@@ -18,6 +18,7 @@ import optax
 from einops import rearrange
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from pvjax.models.lora import without_adapters
 from pvjax.models.sown import Sown
 from pvjax.tasks.config import TrainConfig
 from pvjax.tasks.network import Batch, Model, Variables
@@ -26,7 +27,7 @@ from pvjax.tasks.task import Task
 from pvjax.train import freeze
 from pvjax.train.factories import schedule_free_params
 from pvjax.train.forward import forward
-from pvjax.train.kernels import find_kernels, layer_depths, trace
+from pvjax.train.kernels import adapter_kernels, find_kernels, layer_depths, trace
 from pvjax.train.optimizer import (
     Params,
     ema_decay,
@@ -175,12 +176,16 @@ class Step:
         # Find out which parameters are kernels. This adds nothing to the compiled code. Frozen
         # layers are traced too, or the last layer that trains would be taken for the head. So would
         # a layer that leads to a sown loss, which is why the task's loss is traced alone.
-        def task_loss_at(params: Params, batch: Batch) -> jax.Array:
-            return loss_function(params, state.variables, batch, dropout_key)[1].task_loss
+        # LoRA's adapters are left out, and then take after the kernels that they update.
+        plain = without_adapters(state.variables)
 
-        all_params = flatten_dict(state.variables["params"], sep="/")
+        def task_loss_at(params: Params, batch: Batch) -> jax.Array:
+            return loss_function(params, plain, batch, dropout_key)[1].task_loss
+
+        all_params = flatten_dict(plain["params"], sep="/")
         traced_loss = trace(task_loss_at, all_params, batch)
         kernels = find_kernels(traced_loss, all_params)
+        kernels |= adapter_kernels(self.model.lora, kernels)
 
         # Update the parameters. Only a line search reads `value`, `grad` and `value_fn`.
         def loss_at(params: Params) -> jax.Array:
@@ -191,6 +196,8 @@ class Step:
         )
         if train.layer_decay < 1:
             depths = layer_depths(traced_loss, all_params, kernels)
+            for kernel in self.model.lora.kernels:
+                depths |= dict.fromkeys(kernel.adapter_paths, depths[kernel.path])
             updates = {path: x * train.layer_decay ** depths[path] for path, x in updates.items()}
         variables = _with_params(variables, optax.apply_updates(params, updates))
 
@@ -267,12 +274,15 @@ class Step:
         collection = names[0]
         if collection in ("pixels", "knobs"):
             return collection == "pixels"
-        return freeze.matches(names[1], self.freeze)
+        return self._is_frozen(names[1])
 
     def _trainable_params(self, variables: Variables) -> Params:
         """Return the parameters that are not frozen, as a flat dict by path."""
         params = flatten_dict(variables["params"], sep="/")
-        return {path: x for path, x in params.items() if not freeze.matches(path, self.freeze)}
+        return {path: x for path, x in params.items() if not self._is_frozen(path)}
+
+    def _is_frozen(self, path: str) -> bool:
+        return freeze.is_frozen(path, self.freeze, self.model.lora)
 
     def _loss(
         self,

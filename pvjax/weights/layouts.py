@@ -41,6 +41,10 @@ class Layout:
     rules: Callable[[Any], Rules]
     normalisation: tuple[Rgb, Rgb] = IMAGENET
 
+    def suits(self, model: object) -> bool:
+        """Tell whether a network is of one of the `models`, or of a subclass."""
+        return not class_names(model).isdisjoint(self.models)
+
 
 def detect(keys: Collection[str]) -> Layout | None:
     """Return the first of `LAYOUTS` that a file with these keys has, or None."""
@@ -168,6 +172,25 @@ def _rdnet(model: Any) -> Rules:
     return rules
 
 
+def _convnext(_: Any) -> Rules:
+    """Return the rules for timm's ConvNeXt."""
+    stage = r"stages.(?P<s>\d)."
+    block, ours = stage + r"blocks.(\d+).", "stage{stage}/block{1}/"
+    return {
+        "stem.0": "stem",
+        "stem.1": "stem_norm",
+        stage + "downsample.0": "stage{stage}_downsample/norm",
+        stage + "downsample.1": "stage{stage}_downsample/conv",
+        block + "conv_dw": ours + "depthwise",
+        block + "norm": ours + "norm",
+        block + "mlp.fc1": ours + "mlp/expand",
+        block + "mlp.fc2": ours + "mlp/project",
+        block + "gamma": ours + "gamma",
+        "head.norm": "head_norm",
+        "head.fc": "head",
+    }
+
+
 LAYOUTS = (
     Layout("ResNet", "layer1.0.conv1.weight", ("ResNet", "ResPNet"), _resnet),
     Layout("EfficientNet", "conv_stem.weight", ("EfficientNet",), _efficientnet),
@@ -175,5 +198,6 @@ LAYOUTS = (
     Layout("DINOv2", "blocks.0.ls1.gamma", ("ViT", "CTFNet", "Probe"), _vit),
     Layout("ViT", "cls_token", ("ViT", "CTFNet", "Probe"), _vit, CENTRED),
     Layout("RDNet", "dense_stages.1.0.weight", ("RDNet", "CTFNet"), _rdnet),
+    Layout("ConvNeXt", "stages.0.blocks.0.conv_dw.weight", ("ConvNeXt",), _convnext),
 )
 """DINOv2 comes before ViT, because its files have a `cls_token` too."""

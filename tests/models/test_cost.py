@@ -37,6 +37,13 @@ def test_parameters_match_the_paper(name, millions):
     assert cost(*entry(name)).params == pytest.approx(millions * 1e6, rel=0.002)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "millions"), [("tiny", 28.59), ("small", 50.22), ("base", 88.59)])
+def test_convnext_has_the_parameters_that_timm_lists(size, millions):
+    params = cost(build(f"convnext_{size}", 1000), (224, 224, 3)).params
+    assert params == pytest.approx(millions * 1e6, abs=5e3)
+
+
 @pytest.mark.parametrize(("name", "gmacs"), [("resnet50", 4.1), ("ctfnet_base", 31.2)])
 def test_multiply_accumulates(name, gmacs):
     assert cost(*entry(name)).gmacs == pytest.approx(gmacs, rel=0.005)

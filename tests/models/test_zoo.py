@@ -23,6 +23,7 @@ FAMILIES = [
     "rdnet_tiny_small",
     "shufflenet_v2_small",
     "inception_v1_small",
+    "convnext_tiny_small",
 ]
 EVERY_SIZE = [
     name if name in FAMILIES else pytest.param(name, marks=pytest.mark.slow)

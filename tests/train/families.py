@@ -31,6 +31,7 @@ def last_stage(name):
 
 ONE_BLOCK = (Group(128, 1, excite=True),)
 FAMILIES = {
+    "convnext_tiny": {"blocks": (1, 1)},
     "ctfnet_base": {"depth": 1, "ratios": (0.5,), "stages": (ONE_BLOCK,)},
     "dinov2_s14_probe": {"blocks": (1,), "patch": 16},
     "efficientnet_b0_cbam": last_stage("efficientnet_b0_cbam"),

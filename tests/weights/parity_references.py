@@ -1,11 +1,13 @@
 """Writes parity_references.npz: what timm's and torchvision's networks give for seeded weights.
 
 Run it with the `peers` extra installed. The tests draw the same weights again, without PyTorch.
+Given names from `SIZES` as arguments, it renews only those.
 """
 
 import io
 import json
 import math
+import sys
 import zlib
 from pathlib import Path
 
@@ -28,7 +30,17 @@ SIZES = {
     "vgg11": (64, 32),
     "shufflenet_v2_x1_0": (64, 40),
     "googlenet": (64, 64),
+    "convnext_tiny": (72, 40),
+    "vit_base_patch14_dinov2": (56, 56),
 }
+WITH_MAPS = (
+    "resnet18",
+    "efficientnet_b0",
+    "rdnet_tiny",
+    "convnext_tiny",
+    "vit_base_patch14_dinov2",
+)
+"""For these, the maps of timm's `features_only` are stored too, thinned as a ViT's tokens are."""
 
 
 def uniform(name, shape, low, high):
@@ -68,7 +80,7 @@ def _tensor(key, shape):
     return uniform(key, shape, -0.2, 0.2)
 
 
-def main():
+def main(names):
     import timm
     import torch
     import torchvision
@@ -101,10 +113,19 @@ def main():
         load()
         return json.dumps(layout).encode(), run(peer, size)
 
-    stored = {}
-    for name, size in SIZES.items():
-        stored[f"{name}.layout"], stored[name] = seeded(_peer(name), size)
-    stored["vit_tokens"] = stored["vit_tokens"][..., ::EVERY_CHANNEL]
+    stored = dict(np.load(STORED)) if names else {}
+    for name in names or SIZES:
+        peer = _peer(name)
+        stored[f"{name}.layout"], stored[name] = seeded(peer, SIZES[name])
+        if name == "vit_tokens":
+            stored[name] = stored[name][..., ::EVERY_CHANNEL]
+        if name in WITH_MAPS:
+            stored |= _feature_maps(name, peer.state_dict())
+    versions = [f"{peer.__name__} {peer.__version__}" for peer in (torch, timm)]
+    if names:
+        stored["versions"] = sorted({*stored["versions"], *versions})
+        np.savez_compressed(STORED, **stored)
+        return
 
     lite0 = timm.create_model("tf_efficientnet_lite0")
     tensors = read_source("lite0-imagenet").tensors.values()  # Both list them in the same order.
@@ -120,8 +141,25 @@ def main():
         torch.save(checkpoint, file, _use_new_zipfile_serialization=kind == "zip")
         stored[f"{kind}.pth"] = np.frombuffer(file.getvalue(), np.uint8)
 
-    versions = [f"{peer.__name__} {peer.__version__}" for peer in (torch, torchvision, timm)]
+    versions.append(f"torchvision {torchvision.__version__}")
     np.savez_compressed(STORED, versions=versions, **stored)
+
+
+def _feature_maps(name, state):
+    import timm
+    import torch
+
+    options = {"img_size": SIZES[name]} if name.startswith("vit") else {}
+    overlay = {"state_dict": state, "num_classes": 6}
+    peer = timm.create_model(
+        name, pretrained=True, pretrained_cfg_overlay=overlay, features_only=True, **options
+    )
+    with torch.no_grad():
+        maps = peer.eval()(torch.from_numpy(images(*SIZES[name])).permute(0, 3, 1, 2))
+    stored = {f"{name}.channels": [x.shape[1] for x in maps]}
+    for index, x in enumerate(maps):
+        stored[f"{name}.map{index}"] = x.permute(0, 2, 3, 1).numpy()[..., ::EVERY_CHANNEL]
+    return stored
 
 
 def _peer(name):
@@ -132,6 +170,8 @@ def _peer(name):
     if name == "vit_tokens":
         peer = timm.create_model("vit_base_patch16_224", img_size=64)
         peer.forward = lambda x: peer.blocks(peer._pos_embed(peer.patch_embed(x)))
+    elif name == "vit_base_patch14_dinov2":
+        peer = timm.create_model(name, num_classes=6, img_size=SIZES[name])
     elif name == "vgg11":
         peer = models.vgg11(num_classes=6, init_weights=False)
         peer.avgpool, peer.classifier[0] = torch.nn.Identity(), torch.nn.Linear(512 * 2, 4096)
@@ -153,4 +193,4 @@ def _peer(name):
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

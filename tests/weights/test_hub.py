@@ -4,11 +4,12 @@ import json
 import runpy
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
-from pvjax import ops
+from pvjax import Backbone, ops
 from pvjax.errors import InputError
 from pvjax.layers.encoder import EncoderBlock
 from pvjax.models.build import build
@@ -68,6 +69,16 @@ def test_dinov2_as_the_branch_of_ctfnet_on_an_oblong_image(blank):
         return state["intermediates"]["block8"]["__call__"][0]
 
     assert_as_stored("ctfnet_dinov2", third_tokens, variables, (84, 112))
+
+
+def test_a_backbones_map_is_the_hidden_state_of_dinov2(blank):
+    module = nn.Sequential([Backbone("dinov2_s14", out_indices=[8]), lambda *maps: maps[0][0]])
+    variables, _ = load(blank, module, "facebook/dinov2-small", (84, 112))
+    with ops.stock():
+        patches = jax.jit(module.apply)(variables, SCRIPT["picture"](84, 112))
+    # Of the stored values only the first is of the class token, which a map does not hold.
+    ours = SCRIPT["sample"](np.concatenate([np.zeros(384), np.ravel(patches)]))
+    np.testing.assert_allclose(ours[1:], REFERENCES["ctfnet_dinov2"][1:], atol=1e-4, rtol=0)
 
 
 def test_a_resnet_beside_ctfnets_cnn_has_the_classifiers_weights(blank):

@@ -7,12 +7,14 @@ import json
 import runpy
 from pathlib import Path
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 from flax.traverse_util import flatten_dict, unflatten_dict
 from safetensors.numpy import save_file
 
+from pvjax import Backbone
 from pvjax.layers.encoder import EncoderBlock
 from pvjax.models.table import entry
 from pvjax.weights.adapt import adapt
@@ -56,6 +58,8 @@ def assert_same(ours, peer):
         pytest.param("mobilenet_v2", {}, "mobilenetv2_100", marks=slow),
         pytest.param("rdnet_tiny", {}, "rdnet_tiny", marks=slow),
         pytest.param("vit_b16", {}, "vit_base_patch16_224", marks=slow),
+        pytest.param("convnext_tiny", {}, "convnext_tiny", marks=slow),
+        pytest.param("dinov2_b14", {}, "vit_base_patch14_dinov2", marks=slow),
     ],
 )
 def test_imported_weights(blank, tmp_path, name, options, peer):
@@ -63,6 +67,45 @@ def test_imported_weights(blank, tmp_path, name, options, peer):
     variables, report = load_pretrained(module, blank(module, x.shape[1:]), saved(peer, tmp_path))
     assert report.fresh == report.unused == ()
     assert_same(jax.jit(module.apply)(variables, x), peer)
+
+
+class Wrapper(nn.Module):
+    model: str
+
+    @nn.compact
+    def __call__(self, images):
+        return Backbone(self.model, name="trunk")(images)
+
+
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [
+        ("resnet18", "resnet18"),
+        pytest.param("efficientnet_b0", "efficientnet_b0", marks=slow),
+        pytest.param("rdnet_tiny", "rdnet_tiny", marks=slow),
+        pytest.param("convnext_tiny", "convnext_tiny", marks=slow),
+        pytest.param("dinov2_b14", "vit_base_patch14_dinov2", marks=slow),
+    ],
+)
+def test_a_wrapped_backbone_gives_the_maps_of_features_only(blank, tmp_path, name, peer):
+    module, x = Wrapper(name), images(peer)
+    variables = blank(module, x.shape[1:])
+    variables, report = load_pretrained(module, variables, saved(peer, tmp_path), into="trunk")
+    maps = jax.device_get(jax.jit(module.apply)(variables, x))
+    assert report.fresh == ()
+    assert [one.shape[-1] for one in maps] == THEIRS[f"{peer}.channels"].tolist()
+    for index, one in enumerate(maps):
+        assert_same(one[..., :: SCRIPT["EVERY_CHANNEL"]], f"{peer}.map{index}")
+
+
+@slow
+def test_the_larger_probe_reads_the_tokens_of_dinov2_b(blank, tmp_path):
+    module, peer = entry("dinov2_b14_probe").module, "vit_base_patch14_dinov2"
+    variables, _ = load_pretrained(module, blank(module, (56, 56, 3)), saved(peer, tmp_path))
+    _, state = jax.jit(lambda *x: module.apply(*x, mutable="intermediates"))(
+        variables, images(peer)
+    )
+    assert_same(state["intermediates"]["map1"][0][..., :: SCRIPT["EVERY_CHANNEL"]], f"{peer}.map2")
 
 
 @slow

@@ -14,6 +14,7 @@ from pvjax import ops
 from pvjax.data.images import fit
 from pvjax.models.build import static_part
 from pvjax.tasks.classify import foreign
+from pvjax.tasks.features import head_input, with_blanks
 from pvjax.tasks.network import Variables, apply
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.weights.model_file import Member, SavedModel
@@ -128,6 +129,12 @@ class Network:
         logits, tokens = outputs
         return Judgement(logits, foreign.distance(tokens, self.known))
 
+    def features(self, images: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the head's input `[N, D]` for up to `batch_size` results of `fit`."""
+        batch = with_blanks(images, 1 if len(images) == 1 else self.batch_size)
+        features = _features(self.module, self.member.flips, self.variables, batch)
+        return np.asarray(features)[: len(images)]
+
     def _compiled_for(self, batch: np.ndarray) -> Callable:
         """Return the network as compiled for batches of this size. Threads may call this."""
         with _compile_lock:
@@ -175,6 +182,13 @@ class Ensemble:
                 distances.append(judgement.distances)
         mean_distances = np.mean(distances, axis=0) if distances else np.zeros(len(fitted))
         return Judgement(np.mean(logits, axis=0), mean_distances)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _features(module: nn.Module, flips: str, variables: Variables, images: jax.Array) -> jax.Array:
+    """Return the head's input for uint8 images, averaged over their flips."""
+    up_to_head = functools.partial(head_input, functools.partial(apply, module), variables)
+    return over_flips(up_to_head, images / 255, flips)
 
 
 def _forward_with_tokens(

@@ -1,6 +1,6 @@
 """A trained classifier, as `pvjax.load` returns it.
 
-Its `classes`, its `predict` and the fields of a `Prediction` are part of the public API.
+Its `classes`, `predict` and `features`, and the fields of a `Prediction`, are public.
 """
 
 import functools
@@ -24,6 +24,7 @@ from pvjax.tasks.classify.gradcam import grad_cam
 from pvjax.tasks.classify.network import Ensemble, forward
 from pvjax.tasks.classify.scoring import Scorer
 from pvjax.tasks.extra_metrics import MetricFunction
+from pvjax.tasks.features import features_in_batches
 from pvjax.tasks.predictor import (
     Evaluation,
     Portable,
@@ -154,6 +155,34 @@ class Classifier(Predictor):
             InputError: The rule is unknown, or the model has no fitted threshold.
         """
         return with_warnings(self.stream(inputs_of(images), other=other))
+
+    def features(self, images: Images) -> np.ndarray:
+        """Compute the input of the head, for clustering, retrieval or another classifier.
+
+        The images are prepared as `predict` prepares them, and averaged over the same flips.
+
+        Args:
+            images: A path, a folder, a PIL image or an array, or a list of those.
+
+        Returns:
+            `[N, D]` as float32, with a row for each image in the order of `predict`. The members of
+            an ensemble lie side by side.
+
+        Raises:
+            InputError: An image cannot be read, or the model has no linear head.
+        """
+
+        def of_batch(batch: list[Input]) -> np.ndarray:
+            fitted = []
+            for image in batch:
+                picture = image.band(self.preprocessing.temperatures)
+                picture, _ = as_expected(picture, self.preprocessing, self._turns_crops)
+                fitted.append(self.ensemble.fit(picture))
+            members = zip(self.ensemble.networks, zip(*fitted, strict=True), strict=True)
+            return np.concatenate([network.features(x) for network, x in members], axis=1)
+
+        batch_size = min(network.batch_size for network in self.ensemble.networks)
+        return features_in_batches(of_batch, images, batch_size)
 
     def stream(
         self,

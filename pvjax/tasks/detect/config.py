@@ -21,7 +21,6 @@ class Config(SceneConfig):
     defaults = {"data.source": "synthetic_pairs", "data.max_side": 416}
     reads = (
         *SceneConfig.reads,
-        "model.pretrained",
         "data.bands",
         "data.paint",
         "augment.paste",

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from pvjax.data.sizing import Sizes, sizes_by_class, unlearnable
 from pvjax.data.windows import window_size
 from pvjax.errors import InputError
 from pvjax.layers.yolo import ANCHORS_PER_CELL
+from pvjax.tasks.config import Pretrained
 from pvjax.tasks.detect import pictures, weights
 from pvjax.tasks.detect.config import Config
 from pvjax.tasks.detect.data import (
@@ -28,7 +30,7 @@ from pvjax.tasks.detect.decoder import max_boxes_for
 from pvjax.tasks.detect.metrics import score_dataset
 from pvjax.tasks.detect.network import BoxNetwork
 from pvjax.tasks.detect.objective import BoxObjective
-from pvjax.tasks.network import Batch, Model, Variables
+from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.scenes import SceneTask
 from pvjax.tasks.scores import Gallery, Scores
 from pvjax.tasks.task import SplitName
@@ -79,10 +81,18 @@ class Detection(SceneTask):
         confidence = self._test.confidence
         return score_dataset(predictions, self.dataset, indices, self.classes, numbers, confidence)
 
-    def with_pretrained(self, variables: Variables, source: str) -> tuple[Variables, LoadReport]:
-        """Load a classifier's pretrained weights into each backbone."""
-        backbone = getattr(self.module, "backbone", None)
-        return weights.with_pretrained(backbone, variables, source, self.preprocessing.shape)
+    def with_pretrained(
+        self, variables: Variables, entry: Pretrained
+    ) -> tuple[Variables, LoadReport]:
+        """Load a classifier's pretrained weights into each backbone, or into the one named."""
+        has_no_classifier = hasattr(self.module, "backbone") and self.module.backbone is None
+        if has_no_classifier and not entry.into:
+            raise InputError(
+                "model.pretrained holds a classifier's weights. Name that classifier in "
+                "model.options.backbone, or start from a detector by model.start_from."
+            )
+        variables, report = super().with_pretrained(variables, entry)
+        return variables, weights.normalised_by_band(report, self.preprocessing.channels)
 
     def adapt(self, earlier: Variables, fresh: Variables) -> Variables:
         """Rearrange the variables of `model.start_from` for this detector's backbones."""
@@ -156,7 +166,7 @@ class Detection(SceneTask):
 
     def _check_backbone_takes(self, window: tuple[int, int]) -> None:
         """Refuse a window if the backbone's weights depend on the image size, as a ViT's do."""
-        on_windows = Model(self.model.module, (*window, self.preprocessing.channels))
+        on_windows = replace(self.model, image_shape=(*window, self.preprocessing.channels))
         if jax.tree.leaves(on_windows.shapes()) != jax.tree.leaves(self.model.shapes()):
             raise InputError(
                 f"the weights of {self.module.backbone} hold positions, so it must train at the "

@@ -5,60 +5,24 @@ A detector has one branch named `backbone`, or for a pair the two branches `visi
 
 import dataclasses
 
-import jax
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from pvjax.data.images import band_channels
-from pvjax.errors import InputError
-from pvjax.models.classifiers import CLASSIFIERS
-from pvjax.tasks.network import Model, Variables
+from pvjax.tasks.network import Variables
 from pvjax.weights.adapt import adapt_input_channels
-from pvjax.weights.pretrained import LoadReport, load_matching, load_pretrained
+from pvjax.weights.pretrained import LoadReport
 
 BRANCHES = ("backbone", "visible", "thermal")
 STEMS = ("stem", "stem1", "embedding")
 """The names that backbones give to the layer that reads the image."""
 
 
-def with_pretrained(
-    classifier: str | None, variables: Variables, source: str, image_shape: tuple[int, ...]
-) -> tuple[Variables, LoadReport]:
-    """Load pretrained weights into each of a detector's backbones.
-
-    Args:
-        classifier: The name of the backbone. The weights must fit this whole classifier, even if
-            the detector uses only its first stages.
-        variables: The detector's variables.
-        source: The weights, as in `model.pretrained`.
-        image_shape: The detector's input, (H, W, C).
-
-    Returns:
-        The new variables, and a report whose `mean` and `std` have a value per input channel.
-
-    Raises:
-        InputError: If the detector has no classifier as its backbone, or the weights do not fit.
-    """
-    if classifier is None:
-        raise InputError(
-            "model.pretrained holds a classifier's weights. Name that classifier in "
-            "model.options.backbone, or start from a detector by model.start_from."
-        )
-    module = CLASSIFIERS[classifier].module
-    height, width, channels = image_shape
+def normalised_by_band(report: LoadReport, channels: int) -> LoadReport:
+    """Return the report with a `mean` and a `std` for each of the input's channels, not for RGB."""
     bands = band_channels(channels)
-    channels_by_branch = {"backbone": channels, "visible": bands[0], "thermal": bands[-1]}
-
-    loaded = {}
-    for branch in variables["params"].keys() & BRANCHES:
-        shapes = Model(module, (height, width, channels_by_branch[branch])).shapes()
-        pretrained, report = load_pretrained(module, shapes, source, (height, width))
-        for (collection, *path), leaf in flatten_dict(pretrained).items():
-            if not isinstance(leaf, jax.ShapeDtypeStruct):  # The source has a value for it.
-                loaded[collection, branch, *path] = leaf
-    variables, matched = load_matching(variables, unflatten_dict(loaded))
     mean, std = _per_channel(report.mean, bands), _per_channel(report.std, bands)
-    return variables, dataclasses.replace(matched, source=source, mean=mean, std=std)
+    return dataclasses.replace(report, mean=mean, std=std)
 
 
 def for_each_branch(earlier: Variables, fresh: Variables) -> Variables:

@@ -78,7 +78,7 @@ class Store:
         """
         model, recent = task.config.model, _stores.setdefault(task.dataset, {})
         dtype = task.config.train.activation_dtype
-        key = (trunk, model.pretrained, model.start_from, task.classes, dtype)
+        key = (trunk, model.pretrained_entries, model.start_from, task.classes, dtype)
         recent[key] = recent.pop(key) if key in recent else cls(task, trunk)
         if len(recent) > KEPT_TRUNKS:
             del recent[next(iter(recent))]

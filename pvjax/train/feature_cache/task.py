@@ -19,6 +19,7 @@ from pvjax.data import loader
 from pvjax.data.config import DataConfig
 from pvjax.errors import InputError
 from pvjax.models.build import runtime_hyperparameters
+from pvjax.models.patterns import matches
 from pvjax.tasks.network import Batch, Variables
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.scores import Scores
@@ -63,9 +64,9 @@ class CachedTask(Task):
         self.trained_views = task.config.train.views
         self.predicted_views = predicted_views(task.objective)
 
-        module, shape = task.model.module, task.model.image_shape
-        self._trunk = find_trunk(module, task.config.model.freeze, shape)
-        self.model = AfterTrunk(module, shape, self._trunk, self.predicted_views)
+        module, shape, lora = task.model.module, task.model.image_shape, task.model.lora
+        self._trunk = find_trunk(module, task.config.model.freeze, shape, lora.kernel_paths)
+        self.model = AfterTrunk(module, shape, self._trunk, self.predicted_views, lora=lora)
         self.objective = _OnFeatures(objective=task.objective, image_shape=shape)
         if task.objective.extra and self.trained_views <= self.predicted_views:
             raise InputError(
@@ -75,14 +76,22 @@ class CachedTask(Task):
 
     @classmethod
     def open(cls, config: DataConfig) -> NoReturn:
+        """Refuse to open data. A `CachedTask` has that of the task that it is made from."""
         raise TypeError("a CachedTask gets its data from the task that it is made from")
 
     infer_shapes = open
 
     def labels(self, indices: np.ndarray, views: np.ndarray) -> Batch:
+        """Return the arrays that the loss reads, as the task on pixels gives them.
+
+        Args:
+            indices: `[N]` positions in the dataset.
+            views: `[N]` numbers of the cached view of each. Boxes and masks move with their view.
+        """
         return self.on_pixels.labels(indices, views)
 
     def score(self, split: SplitName, predictions: Any) -> Scores:
+        """Compute a split's metrics from its predictions, as the task on pixels does."""
         return self.on_pixels.score(split, predictions)
 
     def lower_is_better(self, metric: str) -> bool:
@@ -151,7 +160,9 @@ class CachedTask(Task):
     def whole(self, variables: Variables) -> Variables:
         """Join the trained variables with the trunk's, to give those of the network on pixels."""
         trained = {name: tree for name, tree in variables.items() if name != "trunk"}
-        joined = unflatten_dict(self.store.variables | flatten_dict(trained))
+        joined = self.on_pixels.whole(unflatten_dict(self.store.variables | flatten_dict(trained)))
+        if any(matches(path, self.config.model.freeze) for path in self.model.lora.kernel_paths):
+            return joined  # The frozen layers have changed, so their features were not all cached.
         _fill_together([self], threading.Event())  # The cache may have been pruned since training.
         return self.on_pixels.with_features(joined, self._trunk.by_layer(self.files[0][:]))
 

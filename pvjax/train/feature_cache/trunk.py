@@ -30,9 +30,9 @@ from jax.extend.core import Jaxpr
 from pvjax import ops
 from pvjax.errors import InputError
 from pvjax.models import sown
+from pvjax.models.patterns import matches
 from pvjax.tasks.network import Model, Variables, apply
 from pvjax.train.dataflow import arrays, downstream, upstream
-from pvjax.train.freeze import matches
 
 Path = tuple[str, ...]
 Shape = tuple[int, ...]
@@ -201,26 +201,38 @@ class AfterTrunk(Model):
 
 
 @functools.cache
-def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -> Trunk:
+def find_trunk(
+    module: nn.Module,
+    freeze: tuple[str, ...],
+    image_shape: Shape,
+    adapted: frozenset[str] = frozenset(),
+) -> Trunk:
     """Find the frozen layers whose outputs depend on the image, and on nothing that trains.
 
     Args:
         module: The network.
         freeze: The patterns of `model.freeze`.
         image_shape: `(height, width, channels)` of its input.
+        adapted: The paths of the kernels that LoRA updates. A layer that holds one is not frozen.
 
     Raises:
         InputError: There are no such layers.
     """
+
+    def is_frozen(path: Path) -> bool:
+        name = "/".join(path)
+        is_adapted = any(f"{kernel}/".startswith(f"{name}/" if name else "") for kernel in adapted)
+        return matches(name, freeze) and not is_adapted
+
     variables = flatten_dict(Model(module, image_shape).shapes())
-    jaxpr, layer_outputs = _trace_frozen_layers(module, variables, freeze, image_shape)
+    jaxpr, layer_outputs = _trace_frozen_layers(module, variables, is_frozen, image_shape)
     *variable_inputs, image = jaxpr.invars
     input_of = dict(zip(sorted(variables), variable_inputs, strict=True))
 
     # Find the arrays that follow from the image and from frozen variables alone.
     trained = []
     for path, var in input_of.items():
-        if path[0] != "pixels" and not matches("/".join(path[1:]), freeze):
+        if path[0] != "pixels" and not is_frozen(path[1:]):
             trained.append(var)
     cacheable = downstream(jaxpr.eqns, [image]) - downstream(jaxpr.eqns, trained)
 
@@ -244,9 +256,10 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
     behind = upstream(jaxpr.eqns, read & boundary)
     weights = tuple(path for path, var in input_of.items() if var in behind or path[0] == "pixels")
     if all(path[0] == "pixels" for path in weights):
+        unadapted = " and leave them out of model.lora.layers" if adapted else ""
         raise InputError(
             "train.views caches frozen layers that lead from the image, and there are none. "
-            "Name the model's first layers in model.freeze, or set train.views = 0."
+            f"Name the model's first layers in model.freeze{unadapted}, or set train.views = 0."
         )
 
     layers = []
@@ -258,7 +271,10 @@ def find_trunk(module: nn.Module, freeze: tuple[str, ...], image_shape: Shape) -
 
 
 def _trace_frozen_layers(
-    module: nn.Module, variables: dict[Path, Any], freeze: tuple[str, ...], image_shape: Shape
+    module: nn.Module,
+    variables: dict[Path, Any],
+    is_frozen: Callable[[Path], bool],
+    image_shape: Shape,
 ) -> tuple[Jaxpr, dict[Path, Any]]:
     """Trace the network so that it also returns the outputs of its outermost frozen layers.
 
@@ -271,9 +287,7 @@ def _trace_frozen_layers(
 
         def record(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
             path, output = context.module.path, call(*args, **kwargs)
-            is_frozen = matches("/".join(path), freeze)
-            parent_is_frozen = matches("/".join(path[:-1]), freeze)
-            if not is_frozen or parent_is_frozen or context.method_name == "setup":
+            if not is_frozen(path) or is_frozen(path[:-1]) or context.method_name == "setup":
                 return output
             only_arrays = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
             if only_arrays:  # A copy is a new variable, even if the layer returns its input.
