@@ -168,7 +168,7 @@ def _trace_kernels(
         output, layer = call(*args, **kwargs), context.module
         if context.method_name == "__call__" and layer.has_variable("params", "kernel"):
             total = getattr(layer.get_variable("params", "kernel"), "ndim", 0)
-            outputs = np.size(layer.features) if isinstance(layer, nn.DenseGeneral) else 1
+            outputs = np.size(getattr(layer, "features", 1))  # Several in attention.
             if total > outputs:
                 axes["/".join((*layer.path, "kernel"))] = _Axes(total, outputs)
         return output

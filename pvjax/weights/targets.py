@@ -6,7 +6,6 @@ model runs, so they are found by tracing it.
 
 import dataclasses
 import functools
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -89,7 +88,7 @@ def submodules(module: nn.Module, image_shape: Shape) -> dict[str, Target]:
                 found[path] = dataclasses.replace(found[path], network=network)
             else:
                 stops_early = isinstance(layer, Backbone | Features)
-                line = _users_line() if isinstance(layer, Backbone) else None
+                line = plugins.caller() if isinstance(layer, Backbone) else None
                 found[path] = Target(path, network, np.shape(images)[1:], stops_early, line)
         return call(*args, **kwargs)
 
@@ -118,14 +117,6 @@ def by_path(variables: dict) -> dict[str, Any]:
     for collection in COLLECTIONS:
         flat.update(flatten_dict(variables.get(collection, {}), sep="/"))
     return flat
-
-
-def _users_line() -> str | None:
-    """Return the innermost line of the user's code that is running now, as `file:line`."""
-    for frame in reversed(traceback.extract_stack()):
-        if plugins.is_users(frame.filename):
-            return f"{frame.filename}:{frame.lineno}"
-    return None
 
 
 @functools.lru_cache(maxsize=32)

@@ -154,6 +154,10 @@ def test_a_regression_task_ranks_by_its_loss_and_scores_again(stripes, tmp_path,
     assert json.loads(capsys.readouterr().out)["metrics"] == pytest.approx(learnt.metrics, abs=1e-5)
     good, bad = pvjax.load(tmp_path / learnt.dir).predict([stripes / "down/0.png", b"no image"])
     assert good.outputs["striped"] == pytest.approx(1, abs=0.4) and bad.error and not bad.outputs
+    model = pvjax.load(tmp_path / learnt.dir)
+    [features], head = model.features(stripes / "down/0.png"), model.saved.variables[0]["params"]
+    [output] = features @ head["Dense_0"]["kernel"] + head["Dense_0"]["bias"]
+    assert output == pytest.approx(good.outputs["striped"], abs=1e-4)
 
 
 def test_the_command_line_imports_a_named_class_and_a_model_file_does_not(stripes, tmp_path):

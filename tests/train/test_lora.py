@@ -145,6 +145,7 @@ def test_a_stack_trains_adapters_alone_and_saves_them_merged(
     assert export_onnx(model, tmp_path / "merged.onnx") < 1e-4
 
 
+@pytest.mark.slow
 def test_the_cache_ends_before_the_first_adapter_and_a_checkpoint_resumes(settings, tmp_path):
     def run(folder, stop_at=None):
         stop, folder = threading.Event(), epath.Path(tmp_path / folder)
@@ -159,6 +160,7 @@ def test_the_cache_ends_before_the_first_adapter_and_a_checkpoint_resumes(settin
     np.testing.assert_array_equal(run("resumed").predictions["test"], whole.predictions["test"])
 
 
+@pytest.mark.slow
 def test_adapters_decay_as_kernels_and_at_the_learning_rate_of_their_block(settings):
     """With B at zero A has no gradient, so only weight decay moves it."""
     settings |= {"model.freeze": [], "model.lora": {"rank": 2, "layers": "vit/*/attention/qkv"}}
@@ -174,6 +176,33 @@ def test_adapters_decay_as_kernels_and_at_the_learning_rate_of_their_block(setti
         np.testing.assert_array_equal(new[kernel], old[kernel])
         assert np.abs(new[b]).max() > 0
     assert (new["vit/block0/mlp/expand/kernel"] != old["vit/block0/mlp/expand/kernel"]).all()
+
+
+@pytest.mark.slow
+def test_an_nnx_model_is_adapted_under_muon_an_average_microbatches_and_remat(stripes, tmp_path):
+    from flax import nnx
+
+    class Net(nnx.Module):
+        def __init__(self, classes: int, in_channels: int, rngs: nnx.Rngs):
+            self.hidden = nnx.Linear(256 * in_channels, 16, rngs=rngs)
+            self.last = nnx.Linear(16, classes, rngs=rngs)
+
+        def __call__(self, images):
+            return self.last(nnx.relu(self.hidden(images.reshape(len(images), -1))))
+
+    pvjax.register_model("adapted_nnx", Net)
+    model = {"name": "adapted_nnx", "freeze": "*", "lora": {"rank": 2, "layers": ["hidden"]}}
+    recipe = {"optimizer": "muon", "muon_channels": 2, "ema": 0.5, "accumulate": 2}
+    settings = {"data.source": str(stripes), "model": model, "run.remat": True, "train": recipe}
+    [trial] = pvjax.run(settings, workdir=tmp_path).trials
+    assert trial.trainable_params == 2 * (256 + 16)
+    assert trial.history[-1]["loss"] < 0.9 * trial.history[0]["loss"]
+
+    task, saved = open_task(settings), pvjax.load(tmp_path / trial.dir)
+    features = saved.features(task.dataset.images(task.splits.test))
+    last = saved.saved.variables[0]["params"]["last"]
+    trained = np.load(tmp_path / trial.dir / "predictions.npz")["test"]
+    np.testing.assert_allclose(features @ last["kernel"] + last["bias"], trained, atol=1e-4)
 
 
 @pytest.mark.slow

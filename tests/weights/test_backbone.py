@@ -168,7 +168,8 @@ def test_a_mistake_names_its_variant_and_line_before_any_trial_trains(
     assert not list(tmp_path.glob("run/good*"))
 
 
-@pytest.mark.parametrize("batching", ["vmap", pytest.param("loop", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("batching", ["vmap", "loop"])
 def test_a_frozen_backbone_is_cached_in_a_stack_and_saved_with_the_model(
     stripes, small_vit, tmp_path, batching
 ):

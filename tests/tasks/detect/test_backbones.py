@@ -96,6 +96,17 @@ def task_on(data, **model):
     return Detection(parse_config(settings | {"augment.window": 32}, "test"))
 
 
+@pytest.mark.slow
+def test_one_band_alone_takes_weights_and_adapters(data, timm):
+    model = {"options": {"backbone": "resnet18_small"}, "pretrained": {"visible": timm[1]}}
+    task = task_on(data, **model, lora={"rank": 2, "layers": "visible/stage4"})
+    params = task.starting_variables(task.model.shapes())["params"]
+    stem = timm[0]["conv1.weight"].transpose(2, 3, 1, 0)
+    np.testing.assert_array_equal(params["visible"]["stem"]["conv"]["kernel"], stem)
+    assert isinstance(params["thermal"]["stem"]["conv"]["kernel"], jax.ShapeDtypeStruct)
+    assert set(params["lora_adapters"]["visible"]) == {"stage4"}
+
+
 def test_both_bands_start_from_the_pretrained_weights(data, timm):
     task = task_on(data, options={"backbone": "resnet18_small"}, pretrained=timm[1])
     started = task.starting_variables(task.model.shapes())
