@@ -8,7 +8,7 @@ from pvjax.version import __version__
 if TYPE_CHECKING:
     from pvjax.data.index import Sample
     from pvjax.errors import Prune
-    from pvjax.models.features_only import Backbone
+    from pvjax.models.backbone import Backbone
     from pvjax.models.table import register_model
     from pvjax.sweep.run import run
     from pvjax.tasks.load import load
@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 _DEFINED_IN = {
-    "Backbone": "pvjax.models.features_only",
+    "Backbone": "pvjax.models.backbone",
     "Prune": "pvjax.errors",
     "Sample": "pvjax.data.index",
     "SimpleTask": "pvjax.tasks.simple",

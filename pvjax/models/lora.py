@@ -40,14 +40,14 @@ class AdaptedKernel:
 
     Attributes:
         path: Its place among the parameters.
-        copies: The sizes of the leading axes that `nn.scan` or `nn.vmap` gave it, if any. Each
-            copy has its own adapter.
+        stacked: The sizes of the leading axes that `nn.scan` or `nn.vmap` gave it, if any. Each
+            matrix of the stack has its own adapter.
         inputs: The rows of a matrix. For a convolution, they include the window.
         outputs: The columns.
     """
 
     path: str
-    copies: tuple[int, ...]
+    stacked: tuple[int, ...]
     inputs: int
     outputs: int
 
@@ -84,9 +84,9 @@ class Lora:
         for kernel in self.kernels:
             a, b = kernel.adapter_paths
             kernel_key = jax.random.fold_in(key, zlib.crc32(kernel.path.encode()))
-            shape, bound = (*kernel.copies, kernel.inputs, self.rank), kernel.inputs**-0.5
+            shape, bound = (*kernel.stacked, kernel.inputs, self.rank), kernel.inputs**-0.5
             params[a] = jax.random.uniform(kernel_key, shape, minval=-bound, maxval=bound)
-            params[b] = jnp.zeros((*kernel.copies, self.rank, kernel.outputs))
+            params[b] = jnp.zeros((*kernel.stacked, self.rank, kernel.outputs))
         return variables | {"params": unflatten_dict(params, sep="/")}
 
     def merged(self, variables: Variables) -> Variables:
@@ -144,9 +144,9 @@ def find_adapted_kernels(
     for path in sorted(chosen):
         shape = shapes[path]
         axes = axes_by_path.get(path, _Axes(total=len(shape), outputs=1))
-        copies, matrix = shape[: -axes.total], shape[-axes.total :]
+        stacked, matrix = shape[: -axes.total], shape[-axes.total :]
         inputs, outputs = math.prod(matrix[: -axes.outputs]), math.prod(matrix[-axes.outputs :])
-        kernels.append(AdaptedKernel(path, copies, inputs, outputs))
+        kernels.append(AdaptedKernel(path, stacked, inputs, outputs))
     return tuple(kernels)
 
 

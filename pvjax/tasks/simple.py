@@ -22,7 +22,7 @@ from pvjax.data.sources.rules import apply_rules
 from pvjax.errors import InputError
 from pvjax.tasks.config import TrialConfig
 from pvjax.tasks.evaluation import open_images, select
-from pvjax.tasks.features import features_in_batches, head_input, with_blanks
+from pvjax.tasks.head_input import features_in_batches, head_input, with_blanks
 from pvjax.tasks.network import Batch, Variables, apply
 from pvjax.tasks.objective import Objective
 from pvjax.tasks.predictor import Evaluation, Portable, Predictor, Result, ScoreRows

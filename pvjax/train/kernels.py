@@ -91,7 +91,7 @@ def adapter_kernels(lora: Lora, kernels: Mapping[str, Kernel]) -> dict[str, Kern
     adapters = {}
     for adapted in lora.kernels:
         if kernel := kernels.get(adapted.path):
-            rows = len(adapted.copies)
+            rows = len(adapted.stacked)
             matrix = Kernel((rows,), (rows + 1,), min(lora.rank, kernel.channels), kernel.head)
             adapters |= dict.fromkeys(adapted.adapter_paths, matrix)
     return adapters

@@ -115,7 +115,7 @@ def load_pretrained(
     for target in targets:
         grid = _token_grid(target) if image_size else None
         try:
-            _check_same_function(target, layout, weights, source)
+            _check_same_architecture(target, layout, weights, source)
             values, unused_here = _converted(weights, layout, source, target, ours, grid)
         except InputError as error:
             if target.line is None:
@@ -164,7 +164,7 @@ def _targets_of_family(
 ) -> list[Target]:
     """Return the model if it takes this layout, or else its outermost submodules that do.
 
-    If none does, the result is the model after all, for `_check_same_function` to refuse.
+    If none does, the result is the model after all, for `_check_same_architecture` to refuse.
     """
     whole = Target("", module, image_shape)
     if layout.suits(module):
@@ -203,8 +203,9 @@ def _converted(
     """
     rules, prefix = layout.rules(target.network), target.prefix
     shapes = {p.removeprefix(prefix): x.shape for p, x in ours.items() if p.startswith(prefix)}
-    published = target.published_paths() or shapes.keys()
+    published = target.published_paths(shapes.keys())
 
+    # An unused key is also surplus if it shows that the file is of a larger network.
     values, unused, surplus = {}, set(), []
     for key, tensor in weights.tensors.items():
         if key.endswith("num_batches_tracked"):
@@ -274,7 +275,7 @@ def _layout_of(weights: Weights, source: str) -> Layout:
     return layout
 
 
-def _check_same_function(target: Target, layout: Layout, weights: Weights, source: str) -> None:
+def _check_same_architecture(target: Target, layout: Layout, weights: Weights, source: str) -> None:
     """Raise an `InputError` unless the target computes what the weights were trained as."""
     module = target.network
     if not layout.suits(module):

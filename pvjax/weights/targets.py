@@ -6,7 +6,7 @@ model runs, so they are found by tracing it.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,8 @@ from flax.traverse_util import flatten_dict
 from pvjax import ops
 from pvjax.config import plugins
 from pvjax.errors import unknown
+from pvjax.models.backbone import Backbone
 from pvjax.models.features import Features
-from pvjax.models.features_only import Backbone
 
 COLLECTIONS = ("params", "batch_stats")
 """The collections that pretrained weights fill."""
@@ -50,20 +50,23 @@ class Target:
         """What the paths of its tensors begin with, among those of the whole model."""
         return f"{self.path}/" if self.path else ""
 
-    def published_paths(self) -> frozenset[str] | None:
+    def published_paths(self, present: Collection[str]) -> Collection[str]:
         """Return the paths of the tensors that the network has as pvjax defines it, head included.
 
         For a user's subclass these are its parent's, so any other path is a layer that they added.
-        The result is None if the network is no changed form of one of ours.
+
+        Args:
+            present: The paths that it has in the model. They are the answer for a whole network of
+                ours, and for a class that does not inherit from one.
         """
         for kind in type(self.network).__mro__:
             if kind.__module__.startswith("pvjax.models."):
                 if kind is type(self.network) and not self.stops_early:
-                    return None
+                    return present
                 names = {field.name for field in dataclasses.fields(kind)} - {"parent", "name"}
                 ours = kind(**{name: getattr(self.network, name) for name in names})
                 return _tensor_paths(ours, self.image_shape)
-        return None
+        return present
 
 
 @functools.lru_cache(maxsize=32)

@@ -8,7 +8,7 @@ import pytest
 
 import pvjax
 from pvjax.errors import InputError
-from pvjax.tasks.features import head_input
+from pvjax.tasks.head_input import head_input
 
 IMAGES = np.random.default_rng(0).random((2, 4, 4, 5), np.float32)
 

@@ -12,6 +12,7 @@ import pvjax
 from pvjax.errors import InputError
 from pvjax.layers.basic import tap
 from pvjax.models.build import build
+from pvjax.models.resnet import ResNet
 from pvjax.models.vit import ViT
 from pvjax.sweep.experiment import load_experiment
 from pvjax.sweep.plan import plan
@@ -57,7 +58,7 @@ class Gated(ViT):
 def map_shapes(backbone, size=(64, 64)):
     images = jax.ShapeDtypeStruct((2, *size, 3), np.float32)
     maps, variables = jax.eval_shape(backbone.init_with_output, jax.random.key(0), images)
-    return [x.shape[1:] for x in maps], set(variables["params"])
+    return [x.shape[1:] for x in maps], set(variables.get("params", ()))
 
 
 def test_layers_after_the_last_chosen_map_are_not_built():
@@ -78,6 +79,22 @@ def test_a_users_classifier_gives_the_maps_that_it_taps():
 
     pvjax.register_model("tapped", Tapped)
     assert map_shapes(pvjax.Backbone("tapped")) == ([(32, 32, 5)], {"conv"})
+
+
+def test_a_subclass_that_computes_other_maps_is_not_taken_for_its_parent():
+    class Other(ResNet):
+        @nn.compact
+        def __call__(self, x, train=False):
+            return tap(self, "map1", x).mean((1, 2))
+
+    class Tapping(Other):
+        feature_maps = None
+
+    pvjax.register_model("other", Other)
+    pvjax.register_model("tapping", Tapping)
+    with pytest.raises(InputError, match="lists stem.*feature_maps = None"):
+        map_shapes(pvjax.Backbone("other"))
+    assert map_shapes(pvjax.Backbone("tapping"))[0] == [(64, 64, 3)]
 
 
 @pytest.mark.parametrize("into", ["vit", None])

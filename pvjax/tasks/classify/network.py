@@ -14,7 +14,7 @@ from pvjax import ops
 from pvjax.data.images import fit
 from pvjax.models.build import static_part
 from pvjax.tasks.classify import foreign
-from pvjax.tasks.features import head_input, with_blanks
+from pvjax.tasks.head_input import head_input, with_blanks
 from pvjax.tasks.network import Variables, apply
 from pvjax.tasks.segment.network import MaskNetwork
 from pvjax.weights.model_file import Member, SavedModel

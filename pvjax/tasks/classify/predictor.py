@@ -24,7 +24,7 @@ from pvjax.tasks.classify.gradcam import grad_cam
 from pvjax.tasks.classify.network import Ensemble, forward
 from pvjax.tasks.classify.scoring import Scorer
 from pvjax.tasks.extra_metrics import MetricFunction
-from pvjax.tasks.features import features_in_batches
+from pvjax.tasks.head_input import features_in_batches
 from pvjax.tasks.predictor import (
     Evaluation,
     Portable,

@@ -162,7 +162,7 @@ class CachedTask(Task):
         trained = {name: tree for name, tree in variables.items() if name != "trunk"}
         joined = self.on_pixels.whole(unflatten_dict(self.store.variables | flatten_dict(trained)))
         if any(matches(path, self.config.model.freeze) for path in self.model.lora.kernel_paths):
-            return joined  # The frozen layers have changed, so their features were not all cached.
+            return joined  # LoRA changed layers within `freeze`, so the cache lacks their outputs.
         _fill_together([self], threading.Event())  # The cache may have been pruned since training.
         return self.on_pixels.with_features(joined, self._trunk.by_layer(self.files[0][:]))
 

@@ -56,16 +56,45 @@ class Backbone(nn.Module):
         classifier = self._classifier()
         indices = self._indices(classifier)
 
-        # A model that lists no `feature_maps` gives all that it taps. Their number is then not
-        # known beforehand, so an index from the end lets it run up to its head.
         names = getattr(classifier, "feature_maps", None)
-        if names is not None:
-            indices = self._positions(indices, len(names))
+        if names is None:
+            return self._tapped_maps(classifier, indices, images, train)
+        wanted = [names[position] for position in self._positions(indices, len(names))]
+        return self._named_maps(classifier, wanted, images, train)
+
+    @nn.nowrap
+    def _named_maps(
+        self, classifier: nn.Module, wanted: list[str], images: jax.Array, train: bool
+    ) -> list[jax.Array]:
+        """Run a classifier that lists its `feature_maps`, until it has offered the wanted ones."""
+        maps = {}
+
+        def take(name: str, x: jax.Array) -> bool:
+            maps[name] = x
+            return maps.keys() >= set(wanted)
+
+        run_without_head(self, classifier, images, train, take)
+        if missing := [name for name in wanted if name not in maps]:
+            raise InputError(
+                f"Backbone({self.model!r}) lists {missing[0]} in its feature_maps, and never "
+                "computes it. To choose among the maps that it taps, set `feature_maps = None` in "
+                "its class."
+            )
+        return [maps[name] for name in wanted]
+
+    @nn.nowrap
+    def _tapped_maps(
+        self, classifier: nn.Module, indices: Sequence[int] | None, images: jax.Array, train: bool
+    ) -> list[jax.Array]:
+        """Run any other classifier, and choose among all the maps that it taps.
+
+        Their number is not known beforehand, so with an index from the end it runs up to its head.
+        """
         wanted_count = max(indices) + 1 if indices and min(indices) >= 0 else None
         maps = []
 
         def take(name: str, x: jax.Array) -> bool:
-            if names is None or name in names:
+            if name.startswith("map"):
                 maps.append(x)
             return len(maps) == wanted_count
 
@@ -73,7 +102,7 @@ class Backbone(nn.Module):
         if not maps:
             raise InputError(
                 f"Backbone({self.model!r}) has no feature maps. Pass each stage's output through "
-                "pvjax.layers.basic.tap."
+                'pvjax.layers.basic.tap, as "map1", "map2" and so on.'
             )
         return [maps[position] for position in self._positions(indices, len(maps))]
 
@@ -96,7 +125,7 @@ class Backbone(nn.Module):
         """Return `out_indices`, or else the classifier's default. None stands for all maps."""
         indices = self.out_indices
         if indices is None:
-            is_vit = isinstance(classifier, ViT)
+            is_vit = isinstance(classifier, ViT) and classifier.feature_maps is not None
             return range(-min(DEFAULT_VIT_MAPS, classifier.depth), 0) if is_vit else None
         if not (isinstance(indices, Sequence) and indices and all(type(i) is int for i in indices)):
             raise InputError(
