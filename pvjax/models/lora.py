@@ -107,6 +107,8 @@ class Lora:
 
 def without_adapters(variables: Variables) -> Variables:
     """Return the variables of the model as it was before any update."""
+    if ADAPTERS not in variables.get("params", ()):
+        return variables
     params = {name: tree for name, tree in variables["params"].items() if name != ADAPTERS}
     return variables | {"params": params}
 

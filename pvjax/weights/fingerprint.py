@@ -31,6 +31,7 @@ from pydantic import BaseModel, Field
 
 from pvjax import ops
 from pvjax.config import plugins
+from pvjax.models.lora import without_adapters
 from pvjax.version import __version__
 
 SAME_CODE = "PVJAX_SAME_CODE"
@@ -122,11 +123,11 @@ def of_network(module: nn.Module, variables: Any, image_shape: Sequence[int]) ->
 
     Args:
         module: The network.
-        variables: Its variables, or their shapes.
+        variables: Its variables, or their shapes. LoRA's adapters are no part of the network.
         image_shape: The `(height, width, channels)` of its input.
     """
     images = jax.ShapeDtypeStruct((2, *image_shape), np.float32)
-    parts = {"the network": computed_by(module.apply, variables, images)}
+    parts = {"the network": computed_by(module.apply, without_adapters(variables), images)}
     return Fingerprint(parts=parts, sources=sources_of([module]))
 
 

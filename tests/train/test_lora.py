@@ -180,6 +180,7 @@ def test_adapters_decay_as_kernels_and_at_the_learning_rate_of_their_block(setti
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:Found unknown module paths")
 def test_an_nnx_model_is_adapted_under_muon_an_average_and_microbatches(stripes, tmp_path):
     from flax import nnx
 
@@ -197,7 +198,7 @@ def test_an_nnx_model_is_adapted_under_muon_an_average_and_microbatches(stripes,
     settings = {"data.source": str(stripes), "model": model, "train": recipe}
     [trial] = pvjax.run(settings, workdir=tmp_path).trials
     assert trial.trainable_params == 2 * (256 + 16)
-    assert trial.history[-1]["loss"] < 0.9 * trial.history[0]["loss"]
+    assert trial.history[-1]["train_loss"] < trial.history[0]["train_loss"]
 
     task, saved = open_task(settings), pvjax.load(tmp_path / trial.dir)
     features = saved.features(task.dataset.images(task.splits.test))

@@ -92,7 +92,7 @@ def test_a_subclass_that_computes_other_maps_is_not_taken_for_its_parent():
 
     pvjax.register_model("other", Other)
     pvjax.register_model("tapping", Tapping)
-    with pytest.raises(InputError, match="lists stem.*feature_maps = None"):
+    with pytest.raises(InputError, match=r"lists stem.*feature_maps = None"):
         map_shapes(pvjax.Backbone("other"))
     assert map_shapes(pvjax.Backbone("tapping"))[0] == [(64, 64, 3)]
 
