@@ -179,6 +179,12 @@ class CTFNet(nn.Module):
             idle.append("embedding")
         return idle
 
+    @property
+    def unread_options(self) -> list[str]:
+        """The elements of `ratios` at stages where a fusion module takes the place of the sum."""
+        fusions = for_each_stage(self.fusion)
+        return [f"ratios.{i}" for i, fusion in enumerate(fusions) if fusion != "ratio"]
+
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         """Map standardised images [N, H, W, C] to logits [N, classes]."""

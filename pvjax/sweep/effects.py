@@ -9,6 +9,7 @@ Where the answer is not known, a key is taken to have an effect. `pvjax.train.do
 moving average, patience, and the settings that outside optimizers ignore.
 """
 
+import json
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -150,13 +151,17 @@ def _variants_by_key(
     overrides: Settings,
     given_keys: Collection[str],
 ) -> dict[str, list[str]]:
-    """For each key that the user sets or an axis varies, list the variants that it is set in."""
+    """For each key that the user sets or an axis varies, list the variants that it is set in.
+
+    The element of a list, such as `ratios.1`, is entered both as itself and as the whole list.
+    """
     axes = axis_keys(experiment)
     setters: dict[str, list[str]] = {}
     for name, variant in changes.items():
         for key in experiment.settings | variant | overrides:
             if key in given_keys or any(_is_within(key, axis) for axis in axes):
-                setters.setdefault(list_key(key), []).append(name)
+                for entered_key in dict.fromkeys([list_key(key), key]):
+                    setters.setdefault(entered_key, []).append(name)
     return setters
 
 
@@ -167,6 +172,8 @@ def _ineffective_keys(
     settings = {name: defining_settings(trial) for name, trial in variants.items()}
     ineffective = []
     for key, names in setters.items():
+        if list_key(key) in ineffective:  # That covers the list's elements.
+            continue
         checked = [name for name in dict.fromkeys(names) if name in tasks]
         values = [variant[key] for variant in settings.values() if key in variant]
         if checked and not any(_has_effect(key, variants[name], values, tasks) for name in checked):
@@ -202,6 +209,8 @@ def _has_effect(
 def _known_effect(key: str, trial: Trial, task: Task) -> bool | None:
     """Answer for the keys that need no second trace, and return None for all others."""
     config = task.config
+    if key != list_key(key):  # A trace shows only whether a list is read, not which elements are.
+        return key not in _unread_keys(task)
     if key == "train.muon_channels":
         return config.train.optimizer == "muon"
     if key == "data.max_side" and config.data.size:
@@ -214,6 +223,11 @@ def _known_effect(key: str, trial: Trial, task: Task) -> bool | None:
     if key in trial.inputs:  # It is a runtime hyperparameter that the network reads.
         return True
     return None
+
+
+def _unread_keys(task: Task) -> list[str]:
+    """List the keys of the list elements that the network says it does not read."""
+    return [f"model.options.{name}" for name in getattr(task.module, "unread_options", [])]
 
 
 def _comparison_for(key: str, task: Task) -> Callable[[Task, Task], bool] | None:
@@ -353,4 +367,16 @@ def _computation(trial: Trial, task: Task, settings: Settings) -> Settings:
     if train.optimizer != "muon":
         del described["train.muon_channels"]
     described["host"] = [_pixels_of(task), task.view_settings, train.activation_dtype]
-    return described | trial.inputs | (trial.code.parts if trial.code else {})
+    return described | _inputs_that_are_read(trial, task) | (trial.code.parts if trial.code else {})
+
+
+def _inputs_that_are_read(trial: Trial, task: Task) -> Settings:
+    """Return the trial's inputs, with None for each list element that the network does not read."""
+    inputs: Settings = dict(trial.inputs)
+    for key in _unread_keys(task):
+        whole_key, _, index = key.rpartition(".")
+        if whole_key in inputs:
+            values = json.loads(inputs[whole_key])
+            values[int(index)] = None
+            inputs[whole_key] = json.dumps(values)
+    return inputs

@@ -123,3 +123,12 @@ def test_a_batch_norm_that_sees_one_value_is_named(warnings_for):
     entries = {"data.size": [16, 16], "model.name": "vgg11_small", "train.batch_size": 1}
     [warning] = warnings_for(entries)
     assert "one value per channel" in warning
+
+
+def test_the_ratio_of_a_stage_with_a_fusion_module_is_named(warnings_for):
+    options = {"fusion": ["ratio", "cross_attention", "ratio", "ratio"], "depth": 0, "cnn": False}
+    grid = {"model.options.ratios.0": [0.1, 0.9], "model.options.ratios.1": [0.1, 0.9]}
+    entries = {"model.name": "ctfnet_tiny", "model.options": options, "grid": grid}
+    named, twins = warnings_for(entries | {"train.optimizer": "sgd"})
+    assert "model.options.ratios.1 has no effect" in named
+    assert "(and 1 more group) are the same computation" in twins

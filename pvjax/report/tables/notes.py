@@ -154,7 +154,10 @@ def caution_notes(variants: Sequence[Variant]) -> list[str]:
     for variant in variants:
         if variant.is_ensemble:
             models = count(len(variant.trials[0].members), "model")
-            notes.append(f"{variant.label} is an ensemble of {models}.")
+            notes.append(
+                f"{variant.label} is an ensemble of {models}. It is one run on each split, so a "
+                "paired change compares it with the other variant's first seed alone."
+            )
     return notes
 
 
