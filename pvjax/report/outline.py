@@ -19,7 +19,7 @@ from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.main import brief_tables, full_tables
 from pvjax.report.tables.section import Section
 from pvjax.report.tables.side_by_side import side_by_side
-from pvjax.report.tables.verdict import best_verdict, comparison_verdict
+from pvjax.report.tables.verdict import best_verdict, comparison_verdict, unpaired_verdict
 from pvjax.report.text import slug
 from pvjax.report.variants import finished, lead_metric, reference_label, variants_of
 
@@ -111,6 +111,7 @@ def _chapter(results: Results, view: View) -> Chapter:
         verdict += comparison_verdict(
             opening, results.statistics.differences, variants, results.until
         )
+        verdict += unpaired_verdict(results, variants)
     return Chapter(
         title=_title(results),
         preface=_preface(results),

@@ -57,6 +57,15 @@ def references_by_name(reference: str | None, names: Collection[str]) -> dict[st
     return pairs
 
 
+def without_reference(reference: str | None, names: Collection[str]) -> list[str]:
+    """Name the variants that are compared with nothing, as their point has no reference."""
+    references = matching_names(reference, names)
+    if not references:
+        return []
+    paired = references_by_name(reference, names)
+    return [name for name in names if name not in paired and name not in references]
+
+
 def references_of(results: Results) -> list[str]:
     """Name the variants of a sweep that others are compared with."""
     return matching_names(results.reference, _variant_names(results))

@@ -20,6 +20,8 @@ from flax.traverse_util import flatten_dict
 from pvjax import console
 from pvjax.config.schema import flatten
 from pvjax.data.config import SPLIT_KEYS
+from pvjax.report.formatting import names_or_count
+from pvjax.report.references import without_reference
 from pvjax.sweep.configs import config_of, resolved
 from pvjax.sweep.design import axis_keys, expanded
 from pvjax.sweep.exclusion import excluded_by_rule
@@ -98,6 +100,13 @@ def warn_of_doubtful_design(
         if not names:
             values = " and ".join(f"{key} = {value}" for key, value in flatten(rule).items())
             console.warn(f"no point has {values}, so that rule of `exclude` has no effect.")
+    excluded: set[str] = set().union(*matches)
+    kept = dict.fromkeys(without_axes.tuned.get(n, n) for n in changes if n not in excluded)
+    if excluded and (unpaired := without_reference(experiment.reference, kept)):
+        console.warn(
+            f"`exclude` leaves no reference at the point of {names_or_count(unpaired)}, so "
+            "nothing is compared there."
+        )
     overridden_axes = _overridden(axis_keys(experiment), overrides)
     for key in overridden_axes:
         console.warn(f"--set gives all variants one {key}, so that axis has no effect.")

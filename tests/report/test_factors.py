@@ -142,3 +142,9 @@ def test_one_fold_per_point_gives_the_shares_of_all_folds():
         assert term.share == pytest.approx(truth, abs=0.08) and 0 < term.low < truth < term.high
     assert found.r2 == pytest.approx(5 / 10, abs=0.1)
     assert decompose(factors, resamples).factors[0].share < 0.1
+
+
+def test_a_variant_at_a_point_without_a_reference_is_named(sweep):
+    scores = {"a,x=1": [0.8, 0.82], "b,x=1": [0.7, 0.73], "b,x=2": [0.9, 0.91]}
+    verdict = outline(sweep(scores=scores, reference="a"))[0].verdict
+    assert verdict[-1] == "Not compared, for lack of a reference at that point: b,x=2."

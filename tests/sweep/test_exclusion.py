@@ -68,3 +68,16 @@ def test_a_rule_that_matches_nothing_draws_a_warning(tiny, capsys):
     experiment = {"extends": str(tiny), "exclude": [{"train.epochs": 99}]}
     assert len(Sweep(load_experiment(experiment, "quick"), "quick").dry_run()) == 1
     assert "no point has train.epochs = 99" in capsys.readouterr().err
+
+
+def test_a_point_that_loses_its_reference_draws_a_warning(tiny, capsys):
+    experiment = {
+        "extends": str(tiny),
+        "variants": {"a": {}, "b": {"train.weight_decay": 0.5}},
+        "reference": "a",
+        "grid": {"train.learning_rate": [0.01, 0.1]},
+        "exclude": [{"variant": "a", "train.learning_rate": 0.1}],
+    }
+    Sweep(load_experiment(experiment, "quick"), "quick").dry_run()
+    warnings = " ".join(capsys.readouterr().err.split())
+    assert "no reference at the point of b,learning_rate=0.1," in warnings

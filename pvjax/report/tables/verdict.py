@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from pvjax.console import count
 from pvjax.report.formatting import Metric, names_or_count, percent
+from pvjax.report.references import without_reference
 from pvjax.report.results import Difference, Results, Selection, StoppingRule
 from pvjax.report.stats.intervals import ROUNDING
 from pvjax.report.stats.sequential import EQUIVALENT, TEST_SET_TOO_SMALL, WITHIN_NOISE
@@ -109,6 +110,15 @@ def _incomplete_variants(variants: Sequence[Variant], leader: Variant, lead: Met
             "comparisons cover the surviving runs, which may be the lucky ones."
         )
     return sentences
+
+
+def unpaired_verdict(results: Results, variants: Sequence[Variant]) -> list[str]:
+    """Name the variants that have no difference, as their point of the grid has no reference."""
+    labels = {variant.name: variant.label for variant in variants if not variant.is_ensemble}
+    unpaired = [labels[name] for name in without_reference(results.reference, labels)]
+    if not unpaired:
+        return []
+    return [f"Not compared, for lack of a reference at that point: {names_or_count(unpaired)}."]
 
 
 def comparison_verdict(
