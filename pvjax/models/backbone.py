@@ -5,7 +5,9 @@ from typing import Any
 
 import flax.linen as nn
 import jax
+from flax.core import FrozenDict
 
+from pvjax.config.plugins import hashable
 from pvjax.errors import InputError
 from pvjax.models.build import build
 from pvjax.models.features import run_without_head
@@ -38,6 +40,14 @@ class Backbone(nn.Module):
     model: str
     out_indices: Sequence[int] | None = None
     options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        """Freeze a list or a dict, since modules are the keys of the caches of traced code."""
+        object.__setattr__(self, "out_indices", hashable(self.out_indices))
+        if isinstance(self.options, dict):
+            options = {name: hashable(value) for name, value in self.options.items()}
+            object.__setattr__(self, "options", FrozenDict(options))
+        super().__post_init__()
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> list[jax.Array]:

@@ -50,7 +50,7 @@ def head_input(
     return x.reshape(len(x), -1, x.shape[-1]).astype(np.float32).mean(1)
 
 
-def _features_of_head(jaxpr: core.Jaxpr) -> Any:
+def _features_of_head(jaxpr: Any) -> Any:
     """Return the array that the head reads, or None. The trace's last input is the images."""
     from_images = {jaxpr.invars[-1]}
     for equation in jaxpr.eqns:

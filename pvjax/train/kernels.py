@@ -88,7 +88,7 @@ def find_kernels(traced: core.Jaxpr, params: dict[str, Any]) -> dict[str, Kernel
 
 def adapter_kernels(lora: Lora, kernels: Mapping[str, Kernel]) -> dict[str, Kernel]:
     """Describe the two matrices of each LoRA adapter, given the kernels of the plain model."""
-    adapters = {}
+    adapters: dict[str, Kernel] = {}
     for adapted in lora.kernels:
         if kernel := kernels.get(adapted.path):
             rows = len(adapted.stacked)

@@ -71,7 +71,7 @@ class Target:
 
 @functools.lru_cache(maxsize=32)
 def submodules(module: nn.Module, image_shape: Shape) -> dict[str, Target]:
-    """Find every submodule that is called on images or maps.
+    """Find every submodule that is called on images or maps. A lone `Backbone` counts as one.
 
     Args:
         module: The model.
@@ -84,8 +84,9 @@ def submodules(module: nn.Module, image_shape: Shape) -> dict[str, Target]:
 
     def record(call: Callable, args: tuple, kwargs: dict, context: Any) -> Any:
         layer, path = context.module, "/".join(context.module.path)
-        images = args[0] if args else kwargs.get("images")
-        if path and context.method_name == "__call__" and getattr(images, "ndim", 0) == 4:
+        images: Any = args[0] if args else kwargs.get("images")
+        is_called_on_maps = context.method_name == "__call__" and getattr(images, "ndim", 0) == 4
+        if is_called_on_maps and (path or isinstance(module, Backbone)):
             network = layer.clone(parent=None, name=None)
             if path in found:  # A backbone's classifier is called at the backbone's own path.
                 found[path] = dataclasses.replace(found[path], network=network)

@@ -4,7 +4,6 @@ import json
 import runpy
 from pathlib import Path
 
-import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -72,10 +71,10 @@ def test_dinov2_as_the_branch_of_ctfnet_on_an_oblong_image(blank):
 
 
 def test_a_backbones_map_is_the_hidden_state_of_dinov2(blank):
-    module = nn.Sequential([Backbone("dinov2_s14", out_indices=[8]), lambda *maps: maps[0][0]])
+    module = Backbone("dinov2_s14", out_indices=[8])
     variables, _ = load(blank, module, "facebook/dinov2-small", (84, 112))
     with ops.stock():
-        patches = jax.jit(module.apply)(variables, SCRIPT["picture"](84, 112))
+        [patches] = jax.jit(module.apply)(variables, SCRIPT["picture"](84, 112))
     # Of the stored values only the first is of the class token, which a map does not hold.
     ours = SCRIPT["sample"](np.concatenate([np.zeros(384), np.ravel(patches)]))
     np.testing.assert_allclose(ours[1:], REFERENCES["ctfnet_dinov2"][1:], atol=1e-4, rtol=0)
