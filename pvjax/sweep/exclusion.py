@@ -61,7 +61,7 @@ class _Defaults:
 
     def of(self, point: Settings) -> Settings:
         """Return the default of every key, for the task and the model of this point."""
-        model = {key: point[key] for key in ("task", "model.name") if key in point}
+        model: Settings = {key: point[key] for key in ("task", "model.name") if key in point}
         if repr(model) not in self._by_model:
             try:
                 settings = resolved(config_of(model, self._where))

@@ -111,8 +111,14 @@ def table_rows(table: Table) -> Iterator[Row]:
 
 
 def classes_per_row(table: Table) -> list[int]:
-    """Count the ones in each row of a table with a column for each class. Others give no counts."""
-    class_columns = _one_hot_columns(table)
+    """Count the ones in each row of a table with a column for each class. Others give no counts.
+
+    A column with a 1 in every row is no sign of a class. Label Studio's `annotator` is often one.
+    """
+    class_columns = []
+    for column in _one_hot_columns(table):
+        if not all(_parse_flag(cells[column]) for _, cells in table.rows):
+            class_columns.append(column)
     counts = []
     for _, cells in table.rows if class_columns else ():
         counts.append(sum(bool(_parse_flag(cells[column])) for column in class_columns))

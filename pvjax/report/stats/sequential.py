@@ -166,8 +166,8 @@ class SequentialTest:
         for name in measurements:
             before_holm[name] = 1.0
             if _can_be_tested(borrowed[name]):
-                p_value = borrowed[name].noise_of_change.p_value(borrowed[name].value)
-                before_holm[name] = min(1.0, p_value / fractions[name][seeds])
+                single_look = borrowed[name].noise_of_change.p_value(borrowed[name].value)
+                before_holm[name] = min(1.0, single_look / fractions[name][seeds])
         untested = [1.0] * (self._comparisons - len(before_holm))
         corrected = dict(zip(before_holm, holm([*before_holm.values(), *untested]), strict=False))
         holm_alpha = ALPHA / max(1, self._comparisons - sum(p < ALPHA for p in corrected.values()))
