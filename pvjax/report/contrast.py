@@ -26,14 +26,14 @@ class _ClassMetric:
     """
 
     column: str
-    sums: str
+    sums: str | None = None
 
 
 _CLASS_METRICS = {
     "top1": _ClassMetric("recall", sums="macro_recall"),
     "macro_f1": _ClassMetric("f1", sums="macro_f1"),
-    "map50": _ClassMetric("ap50", sums=""),
-    "map50_95": _ClassMetric("ap50_95", sums=""),
+    "map50": _ClassMetric("ap50"),
+    "map50_95": _ClassMetric("ap50_95"),
 }
 
 
@@ -69,12 +69,13 @@ def contrast_of(
     metric = Metric(class_metric.column, lead.is_loss)
 
     def sums_of_class(trial: TrialResult) -> dict[str, GroupSums]:
-        sums = sums_of(trial).get(class_metric.sums)
+        class_name = trial.name  # `_within` has renamed the trial.
+        sums = sums_of(trial).get(class_metric.sums) if class_metric.sums else None
         if sums is None or len(sums.counted) != len(trial.per_class):
             return {}
-        return {metric.key: _one_column(sums, list(trial.per_class).index(trial.name))}
+        return {metric.key: _one_column(sums, list(trial.per_class).index(class_name))}
 
-    # Each class is one comparison, so that the verdicts allow for the number of classes.
+    # `differences` corrects for the number of its pairs of variants, so each class poses as one.
     pairs = [(_within(variant, name, metric), _within(reference, name, metric)) for name in classes]
     pairs = [(ours, theirs) for ours, theirs in pairs if ours.trials and theirs.trials]
     if not pairs:

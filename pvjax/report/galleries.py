@@ -31,14 +31,14 @@ def galleries_of(results: Results, thumbnails: Thumbnails) -> dict[str, list[Gal
     changed = []
     for contrast in statistics.contrasts:
         name, reference = label_of(results, contrast.name), label_of(results, contrast.reference)
-        for title, images, mistaken in (
+        for title, images, erring_variant in (
             ("Fixed", contrast.fixed, reference),
             ("Broken", contrast.broken, name),
         ):
             if images:
                 shown = images[:MAX_CHANGED_IMAGES]
                 pictures = [picture(i.path, f"{i.label} taken for {i.mistaken_for}") for i in shown]
-                note = f"The mistakes are those of {mistaken}."
+                note = f"The mistakes are those of {erring_variant}."
                 if len(shown) < len(images):
                     note += f" Of {len(images):,}, the largest changes; results-images.csv has all."
                 changed.append(Gallery(title, note, pictures))

@@ -40,7 +40,7 @@ class _Answers:
         labels: The true classes, `[N]`.
         predicted: Each trial's top class, `[trials, N]`.
         confidence: Its calibrated probability of that class, `[trials, N]`.
-        of_label: Its probability of the true class, `[trials, N]`.
+        label_probability: Its probability of the true class, `[trials, N]`.
     """
 
     paths: np.ndarray
@@ -48,7 +48,7 @@ class _Answers:
     labels: np.ndarray
     predicted: np.ndarray
     confidence: np.ndarray
-    of_label: np.ndarray
+    label_probability: np.ndarray
 
     @property
     def is_right(self) -> np.ndarray:
@@ -104,11 +104,12 @@ def _changed_image(image: int, ours: _Answers, theirs: _Answers) -> ChangedImage
     """Describe an image on which a variant and its reference disagree."""
     mistaken = theirs if ours.is_right[:, image].mean() > 0.5 else ours
     wrong_answers = mistaken.predicted[~mistaken.is_right[:, image], image]
+    change = ours.label_probability[:, image].mean() - theirs.label_probability[:, image].mean()
     return ChangedImage(
         path=one_line(str(ours.paths[image])),
         label=ours.classes[ours.labels[image]],
         mistaken_for=ours.classes[np.bincount(wrong_answers).argmax()],
-        probability_change=ours.of_label[:, image].mean() - theirs.of_label[:, image].mean(),
+        probability_change=change,
     )
 
 
@@ -170,7 +171,7 @@ def _read_answers(
 ) -> _Answers | None:
     """Stack the answers of those trials that have some, or return None if none has."""
     first: ImagePredictions | None = None
-    predicted, confidence, of_label = [], [], []
+    predicted, confidence, label_probability = [], [], []
     for trial in trials:
         found = predictions_of(trial)
         first = first or found
@@ -178,8 +179,8 @@ def _read_answers(
             continue
         predicted.append(found.probabilities.argmax(1))
         confidence.append(found.probabilities.max(1))
-        of_label.append(found.probabilities[np.arange(len(first.labels)), first.labels])
+        label_probability.append(found.probabilities[np.arange(len(first.labels)), first.labels])
     if first is None:
         return None
-    stacked = np.array(predicted), np.array(confidence), np.array(of_label)
+    stacked = np.array(predicted), np.array(confidence), np.array(label_probability)
     return _Answers(first.paths, first.classes, first.labels, *stacked)

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 FILES = ["results.json", "results.csv", "results.md", "results.tex", "report.html"]
 THUMBNAILS_FILE = "results-thumbnails.json"
-_ERROR_FILES = ["results-classes.csv", "results-images.csv", "results-labels.csv"]
+_CLASSES_FILE = "results-classes.csv"
+_IMAGES_FILE = "results-images.csv"
+_LABELS_FILE = "results-labels.csv"
 _TABLE_OR_PLOT_FILE = re.compile(r"results-.+\.(pdf|svg|tex)")
 _CSV_FIELDS = {
     *("name", "seed", "fold", "status", "dir", "error", "model", "params", "gmacs"),
@@ -37,7 +39,7 @@ def in_the_way(folder: epath.Path) -> str | None:
     """Return the name of a file in `folder` that a report might replace, if there is one."""
     if folder.exists():
         for name in sorted(path.name for path in folder.iterdir()):
-            is_ours = name in (*FILES, *_ERROR_FILES, THUMBNAILS_FILE)
+            is_ours = name in (*FILES, _CLASSES_FILE, _IMAGES_FILE, _LABELS_FILE, THUMBNAILS_FILE)
             if is_ours or _TABLE_OR_PLOT_FILE.fullmatch(name):
                 return name
     return None
@@ -104,8 +106,8 @@ def write_error_lists(results: Results, workdir: epath.Path) -> None:
 
     A file without rows is written only to empty one that an earlier report has left.
     """
-    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _ERROR_FILES}
-    classes, images, labels = rows.values()
+    classes: list[dict[str, Any]] = []
+    images: list[dict[str, Any]] = []
     statistics = results.statistics or Statistics(figures={})
     for contrast in statistics.contrasts:
         pair = {"variant": contrast.name, "reference": contrast.reference}
@@ -117,11 +119,11 @@ def write_error_lists(results: Results, workdir: epath.Path) -> None:
             classes.append(row | difference.model_dump(include={"pairs", "p_value", "verdict"}))
         for outcome, changed in (("fixed", contrast.fixed), ("broken", contrast.broken)):
             images += [pair | {"outcome": outcome} | image.model_dump() for image in changed or ()]
-    labels += [suspect.model_dump() for suspect in statistics.suspect_labels]
+    labels = [suspect.model_dump() for suspect in statistics.suspect_labels]
 
-    for name, of_file in rows.items():
-        if of_file or (workdir / name).exists():
-            write_atomic(workdir / name, csv_text(of_file))
+    for name, rows in {_CLASSES_FILE: classes, _IMAGES_FILE: images, _LABELS_FILE: labels}.items():
+        if rows or (workdir / name).exists():
+            write_atomic(workdir / name, csv_text(rows))
 
 
 def results_json(results: Results | Comparison) -> str:

@@ -73,21 +73,24 @@ def difference_table(
     """Make a table with each variant's change in `metric`, its p-value and its verdict."""
     rows = {}
     for difference in differences:
-        is_within_noise = difference.verdict == WITHIN_NOISE
-        cells = [
-            str(difference.pairs),
-            change_text(difference, metric),
-            p_value_text(difference.p_value),
-            difference.verdict,
-            metric.number(difference.detectable) if is_within_noise else MISSING,
-        ]
-        rows[difference.name] = [cells]
+        rows[difference.name] = [[str(difference.pairs), *difference_cells(difference, metric)]]
     header = ["Pairs", f"{metric.label} change", "p", "Verdict", "Detectable"]
     unit = "lower is better" if metric.is_loss else "points"
     return listing.section(key, f"{title} ({unit})", header, rows, difference_notes(differences))
 
 
-def p_value_text(p_value: float | None) -> str:
+def difference_cells(difference: Difference, metric: Metric) -> list[str]:
+    """Format the four cells of a comparison: its change, p, verdict and detectable difference."""
+    is_within_noise = difference.verdict == WITHIN_NOISE
+    return [
+        change_text(difference, metric),
+        _p_value_text(difference.p_value),
+        difference.verdict,
+        metric.number(difference.detectable) if is_within_noise else MISSING,
+    ]
+
+
+def _p_value_text(p_value: float | None) -> str:
     """Format a p-value with three decimals."""
     if p_value is None:
         return MISSING

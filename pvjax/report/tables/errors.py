@@ -7,8 +7,7 @@ from pvjax.console import count
 from pvjax.report.formatting import Metric, percent
 from pvjax.report.image_errors import MIN_AGREEMENT, MIN_CONFIDENCE
 from pvjax.report.results import Contrast, Results
-from pvjax.report.stats.sequential import WITHIN_NOISE
-from pvjax.report.tables.differences import change_text, difference_notes, p_value_text
+from pvjax.report.tables.differences import difference_cells, difference_notes
 from pvjax.report.tables.record import MAX_LISTED
 from pvjax.report.tables.section import Section
 from pvjax.report.variants import Variant, label_of, lead_metric
@@ -33,11 +32,7 @@ def _class_table(results: Results, variants: Sequence[Variant], contrast: Contra
     metric = Metric(contrast.metric, lead_metric(variants).is_loss)
     name, reference = label_of(results, contrast.name), label_of(results, contrast.reference)
     header = ["Class", f"{metric.label} change", "p", "Verdict", "Detectable"]
-    rows = []
-    for change in contrast.classes:
-        cells = [change.name, change_text(change, metric), p_value_text(change.p_value)]
-        detectable = change.detectable if change.verdict == WITHIN_NOISE else None
-        rows.append([*cells, change.verdict, metric.number(detectable)])
+    rows = [[change.name, *difference_cells(change, metric)] for change in contrast.classes]
     notes = difference_notes(contrast.classes)
     if results.statistics and results.statistics.selections:
         notes.append(f"{name} was chosen over all folds, so its changes are slightly optimistic.")

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
-from pvjax.report.formatting import MISSING, Metric, percent, title_and_columns
+from pvjax.report.formatting import Metric, percent, title_and_columns
 from pvjax.report.results import Difference, Results
-from pvjax.report.stats.sequential import WITHIN_NOISE
 from pvjax.report.tables import notes
-from pvjax.report.tables.differences import change_text, difference_notes, p_value_text
+from pvjax.report.tables.differences import difference_cells, difference_notes
 from pvjax.report.tables.listing import Listing
 from pvjax.report.tables.section import Section
 from pvjax.report.variants import (
@@ -142,15 +141,7 @@ def _changes_table(
     for key, differences in changes.items():
         metric = metric_of(listing.variants, key)
         for difference in differences:
-            is_within_noise = difference.verdict == WITHIN_NOISE
-            cells = [
-                metric.label,
-                str(difference.pairs),
-                change_text(difference, metric),
-                p_value_text(difference.p_value),
-                difference.verdict,
-                metric.number(difference.detectable) if is_within_noise else MISSING,
-            ]
+            cells = [metric.label, str(difference.pairs), *difference_cells(difference, metric)]
             rows.setdefault(difference.name, []).append(cells)
 
     remarks = keys_of(difference_notes(differences) for differences in changes.values())
