@@ -15,6 +15,7 @@ import pvjax
 UNSTABLE = {
     "etils.epath.gpath:PosixGPath": "storage/remote.py subclasses it",
     "etils.epath.stat_utils:StatResult": "storage/remote.py returns it",
+    "flax.core:FrozenDict": "a Backbone's options must be hashable",
     "flax.core.tracers:current_trace": "the feature cache finds the trunk's outputs",
     "flax.linen:module.Module": "models/build.py reads the annotations of a module's fields",
     "jax._src.config:embedded_constants_max_bytes": "ops/cpu compiles weights in as constants",

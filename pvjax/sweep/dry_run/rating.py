@@ -1,8 +1,12 @@
 """Read from the compiler what a training step asks of each device."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+
+from pvjax import console
 from pvjax.sweep.dry_run import hlo
 from pvjax.train.program import Program
 
@@ -30,9 +34,28 @@ class Rating:
     exchanged_bytes: int
 
 
+def compile_without_a_device(lowered: Any) -> Any:
+    """Compile a lowered step. If XLA finds no tiling for a Triton product, use cuBLAS for them all.
+
+    With a GPU attached, XLA times several ways to take each product. Without one it guesses a
+    Triton tiling, and for some sizes the guess does not fit.
+    """
+    try:
+        return lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if not re.search("(?i)tile size|shared memory", str(error)):
+            raise
+    console.warn(
+        "without a GPU to tune on, XLA found no tiling for a matrix product, so this step is rated "
+        "with cuBLAS in place of Triton. If a real run fails with a message about tile sizes, set "
+        "XLA_FLAGS=--xla_gpu_enable_triton_gemm=false."
+    )
+    return lowered.compile(compiler_options={"xla_gpu_enable_triton_gemm": False})
+
+
 def rate(program: Program) -> Rating:
     """Compile a program's step and rate it. Its devices need not be attached."""
-    compiled: Any = program.lowered_step.compile()
+    compiled = compile_without_a_device(program.lowered_step)
     text, memory, costs = compiled.as_text(), compiled.memory_analysis(), compiled.cost_analysis()
     arrays = (
         memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes

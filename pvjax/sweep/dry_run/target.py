@@ -209,8 +209,6 @@ def _columns_if_too_large(error: Exception, name: str, target: Slice) -> Row:
     remedy = "Change the model"
     if re.search("ptxas|libdevice", message):
         remedy = "Install NVIDIA's tools with `pip install 'jax[cuda12]'`"
-    elif re.search("(?i)tile size|shared memory", message):  # With no device, XLA guesses a tiling.
-        remedy = "Set XLA_FLAGS=--xla_gpu_enable_triton_gemm=false"
     raise InputError(
         f"{name} does not compile for {target.name} ({message.splitlines()[0][:300]}). "
         f"{remedy}, or estimate with --no-compile."
