@@ -23,7 +23,7 @@ from pvjax.train.muon import divide_among_devices
 if jax.__version_info__ < (0, 11):  # The older code generator is three times as quick.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
-DEPTHWISE = ("efficientnet_b0_cbam", "mobilenet_v2", "rdnet_tiny", "shufflenet_v2")
+DEPTHWISE = ("convnext_tiny", "efficientnet_b0_cbam", "mobilenet_v2", "rdnet_tiny", "shufflenet_v2")
 """Compiling for a CPU adds FLOPs to these, on one device as on eight."""
 
 
