@@ -95,18 +95,7 @@ def warn_of_doubtful_design(
     """
     without_axes = expanded(experiment)
     changes = without_axes.variants
-    matches = excluded_by_rule(without_axes, overrides)
-    for rule, names in zip(experiment.exclude, matches, strict=True):
-        if not names:
-            values = " and ".join(f"{key} = {value}" for key, value in flatten(rule).items())
-            console.warn(f"no point has {values}, so that rule of `exclude` has no effect.")
-    excluded: set[str] = set().union(*matches)
-    kept = dict.fromkeys(without_axes.tuned.get(n, n) for n in changes if n not in excluded)
-    if excluded and (unpaired := without_reference(experiment.reference, kept)):
-        console.warn(
-            f"`exclude` leaves no reference at the point of {names_or_count(unpaired)}, so "
-            "nothing is compared there."
-        )
+    _warn_of_exclusions(experiment, without_axes, overrides)
     overridden_axes = _overridden(axis_keys(experiment), overrides)
     for key in overridden_axes:
         console.warn(f"--set gives all variants one {key}, so that axis has no effect.")
@@ -138,6 +127,28 @@ def _is_within(key: str, outer_key: str) -> bool:
 def _overridden(keys: Collection[str], overrides: Settings) -> list[str]:
     """List the keys of `--set` that replace any of these keys."""
     return [outer for outer in overrides if any(_is_within(key, outer) for key in keys)]
+
+
+def _warn_of_exclusions(
+    experiment: Experiment, without_axes: Experiment, overrides: Settings
+) -> None:
+    """Name the rules of `exclude` that match nothing, and the points left without a reference."""
+    matches = excluded_by_rule(without_axes, overrides)
+    for rule, names in zip(experiment.exclude, matches, strict=True):
+        if not names:
+            values = " and ".join(f"{key} = {value}" for key, value in flatten(rule).items())
+            console.warn(f"no point has {values}, so that rule of `exclude` has no effect.")
+
+    excluded: set[str] = set().union(*matches)
+    if not excluded:
+        return
+    kept_candidates = [name for name in without_axes.variants if name not in excluded]
+    kept_variants = dict.fromkeys(without_axes.tuned.get(name, name) for name in kept_candidates)
+    if unpaired := without_reference(experiment.reference, kept_variants):
+        console.warn(
+            f"`exclude` leaves no reference at the point of {names_or_count(unpaired)}, so "
+            "nothing is compared there."
+        )
 
 
 def _warn_of_confounding(experiment: Experiment) -> None:
