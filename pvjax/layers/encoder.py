@@ -97,6 +97,11 @@ class EncoderBlock(nn.Module):
         return x * self.param(name, nn.initializers.ones, x.shape[-1:]).astype(x.dtype)
 
 
+def spread_and_extremes(x: jax.Array) -> list[jax.Array]:
+    """Return the standard deviation, the maximum and the minimum over the first axis."""
+    return [jnp.sqrt(x.var(0) + 1e-6), ops.maximum(x, 0), -ops.maximum(-x, 0)]
+
+
 class TokenStatistics(nn.Module):
     """Pool each window of patches to [class token, mean z, std ẑ, max ẑ, min ẑ], where ẑ = LN(z).
 
@@ -118,6 +123,4 @@ class TokenStatistics(nn.Module):
 
         mean = patches.mean(0)
         class_token = jnp.broadcast_to(tokens[:, :1, None], mean.shape)
-        std = jnp.sqrt(normed.var(0) + 1e-6)
-        highest, lowest = ops.maximum(normed, 0), -ops.maximum(-normed, 0)
-        return jnp.concatenate([class_token, mean, std, highest, lowest], -1, z.dtype)
+        return jnp.concatenate([class_token, mean, *spread_and_extremes(normed)], -1, z.dtype)

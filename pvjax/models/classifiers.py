@@ -47,6 +47,7 @@ def _families(*files: ModuleType) -> dict[str, Entry]:
 CLASSIFIERS: dict[str, Entry] = {
     "ctfnet_base": Entry(ctfnet.SIZES["ctfnet_base"]),
     "ctfnet_dinov2": Entry(ctfnet.SIZES["ctfnet_dinov2"]),
+    "ctfnet_dinov2_probe": Entry(ctfnet.SIZES["ctfnet_dinov2_probe"]),
     "ctfnet_small": Entry(ctfnet.SIZES["ctfnet_small"], (64, 64, 3)),
     "ctfnet_mini": Entry(ctfnet.SIZES["ctfnet_mini"], (80, 80, 3)),
     "ctfnet_micro": Entry(ctfnet.SIZES["ctfnet_micro"], (72, 72, 3)),

@@ -18,6 +18,7 @@ from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, 
 from pvjax.layers.fusion import FusionOrRatio, fuse_with_tokens, options_for, uses_guide
 from pvjax.models import resnet
 from pvjax.models.features import Features
+from pvjax.models.probe import PROBE_DROPOUT, PROBED_BLOCKS, probe_features
 
 STAGES = 4
 
@@ -132,6 +133,9 @@ class CTFNet(nn.Module):
         cnn: If false, x starts as zeros on the tokens' grid, and only the guides add to it.
         backbone: A second, pretrained CNN, whose four maps are added to the stages as guides are.
         contrasts: Whether to add two contrast-normalised copies of the image as channels.
+        probe_blocks: If any, the head also reads what a `Probe` of these blocks reads, and starts
+            at zero. The CNN then has to learn only what the probe lacks.
+        probe_scale: The factor on those features. It sets their step size beside the CNN's.
     """
 
     knobs: ClassVar = ("ratios",)
@@ -159,6 +163,8 @@ class CTFNet(nn.Module):
     cnn: bool = True
     backbone: Literal["resnet18", "resnet50"] | None = None
     contrasts: bool = False
+    probe_blocks: tuple[int, ...] = ()
+    probe_scale: float = 0.15
 
     @property
     def idle_layers(self) -> list[str]:
@@ -173,9 +179,10 @@ class CTFNet(nn.Module):
             else:
                 idle.append(f"guide{stage}")
         depths = for_each_stage(self.depth)
-        for block in range(sum(depths[:last_guided_stage]), sum(depths)):
+        used_blocks = max([sum(depths[:last_guided_stage]), *self.probe_blocks])
+        for block in range(used_blocks, sum(depths)):
             idle.append(f"block{block}")
-        if not last_guided_stage:
+        if not last_guided_stage and not self.probe_blocks:
             idle.append("embedding")
         return idle
 
@@ -204,10 +211,14 @@ class CTFNet(nn.Module):
         # Each stage advances both branches, and then joins them in the CNN's map.
         style = (self.block, self.expansion, self.layer_scale, self.cbam)
         depths, fusions = for_each_stage(self.depth), for_each_stage(self.fusion)
+        self._check_probe_blocks(sum(depths))
+        probed = []
         for i, (groups, ratio) in enumerate(zip(self.stages, ratios.astype(x.dtype), strict=True)):
             stage = i + 1
             for block in range(sum(depths[:i]), sum(depths[:stage])):
                 z = EncoderBlock(self.heads, self.expansion, self.scaled, name=f"block{block}")(z)
+                if block + 1 in self.probe_blocks:
+                    probed.append(TokenStatistics(grid, name=f"pool_block{block}")(z, grid))
             if self.cnn:
                 x = DenseStage(groups, i == 0, *style, name=f"stage{stage}")(x, train)
             if self.backbone:
@@ -223,7 +234,21 @@ class CTFNet(nn.Module):
             x = tap(self, f"map{stage}", x)
 
         features = LayerNorm(name="head_norm")(ops.spatial_mean(x))
-        return Dense(self.classes, name="head")(features)
+        if not probed:
+            return Dense(self.classes, name="head")(features)
+        of_probe = self.probe_scale * probe_features(self, probed, PROBE_DROPOUT, train)
+        features = jnp.concatenate([of_probe, features], axis=-1)
+        return Dense(self.classes, kernel_init=nn.initializers.zeros, name="head")(features)
+
+    @nn.nowrap
+    def _check_probe_blocks(self, blocks: int) -> None:
+        """Refuse `probe_blocks` that a ViT of this many blocks does not have."""
+        if not all(1 <= block <= blocks for block in self.probe_blocks):
+            raise InputError(
+                f"model.options.probe_blocks = {list(self.probe_blocks)} is not valid, as the ViT "
+                f"has {blocks} blocks. Give numbers from 1 to {blocks}, or raise "
+                "model.options.depth."
+            )
 
     @nn.nowrap
     def _first_map(self, images: jax.Array, grid: tuple[int, int]) -> jax.Array:
@@ -254,20 +279,22 @@ def _stages(*growths: int, blocks: int) -> tuple[tuple[Group, ...], ...]:
 
 
 _SMALL = CTFNet(depth=1, expansion=2, layer_scale=1.0)
+_DINOV2 = CTFNet(
+    width=384,
+    heads=6,
+    patch=14,
+    scaled=True,
+    token_pool=4,
+    pixel_pool=4,
+    stem=16,
+    stages=_stages(16, 32, 48, 64, blocks=1),
+    layer_scale=1.0,
+)
 
 SIZES = {
     "ctfnet_base": CTFNet(),
-    "ctfnet_dinov2": CTFNet(
-        width=384,
-        heads=6,
-        patch=14,
-        scaled=True,
-        token_pool=4,
-        pixel_pool=4,
-        stem=16,
-        stages=_stages(16, 32, 48, 64, blocks=1),
-        layer_scale=1.0,
-    ),
+    "ctfnet_dinov2": _DINOV2,
+    "ctfnet_dinov2_probe": _DINOV2.clone(probe_blocks=PROBED_BLOCKS),
     "ctfnet_small": _SMALL.clone(
         depth=2,
         width=64,
