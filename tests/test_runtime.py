@@ -72,7 +72,7 @@ def test_a_script_is_told_how_to_train_as_fast_as_the_commands(
     configured, tiny, tmp_path, monkeypatch, capsys
 ):
     monkeypatch.setattr(runtime, "_configured", False)
-    monkeypatch.setattr("pvjax.sweep.sweep.Launch.train", lambda *args, **kwargs: None)
+    monkeypatch.setattr("pvjax.sweep.launch.Launch.train", lambda *args, **kwargs: None)
     if configured:
         runtime.configure()
     pvjax.run(tiny, workdir=tmp_path / "run")

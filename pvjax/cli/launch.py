@@ -1,7 +1,7 @@
 """Run an experiment: train its trials and report them.
 
 This is where `python -m pvjax.launch` begins. `run` loads the experiment file, and `run_sweep`
-sets the process up and hands over to `pvjax.sweep.sweep`, which plans, trains and reports.
+sets the process up and hands over to `pvjax.sweep.sweep`, which plans and checks the launch.
 """
 
 import argparse
