@@ -40,6 +40,7 @@ def train_batches(
     seed: int,
     start_step: int = 0,
     shard: tuple[int, int] = (0, 1),
+    max_targets: int | None = None,
 ) -> Generator[loader.Batch, None, None]:
     """Generate endless batches, with one window from each scene in an epoch.
 
@@ -54,6 +55,8 @@ def train_batches(
         seed: The seed of the order and of the augmentation.
         start_step: The step of the first batch.
         shard: This process's index, and the number of processes.
+        max_targets: How many targets the task's arrays hold, if they have a limit. A mosaic with
+            more gives way to a plain window, as its other objects would count as background.
 
     Returns:
         Batches that hold a uint8 `image` [N, H, W, C] and the arrays of `targets`.
@@ -66,12 +69,19 @@ def train_batches(
     def scene(index: int) -> tuple[np.ndarray, list[Shape]]:
         return dataset.image(index), dataset.all_shapes(index)
 
+    def fits(shapes: list[Shape]) -> bool:
+        needed = sum(not shape.ignore for shape in shapes) + (1 if config.paste else 0)
+        return max_targets is None or needed <= max_targets
+
     def window(index: int, position: int) -> loader.Batch:
         rng = np.random.default_rng([seed, position, 1])
         image, shapes = cut(*scene(index), size, config, rng)
         if config.mosaic and rng.random() < config.mosaic:
             scenes = [scene(i) for i in (index, *rng.choice(indices, 3))]
-            shapes = mosaic(image, scenes, config, rng)
+            tiled_image = image.copy()
+            tiled_shapes = mosaic(tiled_image, scenes, config, rng)
+            if fits(tiled_shapes):
+                image, shapes = tiled_image, tiled_shapes
         if rng.random() < config.paste:
             donor, shape = donors[rng.integers(len(donors))]
             shapes += paste(image, shapes, dataset.image(donor), shape, rng)

@@ -25,10 +25,12 @@ class SceneTask(Task):
     Attributes:
         for_pixels: Whether mask images are preferred to boxes, in a source that has both.
         table_rows: 0, because the host cuts every batch afresh, so no device keeps the images.
+        target_slots: The length of the arrays of `targets`, if they list the shapes.
     """
 
     dataset: shapes.Annotated
     table_rows = 0
+    target_slots: int | None = None
     for_pixels = False
 
     @classmethod
@@ -72,6 +74,7 @@ class SceneTask(Task):
             seed=self.config.seed,
             start_step=start_step,
             shard=shard,
+            max_targets=self.target_slots,
         )
 
     @property

@@ -42,6 +42,7 @@ class Detection(SceneTask):
     """One trial of a detector. Its anchors, window and limit on boxes follow from the data."""
 
     schema = Config
+    target_slots: int
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -54,7 +55,7 @@ class Detection(SceneTask):
         # slot is for a pasted box.
         scenes = [self.dataset.shapes[index] for index in self.splits.train]
         regions = [ignore_regions(self.dataset.ignored[index]) for index in self.splits.train]
-        self._target_slots = max(map(len, scenes)) * (2 if config.augment.mosaic else 1) + 1
+        self.target_slots = max(map(len, scenes)) * (2 if config.augment.mosaic else 1) + 1
         self._ignore_slots = max(map(len, regions)) * (4 if config.augment.mosaic else 1)
 
         shapes = list(itertools.chain(*scenes))
@@ -72,7 +73,7 @@ class Detection(SceneTask):
 
     def targets(self, shapes: list[Shape], size: tuple[int, int]) -> Batch:
         """Return one window's padded `boxes`, `labels` and `ignored`, as `box_targets` does."""
-        return box_targets(shapes, size, self.classes, self._target_slots, self._ignore_slots)
+        return box_targets(shapes, size, self.classes, self.target_slots, self._ignore_slots)
 
     def score(self, split: SplitName, predictions: Mapping[str, np.ndarray]) -> Scores:
         """Compute mAP, precision, recall and F1 from the boxes of every scene in a split."""

@@ -1,7 +1,9 @@
 """Ignore regions are neither targets nor errors, and dense images keep all their boxes."""
 
+import itertools
 import json
 
+import cv2
 import jax
 import numpy as np
 import pytest
@@ -129,6 +131,25 @@ def test_training_windows_carry_their_ignore_regions(tmp_path):
     tiled = task_on(tmp_path, **{"augment.mosaic": 1, "augment.paste": 1}).example_batch()
     targets = tiled["boxes"][tiled["labels"] >= 0]
     assert tiled["ignored"].any() and (targets[:, 2:] - targets[:, :2]).max() <= 16
+
+
+def test_every_object_in_a_mosaic_has_its_box(tmp_path):
+    write_coco(tmp_path, lambda _: [{"bbox": [29, 29, 6, 6]}])
+    rng = np.random.default_rng(0)
+    for image in range(IMAGES):
+        pixels = rng.integers(0, 100, (64, 64), np.uint8)
+        pixels[29:35, 29:35] = 255
+        Image.fromarray(pixels).save(tmp_path / f"{image}.png")
+    task = task_on(tmp_path, **{"augment.mosaic": 1, "augment.window": 64})
+
+    counts = []
+    for batch in itertools.islice(task.train_batches(0, (0, 1)), 8):
+        for image, labels in zip(batch["image"], batch["labels"], strict=True):
+            _, _, blobs, _ = cv2.connectedComponentsWithStats(np.uint8(image[..., 0] > 200))
+            whole_objects = (blobs[1:, cv2.CC_STAT_AREA] >= 36).sum()
+            counts.append((labels >= 0).sum())
+            assert counts[-1] >= whole_objects
+    assert max(counts) > 1
 
 
 @pytest.mark.parametrize(("labelled", "limit"), [(0, 100), (99, 100), (100, 200), (144, 300)])
