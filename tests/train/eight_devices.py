@@ -5,6 +5,7 @@
 import gc
 import json
 import os
+import sys
 
 os.environ["JAX_NUM_CPU_DEVICES"] = "8"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
@@ -13,7 +14,7 @@ gc.disable()
 
 import jax
 import numpy as np
-from families import FAMILIES, program
+from families import program
 
 from pvjax.sweep.dry_run.rating import rate
 from pvjax.train.batching.mapping import over_trials
@@ -54,7 +55,7 @@ def shared_squares():
 
 if __name__ == "__main__":
     figures = {}
-    for name in FAMILIES:
+    for name in sys.argv[1:]:
         shared = program(name, jax.devices())
         if name in DEPTHWISE:
             alone = rate(program(name, jax.devices()[:1])).flops

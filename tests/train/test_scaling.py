@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import jax
 import pytest
+from families import FAMILIES
 
 from pvjax.models.table import MODELS
 from pvjax.sweep.dry_run.hlo import estimated_cycles, exchanged_bytes, kernel_launches
@@ -15,14 +16,24 @@ from pvjax.train.feeding import Feeding
 from pvjax.train.program import Program
 
 
-def test_eight_devices_repeat_no_work_and_gather_nothing():
+def test_the_sample_of_models_has_one_of_each_family():
+    sampled = {type(MODELS[name].module) for name in FAMILIES}
+    assert sampled == {type(entry.module) for entry in MODELS.values()}
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(["ctfnet_base", "mobilenet_v2"], id="two families"),
+        pytest.param(list(FAMILIES), id="all families", marks=pytest.mark.slow),
+    ],
+)
+def test_eight_devices_repeat_no_work_and_gather_nothing(names):
     script = Path(__file__).with_name("eight_devices.py")
-    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    run = subprocess.run([sys.executable, script, *names], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     figures = json.loads(run.stdout)
-    assert {"stack of 3", "stack of 8"} <= figures.keys()
-    families = {type(MODELS[name].module) for name in figures if name in MODELS}
-    assert families == {type(entry.module) for entry in MODELS.values()}
+    assert {*names, "stack of 3", "stack of 8"} <= figures.keys()
     assert {name: f for name, f in figures.items() if not 0.9 < f["flops"] <= 1.15} == {}
     assert {name: f for name, f in figures.items() if f["gathered"]} == {}
 
