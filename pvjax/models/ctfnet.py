@@ -164,7 +164,7 @@ class CTFNet(nn.Module):
     backbone: Literal["resnet18", "resnet50"] | None = None
     contrasts: bool = False
     probe_blocks: tuple[int, ...] = ()
-    probe_scale: float = 0.15
+    probe_scale: float = 1.0
 
     @property
     def idle_layers(self) -> list[str]:

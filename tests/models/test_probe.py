@@ -10,7 +10,13 @@ from pvjax.models.probe import MapStatistics
 
 IMAGES = np.random.default_rng(0).normal(size=(4, 16, 16, 3)).astype(np.float32)
 VIT = {"patch": 4, "width": 8, "heads": 1}
-CTFNET = VIT | {"depth": 1, "pixel_pool": 1, "token_pool": 2, "probe_blocks": [2, 4]}
+CTFNET = VIT | {
+    "probe_scale": 0.5,
+    "depth": 1,
+    "pixel_pool": 1,
+    "token_pool": 2,
+    "probe_blocks": [2, 4],
+}
 
 
 def test_a_maps_statistics_are_numpys():
