@@ -183,10 +183,10 @@ def on_box(corners: np.ndarray, bbox: list[float]) -> bool:
     return cv2.pointPolygonTest(corners.astype(np.float32), centre.tolist(), False) > 0
 
 
-def sample_crops(source: str) -> list[tuple[str, np.ndarray]]:
-    """Draw faulty crops, and healthy ones as a control, from the bundled model's test split."""
+def sample_crops(source: str, split: str) -> list[tuple[str, np.ndarray]]:
+    """Draw faulty crops, and healthy ones as a control, from a split of the bundled model."""
     dataset = prepare(DataConfig(source=source))
-    indices = select(dataset, pvjax.load("thermal").saved.description, "test").indices
+    indices = select(dataset, pvjax.load("thermal").saved.description, split).indices
     is_healthy = dataset.labels[indices] == dataset.classes.index(HEALTHY)
     random = np.random.default_rng(0)
     chosen = [*random.permutation(indices[~is_healthy])[:FAULTY_CROPS]]
@@ -207,7 +207,7 @@ def paste(frame: np.ndarray, outline: np.ndarray, crop: np.ndarray) -> None:
 def pasted(args: argparse.Namespace) -> None:
     """Paste labelled crops on random modules, in all their views, and count those reported."""
     baseline = survey_baseline(args.flight)
-    crops = sample_crops(args.crops)
+    crops = sample_crops(args.crops, args.split)
     on_mosaic = [module for module in baseline.modules if module.centre is not None]
     order = np.random.default_rng(0).permutation(len(on_mosaic))
     chosen = [on_mosaic[index] for index in order[: len(crops)]]
@@ -344,7 +344,7 @@ def main() -> None:
     for run, arguments in (
         (turned, {"frames": {"nargs": "+", "type": Path}}),
         (labelled, {"annotations": {"type": Path}}),
-        (pasted, {"flight": {"type": Path}, "crops": {}}),
+        (pasted, {"flight": {"type": Path}, "crops": {}, "--split": {"default": "test"}}),
         (strings, {"flight": {"type": Path}, "--kelvin": {"type": float, "default": 3}}),
         (blanked, {"flight": {"type": Path}}),
     ):
