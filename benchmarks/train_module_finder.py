@@ -22,28 +22,35 @@ from pvjax.field.modules.network import INSET, SHORT_SIDES, ModuleNet, contrasts
 
 IMAGE_SIDE = 128
 BATCH_SIZE = 8
-NEW_SCENES_PER_STEP = 2
+NEW_SCENES_PER_STEP = 1
 POOL_SIZE = 1500
-NEGATIVE_FRACTION = 1 / 8
-NEGATIVE_SCENES = ((True, *SHORT_SIDES), (False, 3, 5.5), (False, 60, 110))
-"""Scenes in which the network must mark nothing, as (empty, minimum and maximum module width):
-bare ground, modules that are too small, and modules that are too large."""
-LOSS_WEIGHTS = np.array([1, 0.3], np.float32)
+SCENE_KINDS = {
+    "modules": (0.85, SHORT_SIDES),
+    "ground": (0.06, SHORT_SIDES),
+    "too small": (0.06, (3, 5.5)),
+    "too large": (0.03, (60, 110)),
+}
+"""Each kind's fraction of the scenes, and the range of its modules' widths in pixels."""
+LOSS_WEIGHTS = np.array([1, 0.6], np.float32)
 """The weights of the core mask and the table mask."""
 
 
 def render_example(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Render one scene, and return the network's input [H, W, 2] and target [H/2, W/2, 2]."""
-    is_negative = random.random() < NEGATIVE_FRACTION
-    empty, low, high = NEGATIVE_SCENES[random.integers(3)] if is_negative else (False, *SHORT_SIDES)
+    kind = random.choice(list(SCENE_KINDS), p=[fraction for fraction, _ in SCENE_KINDS.values()])
+    low, high = SCENE_KINDS[kind][1]
     module_width = low * (high / low) ** random.random()
-    scene = render(random, IMAGE_SIDE, module_width, empty)
+    scene = render(random, IMAGE_SIDE, module_width, empty=kind == "ground")
 
     # `depth` is each pixel's distance inside its module. Closing the seams gives the tables.
     core = np.clip(scene.depth - INSET + 0.5, 0, 1)
     table = cv2.morphologyEx(np.clip(scene.depth + 0.5, 0, 1), cv2.MORPH_CLOSE, np.ones((4, 4)))
+
+    # Modules that are too small to outline are still panels, in which hot spots are looked for.
+    core *= kind == "modules"
+    table *= kind != "too large"
     target = cv2.resize(np.dstack([core, table]), None, fx=0.5, fy=0.5).astype(np.float32)
-    return contrasts(scene.image), np.zeros_like(target) if is_negative else target
+    return contrasts(scene.image), target
 
 
 def batches(random: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -51,7 +58,7 @@ def batches(random: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarra
 
     Rendering costs as much as training, so each scene is used several times, rotated and mirrored.
     """
-    pool = [render_example(random) for _ in range(100)]
+    pool = [render_example(random) for _ in range(400)]
     while True:
         pool = pool[-POOL_SIZE:] + [render_example(random) for _ in range(NEW_SCENES_PER_STEP)]
         inputs, targets = [], []

@@ -55,7 +55,8 @@ def run(args: argparse.Namespace) -> int:
     from pvjax.field.inspection import PAGE, inspect
 
     inspection = inspect(args.folder, args.out, _load_searcher(args), cameras, args.max_megapixels)
-    has_temperatures = any(module.crop.kelvin_per_grey for module in inspection.modules or [])
+    verdicts = [module.verdict for module in inspection.modules or []] + (inspection.verdicts or [])
+    has_temperatures = any(verdict.delta_k is not None for verdict in verdicts)
     if args.irradiance and not has_temperatures:
         console.warn("--irradiance has no effect: no module's temperature is known.")
     for problem in inspection.problems:

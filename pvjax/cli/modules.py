@@ -113,8 +113,10 @@ def _notes(path: Path, thermogram: "Thermogram", frame: dict[str, Any]) -> list[
         notes.append(thermogram.note)
     if len(pages(path)) > 1:
         notes.append("has more pages than its first. `pvjax inspect` reads them.")
-    if not frame["modules"]:
+    if not any(module["outlined"] for module in frame["modules"]):
         notes.append("shows no whole modules of about 20 to 200 pixels.")
     if frame["uninspected"]:
-        notes.append("shows panels that have no outline, and so were not inspected.")
+        notes.append(
+            "shows panels that have no outline, and so were not inspected, except for hot spots."
+        )
     return notes

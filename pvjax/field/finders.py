@@ -18,9 +18,10 @@ from pvjax.errors import InputError
 from pvjax.field import tiling
 from pvjax.field.findings import Box, Finder, Sighting, TemperatureFinder
 from pvjax.field.modules.crops import Crop
-from pvjax.field.modules.examiner import CONFIDENCE, Examiner
+from pvjax.field.modules.examiner import Examiner
 from pvjax.field.modules.outlines import Outliner
 from pvjax.field.modules.severity import STANDARD_IRRADIANCE
+from pvjax.field.modules.verdict import CONFIDENCE
 from pvjax.tasks.classify.calibration import probabilities
 from pvjax.tasks.classify.crops import takes_crops
 from pvjax.tasks.classify.faults import healthy_classes

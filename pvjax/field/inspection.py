@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +15,8 @@ from pvjax.field.maps import geojson, kml, round_coordinates
 from pvjax.field.modules import plant, records
 from pvjax.field.modules.examiner import Examiner
 from pvjax.field.modules.plant import Module, UninspectedArea
-from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, render_page
+from pvjax.field.modules.verdict import Verdict
+from pvjax.field.page import MOSAIC, VISIBLE_MOSAIC, Fault, render_page
 from pvjax.field.pictures import check_output, is_mosaic, write_mosaic, write_world_file
 from pvjax.field.progress import about_files, track
 from pvjax.report.text import csv_text
@@ -39,14 +39,9 @@ FINDING_COLUMNS = (
     *("id", "label", "score", "seen", "covered", "longitude", "latitude", "accuracy_m"),
     *("mosaic_x", "mosaic_y", "frame", "x0", "y0", "x1", "y1"),
 )
-MODULE_COLUMNS = (
-    *("module", "table", "row", "column", "delta_k", "severity", "pattern", "cause", "string"),
-    "modules",
-)
-"""The further columns of a finding that is a module or a string of modules."""
 NO_MODULES = (
-    "No modules were found, so none was checked. They should be about 20 to 200 pixels long, "
-    "with their seams in sight."
+    "No modules were found, so only hot spots were looked for. Modules should be about 20 to 200 "
+    "pixels long, with their seams in sight."
 )
 Result = TypeVar("Result")
 
@@ -62,8 +57,10 @@ class Inspection:
         problems: Warnings, and a message on each file that was left out.
         modules: Every module. None unless an `Examiner` did the search.
         faulty: The module of each finding, in the order of `findings`. A warm string has only its
-            middle module here. None unless an `Examiner` did the search.
+            middle module here, and a hot spot on no outlined module has None. The whole list is
+            None unless an `Examiner` did the search.
         uninspected: The areas of panels in which no modules were found.
+        verdicts: The verdict on each finding, likewise.
     """
 
     flight: Flight
@@ -71,18 +68,23 @@ class Inspection:
     summary: list[str]
     problems: list[str]
     modules: list[Module] | None = None
-    faulty: list[Module] | None = None
+    faulty: list[Module | None] | None = None
     uninspected: Sequence[UninspectedArea] = ()
+    verdicts: list[Verdict] | None = None
+
+    def faults(self) -> list[Fault]:
+        """Return each finding together with its verdict and its module, if it has them."""
+        if self.verdicts is None or self.faulty is None:
+            return [Fault(finding) for finding in self.findings or []]
+        return list(map(Fault, self.findings or [], self.verdicts, self.faulty))
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the rows of `findings.csv`, as one dict per finding."""
         rows = []
-        for index, finding in enumerate(self.findings or []):
-            row = _finding_row(index + 1, finding)
-            if self.faulty:
-                module_row = records.plant_row(self.faulty[index], self.flight)
-                module_row["modules"] = finding.modules
-                row |= {key: module_row[key] for key in MODULE_COLUMNS}
+        for number, fault in enumerate(self.faults(), 1):
+            row = _finding_row(number, fault.finding)
+            if fault.verdict:
+                row |= records.finding_fields(fault.finding, fault.verdict, fault.module)
             rows.append(row)
         return rows
 
@@ -172,7 +174,13 @@ def _examine_modules(flight: Flight, examiner: Examiner) -> Inspection:
     )
     samples = [plant.Sample(frame, found) for frame, found in results]
     modules = plant.survey(flight, samples, examiner)
-    faults = plant.findings_of(modules, flight)
+    faults: list[tuple[Finding, Verdict, Module | None]] = []
+    for finding, module in plant.findings_of(modules, flight):
+        faults.append((finding, module.verdict, module))
+    for finding, verdict in plant.unoutlined_findings(samples, modules, flight, examiner):
+        faults.append((finding, verdict, None))
+    faults.sort(key=lambda fault: plant.worst_first(fault[0], fault[1]))
+    verdicts = [verdict for _, verdict, _ in faults]
     uninspected = plant.uninspected_areas(samples, modules)
 
     warnings = []
@@ -181,12 +189,13 @@ def _examine_modules(flight: Flight, examiner: Examiner) -> Inspection:
     warnings += [_uninspected_warning(area) for area in uninspected]
     return Inspection(
         flight,
-        findings=[finding for finding, _ in faults],
-        summary=[searched, *_module_summary(modules, len(faults), uninspected, examiner)],
+        findings=[finding for finding, _, _ in faults],
+        summary=[searched, *_module_summary(modules, verdicts, uninspected, examiner)],
         problems=warnings,
         modules=modules,
-        faulty=[module for _, module in faults],
+        faulty=[module for _, _, module in faults],
         uninspected=uninspected,
+        verdicts=verdicts,
     )
 
 
@@ -208,7 +217,10 @@ def _search_frames(
 
 
 def _module_summary(
-    modules: list[Module], findings: int, uninspected: list[UninspectedArea], examiner: Examiner
+    modules: list[Module],
+    findings: list[Verdict],
+    uninspected: list[UninspectedArea],
+    examiner: Examiner,
 ) -> list[str]:
     """Count the modules, tables and findings for the summary."""
     tables = len({module.table for module in modules})
@@ -216,14 +228,17 @@ def _module_summary(
     missed = sum(area.modules for area in uninspected)
     not_inspected = f"about {missed:,}" if missed else "0"
     lines = [
-        f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {findings:,}. "
+        f"Modules: {len(modules):,}. Tables: {tables:,}. Findings: {len(findings):,}. "
         f"Look again: {look_again:,}. Not inspected: {not_inspected}."
     ]
+    if unoutlined := sum(not verdict.outlined for verdict in findings):
+        lines.append(f"The findings include {count(unoutlined, 'hot spot')} on no outlined module.")
     if off_mosaic := sum(module.centre is None for module in modules):
         lines.append(
             f"Frames off the mosaic show {count(off_mosaic, 'module')}, which may be listed again."
         )
-    if any(module.crop.kelvin_per_grey for module in modules):
+    verdicts = findings + [module.verdict for module in modules]
+    if any(verdict.delta_k is not None for verdict in verdicts):
         lines.append(f"Severity is for a survey at {examiner.irradiance:g} W/m².")
     return lines
 
@@ -249,7 +264,7 @@ def _write_outputs(inspection: Inspection, name: str, out: Path) -> None:
         write_world_file(out / VISIBLE_MOSAIC, None)
 
     rows = inspection.rows()
-    columns = FINDING_COLUMNS if modules is None else FINDING_COLUMNS + MODULE_COLUMNS
+    columns = FINDING_COLUMNS if modules is None else FINDING_COLUMNS + records.FINDING_COLUMNS
     texts = {
         "findings.csv": _csv_with_header(rows, columns),
         "findings.geojson": geojson(rows),
@@ -267,7 +282,7 @@ def _write_outputs(inspection: Inspection, name: str, out: Path) -> None:
     texts[PAGE] = render_page(
         name=name,
         flight=flight,
-        findings=None if findings is None else list(zip_longest(findings, inspection.faulty or [])),
+        findings=None if findings is None else inspection.faults(),
         modules=modules,
         uninspected=inspection.uninspected,
         summary=inspection.summary,

@@ -69,7 +69,7 @@ def kml(name: str, rows: Sequence[Row]) -> str:
     for row in rows:
         placemark = _add_child(document, "Placemark")
         fault = row.get("pattern", row["label"])
-        _add_child(placemark, "name", f"{row['id']}. {fault} {row.get('module', '')}".rstrip())
+        _add_child(placemark, "name", f"{row['id']}. {fault} {row.get('module') or ''}".rstrip())
         _add_child(placemark, "styleUrl", f"#class{row.get('severity', '')}")
         fields = _add_child(placemark, "ExtendedData")
         for key, value in row.items():

@@ -15,6 +15,7 @@ from pvjax.field.flight import Flight
 from pvjax.field.maps import ACCURACY_NOTE, SEVERITY_COLOURS
 from pvjax.field.modules.patterns import PATTERNS
 from pvjax.field.modules.plant import Module, UninspectedArea, finding_of
+from pvjax.field.modules.verdict import Verdict
 from pvjax.field.pictures import encode
 from pvjax.field.progress import track
 from pvjax.report.templating import template
@@ -31,8 +32,27 @@ COLOURS = (
 )
 """Colours that stand out on grey. The first ones belong to `PATTERNS`, in order."""
 
-Fault = tuple[Finding, Module | None]
-"""A finding, and its module if an `Examiner` found it."""
+
+@dataclass(frozen=True)
+class Fault:
+    """A finding, and what an `Examiner` adds to it.
+
+    Attributes:
+        finding: Where it is.
+        verdict: Its verdict, if an `Examiner` found it.
+        module: Its module, if that has an outline.
+    """
+
+    finding: Finding
+    verdict: Verdict | None = None
+    module: Module | None = None
+
+    @property
+    def name(self) -> str:
+        """Its pattern, or else the model's label."""
+        if self.verdict and self.verdict.pattern:
+            return self.verdict.pattern
+        return self.finding.sighting.label
 
 
 @dataclass(frozen=True)
@@ -41,22 +61,15 @@ class Card:
 
     Attributes:
         number: Its rank, from 1.
-        finding: The fault.
-        module: Its module, if it is one.
+        fault: What it shows.
         strip: The strip of the map that it lies in, or None if it is off the mosaic.
         crops: A base64 JPEG of it for each band.
     """
 
     number: int
-    finding: Finding
-    module: Module | None
+    fault: Fault
     strip: int | None
     crops: dict[str, str]
-
-    @property
-    def name(self) -> str:
-        """The module's pattern, or else the model's label."""
-        return _fault_name(self.finding, self.module)
 
 
 @dataclass
@@ -112,7 +125,9 @@ def render_page(
     healthy = [module for module in all_modules if not module.verdict.faulty]
     look_again = [module for module in all_modules if module.verdict.look_again]
     look_again.sort(key=lambda module: module.verdict.rank)
-    look_again_shown = [(finding_of(each, flight), each) for each in look_again[:MAX_LOOK_AGAIN]]
+    look_again_shown = []
+    for module in look_again[:MAX_LOOK_AGAIN]:
+        look_again_shown.append(Fault(finding_of(module, flight), module.verdict, module))
 
     gap_paths = []
     for area in uninspected:
@@ -132,7 +147,7 @@ def render_page(
         down=down,
         north=_north_angle(flight),
         mosaics=mosaics,
-        findings=None if findings is None else [finding for finding, _ in findings],
+        findings=None if findings is None else [fault.finding for fault in findings],
         modules=modules,
         healthy="".join(map(_module_path, healthy)),
         look_again=len(look_again),
@@ -153,13 +168,6 @@ def render_page(
     )
 
 
-def _fault_name(finding: Finding, module: Module | None) -> str:
-    """Name a fault by its module's pattern, or else by the model's label."""
-    if module and module.verdict.pattern:
-        return module.verdict.pattern
-    return finding.sighting.label
-
-
 def _assign_colours(names: set[str]) -> dict[str, str]:
     """Give a pattern its fixed colour, and a label that of its hash, or else the next free one."""
     colours: dict[str, str] = {}
@@ -174,15 +182,14 @@ def _assign_colours(names: set[str]) -> dict[str, str]:
 def _legend(faults: Sequence[Fault], modules: Sequence[Module]) -> dict[str, LegendEntry]:
     """Summarize the findings by their pattern or label."""
     legend: dict[str, LegendEntry] = {}
-    colours = _assign_colours({_fault_name(finding, module) for finding, module in faults})
-    for finding, module in faults:
-        name = _fault_name(finding, module)
-        entry = legend.setdefault(name, LegendEntry(colours[name]))
+    colours = _assign_colours({fault.name for fault in faults})
+    for fault in faults:
+        entry = legend.setdefault(fault.name, LegendEntry(colours[fault.name]))
         entry.count += 1
-        if module:
-            entry.severities[module.verdict.severity] += 1
-            if module.verdict.delta_k is not None:
-                entry.deltas.append(module.verdict.delta_k)
+        if fault.verdict:
+            entry.severities[fault.verdict.severity] += 1
+            if fault.verdict.delta_k is not None:
+                entry.deltas.append(fault.verdict.delta_k)
     # A warm string is one finding, but each of its modules is outlined.
     for module in modules:
         if module.verdict.faulty:
@@ -219,13 +226,13 @@ def _cards(faults: Sequence[Fault], flight: Flight) -> list[Card]:
     """Make a card for each fault, keeping their order."""
     # Visit the faults frame by frame, so that each frame is read once, and a video never rewinds.
     frame_order = {frame.name: index for index, frame in enumerate(flight.frames)}
-    indices = sorted(range(len(faults)), key=lambda i: frame_order[faults[i][0].frame.name])
+    indices = sorted(range(len(faults)), key=lambda i: frame_order[faults[i].finding.frame.name])
     strip_counts = np.array(_strip_counts(flight.size))
 
     cards = []
     frame = None
     for index in track(indices, "Cutting crops"):
-        finding, module = faults[index]
+        finding = faults[index].finding
         if finding.frame is not frame:
             frame = finding.frame
             images = {"Thermal": flight.picture(frame)}
@@ -237,7 +244,7 @@ def _cards(faults: Sequence[Fault], flight: Flight) -> list[Card]:
             cell = (finding.centre * strip_counts // flight.size).clip(0, strip_counts - 1)
             strip = int(cell.sum())
         crops = {band: _encode_crop(image, finding) for band, image in images.items()}
-        cards.append(Card(index + 1, finding, module, strip, crops))
+        cards.append(Card(index + 1, faults[index], strip, crops))
     return sorted(cards, key=lambda card: card.number)
 
 

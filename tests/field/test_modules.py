@@ -16,6 +16,7 @@ from pvjax.field.modules.crops import Crop, combine, cut
 from pvjax.field.modules.examiner import Examiner, FrameModules, is_whole
 from pvjax.field.modules.patterns import MIN_VISIBLE_MARK, pattern, visible_mark
 from pvjax.field.modules.severity import severity
+from pvjax.field.modules.strings import warm_strings
 from pvjax.thermal.frame import Thermogram
 
 
@@ -171,6 +172,26 @@ def test_a_cool_module_is_no_finding_and_a_doubtful_one_is_looked_at_again():
     assert not doubtful.faulty and doubtful.look_again
 
 
+def test_a_hot_cell_on_a_cool_module_is_reported_under_a_label_that_fits():
+    [verdict] = Examiner(None, says("Diode"), ["ok"]).judge([crop(whole=-1, cell=9)])
+    assert (verdict.faulty, verdict.label, verdict.delta_k) == (True, "Cell", pytest.approx(8))
+
+
+def test_a_run_between_cool_modules_is_no_string_but_a_warm_one_is():
+    lifts = np.zeros((3, 2, 24))
+    lifts[:, 0, :6] = lifts[:, 0, 18:] = -1.5
+    lifts[:, 1, 6:18] = 1.5
+    np.testing.assert_array_equal(warm_strings(lifts), lifts[0].clip(0))
+
+
+def test_a_grid_is_extended_along_its_table_and_stops_at_its_end():
+    known = np.array([[[20 * i, 40], [10, 0], [0, 20]] for i in (1, 2, 3)], float)
+    table = np.zeros((100, 320))
+    table[20:60, 10:270] = 1
+    found = outlines._fill_grid(known, 0.68 * table, table)  # No seam shows in the cores.
+    np.testing.assert_allclose(np.sort(found[:, 0, 0]), range(20, 261, 20))
+
+
 def test_a_pattern_is_named_by_its_shape_whatever_the_cause_is_called():
     patchy = crop(cell=6)
     patchy.excess[5:9, 3:7] = patchy.excess[30:34, 16:20] = 55
@@ -223,7 +244,16 @@ def test_the_command_ranks_faults_and_goes_on_past_a_bad_file(tmp_path, capsys):
         good, bad = json.loads(capsys.readouterr().out)
     assert "b.jpg" in bad["error"] and (tmp_path / "a.png").exists()
     hot, warm, *rest = good["modules"]
-    assert list(hot) == ["corners", "label", "score", "faulty", "delta_k", "pattern", "look_again"]
+    assert list(hot) == [
+        "corners",
+        "label",
+        "score",
+        "faulty",
+        "delta_k",
+        "pattern",
+        "look_again",
+        "outlined",
+    ]
     assert (hot["pattern"], warm["pattern"], good["uninspected"]) == ("hot spot", "warm module", 0)
     for module, place, kelvin in ((hot, (220, 150), 20), (warm, (100, 100), 4)):
         centre = true[KDTree(true[:, 0]).query(place)[1], 0]

@@ -16,6 +16,12 @@ Rng = np.random.Generator
 MODULE_IDS = 1024
 TABLE_IDS = 64
 """Modules and tables are hashed to this many ids, each with its own random properties."""
+OBLIQUE_CHANCE = 0.25
+MAX_STRETCH = 2.1
+"""A view from 62° off vertical is this many times as fine across the tilt as along it."""
+COARSE_CHANCE = 0.45
+COARSE_SIDES = (5, 13)
+"""In a coarse scene, a module's short side spans this many of the sensor's pixels."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,16 @@ def render(random: Rng, size: int, short_side: float, empty: bool = False) -> Sc
     if random.random() < 0.25:  # The modules have far less contrast than the ground.
         glass *= _log_uniform(random, 0.3, 1)
     image += (depth > -1) * np.minimum(along.cover, across.cover) * (glass - image)
-    return Scene(_camera(random, _add_clutter(random, image, short_side)), depth)
+    image = _add_clutter(random, image, short_side)
+
+    # A frame of small modules is enlarged before the finder sees it, with its blur and its noise.
+    sensor_size = size
+    if random.random() < COARSE_CHANCE:
+        sensor_size = min(round(size * _log_uniform(random, *COARSE_SIDES) / short_side), size)
+        sensor_size = max(sensor_size, size // 3)
+    on_sensor = cv2.resize(image, (sensor_size, sensor_size), interpolation=cv2.INTER_AREA)
+    grey = cv2.resize(_camera(random, on_sensor), (size, size), interpolation=cv2.INTER_CUBIC)
+    return Scene(grey, depth)
 
 
 def _log_uniform(random: Rng, low: float, high: float) -> float:
@@ -114,6 +129,11 @@ def _view(random: Rng, size: int, short_side: float) -> tuple[np.ndarray, np.nda
     shear = random.normal(0, random.choice([0.04, 0.2]))
     bend = random.normal(0, 1.5e-4)
     tilt_x, tilt_y = random.normal(0, 5e-4, 2).tolist()
+    if random.random() < OBLIQUE_CHANCE:  # The camera looks towards the top of the image.
+        stretch = random.uniform(1.2, MAX_STRETCH)
+        x, y = x / stretch**0.75, y * stretch**0.25
+        tilt_y = random.uniform(5e-4, 2.5e-3) * 128 / max(size, 128)
+        angle += float(random.choice([0, np.pi / 2]))
     cos, sin = float(np.cos(angle)), float(np.sin(angle))
     pixels_per_unit = short_side * (1 + tilt_x * x + tilt_y * y)
     u, v = cos * x + sin * y, cos * y - sin * x

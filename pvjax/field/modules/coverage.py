@@ -9,6 +9,8 @@ import numpy as np
 from pvjax.field import geometry
 from pvjax.field.modules import grid
 
+SURE_PANELS = 0.9
+"""The probability from which an area counts as panels. Grass often passes 0.5."""
 MIN_GAP_SIZE = 0.9
 """A gap counts if a module of this relative size fits in it. One cut by the frame does not."""
 MIN_SEEN_FRACTION = 0.25
@@ -35,7 +37,7 @@ def gaps(panels: np.ndarray, outlines: np.ndarray) -> Rings:
     """Find the areas of a frame that look like panels, have room for a module, and have no outline.
 
     Args:
-        panels: The mask of everything that looks like panels, bool [H, W].
+        panels: Each pixel's probability of lying on panels, [H, W].
         outlines: The frame's modules, [N, 3, 2].
     """
     typical = np.median(outlines, axis=0) if len(outlines) else DEFAULT_OUTLINE
@@ -45,7 +47,8 @@ def gaps(panels: np.ndarray, outlines: np.ndarray) -> Rings:
     scale = min(1, 2 * RASTER_SIDE / short)
     to_raster = geometry.scaling(scale, scale)
     size = tuple(np.ceil(scale * np.array(geometry.size_of(panels))).astype(int))
-    small_panels = cv2.resize(panels.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT)
+    is_panel = (panels > SURE_PANELS).astype(np.uint8)
+    small_panels = cv2.resize(is_panel, size, interpolation=cv2.INTER_NEAREST_EXACT)
     uncovered = (small_panels > _rasterize_outlines(size, to_raster, outlines)).astype(np.uint8)
 
     # Keep what can hold a typical module. A disc finds room on a table that faces another way.

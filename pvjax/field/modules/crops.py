@@ -7,6 +7,7 @@ typical training crop.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import cv2
 import numpy as np
@@ -85,18 +86,18 @@ class Crop:
         """Return the crop rotated by 180°."""
         return replace(self, excess=self.excess[::-1, ::-1])
 
-    @property
+    @cached_property
     def median_excess(self) -> float:
         """The excess of the module as a whole."""
         return float(np.median(self.excess[INTERIOR]))
 
-    @property
+    @cached_property
     def substring_excess(self) -> float:
         """The excess of its warmest lengthwise third, which one bypass diode serves."""
         thirds = np.array_split(self.excess[INTERIOR], 3, axis=1)
         return max(float(np.median(third)) for third in thirds)
 
-    @property
+    @cached_property
     def spot_excess(self) -> float:
         """The excess of its warmest spot, averaged over about one cell."""
         return float(cv2.blur(self.excess.astype(np.float32), (3, 3))[INTERIOR].max())
@@ -152,6 +153,11 @@ def rectify(image: np.ndarray, outline: np.ndarray) -> np.ndarray:
 def grey_gain(faces: np.ndarray, unit: str) -> float:
     """Return a frame's greys per unit, given its rectified modules [N, HEIGHT, WIDTH]."""
     texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))
+    return texture_gain(texture, unit)
+
+
+def texture_gain(texture: float, unit: str) -> float:
+    """Return the greys per unit that give this much texture the strength of a training crop's."""
     return float(np.clip(TYPICAL_TEXTURE / (texture + 1e-9), *GAIN_LIMITS[unit]))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pvjax.errors import InputError
 from pvjax.field import geometry
 from pvjax.field.modules.coverage import Rings
-from pvjax.field.modules.examiner import Verdict
+from pvjax.field.modules.verdict import Verdict
 from pvjax.field.pictures import check_output, encode, output_names, software_of
 from pvjax.storage.files import write_atomic
 
@@ -17,6 +17,8 @@ DRAWING_SOFTWARE = "pvjax modules"
 """A drawing's Software tag. A later run may replace such a file, and never takes it for a frame."""
 TARGET_SIDE = 1280
 """A smaller frame is enlarged by an integer factor towards this size, to make room for labels."""
+SPOT_PADDING = 5
+"""A hot spot's box is drawn this many pixels outside it, so that the line does not hide it."""
 HEALTHY_COLOUR = (0, 190, 255)
 LOOK_AGAIN_COLOUR = (255, 214, 10)
 FAULTY_COLOUR = (255, 59, 48)
@@ -70,8 +72,11 @@ def write(
         else:
             colour, thickness = LOOK_AGAIN_COLOUR if verdict.look_again else HEALTHY_COLOUR, 1
         points = geometry.project(geometry.scaling(zoom, zoom), corners)
-        inset = points + 0.06 * (points.mean(axis=0) - points)  # Keeps neighbours' lines apart.
-        ring = np.rint(16 * inset).astype(np.int32)
+        if verdict.outlined:
+            points += 0.06 * (points.mean(axis=0) - points)  # Keeps neighbours' lines apart.
+        else:
+            points += SPOT_PADDING * np.sign(points - points.mean(axis=0))
+        ring = np.rint(16 * points).astype(np.int32)
         cv2.polylines(canvas, [ring], True, colour, thickness, cv2.LINE_AA, shift=4)
         if verdict.faulty:
             kelvin = "" if verdict.delta_k is None else f" {verdict.delta_k:+.1f} K"

@@ -4,61 +4,28 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logit
 
 from pvjax.field import geometry
+from pvjax.field.findings import box_corners
 from pvjax.field.modules import grid
 from pvjax.field.modules.coverage import Rings, gaps
 from pvjax.field.modules.crops import Crop, cut
-from pvjax.field.modules.patterns import pattern
-from pvjax.field.modules.severity import STANDARD_IRRADIANCE, WARM_MODULE_LABEL, contrast, severity
+from pvjax.field.modules.patterns import HOT_SPOT, pattern
+from pvjax.field.modules.severity import (
+    STANDARD_IRRADIANCE,
+    WARM_MODULE_LABEL,
+    contrast,
+    severity,
+    spot_severity,
+)
+from pvjax.field.modules.spots import Spot, find_spots, outside_modules
+from pvjax.field.modules.verdict import CONFIDENCE, LOOK_AGAIN, Verdict, threshold_score
 from pvjax.thermal.frame import Thermogram
 
-CONFIDENCE = 0.9
-"""The default score at which a module is faulty. It is high because half of a classifier's
-training crops are faulty, but far fewer of a plant's modules are."""
-LOOK_AGAIN = 0.5
-"""A module under the threshold is still listed if a fault is more likely than not."""
 FULL_NOVELTY = 1.65
 """A module whose `Crop.novelty` is lower than this has its score reduced in proportion."""
 EDGE_TOLERANCE = 1.5
 """The pixels by which the corner of a whole module may seem to lie outside the frame."""
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The judgement of one module.
-
-    Attributes:
-        label: The most likely fault if the module is faulty, and otherwise the healthy class.
-        score: The probability of any fault, whatever the label.
-        faulty: Whether the score reaches the threshold.
-        contrast: How much warmer than the neighbours the affected part is, in greys.
-        delta_k: The same in kelvin, or None without temperatures.
-        severity: The indicative class, from 1 to 3.
-        pattern: What the crop shows, or None if the module is clearly healthy.
-    """
-
-    label: str
-    score: float
-    faulty: bool
-    contrast: float
-    delta_k: float | None
-    severity: int
-    pattern: str | None = None
-
-    @property
-    def look_again(self) -> bool:
-        """Whether the module is under the threshold, but more likely faulty than not."""
-        return not self.faulty and self.score > LOOK_AGAIN
-
-    @property
-    def rank(self) -> tuple[float, ...]:
-        """A sort key that puts the worst module first."""
-        if not self.faulty:
-            return 0, -self.score
-        difference = self.contrast if self.delta_k is None else self.delta_k
-        return -self.severity, -self.score * max(difference, 0), -self.score
 
 
 @dataclass(frozen=True)
@@ -69,11 +36,13 @@ class FrameModules:
         outlines: Where they are, [N, 3, 2].
         crops: A crop for each outline.
         gaps: The areas that look like panels but have no outline.
+        spots: The hot spots on panels that have no outline.
     """
 
     outlines: np.ndarray
     crops: list[Crop]
     gaps: Rings
+    spots: Sequence[Spot] = ()
 
 
 @dataclass(frozen=True)
@@ -97,7 +66,7 @@ class Examiner:
     needs_degrees: bool = False
 
     def find(self, thermogram: Thermogram) -> FrameModules:
-        """Locate and crop the modules of a frame.
+        """Locate and crop the modules of a frame, and find the hot spots on its other panels.
 
         Raises:
             InputError: If the classifier needs temperatures, and the frame has none.
@@ -106,14 +75,18 @@ class Examiner:
             thermogram.require_celsius("it")
         layout = self.outline(thermogram.values)
         crops = cut(thermogram, layout.outlines)
-        return FrameModules(layout.outlines, crops, gaps(layout.panels, layout.outlines))
+        spots = find_spots(thermogram, layout.panels)
+        spots = outside_modules(spots, layout.outlines)
+        spots = [spot for spot in spots if spot.score >= self.confidence]
+        return FrameModules(layout.outlines, crops, gaps(layout.panels, layout.outlines), spots)
 
     def examine(self, found: FrameModules, size: geometry.Size) -> list[tuple[np.ndarray, Verdict]]:
         """Judge the modules of a single frame of this size.
 
         Returns:
             The corners [4, 2] and the verdict of each module, the worst first. A module that the
-            frame's edge cuts is left out, unless it is faulty.
+            frame's edge cuts is left out, unless it is faulty. A hot spot on no module is among
+            them, with its box as its corners.
         """
         corners = grid.corners(found.outlines).clip(0, np.subtract(size, 1))
         whole = is_whole(found.outlines, size)
@@ -121,6 +94,9 @@ class Examiner:
         for index, verdict in enumerate(self.judge(found.crops)):
             if whole[index] or verdict.faulty:
                 modules.append((corners[index], verdict))
+        for spot in found.spots:
+            corners = box_corners(spot.box).clip(0, np.subtract(size, 1))
+            modules.append((corners, self.judge_spot(spot)))
         return sorted(modules, key=lambda module: module[1].rank)
 
     def judge(self, crops: Sequence[Crop]) -> list[Verdict]:
@@ -130,25 +106,39 @@ class Examiner:
             for crop, probabilities in zip(crops, self.classify(crops), strict=True)
         ]
 
+    def judge_spot(self, spot: Spot) -> Verdict:
+        """Return the verdict on one of `FrameModules.spots`."""
+        return Verdict(
+            label=spot.label,
+            score=spot.score,
+            faulty=True,
+            contrast=spot.contrast,
+            delta_k=spot.delta_k,
+            severity=spot_severity(spot.delta_k, self.irradiance),
+            pattern=HOT_SPOT,
+            outlined=False,
+        )
+
     def _verdict(self, crop: Crop, probabilities: dict[str, float]) -> Verdict:
         """Correct the classifier's answer with the context that a lone crop cannot show."""
         faults = {name: value for name, value in probabilities.items() if name not in self.healthy}
-        label = max(faults, key=lambda name: faults[name], default=WARM_MODULE_LABEL)
 
         # A mark that the rest of the row has too, such as a warm junction box, is no fault.
         score = min(sum(faults.values()), 1) * min(crop.novelty / FULL_NOVELTY, 1)
 
+        # A fault is warmer than the neighbours. Take the likeliest label for which that is so.
+        likeliest_first = sorted(faults, key=lambda name: -faults[name])
+        label = next((name for name in likeliest_first if contrast(name, crop) > 0), "")
+        if not label:
+            score = min(score, self.confidence, LOOK_AGAIN) / 2
+
         # A module that is warm all over is faulty, though its crop looks healthy. It keeps the
         # classifier's label only if that is confident, and a much hotter spot supports it.
-        warm_score = warmth_score(crop.median_excess / crop.warm_threshold)
+        warm_score = threshold_score(crop.median_excess / crop.warm_threshold)
         has_hotter_spot = score >= self.confidence and crop.spot_excess >= 3 * crop.median_excess
-        if warm_score >= self.confidence and not has_hotter_spot:
+        if not label or (warm_score >= self.confidence and not has_hotter_spot):
             label = WARM_MODULE_LABEL
         score = max(score, warm_score)
-
-        # What is cooler than its neighbours is no fault.
-        if contrast(label, crop) <= 0:
-            score = min(score, self.confidence, LOOK_AGAIN) / 2
 
         faulty = score >= self.confidence
         shown_pattern = pattern(label, crop) if faulty or score > LOOK_AGAIN else None
@@ -161,11 +151,6 @@ class Examiner:
             severity_class = 1
         delta_k = crop.to_kelvin(greys)
         return Verdict(label, score, faulty, greys, delta_k, severity_class, shown_pattern)
-
-
-def warmth_score(ratio: float) -> float:
-    """Score a module whose excess is `ratio` times the threshold. At 1, this is `CONFIDENCE`."""
-    return float(expit(logit(CONFIDENCE) + 10 * (ratio - 1)))
 
 
 def is_whole(outlines: np.ndarray, size: geometry.Size) -> np.ndarray:

@@ -19,6 +19,8 @@ SHAPE_TOLERANCE = 0.16
 """The fraction by which the sides of neighbouring modules may differ."""
 MAX_GAP = 0.3
 """The widest gap within a table, in modules."""
+SEAM = 0.06
+"""About how wide a seam is, in modules."""
 MAX_MISALIGNMENT = 0.22
 """How far a neighbour may be out of line, in modules."""
 
@@ -29,7 +31,7 @@ class Layout:
 
     Attributes:
         outlines: The modules, [N, 3, 2].
-        panels: The mask of everything that looks like panels, outlined or not, bool [H, W].
+        panels: Each pixel's probability of lying on panels, outlined or not, [H, W].
     """
 
     outlines: np.ndarray
@@ -63,6 +65,11 @@ def offsets(outlines: np.ndarray, points: np.ndarray) -> np.ndarray:
     """
     vectors = (points - outlines[..., 0, :])[..., None, :]
     return (vectors @ np.linalg.inv(2 * outlines[..., 1:, :]))[..., 0, :]
+
+
+def holds(outlines: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return which outlines [N, 3, 2] a point lies on, counting the seams around them."""
+    return np.asarray(np.abs(offsets(outlines, point)).max(axis=-1) < 0.5 + SEAM)
 
 
 def inside(points: np.ndarray, size: geometry.Size, margin: float = 0) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from pvjax.field import geometry
 from pvjax.field.modules import grid
-from pvjax.field.modules.coverage import gaps
+from pvjax.field.modules.coverage import SURE_PANELS, gaps
 from pvjax.field.modules.grid import Layout
 from pvjax.field.modules.network import INSET, segment
 
@@ -24,7 +24,7 @@ BEST_WIDTH = 19.0
 INITIAL_ZOOMS = (1 / 4, 1 / 2, 1, 2)
 MAX_PIXELS = 1_400_000
 """No frame is enlarged beyond this size."""
-MIN_ASPECT, MAX_ASPECT = 1.15, 3.6
+MIN_ASPECT, MAX_ASPECT = 1.15, 5
 DOUBLE_ASPECT = 2.4
 """An outline with a greater aspect ratio than this may be two modules end to end."""
 MIN_GROUP = 3
@@ -34,13 +34,18 @@ RETRY_POWERS = (1, 2)
 """Powers of the cores' probability. Squaring it widens a faint seam."""
 MAX_CUT = 0.125
 """The fraction of a module's side that may lie outside the frame."""
-REQUIRED_SUPPORT = (0.7, 0.35, 0.1, 0)
+REQUIRED_SUPPORT = (0.65, 0.35, 0.1, 0)
 """The network's support that a missing module needs if 1, 2, 3 or 4 neighbours imply it."""
+MAX_EXTENSION = 12
+"""A grid is extended along its table by at most this many modules, as its errors add up."""
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """The layout at one zoom. `merit` is the area, in frame pixels, that the network was sure of.
+    """The layout at one zoom. `merit` sums the sizes of the outlines that the network was sure of.
+
+    A size is the square root of an area in frame pixels. By area, a blurred table that is mistaken
+    for one large module would beat the modules on it.
 
     If there are no outlines, `merit` is the fraction of the frame that looks like panels.
     """
@@ -53,25 +58,27 @@ class Outliner:
     """Finds the modules of one frame after another.
 
     The network knows only a narrow range of module sizes, so each frame is tried at several zooms.
-    The frames of one flight have modules of one size, so the previous frame's zoom is tried first.
+    The frames of one flight have modules of one size, so the zoom of the previous frame from that
+    camera is tried first.
     """
 
     def __init__(self) -> None:
-        self._zoom: float | None = None
+        self._zoom_of_size: dict[geometry.Size, float] = {}
 
     def __call__(self, values: np.ndarray) -> Layout:
         """Return the layout of a frame [H, W], whose values may have any unit."""
+        size = geometry.size_of(values)
         segment_at = functools.cache(lambda zoom: _segment_zoomed(values, zoom))
 
         @functools.cache
         def attempt(zoom: float, power: int = 1) -> _Attempt:
             core, table = segment_at(zoom)
-            return _find_layout(core**power, table, geometry.size_of(values))
+            return _find_layout(core**power, table, size)
 
         # Search for a zoom, unless the previous frame's still works.
         max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
-        zoom = self._zoom
-        if zoom is None or zoom > max_zoom or len(attempt(zoom).layout.outlines) < 2 * MIN_GROUP:
+        zoom = self._zoom_of_size.get(size)
+        if zoom is None or len(attempt(zoom).layout.outlines) < 2 * MIN_GROUP:
             zooms = [each for each in INITIAL_ZOOMS if each <= max_zoom]
             zoom = max(zooms, key=lambda each: attempt(each).merit)
 
@@ -85,7 +92,7 @@ class Outliner:
                 ideal = 2 ** (np.floor(2 * np.log2(ideal) + rounding) / 2)
                 if attempt(ideal).merit > 0.8 * attempt(zoom).merit:
                     zoom = ideal
-            self._zoom = zoom
+            self._zoom_of_size[size] = zoom
         layout = attempt(zoom).layout
         if not gaps(layout.panels, layout.outlines):
             return layout
@@ -118,13 +125,15 @@ def _find_layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> _A
     """Turn the network's probabilities at some zoom into the layout of a frame of `size`."""
     outlines, confidence = _fit_parallelograms(core)
     in_grid = _in_grid(outlines, confidence)
-    panels = cv2.resize(table, size) > 0.9  # Grass often passes 0.5.
+    panels = cv2.resize(table, size)
     if not in_grid.any():
-        return _Attempt(Layout(np.zeros((0, 3, 2)), panels), merit=float(panels.mean()))
+        return _Attempt(
+            Layout(np.zeros((0, 3, 2)), panels), merit=float((panels > SURE_PANELS).mean())
+        )
 
     outlines, confidence = outlines[in_grid], confidence[in_grid]
     to_frame = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
-    merit = float(grid.areas(outlines) @ confidence**4 * to_frame[0, 0] * to_frame[1, 1])
+    merit = float(np.sqrt(grid.areas(outlines)) @ confidence**4 * to_frame[0, 0])
     outlines = _fill_grid(_smooth_shapes(outlines), core, table)
     outlines = grid.transform(to_frame, outlines)
     return _Attempt(Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit)
@@ -184,7 +193,7 @@ def _fit_parallelograms(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     keep = (pixel_counts >= 12) & (confidence > 0.7)
     keep &= core_area > 0.93 * 4 * quarter_area  # The core fills its parallelogram.
     keep &= (long > MIN_ASPECT * short) & (long < MAX_ASPECT * short)
-    keep &= grid.areas(outlines) > 0.75 * short * long  # It is not too sheared.
+    keep &= grid.areas(outlines) > 0.6 * short * long  # It is not too sheared.
     keep[at_edge.astype(int)] = False
     return grid.aligned(outlines[keep]), confidence[keep]
 
@@ -217,7 +226,7 @@ def _smooth_shapes(outlines: np.ndarray) -> np.ndarray:
 
 
 def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Add the modules that their neighbours imply, where a glint or a fault hid the seams."""
+    """Add the modules that their neighbours imply, where blur, a glint or a fault hid the seams."""
     # Measure the grid's pitch along each axis, in sides of a module.
     i, j, steps = grid.adjacent(outlines)
     spacings = np.abs(grid.offsets(outlines[i], outlines[j, 0]))
@@ -227,7 +236,7 @@ def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.
         pitch.append(np.median(spacings[along_axis, axis]) if along_axis.any() else 1.02)
     to_neighbours = 2 * np.vstack([np.diag(pitch), -np.diag(pitch)])
 
-    for _ in range(6):
+    for _ in range(MAX_EXTENSION):
         # Every outline proposes its four neighbours. Keep the proposals on vacant places.
         proposals = outlines.repeat(4, axis=0)
         proposals[:, 0] += (to_neighbours @ outlines[:, 1:]).reshape(-1, 2)

@@ -9,33 +9,31 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
 
 from pvjax.data.sources.listing import class_key
 from pvjax.field import geometry
-from pvjax.field.findings import Finding, Sighting, frame_counter, locate
+from pvjax.field.findings import Finding, Sighting, frame_counter, locate, merge
 from pvjax.field.flight import Flight
 from pvjax.field.frames import Frame, group_by_plane
 from pvjax.field.modules import coverage, grid, patterns
 from pvjax.field.modules.addresses import Address, assign_addresses
 from pvjax.field.modules.crops import WARM_GREYS, WARM_KELVIN, Crop, combine
-from pvjax.field.modules.examiner import (
-    LOOK_AGAIN,
-    Examiner,
-    FrameModules,
-    Verdict,
-    is_whole,
-    warmth_score,
-)
+from pvjax.field.modules.examiner import Examiner, FrameModules, is_whole
 from pvjax.field.modules.identity import PlacedFrame, match_modules
 from pvjax.field.modules.severity import WARM_MODULE_LABEL
+from pvjax.field.modules.spots import Spot
 from pvjax.field.modules.strings import warm_strings
+from pvjax.field.modules.verdict import LOOK_AGAIN, Verdict, threshold_score
 from pvjax.field.progress import track
 
 MAX_VIEWS = 15
 BATCH_SIZE = 256
+MIN_SPOT_VIEWS = 1 / 3
+"""A hot spot without an outline must show in this fraction of the frames over it, and in two."""
 
 
 @dataclass(frozen=True)
@@ -208,12 +206,45 @@ def findings_of(modules: Sequence[Module], flight: Flight) -> list[tuple[Finding
         cells = np.array([(module.row, module.column) for module in group])
         middle = group[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
         faults.append((finding_of(middle, flight, len(group)), middle))
+    return sorted(faults, key=lambda fault: worst_first(fault[0], fault[1].verdict))
 
-    def worst_first(fault: tuple[Finding, Module]) -> tuple[float, ...]:
-        finding, module = fault
-        return -module.verdict.severity, -finding.modules, *module.verdict.rank
 
-    return sorted(faults, key=worst_first)
+def worst_first(finding: Finding, verdict: Verdict) -> tuple[float, ...]:
+    """Return a key that sorts findings by their class, then by their size, then by their heat."""
+    return -verdict.severity, -finding.modules, *verdict.rank
+
+
+def unoutlined_findings(
+    samples: Sequence[Sample], modules: Sequence[Module], flight: Flight, examiner: Examiner
+) -> list[tuple[Finding, Verdict]]:
+    """Merge the hot spots that frames show outside their outlines, and judge each one.
+
+    A spot that few of the frames over it show is a glint, and is dropped. So is a spot on a module
+    that other frames outlined, if that module is a finding already.
+    """
+    faulty_outlines = defaultdict(list)
+    for module in modules:
+        if module.verdict.faulty and not module.stands_for_string:
+            for view in module.views:
+                on_plane = grid.transform(view.frame.to_plane, view.outline)
+                faulty_outlines[view.frame.name].append(on_plane)
+
+    sightings = []
+    for plane in _samples_by_plane(samples):
+        outlines = [each for sample in plane for each in faulty_outlines[sample.frame.name]]
+        reported = np.reshape(outlines, (-1, 3, 2))
+        for sample in plane:
+            for spot in sample.found.spots:
+                centre = geometry.project(sample.frame.to_plane, spot.centre)
+                if not grid.holds(reported, centre).any():
+                    sightings.append((sample.frame, spot))
+
+    findings = []
+    searched = replace(flight, frames=[sample.frame for sample in samples])
+    for finding in merge(sightings, searched):
+        if finding.seen >= max(min(finding.covered, 2), MIN_SPOT_VIEWS * finding.covered):
+            findings.append((finding, examiner.judge_spot(cast(Spot, finding.sighting))))
+    return findings
 
 
 def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
@@ -398,7 +429,7 @@ def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
             greys = ratio * _string_threshold(module.crop)
             verdict = Verdict(
                 label=WARM_MODULE_LABEL,
-                score=warmth_score(ratio),
+                score=threshold_score(ratio),
                 faulty=True,
                 contrast=greys,
                 delta_k=module.crop.to_kelvin(greys),

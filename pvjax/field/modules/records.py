@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pvjax.field.findings import locate
+from pvjax.field.findings import Finding, locate
 from pvjax.field.flight import Flight
 from pvjax.field.maps import round_coordinates
 from pvjax.field.modules import grid
-from pvjax.field.modules.examiner import Verdict
 from pvjax.field.modules.plant import Module
+from pvjax.field.modules.verdict import Verdict
 
 CORNER_COLUMNS = ("x1", "y1", "x2", "y2", "x3", "y3", "x4", "y4")
 COLUMNS = (
@@ -20,6 +20,11 @@ COLUMNS = (
     *("pattern", "look_again", "cause", "string"),
 )
 """The columns of a flight's `modules.csv`."""
+FINDING_COLUMNS = (
+    *("module", "table", "row", "column", "delta_k", "severity", "pattern", "cause", "string"),
+    *("modules", "outlined"),
+)
+"""The columns that `findings.csv` gains when the search is by modules."""
 Row = dict[str, Any]
 
 
@@ -30,6 +35,7 @@ def module_entry(corners: np.ndarray, verdict: Verdict) -> Row:
         **_verdict_fields(verdict),
         "pattern": verdict.pattern,
         "look_again": verdict.look_again,
+        "outlined": verdict.outlined,
     }
 
 
@@ -43,7 +49,7 @@ def rows_per_frame(frames: Sequence[Row]) -> list[Row]:
         faulty = [module for module in frame["modules"] if module["faulty"]]
         row = {
             "path": frame["path"],
-            "modules": len(frame["modules"]),
+            "modules": sum(module["outlined"] for module in frame["modules"]),
             "faulty": len(faulty),
             "look_again": sum(module["look_again"] for module in frame["modules"]),
             "uninspected": frame["uninspected"],
@@ -65,7 +71,7 @@ def rows_per_module(frames: Sequence[Row]) -> list[Row]:
             row = {"path": frame["path"]}
             row |= {key: module[key] for key in ("label", "score", "faulty", "delta_k")}
             row |= zip(CORNER_COLUMNS, np.ravel(module["corners"]).tolist(), strict=True)
-            row |= {key: module[key] for key in ("pattern", "look_again")}
+            row |= {key: module[key] for key in ("pattern", "look_again", "outlined")}
             rows.append(row)
     return rows + [frame for frame in frames if "error" in frame]
 
@@ -99,6 +105,17 @@ def plant_row(module: Module, flight: Flight) -> Row:
         "cause": module.cause,
         "string": module.string,
     }
+
+
+def finding_fields(finding: Finding, verdict: Verdict, module: Module | None) -> Row:
+    """Return a finding's `FINDING_COLUMNS`. A hot spot without a module has no address."""
+    row: Row = dict.fromkeys(FINDING_COLUMNS)
+    row |= {"delta_k": _verdict_fields(verdict)["delta_k"], "severity": verdict.severity}
+    row |= {"pattern": verdict.pattern, "modules": finding.modules, "outlined": verdict.outlined}
+    if module:
+        row |= {"module": module.name, "table": module.table, "row": module.row}
+        row |= {"column": module.column, "cause": module.cause, "string": module.string}
+    return row
 
 
 def footprint(module: Module, flight: Flight) -> list[list[float | None]] | None:

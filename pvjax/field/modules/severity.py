@@ -11,12 +11,15 @@ STANDARD_IRRADIANCE = 1000.0
 """The W/m² for which the limits hold."""
 MODULE_CLASS_2_KELVIN = 2
 SPOT_CLASS_2_KELVIN, SPOT_CLASS_3_KELVIN = 10, 40
+POINT_EXPONENT = 1.5
+"""The heat of a point grows with this power of the irradiance, and that of an area linearly."""
 
 # These are labels of the InfraredSolarModules data set.
 WARM_MODULE_LABEL = "Offline-Module"
+HOT_SPOT_LABEL = "Hot-Spot"
 WHOLE_MODULE_CLASSES = {class_key(WARM_MODULE_LABEL)}
 SUBSTRING_CLASSES = {class_key("Diode"), class_key("Diode-Multi")}
-POINT_CLASSES = {class_key("Hot-Spot"), class_key("Hot-Spot-Multi")}
+POINT_CLASSES = {class_key(HOT_SPOT_LABEL), class_key("Hot-Spot-Multi")}
 BROKEN_CLASSES = {class_key("Cracking")}
 
 
@@ -47,7 +50,7 @@ def severity(label: str, crop: Crop, irradiance: float) -> int:
         return 2
 
     scale = STANDARD_IRRADIANCE / irradiance
-    spot_exponent = 1.5 if key in POINT_CLASSES else 1
+    spot_exponent = POINT_EXPONENT if key in POINT_CLASSES else 1
     spot_kelvin = crop.spot_excess * crop.kelvin_per_grey * scale**spot_exponent
     module_kelvin = crop.median_excess * crop.kelvin_per_grey * scale
     if spot_kelvin > SPOT_CLASS_3_KELVIN:
@@ -56,3 +59,13 @@ def severity(label: str, crop: Crop, irradiance: float) -> int:
         return 2
     # A bypassed substring has lost its power, however little it has warmed.
     return 2 if key in SUBSTRING_CLASSES else 1
+
+
+def spot_severity(delta_k: float | None, irradiance: float) -> int:
+    """Return the class of a hot spot that is on no outlined module, as `severity` would."""
+    if delta_k is None:
+        return 2
+    kelvin = delta_k * (STANDARD_IRRADIANCE / irradiance) ** POINT_EXPONENT
+    if kelvin > SPOT_CLASS_3_KELVIN:
+        return 3
+    return 2 if kelvin >= SPOT_CLASS_2_KELVIN else 1

@@ -1,0 +1,156 @@
+"""Find hot spots on panels by their contrast with the table around them. No outline is needed.
+
+A hot spot is a small peak that stands far above everything else on its part of the table. Warm
+ground fails that test because it is rough, a table's edge because it is long, and the sun's glint
+because it is wide.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from pvjax.field import geometry
+from pvjax.field.findings import Sighting, box_corners
+from pvjax.field.modules import grid
+from pvjax.field.modules.crops import texture_gain
+from pvjax.field.modules.severity import HOT_SPOT_LABEL
+from pvjax.field.modules.verdict import threshold_score
+from pvjax.thermal.frame import Thermogram
+
+LIKELY_PANELS = 0.65
+"""The probability from which an area is searched. Rough ground that passes it yields no spots."""
+SMOOTHING = 0.6
+"""The standard deviation, in pixels, of the blur that removes the noise of single pixels."""
+MAX_SIDE = 14
+"""The most pixels that a spot may span at half its height."""
+REACH = 16
+"""A spot is compared with the panels up to this many pixels away."""
+MIN_PANEL_PIXELS = 60
+MIN_ON_PANELS = 0.6
+"""The fraction of a spot and its rim that must lie on panels."""
+ROUGH_PERCENTILE = 90
+"""A table's roughness is how far this percentile of its pixels lies above their median.
+A higher one would let two neighbouring spots hide each other."""
+MIN_ROUGHNESS = {"celsius": 0.4, "counts": 1, "grey": 2.5, "colour": 2.5}
+"""A smoother table counts as this rough, in the frame's unit, so that noise makes no spot."""
+FAULTY_RATIO = 4
+"""A spot is a fault if its height is this many times its table's roughness."""
+MIN_RATIO = 3
+"""A lower peak is no spot at any threshold."""
+MIN_COMMON_MARKS, COMMON_FRACTION = 6, 0.1
+"""Spots are a common mark if the outlined modules have this many, and this many per module."""
+ABOVE_COMMON = 1.5
+"""A spot must then be this many times as high as nine in ten of those marks."""
+MAX_PEAKS = 200
+"""Only the most prominent peaks of a frame are examined."""
+
+
+@dataclass(frozen=True)
+class Spot(Sighting):
+    """A hot spot in one frame. Its `box` holds the pixels that reach half its height.
+
+    Attributes:
+        contrast: How much warmer than the table's median its peak is, in the greys of a `Crop`.
+        delta_k: The same in kelvin, or None if the frame has no temperatures.
+    """
+
+    contrast: float
+    delta_k: float | None
+
+    @property
+    def centre(self) -> np.ndarray:
+        """The middle of its box, as (x, y)."""
+        return np.reshape(self.box, (2, 2)).mean(axis=0)
+
+
+def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
+    """Return the hot spots on a frame's panels, the most prominent first.
+
+    Args:
+        thermogram: The frame.
+        panels: Each pixel's probability of lying on panels, [H, W].
+    """
+    values = cv2.GaussianBlur(thermogram.values.astype(np.float32), (0, 0), SMOOTHING)
+    # A very hot spot can leave a hole in the mask, because it looks like no module.
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
+    panels = cv2.morphologyEx((panels > LIKELY_PANELS).astype(np.uint8), cv2.MORPH_CLOSE, disc) > 0
+
+    spots: list[Spot] = []
+    for x, y in _peaks(values, panels, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
+        if any(spot.box[0] < x < spot.box[2] and spot.box[1] < y < spot.box[3] for spot in spots):
+            continue
+        if spot := _measure(thermogram, values, panels, x, y):
+            spots.append(spot)
+    return spots
+
+
+def outside_modules(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
+    """Keep the spots that lie on none of a frame's outlines [N, 3, 2], and are no common mark.
+
+    If many of the outlined modules have a spot, such as a warm junction box, then so do the others.
+    """
+    outside, marks = [], []
+    for spot in spots:
+        if grid.holds(outlines, spot.centre).any():
+            marks.append(spot.contrast)
+        else:
+            outside.append(spot)
+    if len(marks) < max(MIN_COMMON_MARKS, COMMON_FRACTION * len(outlines)):
+        return outside
+    return [spot for spot in outside if spot.contrast > ABOVE_COMMON * np.percentile(marks, 90)]
+
+
+def _peaks(values: np.ndarray, panels: np.ndarray, min_height: float) -> list[list[int]]:
+    """Return the (x, y) of the local maxima on panels, the highest above their table first."""
+    # Measure against the mean of the panels alone. Against cold ground, every table is a peak.
+    window, weights = (2 * REACH + 1, 2 * REACH + 1), panels.astype(np.float32)
+    height = values - cv2.blur(values * weights, window) / (cv2.blur(weights, window) + 1e-6)
+    is_peak = (values == cv2.dilate(values, np.ones((9, 9)))) & panels & (height > min_height)
+    y, x = np.nonzero(is_peak)
+    return np.column_stack([x, y])[np.argsort(-height[y, x])[:MAX_PEAKS]].tolist()
+
+
+def _measure(
+    thermogram: Thermogram, values: np.ndarray, panels: np.ndarray, x: int, y: int
+) -> Spot | None:
+    """Compare the peak at (x, y) with the panels around it. Return None if it is no spot."""
+    left, top = max(x - REACH, 0), max(y - REACH, 0)
+    window = np.s_[top : y + REACH + 1, left : x + REACH + 1]
+    around, on_panels = values[window], panels[window]
+    level = np.median(around[on_panels])
+    height = float(values[y, x] - level)
+    if height <= 0:
+        return None
+
+    # The spot is the region round the peak that reaches half its height. It must be small.
+    is_warm = (around > level + height / 2).astype(np.uint8)
+    _, regions, bounds, _ = cv2.connectedComponentsWithStats(is_warm)
+    region = regions[y - top, x - left]
+    box_x, box_y, width, length = bounds[region, :4].tolist()
+    x0, y0 = left + box_x - 0.5, top + box_y - 0.5
+    box = (x0, y0, x0 + width, y0 + length)
+    # What touches the frame's edge may be the tip of something large.
+    is_whole = grid.inside(box_corners(box)[None], geometry.size_of(values), margin=1)[0]
+    if max(width, length) > MAX_SIDE or not is_whole:
+        return None
+
+    # The rest of the table must be flat by comparison.
+    with_rim = cv2.dilate((regions == region).astype(np.uint8), np.ones((5, 5))) > 0
+    table = around[on_panels & ~with_rim]
+    if len(table) < MIN_PANEL_PIXELS or on_panels[with_rim].mean() < MIN_ON_PANELS:
+        return None
+    level, high = np.percentile(table, [50, ROUGH_PERCENTILE])
+    roughness = max(high - level, MIN_ROUGHNESS[thermogram.unit])
+    ratio = (values[y, x] - level) / roughness
+    if ratio < MIN_RATIO:
+        return None
+
+    excess = float(thermogram.values[window][regions == region].max() - level)
+    return Spot(
+        label=HOT_SPOT_LABEL,
+        score=threshold_score(ratio / FAULTY_RATIO),
+        box=box,
+        contrast=excess * texture_gain(roughness, thermogram.unit),
+        delta_k=None if thermogram.celsius is None else excess,
+    )
