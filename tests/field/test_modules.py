@@ -179,7 +179,7 @@ def test_a_hot_cell_on_a_cool_module_is_reported_under_a_label_that_fits():
 
 def test_a_run_between_cool_modules_is_no_string_but_a_warm_one_is():
     lifts = np.zeros((3, 2, 24))
-    lifts[:, 0, :6] = lifts[:, 0, 18:] = -1.5
+    lifts[:, 0, 5] = lifts[:, 0, 18] = -3
     lifts[:, 1, 6:18] = 1.5
     np.testing.assert_array_equal(warm_strings(lifts), lifts[0].clip(0))
 

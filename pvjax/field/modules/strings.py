@@ -1,8 +1,8 @@
 """Detect warm strings: runs of modules that are equally warm, and so look healthy side by side.
 
-An open string starts and ends sharply, at a seam. So each row is split at its sharp steps, and a
-run between them counts if it is warmer than the plant. The steps alone prove nothing, as a healthy
-run between two cool modules has them too.
+Wind and the camera's gain change a row's level by as much as a fault does, but gradually. An open
+string starts and ends sharply, at a seam. So a run counts if its row steps up to it and down from
+it, or if it is much warmer than the plant.
 
 All levels here are relative: 1 is warm enough to be a fault.
 """
@@ -16,8 +16,10 @@ from scipy.signal import find_peaks
 
 MIN_MODULES = 5
 STEP_WINDOW = 3
-"""A step is the difference, within one frame, between this many modules on each side of a seam."""
-MIN_STEP = 0.7
+"""A step is the difference, within one frame, between this many modules on each side of a seam.
+Each side gives its median, so that one cool module makes no step."""
+MIN_STEP, MIN_MEAN_STEP = 0.9, 1.3
+"""The minimum for the step at each end of a string, and for the mean of both."""
 
 
 def warm_strings(lifts: np.ndarray) -> np.ndarray:
@@ -47,6 +49,17 @@ def _strings_in_row(levels: np.ndarray, steps: np.ndarray) -> np.ndarray:
     for start, stop in itertools.pairwise(sorted([0, *rises, *falls, len(levels)])):
         run = levels[start:stop]
         known = run[np.isfinite(run)]
-        if len(known) >= MIN_MODULES and np.median(known) >= 1:
-            warmth[start:stop] = np.median(known)
+        if len(known) < MIN_MODULES:
+            continue
+
+        end_steps = []
+        if start > 0:
+            end_steps.append(steps[start])
+        if stop < len(levels):
+            end_steps.append(-steps[stop])
+        level, mean_step = np.median(known), np.mean(end_steps or [0])
+        if mean_step >= MIN_MEAN_STEP:
+            warmth[start:stop] = mean_step
+        elif level >= 1:
+            warmth[start:stop] = level
     return warmth
