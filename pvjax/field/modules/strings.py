@@ -20,6 +20,8 @@ STEP_WINDOW = 3
 Each side gives its median, so that one cool module makes no step."""
 MIN_STEP, MIN_MEAN_STEP = 0.9, 1.3
 """The minimum for the step at each end of a string, and for the mean of both."""
+MIN_LEVEL_AT_TABLE_END = 0.6
+"""The end of a table shows no step, so a run that reaches it must itself be this warm."""
 
 
 def warm_strings(lifts: np.ndarray) -> np.ndarray:
@@ -58,7 +60,8 @@ def _strings_in_row(levels: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if stop < len(levels):
             end_steps.append(-steps[stop])
         level, mean_step = np.median(known), np.mean(end_steps or [0])
-        if mean_step >= MIN_MEAN_STEP:
+        min_level = 0 if len(end_steps) == 2 else MIN_LEVEL_AT_TABLE_END
+        if mean_step >= MIN_MEAN_STEP and level >= min_level:
             warmth[start:stop] = mean_step
         elif level >= 1:
             warmth[start:stop] = level
