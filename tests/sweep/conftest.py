@@ -2,10 +2,10 @@ import functools
 
 import pytest
 
-from pvjax.sweep import merge, sweep
+from pvjax.sweep import launch, merge
 
 
 @pytest.fixture
 def no_plots(monkeypatch):
     """Write only the tables, since drawing a report takes longer than training a tiny sweep."""
-    monkeypatch.setattr(sweep, "merge", functools.partial(merge.merge, page=False))
+    monkeypatch.setattr(launch, "merge", functools.partial(merge.merge, page=False))

@@ -15,7 +15,7 @@ from safetensors.numpy import load, load_file
 
 from pvjax.cli import main
 from pvjax.storage import buckets, lease
-from pvjax.sweep import merge, sweep
+from pvjax.sweep import merge
 from pvjax.tasks.classify.task import Classification
 from pvjax.train import checkpoints, trainer
 
@@ -262,7 +262,7 @@ def test_a_workdir_in_a_bucket_resumes(tiny, finished, bucket, capsys, monkeypat
         assert launch(tiny, "gs://bucket/run", "--set", "run.checkpoint_seconds=0") == 0
     bucket.rm(["/bucket/run/a_seed0/result.json", "/bucket/run/a_seed0/model.safetensors"])
     bucket.rm(f"/bucket/run/a_seed0/checkpoints/24/{buckets.MARKER}")
-    monkeypatch.setattr(sweep, "merge", merge.merge)  # This launch draws its report.
+    monkeypatch.setattr("pvjax.sweep.launch.merge", merge.merge)  # This launch draws its report.
     assert launch(tiny, "gs://bucket/run") == 0
     assert "resumes at step 23" in capsys.readouterr().err
     assert not bucket.find("/bucket/run/a_seed0/checkpoints/23")  # Only the last one stays.
