@@ -59,7 +59,9 @@ def test_each_matrix_gets_its_own_update_which_starts_at_zero():
     model = Model.of(Stock(), IMAGES.shape[1:], LoraConfig(rank=2, alpha=6, layers=("*", "w")))
     plain, variables = (jax.jit(one.init)(jax.random.key(1)) | PIXELS for one in (base, model))
     outputs = jax.jit(lambda variables: model.apply(variables, IMAGES, np.float32))
-    np.testing.assert_array_equal(outputs(variables), base.apply(plain, IMAGES, np.float32))
+    # Both are compiled, as fused operations round differently from those that run one by one.
+    base_outputs = jax.jit(lambda variables: base.apply(variables, IMAGES, np.float32))
+    np.testing.assert_array_equal(outputs(variables), base_outputs(plain))
 
     rng = np.random.default_rng(0)
     adapters = jax.tree.map(
