@@ -15,6 +15,11 @@ def token_grid(images: jax.Array, patch: int) -> tuple[int, int]:
     return -(-images.shape[1] // patch), -(-images.shape[2] // patch)
 
 
+def at_side(images: jax.Array, side: int | None) -> jax.Array:
+    """Resize images [N, H, W, C] to a square of this side, or leave them if it is None."""
+    return images if side is None else ops.resize(images, (side, side))
+
+
 def as_map(tokens: jax.Array, grid: tuple[int, int]) -> jax.Array:
     """Drop the class token, and arrange the patch tokens as a map [N, *grid, D]."""
     return rearrange(tokens[:, 1:], "n (h w) c -> n h w c", h=grid[0], w=grid[1])
@@ -97,6 +102,11 @@ class EncoderBlock(nn.Module):
         return x * self.param(name, nn.initializers.ones, x.shape[-1:]).astype(x.dtype)
 
 
+def normalised(x: jax.Array) -> jax.Array:
+    """Apply LayerNorm without its gain and bias, over the last axis."""
+    return jax.nn.standardize(x, variance=x.var(-1, keepdims=True))
+
+
 def spread_and_extremes(x: jax.Array) -> list[jax.Array]:
     """Return the standard deviation, the maximum and the minimum over the first axis."""
     return [jnp.sqrt(x.var(0) + 1e-6), ops.maximum(x, 0), -ops.maximum(-x, 0)]
@@ -119,7 +129,7 @@ class TokenStatistics(nn.Module):
         padding = [(0, 0), (0, -grid[0] % a), (0, -grid[1] % b), (0, 0)]
         patches = jnp.pad(as_map(tokens, grid), padding, "symmetric")
         patches = rearrange(patches, "n (h a) (w b) c -> (a b) n h w c", a=a, b=b)
-        normed = jax.nn.standardize(patches, variance=patches.var(-1, keepdims=True))
+        normed = normalised(patches)
 
         mean = patches.mean(0)
         class_token = jnp.broadcast_to(tokens[:, :1, None], mean.shape)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PositiveInt
 
 from pvjax import ops
 from pvjax.config.plugins import Options
@@ -14,11 +14,24 @@ from pvjax.errors import InputError
 from pvjax.layers.basic import Conv, Dense, LayerNorm, lecun_uniform, tap
 from pvjax.layers.contrasts import contrasts
 from pvjax.layers.dense import RDNET_TINY, BlockKind, DenseStage, Group
-from pvjax.layers.encoder import EncoderBlock, PatchEmbedding, TokenStatistics, as_map, token_grid
+from pvjax.layers.encoder import (
+    EncoderBlock,
+    PatchEmbedding,
+    TokenStatistics,
+    as_map,
+    at_side,
+    token_grid,
+)
 from pvjax.layers.fusion import FusionOrRatio, fuse_with_tokens, options_for, uses_guide
 from pvjax.models import resnet
 from pvjax.models.features import Features
-from pvjax.models.probe import PROBE_DROPOUT, PROBED_BLOCKS, probe_features
+from pvjax.models.probe import (
+    PROBE_DROPOUT,
+    PROBED_BLOCKS,
+    PROBED_STAGES,
+    MapStatistics,
+    probe_features,
+)
 
 STAGES = 4
 
@@ -134,8 +147,11 @@ class CTFNet(nn.Module):
         backbone: A second, pretrained CNN, whose four maps are added to the stages as guides are.
         contrasts: Whether to add two contrast-normalised copies of the image as channels.
         probe_blocks: If any, the head also reads what a `Probe` of these blocks reads, and starts
-            at zero. The CNN then has to learn only what the probe lacks.
+            at zero. The CNN then has to learn only what the probe lacks. With a `backbone`, the
+            head reads what a `ResNetProbe` reads too.
         probe_scale: The factor on those features. It sets their step size beside the CNN's.
+        vit_side: If given, the ViT sees the image resized to a square of this side. The CNNs still
+            see the whole input, so they can have the higher resolution.
     """
 
     knobs: ClassVar = ("ratios",)
@@ -165,6 +181,7 @@ class CTFNet(nn.Module):
     contrasts: bool = False
     probe_blocks: tuple[int, ...] = ()
     probe_scale: float = 1.0
+    vit_side: PositiveInt | None = None
 
     @property
     def idle_layers(self) -> list[str]:
@@ -202,8 +219,9 @@ class CTFNet(nn.Module):
         # The inputs of the two branches, and the maps of any second CNN.
         if self.contrasts:
             images = contrasts(images)
-        grid = token_grid(images, self.patch)
-        z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
+        vit_images = at_side(images, self.vit_side)
+        grid = token_grid(vit_images, self.patch)
+        z = PatchEmbedding(self.width, self.patch, name="embedding")(vit_images)
         x = self._first_map(images, grid)
         if self.backbone:
             maps = Features(resnet.SIZES[self.backbone], None, name="backbone")(images, train)
@@ -224,6 +242,8 @@ class CTFNet(nn.Module):
             if self.backbone:
                 pooled = Pool(math.ceil(maps[i].shape[1] / 4), name=f"pool{stage + 4}")(maps[i])
                 x += LinearGuide(self.token_dropout, name=f"lateral{stage}")(pooled, x, train)
+                if self.probe_blocks and stage in PROBED_STAGES:
+                    probed.append(MapStatistics(name=f"pool_stage{stage}")(maps[i]))
             fusion = fusions[i]
             if fusion == "ratio":
                 x = x + ratio * self._guide(stage, z, grid, x, train)

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from einops import rearrange
-from pydantic import Field
+from pydantic import Field, PositiveInt
 
 from pvjax.layers.basic import BatchNorm, Dense, dropout, tap
 from pvjax.layers.encoder import (
@@ -14,6 +14,8 @@ from pvjax.layers.encoder import (
     PatchEmbedding,
     TokenStatistics,
     as_map,
+    at_side,
+    normalised,
     spread_and_extremes,
     token_grid,
 )
@@ -21,6 +23,7 @@ from pvjax.models import resnet
 from pvjax.models.features import Features
 
 PROBED_BLOCKS = (5, 6, 7, 8, 9, 10, 11, 12)
+PROBED_STAGES: tuple[Literal[1, 2, 3, 4], ...] = (2, 3, 4)
 PROBE_DROPOUT = 0.5
 
 
@@ -53,6 +56,7 @@ class Probe(nn.Module):
         scaled: Whether its blocks have LayerScale, as DINOv2's do.
         blocks: The blocks whose tokens are read, counted from 1. The ViT ends with the last.
         dropout: The rate before the head.
+        vit_side: If given, the ViT sees the image resized to a square of this side.
     """
 
     classes: int = 6
@@ -62,10 +66,12 @@ class Probe(nn.Module):
     scaled: bool = True
     blocks: tuple[int, ...] = PROBED_BLOCKS
     dropout: float = PROBE_DROPOUT
+    vit_side: PositiveInt | None = None
 
     @nn.compact
     def __call__(self, images: jax.Array, train: bool = False) -> jax.Array:
         """Return the logits `[N, classes]` of normalised images `[N, H, W, C]`."""
+        images = at_side(images, self.vit_side)
         grid = token_grid(images, self.patch)
         z = PatchEmbedding(self.width, self.patch, name="embedding")(images)
         features: list[jax.Array] = []
@@ -89,7 +95,7 @@ class MapStatistics(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         """Map [N, H, W, C] to [N, 1, 1, 4·C]."""
         pixels = rearrange(x.astype(jnp.float32), "n h w c -> (h w) n 1 1 c")
-        normed = jax.nn.standardize(pixels, variance=pixels.var(-1, keepdims=True))
+        normed = normalised(pixels)
         return jnp.concatenate([pixels.mean(0), *spread_and_extremes(normed)], -1, x.dtype)
 
 
@@ -107,7 +113,7 @@ class ResNetProbe(nn.Module):
 
     classes: int = 6
     backbone: Literal["resnet18", "resnet34", "resnet50", "resnet101", "resnet152"] = "resnet50"
-    stages: Annotated[tuple[Literal[1, 2, 3, 4], ...], Field(min_length=1)] = (2, 3, 4)
+    stages: Annotated[tuple[Literal[1, 2, 3, 4], ...], Field(min_length=1)] = PROBED_STAGES
     dropout: float = PROBE_DROPOUT
 
     @nn.compact

@@ -246,6 +246,8 @@ def _token_grid(target: Target) -> tuple[int, int] | None:
     if not hasattr(target.network, "patch"):
         return None
     height, width, _ = target.image_shape
+    if side := getattr(target.network, "vit_side", None):
+        height = width = side
     return math.ceil(height / target.network.patch), math.ceil(width / target.network.patch)
 
 
