@@ -46,6 +46,7 @@ MODES = ("vmap", "eager", "compiled")
 PHASES = ("train", "infer")
 STEP_ROUNDS, COMMAND_ROUNDS = 6, 3
 SYNTHETIC_CROPS = 20_000
+MEDIUM_SWEEP = Path(__file__).with_name("medium_sweep.toml")
 LARGE_SWEEP = Path(__file__).with_name("large_sweep.toml")
 
 Row = dict[str, Any]
@@ -183,7 +184,7 @@ def compare_command(name: str, args: argparse.Namespace, scratch: Path) -> Row:
             "fusion_ratio", "quick", args.set, modes=args.modes, **common
         )
     else:
-        experiment = str(LARGE_SWEEP) if name == "large" else "fusion_ratio"
+        experiment = str(LARGE_SWEEP if name == "large" else MEDIUM_SWEEP)
         changes = [f"data.source={args.photos}", *args.set]
         sides = commands.compare_sweep(
             experiment, "medium", changes, modes=args.modes, cached_tokens=name == "large", **common

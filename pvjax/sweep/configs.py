@@ -97,6 +97,11 @@ def _check_sections(settings: Settings, where: str) -> None:
     last_words = {key.rpartition(".")[2] for key in known_keys}
     for key in settings:
         section = key.partition(".")[0]
+        if section in (*ENTRIES, "extends"):
+            raise InputError(
+                f"{where}: {section} describes a whole experiment, and cannot be set here. Put it "
+                "at the top of your file, or of a file that extends this experiment."
+            )
         # For `epochs` without its section, the config's own error suggests `train.epochs`.
         if section not in sections and key not in last_words:
             valid = [*sections, *ENTRIES, *SCALES, "extends"]

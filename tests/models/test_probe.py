@@ -1,5 +1,7 @@
 """Every trunk gets the same head, and CTFNet can start as the probe."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -50,6 +52,31 @@ def test_ctfnet_is_the_probe_until_its_head_reads_the_cnn():
     np.testing.assert_allclose(forward(variables, IMAGES), expected, rtol=1e-4, atol=1e-4)
     head["kernel"][-1] = 1
     assert abs(forward(variables, IMAGES) - expected).max() > 0.01
+
+
+def test_the_vit_sees_the_resized_image_and_the_cnn_the_whole_one():
+    probe = build("dinov2_s14_probe", 3, VIT | {"blocks": [1]})
+    halving = probe.clone(vit_side=8)
+    halved = IMAGES.reshape(4, 8, 2, 8, 2, 3).mean((2, 4))
+    variables = jax.jit(probe.init)(jax.random.key(0), halved)
+    variables["params"]["head"]["kernel"] += np.arange(3)
+    expected = jax.jit(probe.apply)(variables, halved)
+    np.testing.assert_allclose(jax.jit(halving.apply)(variables, IMAGES), expected, atol=1e-3)
+
+    ctfnet = build("ctfnet_dinov2_probe", 3, CTFNET | {"vit_side": 8})
+    with_maps = functools.partial(ctfnet.init_with_output, capture_intermediates=True, mutable=True)
+    _, shapes = jax.eval_shape(with_maps, jax.random.key(0), IMAGES)
+    assert shapes["params"]["embedding"]["positions"].shape == (1 + 2 * 2, 8)
+    assert shapes["intermediates"]["stem"]["__call__"][0].shape[1:3] == (16 // 4, 16 // 4)
+
+
+def test_with_a_backbone_the_head_reads_both_probes_and_the_cnn():
+    def head_inputs(options):
+        ctfnet = build("ctfnet_dinov2_probe", 3, CTFNET | options)
+        shapes = jax.eval_shape(ctfnet.init, jax.random.key(0), IMAGES)
+        return shapes["params"]["head"]["kernel"].shape[0]
+
+    assert head_inputs({"backbone": "resnet18"}) - head_inputs({}) == 4 * (128 + 256 + 512)
 
 
 def test_blocks_that_the_probe_reads_are_not_idle():

@@ -46,12 +46,19 @@ def test_a_users_single_split_replaces_shipped_folds(given, folds):
     assert {trial.config.data.folds for trial in by_set} == {folds}
 
 
-@pytest.mark.parametrize("scale", ["quick", "medium", "paper"])
+@pytest.mark.parametrize("scale", ["quick", "paper"])
 def test_the_control_differs_from_the_papers_choice_in_its_ratios_alone(scale):
     first = {t.name: t.config for t in reversed(plan(load_experiment("fusion_ratio", scale), {}))}
     control, rising = (first[name].model_dump() for name in ("no_vit", "rising"))
     assert control["model"]["options"].pop("ratios") == [0, 0, 0, 0]
     assert any(rising["model"]["options"].pop("ratios")) and control == rising
+
+
+def test_beside_a_pretrained_vit_the_control_gets_augmentation_and_more_epochs():
+    configs = {t.name: t.config for t in plan(load_experiment("fusion_ratio", "medium"), {})}
+    control, rising = configs["no_vit"], configs["rising"]
+    assert control.model.options["ratios"] == [0, 0, 0, 0]
+    assert control.train.views == 0 and control.train.epochs > 10 * rising.train.epochs
 
 
 def test_later_layers_win(tmp_path):
@@ -174,6 +181,7 @@ def test_a_bad_grid_point_is_named_before_anything_trains(tiny, tmp_path, capsys
     [
         ('data = { source = "a\\data" }', "not valid TOML.* Write paths with /"),
         ("train.epoch = 3", "Did you mean 'train.epochs'"),
+        ("variants.a.samples = 3", "samples describes a whole experiment"),
         ("epochs = 3", "Did you mean 'train.epochs'"),
         ("trian.epochs = 3", "Did you mean 'train'"),
         ("[varients.a]\ntrain.epochs = 3", "Did you mean 'variants'"),

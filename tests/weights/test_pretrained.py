@@ -132,6 +132,14 @@ def test_the_wrong_file_is_refused_by_name(blank, save, module, tensors, message
         load_pretrained(module, blank(module), save(tensors))
 
 
+def test_positions_follow_the_side_that_the_vit_sees(blank, save):
+    vit = {"patch": 4, "width": 8, "heads": 1, "expansion": 1, "depth": (1, 0, 0, 0)}
+    ctfnet = entry("ctfnet_tiny").module.clone(**vit, vit_side=16)
+    tensors = vit_tensors()
+    variables, _ = load_pretrained(ctfnet, blank(ctfnet, (8, 32, 3)), save(tensors), (8, 32))
+    assert (variables["params"]["embedding"]["positions"] == tensors["pos_embed"][0]).all()
+
+
 def test_lite0_recognises_a_photograph(blank, lite0):
     module = entry("efficientnet_lite0").module.clone(classes=1000)
     variables, report = load_pretrained(module, blank(module), lite0)

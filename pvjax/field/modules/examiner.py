@@ -95,8 +95,7 @@ class Examiner:
             if whole[index] or verdict.faulty:
                 modules.append((corners[index], verdict))
         for spot in found.spots:
-            corners = box_corners(spot.box).clip(0, np.subtract(size, 1))
-            modules.append((corners, self.judge_spot(spot)))
+            modules.append((box_corners(spot.box), self.judge_spot(spot)))
         return sorted(modules, key=lambda module: module[1].rank)
 
     def judge(self, crops: Sequence[Crop]) -> list[Verdict]:

@@ -242,7 +242,8 @@ def unoutlined_findings(
     findings = []
     searched = replace(flight, frames=[sample.frame for sample in samples])
     for finding in merge(sightings, searched):
-        if finding.seen >= max(min(finding.covered, 2), MIN_SPOT_VIEWS * finding.covered):
+        is_seen_again = finding.seen > 1 or finding.covered <= 1
+        if is_seen_again and finding.seen >= MIN_SPOT_VIEWS * finding.covered:
             findings.append((finding, examiner.judge_spot(cast(Spot, finding.sighting))))
     return findings
 

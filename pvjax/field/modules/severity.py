@@ -53,19 +53,21 @@ def severity(label: str, crop: Crop, irradiance: float) -> int:
     spot_exponent = POINT_EXPONENT if key in POINT_CLASSES else 1
     spot_kelvin = crop.spot_excess * crop.kelvin_per_grey * scale**spot_exponent
     module_kelvin = crop.median_excess * crop.kelvin_per_grey * scale
-    if spot_kelvin > SPOT_CLASS_3_KELVIN:
-        return 3
-    if spot_kelvin >= SPOT_CLASS_2_KELVIN or module_kelvin >= MODULE_CLASS_2_KELVIN:
-        return 2
+
     # A bypassed substring has lost its power, however little it has warmed.
-    return 2 if key in SUBSTRING_CLASSES else 1
+    has_lost_power = module_kelvin >= MODULE_CLASS_2_KELVIN or key in SUBSTRING_CLASSES
+    return max(_class_of_spot(spot_kelvin), 2 if has_lost_power else 1)
 
 
 def spot_severity(delta_k: float | None, irradiance: float) -> int:
     """Return the class of a hot spot that is on no outlined module, as `severity` would."""
     if delta_k is None:
         return 2
-    kelvin = delta_k * (STANDARD_IRRADIANCE / irradiance) ** POINT_EXPONENT
+    return _class_of_spot(delta_k * (STANDARD_IRRADIANCE / irradiance) ** POINT_EXPONENT)
+
+
+def _class_of_spot(kelvin: float) -> int:
+    """Return the class of a spot that is this much warmer at the standard irradiance."""
     if kelvin > SPOT_CLASS_3_KELVIN:
         return 3
     return 2 if kelvin >= SPOT_CLASS_2_KELVIN else 1
