@@ -38,13 +38,13 @@ SHIPPED = _IN_WHEEL if _IN_WHEEL.is_dir() else Path(__file__).parents[2] / "expe
 """The folder of the experiments and recipes that come with pvjax."""
 
 _SHIPPED_STEMS = """
-    array_segmentation baselines cbam_ablation ctfnet ctfnet_ablation ctfnet_base
-    ctfnet_dinov2_probe data_efficiency detect dinov2_b14_probe dinov2_s14_probe distillation
-    efficientnet_cbam efficientnet_scaling encoder_depth fusion_branches fusion_kind
-    fusion_landscape fusion_probe fusion_ratio fusion_ratio_sgd fusion_scratch hot_cells
-    hot_cells_temperatures mfnet_ablation modality open_set pv_defects ratio_by_depth
-    resnet18_probe resnet50_probe respnet respnet_ablation robustness sdnet_transfer segment
-    synthetic_pairs thermal_best visible_best vit_b16_probe yolo_fusion
+    array_segmentation baselines cbam_ablation cbam_pretrained ctfnet ctfnet_ablation
+    ctfnet_base ctfnet_dinov2_probe data_efficiency detect dinov2_b14_probe dinov2_s14_probe
+    distillation efficientnet_cbam efficientnet_scaling encoder_depth fusion_branches
+    fusion_cells fusion_kind fusion_landscape fusion_probe fusion_ratio fusion_ratio_sgd
+    fusion_scratch hot_cells hot_cells_temperatures mfnet_ablation modality open_set pv_defects
+    ratio_by_depth resnet18_probe resnet50_probe respnet respnet_ablation robustness
+    sdnet_transfer segment synthetic_pairs thermal_best visible_best vit_b16_probe yolo_fusion
 """.split()  # noqa: SIM905
 """The stems of our own files in `SHIPPED`. In a clone, the user may have put others there."""
 
