@@ -179,7 +179,7 @@ def _examine_modules(flight: Flight, examiner: Examiner) -> Inspection:
         faults.append((finding, module.verdict, module))
     for finding, verdict in plant.unoutlined_findings(samples, modules, flight, examiner):
         faults.append((finding, verdict, None))
-    faults.sort(key=lambda fault: plant.worst_first(fault[0], fault[1]))
+    faults.sort(key=lambda fault: plant.finding_rank(fault[0], fault[1]))
     verdicts = [verdict for _, verdict, _ in faults]
     uninspected = plant.uninspected_areas(samples, modules)
 

@@ -64,7 +64,7 @@ class Probe(nn.Module):
     width: int = 384
     heads: int = 6
     scaled: bool = True
-    blocks: tuple[int, ...] = PROBED_BLOCKS
+    blocks: Annotated[tuple[PositiveInt, ...], Field(min_length=1)] = PROBED_BLOCKS
     dropout: float = PROBE_DROPOUT
     vit_side: PositiveInt | None = None
 

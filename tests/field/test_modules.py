@@ -184,6 +184,28 @@ def test_a_run_between_cool_modules_is_no_string_but_a_warm_one_is():
     np.testing.assert_array_equal(warm_strings(lifts), lifts[0].clip(0))
 
 
+@pytest.mark.parametrize(
+    ("row", "string"),
+    [
+        pytest.param([0, 0, 0.1, 0, 0.1] + [2] * 6 + [0] * 5, range(5, 11), id="uneven neighbours"),
+        pytest.param([2] * 5 + [np.nan] * 20, range(5), id="unmeasured modules"),
+        pytest.param([-4] * 5 + [0] * 5 + [0.95] * 5, [], id="a staircase"),
+    ],
+)
+def test_a_string_holds_only_the_modules_that_are_warm(row, string):
+    [warmth] = warm_strings(np.array([[row]], float))
+    assert np.flatnonzero(warmth).tolist() == list(string)
+
+
+def test_a_strings_ends_are_exact_under_noise():
+    random = np.random.default_rng(0)
+    for _ in range(100):
+        start, length = random.integers(4, 10), random.integers(5, 10)
+        lifts = random.normal(0, 0.15, (3, 1, 24))
+        lifts[..., start : start + length] += 2
+        assert np.flatnonzero(warm_strings(lifts)).tolist() == list(range(start, start + length))
+
+
 def test_a_grid_is_extended_along_its_table_and_stops_at_its_end():
     known = np.array([[[20 * i, 40], [10, 0], [0, 20]] for i in (1, 2, 3)], float)
     table = np.zeros((100, 320))

@@ -139,6 +139,33 @@ def test_modules_that_are_warm_together_are_one_finding(plant, warm, shown, name
     assert module.verdict.delta_k == pytest.approx(3) and len(found) == 2
 
 
+def with_warm_table(samples, lift, hot=None):
+    """Make table 4 warmer by `lift` greys, and the module at the address `hot` by 45 K."""
+    for crops in (sample.found.crops for sample in samples):
+        for index, crop in enumerate(crops):
+            address = list(PLACES)[int(crop.neighbour_celsius)]
+            excess = np.full((40, 24), 450.0) if address == hot else crop.excess
+            crops[index] = replace(crop, excess=excess, lift=lift * (address[0] == 4))
+    return samples
+
+
+def test_a_very_hot_module_in_a_warm_string_keeps_its_own_class(plant):
+    flight, samples = fly(plant, 0)
+    samples = with_warm_table(samples, lift=30, hot=(4, 2, 8))
+    found = findings_of(survey(flight, samples, Examiner(None, by_heat, ["ok"])), flight)
+    worst = found[0][1]
+    assert (worst.name, worst.string, worst.verdict.severity) == ("T4-R2-C8", "T4", 3)
+    assert worst.verdict.delta_k == pytest.approx(45)
+
+
+@pytest.mark.parametrize(("confidence", "in_strings"), [(0.9, 45), (0.99, 0)])
+def test_a_barely_warm_string_must_reach_the_confidence(plant, confidence, in_strings):
+    flight, samples = fly(plant, 0)
+    examiner = Examiner(None, by_heat, ["ok"], confidence)
+    modules = survey(flight, with_warm_table(samples, lift=22), examiner)
+    assert sum(module.string is not None for module in modules) == in_strings
+
+
 def test_a_table_without_outlines_is_drawn_counted_and_warned_of(flown, copy_flight, tmp_path):
     examiner, out = Examiner(Outliner(), by_heat, ["ok"]), tmp_path / "out"
     folder, poses = copy_flight(4, "T"), iter(flown.poses.values())

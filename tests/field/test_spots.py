@@ -18,7 +18,7 @@ from pvjax.field.inspection import inspect
 from pvjax.field.modules import drawing, grid
 from pvjax.field.modules.examiner import Examiner
 from pvjax.field.modules.outlines import Outliner
-from pvjax.field.modules.spots import find_spots, outside_modules
+from pvjax.field.modules.spots import find_spots, unoutlined_spots
 from pvjax.thermal.frame import Thermogram
 
 NO_OUTLINES = np.zeros((0, 3, 2))
@@ -79,8 +79,8 @@ def test_a_junction_box_is_no_spot_if_the_outlined_modules_have_it_too():
     outlines = np.array([[place, [0, 10], [20, 0]] for place in boxes[:6]], float)
     spots = find_spots(Thermogram(values, "celsius"), panels)
     assert len(spots) == 9
-    assert [spot.centre.tolist() for spot in outside_modules(spots, outlines)] == [[200, 172]]
-    assert len(outside_modules(spots, outlines[:2])) == 7
+    assert [spot.centre.tolist() for spot in unoutlined_spots(spots, outlines)] == [[200, 172]]
+    assert len(unoutlined_spots(spots, outlines[:2])) == 7
 
 
 def test_spots_need_no_degrees_and_follow_the_flags():

@@ -89,3 +89,9 @@ def test_a_block_that_the_vit_lacks_is_named():
     ctfnet = build("ctfnet_dinov2_probe", 3, CTFNET | {"probe_blocks": [5]})
     with pytest.raises(InputError, match=r"probe_blocks = \[5\].* has 4 blocks"):
         jax.eval_shape(ctfnet.init, jax.random.key(0), IMAGES)
+
+
+@pytest.mark.parametrize("blocks", [[], [0], [0, 5]])
+def test_a_probe_refuses_blocks_that_do_not_count_from_one(blocks):
+    with pytest.raises(InputError, match="blocks"):
+        build("dinov2_s14_probe", 3, {"blocks": blocks})

@@ -18,12 +18,14 @@ from pvjax.field.modules.severity import (
     severity,
     spot_severity,
 )
-from pvjax.field.modules.spots import Spot, find_spots, outside_modules
+from pvjax.field.modules.spots import Spot, find_spots, unoutlined_spots
 from pvjax.field.modules.verdict import CONFIDENCE, LOOK_AGAIN, Verdict, threshold_score
 from pvjax.thermal.frame import Thermogram
 
 FULL_NOVELTY = 1.65
 """A module whose `Crop.novelty` is lower than this has its score reduced in proportion."""
+HOTTER_SPOT_RATIO = 3
+"""A spot on a warm module is a fault of its own if its excess is this many times the module's."""
 EDGE_TOLERANCE = 1.5
 """The pixels by which the corner of a whole module may seem to lie outside the frame."""
 
@@ -76,7 +78,7 @@ class Examiner:
         layout = self.outline(thermogram.values)
         crops = cut(thermogram, layout.outlines)
         spots = find_spots(thermogram, layout.panels)
-        spots = outside_modules(spots, layout.outlines)
+        spots = unoutlined_spots(spots, layout.outlines)
         spots = [spot for spot in spots if spot.score >= self.confidence]
         return FrameModules(layout.outlines, crops, gaps(layout.panels, layout.outlines), spots)
 
@@ -128,13 +130,14 @@ class Examiner:
         # A fault is warmer than the neighbours. Take the likeliest label for which that is so.
         likeliest_first = sorted(faults, key=lambda name: -faults[name])
         label = next((name for name in likeliest_first if contrast(name, crop) > 0), "")
-        if not label:
+        if not label:  # No part is warmer, so keep the score well under both thresholds.
             score = min(score, self.confidence, LOOK_AGAIN) / 2
 
         # A module that is warm all over is faulty, though its crop looks healthy. It keeps the
         # classifier's label only if that is confident, and a much hotter spot supports it.
         warm_score = threshold_score(crop.median_excess / crop.warm_threshold)
-        has_hotter_spot = score >= self.confidence and crop.spot_excess >= 3 * crop.median_excess
+        is_spot_hotter = crop.spot_excess >= HOTTER_SPOT_RATIO * crop.median_excess
+        has_hotter_spot = score >= self.confidence and is_spot_hotter
         if not label or (warm_score >= self.confidence and not has_hotter_spot):
             label = WARM_MODULE_LABEL
         score = max(score, warm_score)

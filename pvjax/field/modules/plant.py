@@ -32,8 +32,12 @@ from pvjax.field.progress import track
 
 MAX_VIEWS = 15
 BATCH_SIZE = 256
-MIN_SPOT_VIEWS = 1 / 3
-"""A hot spot without an outline must show in this fraction of the frames over it, and in two."""
+STRING_SEVERITY = 2
+MIN_SPOT_FRACTION = 1 / 3
+"""A hot spot without an outline must show in this fraction of the frames over it.
+It must also show in at least two, unless only one frame covers it."""
+MAX_PLANT_LIFT = 0.5
+"""The most that counts as a plant's usual lift, so that many warm strings cannot pass as normal."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,7 @@ class Module:
         return f"T{self.table}-R{self.row}-C{self.column}"
 
     @property
-    def stands_for_string(self) -> bool:
+    def is_only_in_string(self) -> bool:
         """Whether its only fault is that of its whole string."""
         return self.verdict.pattern in (patterns.WARM_STRING, patterns.WARM_TABLE)
 
@@ -160,10 +164,10 @@ def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> lis
         return []
 
     # Add what only the wider context shows: warm strings, and causes in visible light.
-    plant_lift = min(np.median([_relative_lift(module.crop) for module in modules]), 0.5)
+    plant_lift = min(np.median([_relative_lift(module.crop) for module in modules]), MAX_PLANT_LIFT)
     with_strings = []
     for _, members in groupby(modules, lambda module: module.table):
-        with_strings += _mark_strings(list(members), plant_lift)
+        with_strings += _mark_strings(list(members), plant_lift, examiner.confidence)
     return [_with_cause(module, flight) for module in with_strings]
 
 
@@ -199,17 +203,17 @@ def findings_of(modules: Sequence[Module], flight: Flight) -> list[tuple[Finding
     groups = defaultdict(list)
     for module in modules:
         if module.verdict.faulty:
-            groups[module.string if module.stands_for_string else module.name].append(module)
+            groups[module.string if module.is_only_in_string else module.name].append(module)
 
     faults = []
     for group in groups.values():
         cells = np.array([(module.row, module.column) for module in group])
         middle = group[np.abs(cells - cells.mean(axis=0)).sum(axis=1).argmin()]
         faults.append((finding_of(middle, flight, len(group)), middle))
-    return sorted(faults, key=lambda fault: worst_first(fault[0], fault[1].verdict))
+    return sorted(faults, key=lambda fault: finding_rank(fault[0], fault[1].verdict))
 
 
-def worst_first(finding: Finding, verdict: Verdict) -> tuple[float, ...]:
+def finding_rank(finding: Finding, verdict: Verdict) -> tuple[float, ...]:
     """Return a key that sorts findings by their class, then by their size, then by their heat."""
     return -verdict.severity, -finding.modules, *verdict.rank
 
@@ -224,7 +228,7 @@ def unoutlined_findings(
     """
     faulty_outlines = defaultdict(list)
     for module in modules:
-        if module.verdict.faulty and not module.stands_for_string:
+        if module.verdict.faulty and not module.is_only_in_string:
             for view in module.views:
                 on_plane = grid.transform(view.frame.to_plane, view.outline)
                 faulty_outlines[view.frame.name].append(on_plane)
@@ -243,18 +247,18 @@ def unoutlined_findings(
     searched = replace(flight, frames=[sample.frame for sample in samples])
     for finding in merge(sightings, searched):
         is_seen_again = finding.seen > 1 or finding.covered <= 1
-        if is_seen_again and finding.seen >= MIN_SPOT_VIEWS * finding.covered:
+        if is_seen_again and finding.seen >= MIN_SPOT_FRACTION * finding.covered:
             findings.append((finding, examiner.judge_spot(cast(Spot, finding.sighting))))
     return findings
 
 
-def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
-    """Describe a module as a finding, in the best view of its fault.
+def finding_of(module: Module, flight: Flight, module_count: int = 1) -> Finding:
+    """Describe a module as a finding, in the most central view in which a fault is likely.
 
     Args:
         module: The module at which the finding is reported.
         flight: The flight, which gives its position.
-        modules: The number of modules that the finding stands for. It is over 1 for a warm string.
+        module_count: The modules that the finding stands for. It is over 1 for a warm string.
     """
     view = (module.fault_views or module.views)[0]
     corners = grid.corners(view.outline)
@@ -270,7 +274,7 @@ def finding_of(module: Module, flight: Flight, modules: int = 1) -> Finding:
         position=position,
         accuracy=accuracy,
         corners=corners,
-        modules=modules,
+        modules=module_count,
     )
 
 
@@ -404,9 +408,10 @@ def _table_lifts(table: list[Module], plant_lift: float) -> np.ndarray:
     return lifts
 
 
-def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
+def _mark_strings(table: list[Module], plant_lift: float, confidence: float) -> list[Module]:
     """Name the runs of a table's modules that are warm together, and make those modules faulty."""
     warmth = warm_strings(_table_lifts(table, plant_lift))
+    warmth[np.vectorize(threshold_score)(warmth) < confidence] = 0
     string_numbers, _ = ndimage.label(warmth)  # Runs in adjacent rows are one string.
     members = defaultdict(list)
     for module in table:
@@ -424,8 +429,11 @@ def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
         else:
             name, pattern = f"{first.name}..R{last.row}-C{last.column}", patterns.WARM_STRING
 
-        # A module with a fault of its own, such as a hot spot, keeps that verdict.
-        if not module.verdict.faulty or module.verdict.pattern == patterns.WARM_MODULE:
+        # A module with a fault of its own, such as a hot spot, keeps that verdict. So does one
+        # that is hot enough to be in a higher class than its string.
+        own = module.verdict
+        is_merely_warm = own.pattern == patterns.WARM_MODULE and own.severity <= STRING_SEVERITY
+        if not own.faulty or is_merely_warm:
             ratio = float(warmth[module.row, module.column])
             greys = ratio * _string_threshold(module.crop)
             verdict = Verdict(
@@ -434,7 +442,7 @@ def _mark_strings(table: list[Module], plant_lift: float) -> list[Module]:
                 faulty=True,
                 contrast=greys,
                 delta_k=module.crop.to_kelvin(greys),
-                severity=2,
+                severity=STRING_SEVERITY,
                 pattern=pattern,
             )
             module = replace(module, verdict=verdict, fault_views=module.views)

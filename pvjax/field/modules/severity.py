@@ -36,7 +36,8 @@ def contrast(label: str, crop: Crop) -> float:
 def severity(label: str, crop: Crop, irradiance: float) -> int:
     """Return the class of a faulty module, from 1 to 3.
 
-    The limits for a spot and for the whole module apply under any label, in case it is wrong.
+    The limits for a spot and for the whole module apply under any label, in case it is wrong. The
+    label still decides how a spot's difference is scaled with the irradiance.
 
     Args:
         label: The classifier's label. Without temperatures, it alone decides.
@@ -60,7 +61,7 @@ def severity(label: str, crop: Crop, irradiance: float) -> int:
 
 
 def spot_severity(delta_k: float | None, irradiance: float) -> int:
-    """Return the class of a hot spot that is on no outlined module, as `severity` would."""
+    """Return the class of a hot spot on no outlined module, from its hottest pixel's excess."""
     if delta_k is None:
         return 2
     return _class_of_spot(delta_k * (STANDARD_IRRADIANCE / irradiance) ** POINT_EXPONENT)

@@ -51,7 +51,8 @@ class Spot(Sighting):
     """A hot spot in one frame. Its `box` holds the pixels that reach half its height.
 
     Attributes:
-        contrast: How much warmer than the table's median its peak is, in the greys of a `Crop`.
+        contrast: How much warmer than the table's median its peak is. The unit is about the grey of
+            a `Crop`, but is set by the roughness around the spot and not by the whole frame's.
         delta_k: The same in kelvin, or None if the frame has no temperatures.
     """
 
@@ -85,7 +86,7 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
     return spots
 
 
-def outside_modules(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
+def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
     """Keep the spots that lie on none of a frame's outlines [N, 3, 2], and are no common mark.
 
     If many of the outlined modules have a spot, such as a warm junction box, then so do the others.

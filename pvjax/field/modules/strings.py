@@ -2,7 +2,7 @@
 
 Wind and the camera's gain change a row's level by as much as a fault does, but gradually. An open
 string starts and ends sharply, at a seam. So a run counts if its row steps up to it and down from
-it, or if it is much warmer than the plant.
+it, or if it is much warmer than the other modules of its frames.
 
 All levels here are relative: 1 is warm enough to be a fault.
 """
@@ -28,8 +28,8 @@ def warm_strings(lifts: np.ndarray) -> np.ndarray:
     """Find the warm strings of one table.
 
     Args:
-        lifts: Each module's level above the plant's typical one, [frames, rows, columns]. It is NaN
-            where a frame does not show the module.
+        lifts: Each module's level above the cooler modules of its frame, less what is usual in the
+            plant, [frames, rows, columns]. It is NaN where a frame does not show the module.
 
     Returns:
         [rows, columns]: the warmth of the string that each module is in, or 0 if it is in none.
@@ -39,30 +39,51 @@ def warm_strings(lifts: np.ndarray) -> np.ndarray:
         windows = np.nanmedian(sliding_window_view(padded, STEP_WINDOW, axis=2), axis=3)
         steps_per_frame = windows[..., STEP_WINDOW:] - windows[..., :-STEP_WINDOW]
         steps = np.nan_to_num(np.nanmedian(steps_per_frame, axis=0))
+        jumps = np.nan_to_num(np.nanmedian(np.diff(lifts, axis=2, prepend=np.nan), axis=0))
         levels = np.nanmedian(lifts, axis=0)
-        return np.array([_strings_in_row(*row) for row in zip(levels, steps, strict=True)])
+        return np.array([_strings_in_row(*row) for row in zip(levels, steps, jumps, strict=True)])
 
 
-def _strings_in_row(levels: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Split a row at its sharp steps, and judge each run. `steps[i]` is the rise into module i."""
-    rises, _ = find_peaks(steps, MIN_STEP, distance=STEP_WINDOW)
-    falls, _ = find_peaks(-steps, MIN_STEP, distance=STEP_WINDOW)
+def _strings_in_row(levels: np.ndarray, steps: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """Split a row at its sharp steps, and return each module's warmth as `warm_strings` does.
+
+    Args:
+        levels: Each module's level, or NaN if it is unknown.
+        steps: The rise into each module, between the windows on both sides of its seam.
+        jumps: The rise into each module from the single one before it.
+    """
+    step_at = _sharp_steps(steps, jumps)
     warmth = np.zeros(len(levels))
-    for start, stop in itertools.pairwise(sorted([0, *rises, *falls, len(levels)])):
-        run = levels[start:stop]
-        known = run[np.isfinite(run)]
+    for start, stop in itertools.pairwise(sorted({0, *step_at, len(levels)})):
+        known = start + np.flatnonzero(np.isfinite(levels[start:stop]))
         if len(known) < MIN_MODULES:
             continue
 
+        # How far the run stands above the row at each of its ends.
         end_steps = []
-        if start > 0:
-            end_steps.append(steps[start])
-        if stop < len(levels):
-            end_steps.append(-steps[stop])
-        level, mean_step = np.median(known), np.mean(end_steps or [0])
+        if start in step_at:
+            end_steps.append(step_at[start])
+        if stop in step_at:
+            end_steps.append(-step_at[stop])
+        mean_step = np.mean(end_steps) if end_steps and min(end_steps) > 0 else 0
+
+        level = np.median(levels[known])
         min_level = 0 if len(end_steps) == 2 else MIN_LEVEL_AT_TABLE_END
+        measured = slice(known[0], known[-1] + 1)
         if mean_step >= MIN_MEAN_STEP and level >= min_level:
-            warmth[start:stop] = mean_step
+            warmth[measured] = mean_step
         elif level >= 1:
-            warmth[start:stop] = level
+            warmth[measured] = level
     return warmth
+
+
+def _sharp_steps(steps: np.ndarray, jumps: np.ndarray) -> dict[int, float]:
+    """Return a row's sharp rises and falls, by the index of the first module after each."""
+    step_at = {}
+    for sign in (1, -1):
+        peaks, _ = find_peaks(sign * steps, MIN_STEP, distance=STEP_WINDOW)
+        for peak in peaks.tolist():
+            # The windows show the same step at three seams. Adjacent modules tell which it is.
+            seams = [seam for seam in (peak, peak - 1, peak + 1) if seam < len(jumps)]
+            step_at[seams[np.argmax(sign * jumps[seams])]] = steps[peak]
+    return step_at

@@ -17,9 +17,10 @@ class Verdict:
 
     Attributes:
         label: The most likely fault if the module is faulty, and otherwise the healthy class.
-        score: The probability of any fault, whatever the label.
+        score: The evidence of any fault, from 0 to 1. It is not a calibrated probability.
         faulty: Whether the score reaches the threshold.
-        contrast: How much warmer than the neighbours the affected part is, in greys.
+        contrast: How much warmer than the neighbours the affected part is, in greys. If the module
+            is not faulty, this is for its median.
         delta_k: The same in kelvin, or None without temperatures.
         severity: The indicative class, from 1 to 3.
         pattern: What the crop shows, or None if the module is clearly healthy.
