@@ -25,9 +25,9 @@ BATCH_SIZE = 8
 NEW_SCENES_PER_STEP = 1
 POOL_SIZE = 1500
 SCENE_KINDS = {
-    "modules": (0.85, SHORT_SIDES),
+    "modules": (0.82, SHORT_SIDES),
     "ground": (0.06, SHORT_SIDES),
-    "too small": (0.06, (3, 5.5)),
+    "too small": (0.09, (2.5, 5.5)),
     "too large": (0.03, (60, 110)),
 }
 """Each kind's fraction of the scenes, and the range of its modules' widths in pixels."""

@@ -74,6 +74,26 @@ def test_modules_are_found_at_any_size_and_polarity(long, sign):
     check(sign * 1000 * values, true)
 
 
+@pytest.mark.parametrize("height", [0.5, 0.53])
+def test_modules_that_a_tilt_makes_square_are_found_and_point_one_way(height):
+    values, true = drawn(angle=0, size=(320, 512))
+    squeezed = cv2.resize(values, None, fx=1, fy=height, interpolation=cv2.INTER_AREA)[:256]
+    centres = (true[:, 0] + 0.5) * [1, height] - 0.5
+    found = outlines.Outliner()(squeezed).outlines
+    distances, _ = KDTree(found[:, 0]).query(centres[centres[:, 1] < 240])
+    assert (distances < 2).mean() >= 0.97
+    is_upright = np.abs(found[:, 2, 1]) > np.abs(found[:, 2, 0])
+    assert is_upright.all() or not is_upright.any()
+
+
+def test_another_zoom_adds_only_like_modules_on_vacant_places():
+    known = np.array([[[20 * i, 40], [10, 0], [0, 20]] for i in (1, 2)], float)
+    again, beside, double = [[41, 40], [10, 0], [0, 20]], [[60, 40], [11, 0], [0, 21]], known[0] * 2
+    double[0] = (200, 40)
+    completed = outlines._completed(known, np.array([again, beside, double]))
+    np.testing.assert_array_equal(completed, [*known, beside])
+
+
 def test_bare_ground_and_a_blank_frame_have_no_modules():
     soil = cv2.GaussianBlur(np.random.default_rng(0).normal(size=(256, 320)), (0, 0), 2)
     for values in (soil, np.zeros((256, 320)), np.ones((3, 2))):

@@ -16,11 +16,11 @@ Rng = np.random.Generator
 MODULE_IDS = 1024
 TABLE_IDS = 64
 """Modules and tables are hashed to this many ids, each with its own random properties."""
-OBLIQUE_CHANCE = 0.25
-MAX_STRETCH = 2.1
-"""A view from 62° off vertical is this many times as fine across the tilt as along it."""
-COARSE_CHANCE = 0.45
-COARSE_SIDES = (5, 13)
+OBLIQUE_CHANCE = 0.35
+MAX_STRETCH = 2.4
+"""A view from 65° off vertical is this many times as fine across the tilt as along it."""
+COARSE_CHANCE = 0.5
+COARSE_SIDES = (4, 13)
 """In a coarse scene, a module's short side spans this many of the sensor's pixels."""
 
 
@@ -72,7 +72,7 @@ def render(random: Rng, size: int, short_side: float, empty: bool = False) -> Sc
     aspect = random.uniform(1.4, 2.4)
     portrait = random.random() < 0.55
     width, height = (1, aspect) if portrait else (aspect, 1)
-    rows = int(random.choice([1, 2, 3, 4, 6, 12], p=[0.25, 0.3, 0.17, 0.15, 0.08, 0.05]))
+    rows = int(random.choice([1, 2, 3, 4, 6, 12], p=[0.33, 0.28, 0.16, 0.12, 0.07, 0.04]))
     tight_along, tight_across = random.random(2) < ((0.12, 0.45) if portrait else (0.45, 0.12))
     across = _axis(random, v, height, rows, _log_uniform(random, 0.5, 7), tight_across)
 
@@ -105,7 +105,7 @@ def render(random: Rng, size: int, short_side: float, empty: bool = False) -> Sc
     sensor_size = size
     if random.random() < COARSE_CHANCE:
         sensor_size = min(round(size * _log_uniform(random, *COARSE_SIDES) / short_side), size)
-        sensor_size = max(sensor_size, size // 3)
+        sensor_size = max(sensor_size, size // 4)
     on_sensor = cv2.resize(image, (sensor_size, sensor_size), interpolation=cv2.INTER_AREA)
     grey = cv2.resize(_camera(random, on_sensor), (size, size), interpolation=cv2.INTER_CUBIC)
     return Scene(grey, depth)
@@ -343,7 +343,8 @@ def _camera(random: Rng, image: np.ndarray) -> np.ndarray:
 
     # Apply a tone curve that may clip, sometimes with black for hot.
     low, high = np.percentile(image[::3, ::3], [1, 99])
-    below, above = random.uniform(-0.1, 0.6, 2) * max(high - low, 0.5)
+    headroom = random.choice([0.6, 0.6, 2.5])  # Something far hotter or colder may be in view.
+    below, above = random.uniform(-0.1, headroom, 2) * max(high - low, 0.5)
     image = np.clip((image - low + below) / max(high - low + below + above, 0.5), 0, 1)
     image = image ** _log_uniform(random, 0.6, 1.6)
     grey = np.rint(255 * (1 - image if random.random() < 0.12 else image)).astype(np.uint8)

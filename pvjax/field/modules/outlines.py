@@ -21,17 +21,24 @@ from pvjax.field.modules.network import INSET, segment
 
 BEST_WIDTH = 19.0
 """Frames are resized until a module is about this many pixels wide."""
-INITIAL_ZOOMS = (1 / 4, 1 / 2, 1, 2)
+INITIAL_ZOOMS = (1 / 4, 1 / 2, 1, 2, 4)
 MAX_PIXELS = 1_400_000
 """No frame is enlarged beyond this size."""
-MIN_ASPECT, MAX_ASPECT = 1.15, 5
+MAX_ASPECT = 5
+SQUARE_ASPECT = 1.15
+"""An outline with a smaller aspect ratio than this is square. It may be a foreshortened module,
+but also a cell or half a module."""
+SQUARE_MERIT = 0.1
+"""A square counts this much in the choice of a zoom, so that a module beats its 60 cells."""
 DOUBLE_ASPECT = 2.4
 """An outline with a greater aspect ratio than this may be two modules end to end."""
 MIN_GROUP = 3
 """This many adjacent outlines make a grid."""
 RETRY_ZOOM_FACTORS = (2**-0.5, 1, 2**0.5)
-RETRY_POWERS = (1, 2)
-"""Powers of the cores' probability. Squaring it widens a faint seam."""
+CORE_LEVEL, STRICT_CORE_LEVEL = 0.64, 0.78
+"""The probability from which a pixel is in a core. The strict level parts cores at fainter seams."""
+MIN_FILL = 0.9
+"""The fraction of its parallelogram that a core must fill."""
 MAX_CUT = 0.125
 """The fraction of a module's side that may lie outside the frame."""
 REQUIRED_SUPPORT = (0.65, 0.35, 0.1, 0)
@@ -71,9 +78,9 @@ class Outliner:
         segment_at = functools.cache(lambda zoom: _segment_zoomed(values, zoom))
 
         @functools.cache
-        def attempt(zoom: float, power: int = 1) -> _Attempt:
+        def attempt(zoom: float, level: float = CORE_LEVEL) -> _Attempt:
             core, table = segment_at(zoom)
-            return _find_layout(core**power, table, size)
+            return _find_layout(core, table, size, level)
 
         # Search for a zoom, unless the previous frame's still works.
         max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
@@ -99,17 +106,40 @@ class Outliner:
 
         # Some panels have no outline. See whether nearby settings cover clearly more.
         retries = []
-        for factor, power in itertools.product(RETRY_ZOOM_FACTORS, RETRY_POWERS):
+        for factor, level in itertools.product(RETRY_ZOOM_FACTORS, (CORE_LEVEL, STRICT_CORE_LEVEL)):
             if zoom * factor <= max_zoom:
-                retries.append(attempt(zoom * factor, power).layout)
+                retries.append(attempt(zoom * factor, level).layout)
         fullest = max(retries, key=_outlined_area)
-        return fullest if _outlined_area(fullest) > 1.05 * _outlined_area(layout) else layout
+        if _outlined_area(fullest) > 1.05 * _outlined_area(layout):
+            layout = fullest
+
+        # In an oblique view, the near and the far modules each have their own best zoom.
+        outlines = layout.outlines
+        for retry in retries:
+            outlines = _completed(outlines, retry.outlines)
+        return Layout(grid.aligned(outlines), layout.panels)
 
 
 def _outlined_area(layout: Layout) -> float:
     """Sum the outlines' areas. A very long outline counts half, as it may hold two modules."""
-    short, long = grid.sides(layout.outlines).T
-    return float(grid.areas(layout.outlines) @ np.where(long > DOUBLE_ASPECT * short, 0.5, 1))
+    weights = np.where(_aspects(layout.outlines) > DOUBLE_ASPECT, 0.5, 1)
+    return float(grid.areas(layout.outlines) @ weights)
+
+
+def _completed(outlines: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Add those of `others` that lie on vacant places, and are shaped like the nearest outline."""
+    if not len(outlines) or not len(others):
+        return outlines
+    nearest = outlines[grid.nearest_to(outlines, others[:, 0], 1)[:, 0]]
+    is_alike = grid.same_shape(nearest, others, 2 * grid.SHAPE_TOLERANCE)
+    return np.concatenate([outlines, others[is_alike & _is_vacant(others, outlines)]])
+
+
+def _is_vacant(proposals: np.ndarray, outlines: np.ndarray) -> np.ndarray:
+    """Return which proposals [M, 3, 2] overlap none of the outlines [N, 3, 2] by much."""
+    nearby_centres = outlines[grid.nearest_to(outlines, proposals[:, 0], 6), 0]
+    clearance = np.abs(grid.offsets(proposals[:, None], nearby_centres)).max(axis=2).min(axis=1)
+    return np.asarray(clearance > 0.8)
 
 
 def _segment_zoomed(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.ndarray]:
@@ -121,9 +151,11 @@ def _segment_zoomed(values: np.ndarray, zoom: float) -> tuple[np.ndarray, np.nda
     return segment(cv2.resize(values.astype(np.float32), size, interpolation=interpolation))
 
 
-def _find_layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> _Attempt:
+def _find_layout(
+    core: np.ndarray, table: np.ndarray, size: geometry.Size, level: float
+) -> _Attempt:
     """Turn the network's probabilities at some zoom into the layout of a frame of `size`."""
-    outlines, confidence = _fit_parallelograms(core)
+    outlines, confidence = _fit_parallelograms(core, level)
     in_grid = _in_grid(outlines, confidence)
     panels = cv2.resize(table, size)
     if not in_grid.any():
@@ -133,7 +165,8 @@ def _find_layout(core: np.ndarray, table: np.ndarray, size: geometry.Size) -> _A
 
     outlines, confidence = outlines[in_grid], confidence[in_grid]
     to_frame = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
-    merit = float(np.sqrt(grid.areas(outlines)) @ confidence**4 * to_frame[0, 0])
+    weights = confidence**4 * np.where(_aspects(outlines) < SQUARE_ASPECT, SQUARE_MERIT, 1)
+    merit = float(np.sqrt(grid.areas(outlines)) @ weights * to_frame[0, 0])
     outlines = _fill_grid(_smooth_shapes(outlines), core, table)
     outlines = grid.transform(to_frame, outlines)
     return _Attempt(Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit)
@@ -145,14 +178,16 @@ def _nearly_whole(outlines: np.ndarray, size: geometry.Size) -> np.ndarray:
     return grid.inside(grid.corners(shrunk), size)
 
 
-def _fit_parallelograms(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_parallelograms(
+    core: np.ndarray, level: float = CORE_LEVEL
+) -> tuple[np.ndarray, np.ndarray]:
     """Return an outline for each core that is a parallelogram, and each one's mean probability.
 
     The fit uses moments. Whitening a parallelogram by its covariance makes it a square. With that
     square's points as complex numbers z, the mean of z⁴ is −2.4·exp(4iθ), where θ is its rotation.
     """
     # Label the cores. Label 0 is the background.
-    count, labels = cv2.connectedComponents((core > 0.5).astype(np.uint8), connectivity=4)
+    count, labels = cv2.connectedComponents((core > level).astype(np.uint8), connectivity=4)
     at_edge = np.unique(np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1], [0]]))
     pixel_counts = np.bincount(labels.ravel(), minlength=count)
     confidence = np.bincount(labels.ravel(), core.ravel(), count) / np.maximum(pixel_counts, 1)
@@ -191,11 +226,31 @@ def _fit_parallelograms(core: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     short, long = grid.sides(outlines).T
     keep = (pixel_counts >= 12) & (confidence > 0.7)
-    keep &= core_area > 0.93 * 4 * quarter_area  # The core fills its parallelogram.
-    keep &= (long > MIN_ASPECT * short) & (long < MAX_ASPECT * short)
+    keep &= core_area > MIN_FILL * 4 * quarter_area
+    keep &= long < MAX_ASPECT * short
     keep &= grid.areas(outlines) > 0.6 * short * long  # It is not too sheared.
     keep[at_edge.astype(int)] = False
-    return grid.aligned(outlines[keep]), confidence[keep]
+    return grid.aligned(_turn_squares(outlines[keep])), confidence[keep]
+
+
+def _aspects(outlines: np.ndarray) -> np.ndarray:
+    """Return each outline's long side divided by its short side."""
+    short, long = grid.sides(outlines).T
+    return np.asarray(long / short)
+
+
+def _turn_squares(outlines: np.ndarray) -> np.ndarray:
+    """Make the long sides of square outlines point like those of the frame's longer outlines.
+
+    Noise decides which side of a square is the longer one, and neighbours must agree on it.
+    """
+    if not len(outlines):
+        return outlines
+    aspects = _aspects(outlines)
+    model = outlines[np.argsort(aspects)[3 * len(outlines) // 4]]
+    alignment = np.abs(outlines[:, 1:] @ model[2]) / grid.sides(outlines)
+    is_turned = (aspects < SQUARE_ASPECT) & (alignment[:, 0] > alignment[:, 1])
+    return np.where(is_turned[:, None, None], outlines[:, [0, 2, 1]], outlines)
 
 
 def _in_grid(outlines: np.ndarray, confidence: np.ndarray) -> np.ndarray:
@@ -240,9 +295,8 @@ def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.
         # Every outline proposes its four neighbours. Keep the proposals on vacant places.
         proposals = outlines.repeat(4, axis=0)
         proposals[:, 0] += (to_neighbours @ outlines[:, 1:]).reshape(-1, 2)
-        nearby_centres = outlines[grid.nearest_to(outlines, proposals[:, 0], 6), 0]
-        clearance = np.abs(grid.offsets(proposals[:, None], nearby_centres)).max(axis=2).min(axis=1)
-        proposals = proposals[(clearance > 0.8) & _nearly_whole(proposals, geometry.size_of(core))]
+        is_possible = _is_vacant(proposals, outlines)
+        proposals = proposals[is_possible & _nearly_whole(proposals, geometry.size_of(core))]
         accepted = _accept_proposals(proposals, core, table)
         if not accepted:
             break

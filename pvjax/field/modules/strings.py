@@ -15,10 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import find_peaks
 
 MIN_MODULES = 5
-STEP_WINDOW = 3
+STEP_WINDOW = 4
 """A step is the difference, within one frame, between this many modules on each side of a seam.
 Each side gives its median, so that one cool module makes no step."""
-MIN_STEP, MIN_MEAN_STEP = 0.9, 1.3
+MIN_STEP, MIN_MEAN_STEP = 0.7, 1.3
 """The minimum for the step at each end of a string, and for the mean of both."""
 MIN_LEVEL_AT_TABLE_END = 0.6
 """The end of a table shows no step, so a run that reaches it must itself be this warm."""
@@ -83,7 +83,7 @@ def _sharp_steps(steps: np.ndarray, jumps: np.ndarray) -> dict[int, float]:
     for sign in (1, -1):
         peaks, _ = find_peaks(sign * steps, MIN_STEP, distance=STEP_WINDOW)
         for peak in peaks.tolist():
-            # The windows show the same step at three seams. Adjacent modules tell which it is.
+            # Noise can move the peak by one seam. Adjacent modules tell which it is.
             seams = [seam for seam in (peak, peak - 1, peak + 1) if seam < len(jumps)]
             step_at[seams[np.argmax(sign * jumps[seams])]] = steps[peak]
     return step_at
