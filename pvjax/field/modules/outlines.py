@@ -29,14 +29,14 @@ SQUARE_ASPECT = 1.15
 """An outline with a smaller aspect ratio than this is square. It may be a foreshortened module,
 but also a cell or half a module."""
 SQUARE_MERIT = 0.1
-"""A square counts this much in the choice of a zoom, so that a module beats its 60 cells."""
+"""Squares count this much in the search for a zoom, so that a module beats its 60 cells."""
 DOUBLE_ASPECT = 2.4
 """An outline with a greater aspect ratio than this may be two modules end to end."""
 MIN_GROUP = 3
 """This many adjacent outlines make a grid."""
 RETRY_ZOOM_FACTORS = (2**-0.5, 1, 2**0.5)
 CORE_LEVEL, STRICT_CORE_LEVEL = 0.64, 0.78
-"""The probability from which a pixel is in a core. The strict level parts cores at fainter seams."""
+"""The probability from which a pixel is in a core. The strict level parts them at faint seams."""
 MIN_FILL = 0.9
 """The fraction of its parallelogram that a core must fill."""
 MAX_CUT = 0.125
@@ -59,6 +59,13 @@ class _Attempt:
 
     layout: Layout
     merit: float
+
+    @property
+    def search_merit(self) -> float:
+        """The merit in a search over all zooms, at some of which cells look like modules."""
+        outlines = self.layout.outlines
+        is_square = len(outlines) and np.median(_aspects(outlines)) < SQUARE_ASPECT
+        return SQUARE_MERIT * self.merit if is_square else self.merit
 
 
 class Outliner:
@@ -87,7 +94,7 @@ class Outliner:
         zoom = self._zoom_of_size.get(size)
         if zoom is None or len(attempt(zoom).layout.outlines) < 2 * MIN_GROUP:
             zooms = [each for each in INITIAL_ZOOMS if each <= max_zoom]
-            zoom = max(zooms, key=lambda each: attempt(each).merit)
+            zoom = max(zooms, key=lambda each: attempt(each).search_merit)
 
         # Now that the modules' size is known, move to the zoom that suits the network best.
         outlines = attempt(zoom).layout.outlines
@@ -165,8 +172,7 @@ def _find_layout(
 
     outlines, confidence = outlines[in_grid], confidence[in_grid]
     to_frame = geometry.scaling(size[0] / core.shape[1], size[1] / core.shape[0])
-    weights = confidence**4 * np.where(_aspects(outlines) < SQUARE_ASPECT, SQUARE_MERIT, 1)
-    merit = float(np.sqrt(grid.areas(outlines)) @ weights * to_frame[0, 0])
+    merit = float(np.sqrt(grid.areas(outlines)) @ confidence**4 * to_frame[0, 0])
     outlines = _fill_grid(_smooth_shapes(outlines), core, table)
     outlines = grid.transform(to_frame, outlines)
     return _Attempt(Layout(grid.aligned(outlines[_nearly_whole(outlines, size)]), panels), merit)
