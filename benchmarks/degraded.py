@@ -24,6 +24,7 @@ from modules import HEALTHY, paste, sample_crops
 
 import pvjax
 from pvjax import cli, runtime
+from pvjax.cli.modules import DEFAULT_MODEL
 from pvjax.data.sources.listing import find_images
 from pvjax.field import geometry
 from pvjax.field.finders import Search, module_examiner
@@ -93,7 +94,7 @@ def pasted_frames(
     paths = sorted(find_images([folder]), key=lambda path: (len(path.name), path.name))
     third = len(paths) // 3
     stretch = paths[:third] if half == "tuning" else paths[-third:]
-    examiner = module_examiner(pvjax.load("thermal"), Search())
+    examiner = module_examiner(pvjax.load(DEFAULT_MODEL), Search())
 
     originals = []
     for path in stretch[:: max(third // FRAMES_PER_PLANT, 1)][:FRAMES_PER_PLANT]:

@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 
 import pvjax
 from pvjax import runtime
+from pvjax.cli.modules import DEFAULT_MODEL
 from pvjax.data.config import DataConfig
 from pvjax.data.dataset import prepare
 from pvjax.field import geometry
@@ -98,7 +99,7 @@ def survey_baseline(folder: Path) -> Baseline:
     """Stitch and survey a flight as it is."""
     frames, _ = find_frames([folder])
     flight = stitch(frames, Cameras(), drop_blurred=True)
-    examiner = module_examiner(pvjax.load("thermal"), Search())
+    examiner = module_examiner(pvjax.load(DEFAULT_MODEL), Search())
     samples = find_modules(flight, examiner)
     modules = survey(flight, samples, examiner)
     faulty = sum(module.verdict.faulty for module in modules)
@@ -155,7 +156,7 @@ def labelled(args: argparse.Namespace) -> None:
     """Count how many of the labelled faults lie on a module, and how many are reported."""
     coco = json.loads(args.annotations.read_text())
     class_names = {category["id"]: category["name"] for category in coco["categories"]}
-    examiner = module_examiner(pvjax.load("thermal"), Search())
+    examiner = module_examiner(pvjax.load(DEFAULT_MODEL), Search())
     counts = Counter[str]()
     for image in coco["images"]:
         frame = read_thermal(args.annotations.parent / image["file_name"])

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pvjax.field.modules.examiner import Examiner
     from pvjax.thermal.frame import Thermogram
 
-DEFAULT_MODEL = "thermal"
+DEFAULT_MODEL = "thermal_frames"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

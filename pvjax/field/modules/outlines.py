@@ -63,8 +63,7 @@ class _Attempt:
     @property
     def search_merit(self) -> float:
         """The merit in a search over all zooms, at some of which cells look like modules."""
-        outlines = self.layout.outlines
-        is_square = len(outlines) and np.median(_aspects(outlines)) < SQUARE_ASPECT
+        is_square = _typical_aspect(self.layout) < SQUARE_ASPECT
         return SQUARE_MERIT * self.merit if is_square else self.merit
 
 
@@ -108,10 +107,11 @@ class Outliner:
                     zoom = ideal
             self._zoom_of_size[size] = zoom
         layout = attempt(zoom).layout
-        if not gaps(layout.panels, layout.outlines):
+        may_be_doubles = _typical_aspect(layout) > DOUBLE_ASPECT
+        if not may_be_doubles and not gaps(layout.panels, layout.outlines):
             return layout
 
-        # Some panels have no outline. See whether nearby settings cover clearly more.
+        # Some modules have no outline of their own. See whether nearby settings cover clearly more.
         retries = []
         for factor, level in itertools.product(RETRY_ZOOM_FACTORS, (CORE_LEVEL, STRICT_CORE_LEVEL)):
             if zoom * factor <= max_zoom:
@@ -125,6 +125,11 @@ class Outliner:
         for retry in retries:
             outlines = _completed(outlines, retry.outlines)
         return Layout(grid.aligned(outlines), layout.panels)
+
+
+def _typical_aspect(layout: Layout) -> float:
+    """Return the median aspect ratio of a layout's outlines, or a module's if there are none."""
+    return float(np.median(_aspects(layout.outlines))) if len(layout.outlines) else 2.0
 
 
 def _outlined_area(layout: Layout) -> float:
