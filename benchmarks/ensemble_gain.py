@@ -15,6 +15,8 @@ from scipy import stats
 def gains_per_image(workdir: Path, variant: str) -> np.ndarray:
     """Return each test image's share of the gain, in points. Their mean is the gain."""
     trials = [np.load(path) for path in workdir.glob(f"{variant}_seed*/predictions.npz")]
+    if len(trials) < 2:
+        raise SystemExit(f"{workdir} has fewer than two finished seeds of {variant}.")
     logits, labels = np.array([trial["test"] for trial in trials]), trials[0]["labels.test"]
     ensemble_is_right = logits.mean(axis=0).argmax(axis=1) == labels
     seed_is_right = logits.argmax(axis=2) == labels
@@ -26,6 +28,8 @@ def main() -> None:
     parser.add_argument("workdir", type=Path)
     parser.add_argument("variants", nargs="+")
     args = parser.parse_args()
+    if len(args.variants) < 2:
+        parser.error("an interval needs at least two variants")
 
     gains = np.array([gains_per_image(args.workdir, variant) for variant in args.variants])
     for variant, gain in zip(args.variants, gains.mean(axis=1), strict=True):

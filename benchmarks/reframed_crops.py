@@ -66,7 +66,8 @@ def table_around(crop: np.ndarray, neighbour: np.ndarray, random: Rng) -> np.nda
 
     if random.random() < 0.15:  # The junction box warms the middle of one end.
         box = np.zeros_like(table)
-        box[MARGIN : MARGIN + random.integers(2, 5), MARGIN + 9 : MARGIN + 15] = 1
+        middle = MARGIN + WIDTH // 2
+        box[MARGIN : MARGIN + random.integers(2, 5), middle - 3 : middle + 3] = 1
         table += random.uniform(5, 25) * cv2.GaussianBlur(box, (0, 0), 1)
 
     # Wind and the lens make a frame's level drift, and some cameras leave a grain.
@@ -115,6 +116,7 @@ def main() -> None:
     args = parser.parse_args()
     runtime.configure()
 
+    args.out.mkdir(parents=True)  # It must be new, so that no earlier crops mix in.
     dataset = prepare(DataConfig(source=args.crops))
     description = pvjax.load("thermal").saved.description
     random = np.random.default_rng(0)

@@ -86,12 +86,14 @@ def test_modules_that_a_tilt_makes_square_are_found_and_point_one_way(height):
     assert is_upright.all() or not is_upright.any()
 
 
-def test_another_zoom_adds_only_like_modules_on_vacant_places():
+@pytest.mark.parametrize("direction", [1, -1])
+def test_another_zoom_adds_only_like_modules_on_vacant_places(direction):
     known = np.array([[[20 * i, 40], [10, 0], [0, 20]] for i in (1, 2)], float)
     again, beside, double = [[41, 40], [10, 0], [0, 20]], [[60, 40], [11, 0], [0, 21]], known[0] * 2
     double[0] = (200, 40)
-    completed = outlines._completed(known, np.array([again, beside, double]))
-    np.testing.assert_array_equal(completed, [*known, beside])
+    others = np.array([again, beside, double]) * [[1], [direction], [direction]]
+    completed = outlines._completed(known, others)
+    np.testing.assert_array_equal(completed[:, 0], [[20, 40], [40, 40], [60, 40]])
 
 
 def test_bare_ground_and_a_blank_frame_have_no_modules():
@@ -210,6 +212,7 @@ def test_a_run_between_cool_modules_is_no_string_but_a_warm_one_is():
         pytest.param([0, 0, 0.1, 0, 0.1] + [2] * 6 + [0] * 5, range(5, 11), id="uneven neighbours"),
         pytest.param([2] * 5 + [np.nan] * 20, range(5), id="unmeasured modules"),
         pytest.param([-4] * 5 + [0] * 5 + [0.95] * 5, [], id="a staircase"),
+        pytest.param([-2] + [0.1] * 12 + [-2], [], id="cool modules at both ends"),
     ],
 )
 def test_a_string_holds_only_the_modules_that_are_warm(row, string):

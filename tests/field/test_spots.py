@@ -176,3 +176,13 @@ def test_a_fault_that_only_some_frames_outline_is_one_finding(plant, flown, tmp_
     assert [row["outlined"] for row in rows] == [True] * (len(rows) - 2) + [False] * 2
     assert len(rows) >= 5 and rows[-1]["delta_k"] == pytest.approx(12.5, abs=1)
     assert "+12.5 K" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_neither_a_clipped_glint_nor_a_hole_in_the_mask_hides_a_spot():
+    values = np.full((120, 160), 100, np.float32)
+    values[20:45, 20:45] = 255
+    values[78:83, 118:123] = 150
+    panels = np.ones_like(values)
+    panels[75:86, 115:126] = 0
+    [spot] = find_spots(Thermogram(values, "grey"), panels)
+    np.testing.assert_allclose(spot.centre, (120, 80), atol=0.5)

@@ -42,14 +42,14 @@ MIN_FILL = 0.9
 MAX_CUT = 0.125
 """The fraction of a module's side that may lie outside the frame."""
 REQUIRED_SUPPORT = (0.65, 0.35, 0.1, 0)
-"""The network's support that a missing module needs if 1, 2, 3 or 4 neighbours imply it."""
+"""The support that a vacant place on a table needs if 1, 2, 3 or 4 neighbours imply it."""
 MAX_EXTENSION = 12
 """A grid is extended along its table by at most this many modules, as its errors add up."""
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """The layout at one zoom. `merit` sums the sizes of the outlines that the network was sure of.
+    """The layout at one zoom. `merit` sums the outlines' sizes, weighted by their confidence.
 
     A size is the square root of an area in frame pixels. By area, a blurred table that is mistaken
     for one large module would beat the modules on it.
@@ -71,8 +71,8 @@ class Outliner:
     """Finds the modules of one frame after another.
 
     The network knows only a narrow range of module sizes, so each frame is tried at several zooms.
-    The frames of one flight have modules of one size, so the zoom of the previous frame from that
-    camera is tried first.
+    The frames of one flight have modules of one size, so the zoom of the previous frame of the
+    same size is tried first.
     """
 
     def __init__(self) -> None:
@@ -82,11 +82,12 @@ class Outliner:
         """Return the layout of a frame [H, W], whose values may have any unit."""
         size = geometry.size_of(values)
         segment_at = functools.cache(lambda zoom: _segment_zoomed(values, zoom))
+        attempt_at = functools.cache(
+            lambda zoom, level: _find_layout(*segment_at(zoom), size, level)
+        )
 
-        @functools.cache
         def attempt(zoom: float, level: float = CORE_LEVEL) -> _Attempt:
-            core, table = segment_at(zoom)
-            return _find_layout(core, table, size, level)
+            return attempt_at(zoom, level)
 
         # Search for a zoom, unless the previous frame's still works.
         max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
@@ -101,8 +102,8 @@ class Outliner:
             ideal = min(BEST_WIDTH / np.median(grid.sides(outlines)[:, 0]), max_zoom)
             if not 0.75 < ideal / zoom < 1.25:
                 # Every new size costs a compilation, so zooms are rounded to powers of √2.
-                rounding = 0.5 if ideal < max_zoom else 0
-                ideal = 2 ** (np.floor(2 * np.log2(ideal) + rounding) / 2)
+                exponent = min(np.rint(2 * np.log2(ideal)), np.floor(2 * np.log2(max_zoom)))
+                ideal = 2 ** (exponent / 2)
                 if attempt(ideal).merit > 0.8 * attempt(zoom).merit:
                     zoom = ideal
             self._zoom_of_size[size] = zoom
@@ -124,7 +125,7 @@ class Outliner:
         outlines = layout.outlines
         for retry in retries:
             outlines = _completed(outlines, retry.outlines)
-        return Layout(grid.aligned(outlines), layout.panels)
+        return Layout(outlines, layout.panels)
 
 
 def _typical_aspect(layout: Layout) -> float:
@@ -142,6 +143,7 @@ def _completed(outlines: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Add those of `others` that lie on vacant places, and are shaped like the nearest outline."""
     if not len(outlines) or not len(others):
         return outlines
+    outlines, others = np.split(grid.aligned(np.concatenate([outlines, others])), [len(outlines)])
     nearest = outlines[grid.nearest_to(outlines, others[:, 0], 1)[:, 0]]
     is_alike = grid.same_shape(nearest, others, 2 * grid.SHAPE_TOLERANCE)
     return np.concatenate([outlines, others[is_alike & _is_vacant(others, outlines)]])

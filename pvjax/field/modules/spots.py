@@ -51,8 +51,8 @@ class Spot(Sighting):
     """A hot spot in one frame. Its `box` holds the pixels that reach half its height.
 
     Attributes:
-        contrast: How much warmer than the table's median its peak is. The unit is about the grey of
-            a `Crop`, but is set by the roughness around the spot and not by the whole frame's.
+        contrast: How much warmer than the table's median its hottest pixel is. It is in the greys
+            of `crops`, with a gain that the roughness around the spot sets.
         delta_k: The same in kelvin, or None if the frame has no temperatures.
     """
 
@@ -73,9 +73,7 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
         panels: Each pixel's probability of lying on panels, [H, W].
     """
     values = cv2.GaussianBlur(thermogram.values.astype(np.float32), (0, 0), SMOOTHING)
-    # A very hot spot can leave a hole in the mask, because it looks like no module.
-    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
-    panels = cv2.morphologyEx((panels > LIKELY_PANELS).astype(np.uint8), cv2.MORPH_CLOSE, disc) > 0
+    panels = _without_holes(panels > LIKELY_PANELS)
 
     spots: list[Spot] = []
     for x, y in _peaks(values, panels, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
@@ -102,13 +100,27 @@ def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
     return [spot for spot in outside if spot.contrast > ABOVE_COMMON * np.percentile(marks, 90)]
 
 
+def _without_holes(panels: np.ndarray) -> np.ndarray:
+    """Fill the dents and small holes of a mask. A very hot spot leaves one, as it is no module."""
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
+    closed = cv2.morphologyEx(panels.astype(np.uint8), cv2.MORPH_CLOSE, disc)
+    _, holes, statistics, _ = cv2.connectedComponentsWithStats(1 - closed)
+    is_small = statistics[:, cv2.CC_STAT_AREA] <= MAX_SIDE**2
+    return np.asarray((closed > 0) | is_small[holes])
+
+
 def _peaks(values: np.ndarray, panels: np.ndarray, min_height: float) -> list[list[int]]:
     """Return the (x, y) of the local maxima on panels, the highest above their table first."""
     # Measure against the mean of the panels alone. Against cold ground, every table is a peak.
     window, weights = (2 * REACH + 1, 2 * REACH + 1), panels.astype(np.float32)
     height = values - cv2.blur(values * weights, window) / (cv2.blur(weights, window) + 1e-6)
     is_peak = (values == cv2.dilate(values, np.ones((9, 9)))) & panels & (height > min_height)
+
+    # A clipped glint is a plateau of equal maxima, and must count as one.
+    _, plateaus = cv2.connectedComponents(is_peak.astype(np.uint8))
     y, x = np.nonzero(is_peak)
+    _, firsts = np.unique(plateaus[y, x], return_index=True)
+    y, x = y[firsts], x[firsts]
     return np.column_stack([x, y])[np.argsort(-height[y, x])[:MAX_PEAKS]].tolist()
 
 

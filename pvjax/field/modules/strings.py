@@ -18,7 +18,9 @@ MIN_MODULES = 5
 STEP_WINDOW = 4
 """A step is the difference, within one frame, between this many modules on each side of a seam.
 Each side gives its median, so that one cool module makes no step."""
-MIN_STEP, MIN_MEAN_STEP = 0.7, 1.3
+MIN_IN_WINDOW = 3
+"""At the end of a table or a frame, a side still needs this many modules to outvote a cool one."""
+MIN_STEP, MIN_MEAN_STEP = 1.1, 1.3
 """The minimum for the step at each end of a string, and for the mean of both."""
 MIN_LEVEL_AT_TABLE_END = 0.6
 """The end of a table shows no step, so a run that reaches it must itself be this warm."""
@@ -36,7 +38,9 @@ def warm_strings(lifts: np.ndarray) -> np.ndarray:
     """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # All-NaN medians.
         padded = np.pad(lifts, [(0, 0), (0, 0), (STEP_WINDOW, STEP_WINDOW)], constant_values=np.nan)
-        windows = np.nanmedian(sliding_window_view(padded, STEP_WINDOW, axis=2), axis=3)
+        in_windows = sliding_window_view(padded, STEP_WINDOW, axis=2)
+        windows = np.nanmedian(in_windows, axis=3)
+        windows[np.isfinite(in_windows).sum(axis=3) < MIN_IN_WINDOW] = np.nan
         steps_per_frame = windows[..., STEP_WINDOW:] - windows[..., :-STEP_WINDOW]
         steps = np.nan_to_num(np.nanmedian(steps_per_frame, axis=0))
         jumps = np.nan_to_num(np.nanmedian(np.diff(lifts, axis=2, prepend=np.nan), axis=0))
@@ -49,7 +53,7 @@ def _strings_in_row(levels: np.ndarray, steps: np.ndarray, jumps: np.ndarray) ->
 
     Args:
         levels: Each module's level, or NaN if it is unknown.
-        steps: The rise into each module, between the windows on both sides of its seam.
+        steps: The rise at each seam, between the windows on both sides. Seam i precedes module i.
         jumps: The rise into each module from the single one before it.
     """
     step_at = _sharp_steps(steps, jumps)
