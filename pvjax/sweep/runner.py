@@ -85,7 +85,8 @@ class Runner:
         [any_left] = on_any_host(not all(ended))
         left = self._unfinished(chosen) if any_left else []
         if len(left) < len(chosen):
-            console.say(f"Already ended: {len(chosen) - len(left)} of {_trials(len(chosen))}.")
+            state = "ended" if self._fraction == 1 else "through this round"
+            console.say(f"Already {state}: {len(chosen) - len(left)} of {_trials(len(chosen))}.")
         if left:
             self._fill_feature_caches(left)
             # Stacks are cut from all that is chosen, so that a resumed sweep finds the same ones.

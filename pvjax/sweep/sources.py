@@ -166,7 +166,7 @@ def _unseen_by_all(source: Source, models: list[Description]) -> Source:
         )
     warnings = [_leak_warning(source, "training")] if len(source.leaked) else []
     if any(model.seen is None for model in models):
-        warnings.append("some models are too old to say which images they have learnt.")
+        warnings.append("some models' files do not say which images they have learnt.")
     warn_once(warnings, dataset.config)
     return source
 

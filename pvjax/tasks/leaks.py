@@ -67,8 +67,8 @@ def refuse_leak(key: str, name: str, model: Description, dataset: Dataset, split
     hashes = _learnt_hashes(model, dataset)
     if hashes is None:
         warning = (
-            f"{key}: {name} was trained on other data, and is too old to say on which. If that "
-            "held any of this trial's validation or test images, the trial's scores are too high."
+            f"{key}: {name} was trained on other data, and its file does not say on which. If "
+            "that held any of this trial's validation or test images, its scores are too high."
         )
         warn_once([warning], dataset.config)
         return

@@ -151,7 +151,8 @@ def load_matching(variables: dict, other_variables: dict) -> tuple[dict, LoadRep
             loaded[path] = value
     if all(path.startswith("head/") for path in loaded):
         raise InputError(
-            "the earlier run shares no layer with this model. Start from a run of the same one."
+            "the earlier run shares no layer with this model. Give model.name and model.options "
+            "the values that it had, or choose another model.start_from."
         )
     fresh = tuple(path for path in ours if path not in loaded)
     unused = tuple(path for path in theirs if path not in loaded)

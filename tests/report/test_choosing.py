@@ -182,3 +182,13 @@ def test_a_variant_that_every_fold_chooses_has_one_interval(tallied):
     scores = {name: rng.random((2, 150)) < chance for name, chance in chances.items()}
     statistics = tallied(scores, folds=3).statistics
     assert statistics.selections[0].figures == statistics.figures["good"]
+
+
+@pytest.mark.parametrize(("second", "is_advised"), [(0.5, False), (0.4, True)])
+def test_a_tie_is_no_reason_to_widen_the_range(sweep, trial, second, is_advised):
+    trials = []
+    for rate, top1 in ((1, 0.5), (2, second)):
+        settings = {"train": {"learning_rate": rate}}
+        trials.append(trial(f"a,{rate}", 0, top1, variant="a", settings=settings))
+    text = markdown_document(outline(sweep(*trials, tune=["train.learning_rate"]), "whole"))
+    assert ("widen the range" in text) == is_advised

@@ -35,7 +35,12 @@ def tuning_notes(results: Results, variants: Sequence[Variant]) -> list[str]:
         notes.append(f"Validation was tied for {names_or_count(tied)}, and took the first value.")
     notes += unsettled_notes(variants)
 
-    settled = [variant for variant in variants if not variant.has_unsettled_tuning]
+    # A value that only won a tie is no reason to search beyond it.
+    settled = [
+        variant
+        for variant in variants
+        if not variant.has_unsettled_tuning and len(best(variant.candidates)) == 1
+    ]
     for key, name in names.items():
         for end in ("lowest", "highest"):
             labels = [variant.label for variant in settled if _end_of_range(variant, key) == end]
