@@ -106,7 +106,7 @@ def _without_holes(panels: np.ndarray) -> np.ndarray:
     closed = cv2.morphologyEx(panels.astype(np.uint8), cv2.MORPH_CLOSE, disc)
     _, holes, statistics, _ = cv2.connectedComponentsWithStats(1 - closed)
     is_small = statistics[:, cv2.CC_STAT_AREA] <= MAX_SIDE**2
-    return np.asarray((closed > 0) | is_small[holes])
+    return np.asarray((closed > 0) | is_small[holes.astype(int)])
 
 
 def _peaks(values: np.ndarray, panels: np.ndarray, min_height: float) -> list[list[int]]:
