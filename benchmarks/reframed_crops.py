@@ -13,6 +13,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+from modules import HEALTHY
 
 import pvjax
 from pvjax import runtime
@@ -24,7 +25,6 @@ from pvjax.tasks.evaluation import select
 Rng = np.random.Generator
 
 COPIES = {"train": 8, "val": 2, "test": 2}
-HEALTHY = "No-Anomaly"
 MARGIN = 12
 """The pixels of the table that are drawn around the module, at the crop's resolution."""
 SHARP_CHANCE = 0.35

@@ -112,24 +112,30 @@ class Outliner:
         if not may_be_doubles and not gaps(layout.panels, layout.outlines):
             return layout
 
-        # Some modules have no outline of their own. See whether nearby settings cover clearly more.
+        # Some modules have no outline of their own. Try nearby zooms, and the strict level.
         retries = []
         for factor, level in itertools.product(RETRY_ZOOM_FACTORS, (CORE_LEVEL, STRICT_CORE_LEVEL)):
             if zoom * factor <= max_zoom:
                 retries.append(attempt(zoom * factor, level).layout)
-        fullest = max(retries, key=_outlined_area)
-        if _outlined_area(fullest) > 1.05 * _outlined_area(layout):
-            layout = fullest
+        return _merge_retries(layout, retries)
 
-        # In an oblique view, the near and the far modules each have their own best zoom.
-        outlines = layout.outlines
-        for retry in retries:
-            outlines = _completed(outlines, retry.outlines)
-        return Layout(outlines, layout.panels)
+
+def _merge_retries(layout: Layout, retries: list[Layout]) -> Layout:
+    """Keep a layout unless a retry covers clearly more, and fill its gaps from all the retries.
+
+    In an oblique view, the near and the far modules each have their own best zoom.
+    """
+    fullest = max(retries, key=_outlined_area)
+    if _outlined_area(fullest) > 1.05 * _outlined_area(layout):
+        layout = fullest
+    outlines = layout.outlines
+    for retry in retries:
+        outlines = _completed(outlines, retry.outlines)
+    return Layout(outlines, layout.panels)
 
 
 def _typical_aspect(layout: Layout) -> float:
-    """Return the median aspect ratio of a layout's outlines, or a module's if there are none."""
+    """Return the median aspect ratio of a layout's outlines, or a module's usual 2 without any."""
     return float(np.median(_aspects(layout.outlines))) if len(layout.outlines) else 2.0
 
 
@@ -143,7 +149,10 @@ def _completed(outlines: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Add those of `others` that lie on vacant places, and are shaped like the nearest outline."""
     if not len(outlines) or not len(others):
         return outlines
-    outlines, others = np.split(grid.aligned(np.concatenate([outlines, others])), [len(outlines)])
+    # Two attempts may point in opposite directions, and then no shapes would match.
+    together = grid.aligned(np.concatenate([outlines, others]))
+    outlines, others = np.split(together, [len(outlines)])
+
     nearest = outlines[grid.nearest_to(outlines, others[:, 0], 1)[:, 0]]
     is_alike = grid.same_shape(nearest, others, 2 * grid.SHAPE_TOLERANCE)
     return np.concatenate([outlines, others[is_alike & _is_vacant(others, outlines)]])
@@ -260,9 +269,11 @@ def _turn_squares(outlines: np.ndarray) -> np.ndarray:
     if not len(outlines):
         return outlines
     aspects = _aspects(outlines)
-    model = outlines[np.argsort(aspects)[3 * len(outlines) // 4]]
-    alignment = np.abs(outlines[:, 1:] @ model[2]) / grid.sides(outlines)
-    is_turned = (aspects < SQUARE_ASPECT) & (alignment[:, 0] > alignment[:, 1])
+    upper_quartile = np.argsort(aspects)[3 * len(outlines) // 4]
+    long_direction = outlines[upper_quartile, 2]
+    alignments = np.abs(outlines[:, 1:] @ long_direction) / grid.sides(outlines)
+    short_alignment, long_alignment = alignments.T
+    is_turned = (aspects < SQUARE_ASPECT) & (short_alignment > long_alignment)
     return np.where(is_turned[:, None, None], outlines[:, [0, 2, 1]], outlines)
 
 
@@ -308,8 +319,8 @@ def _fill_grid(outlines: np.ndarray, core: np.ndarray, table: np.ndarray) -> np.
         # Every outline proposes its four neighbours. Keep the proposals on vacant places.
         proposals = outlines.repeat(4, axis=0)
         proposals[:, 0] += (to_neighbours @ outlines[:, 1:]).reshape(-1, 2)
-        is_possible = _is_vacant(proposals, outlines)
-        proposals = proposals[is_possible & _nearly_whole(proposals, geometry.size_of(core))]
+        is_vacant = _is_vacant(proposals, outlines)
+        proposals = proposals[is_vacant & _nearly_whole(proposals, geometry.size_of(core))]
         accepted = _accept_proposals(proposals, core, table)
         if not accepted:
             break

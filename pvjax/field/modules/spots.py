@@ -101,7 +101,10 @@ def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
 
 
 def _without_holes(panels: np.ndarray) -> np.ndarray:
-    """Fill the dents and small holes of a mask. A very hot spot leaves one, as it is no module."""
+    """Fill the dents and small holes of a mask of panels.
+
+    A very hot spot can leave a hole, because it does not look like a part of a module.
+    """
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
     closed = cv2.morphologyEx(panels.astype(np.uint8), cv2.MORPH_CLOSE, disc)
     _, holes, statistics, _ = cv2.connectedComponentsWithStats(1 - closed)
