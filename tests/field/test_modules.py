@@ -74,7 +74,7 @@ def test_modules_are_found_at_any_size_and_polarity(long, sign):
     check(sign * 1000 * values, true)
 
 
-@pytest.mark.parametrize("height", [0.5, 0.53])
+@pytest.mark.parametrize("height", [0.49, 0.5, 0.53])
 def test_modules_that_a_tilt_makes_square_are_found_and_point_one_way(height):
     values, true = drawn(angle=0, size=(320, 512))
     squeezed = cv2.resize(values, None, fx=1, fy=height, interpolation=cv2.INTER_AREA)[:256]

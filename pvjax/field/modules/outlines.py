@@ -67,6 +67,22 @@ class _Attempt:
         return SQUARE_MERIT * self.merit if is_square else self.merit
 
 
+class _Attempts:
+    """Lays one frame out at any zoom. The network runs only once for each zoom."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.size = geometry.size_of(values)
+        self.max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
+        self._segmented = functools.cache(functools.partial(_segment_zoomed, values))
+        self._made: dict[tuple[float, float], _Attempt] = {}
+
+    def at(self, zoom: float, level: float = CORE_LEVEL) -> _Attempt:
+        """Return the attempt at this zoom, whose cores are the pixels above `level`."""
+        if (zoom, level) not in self._made:
+            self._made[zoom, level] = _find_layout(*self._segmented(zoom), self.size, level)
+        return self._made[zoom, level]
+
+
 class Outliner:
     """Finds the modules of one frame after another.
 
@@ -80,34 +96,9 @@ class Outliner:
 
     def __call__(self, values: np.ndarray) -> Layout:
         """Return the layout of a frame [H, W], whose values may have any unit."""
-        size = geometry.size_of(values)
-        segment_at = functools.cache(lambda zoom: _segment_zoomed(values, zoom))
-        attempt_at = functools.cache(
-            lambda zoom, level: _find_layout(*segment_at(zoom), size, level)
-        )
-
-        def attempt(zoom: float, level: float = CORE_LEVEL) -> _Attempt:
-            return attempt_at(zoom, level)
-
-        # Search for a zoom, unless the previous frame's still works.
-        max_zoom = max(1, np.sqrt(MAX_PIXELS / values.size))
-        zoom = self._zoom_of_size.get(size)
-        if zoom is None or len(attempt(zoom).layout.outlines) < 2 * MIN_GROUP:
-            zooms = [each for each in INITIAL_ZOOMS if each <= max_zoom]
-            zoom = max(zooms, key=lambda each: attempt(each).search_merit)
-
-        # Now that the modules' size is known, move to the zoom that suits the network best.
-        outlines = attempt(zoom).layout.outlines
-        if len(outlines):
-            ideal = min(BEST_WIDTH / np.median(grid.sides(outlines)[:, 0]), max_zoom)
-            if not 0.75 < ideal / zoom < 1.25:
-                # Every new size costs a compilation, so zooms are rounded to powers of √2.
-                exponent = min(np.rint(2 * np.log2(ideal)), np.floor(2 * np.log2(max_zoom)))
-                ideal = 2 ** (exponent / 2)
-                if attempt(ideal).merit > 0.8 * attempt(zoom).merit:
-                    zoom = ideal
-            self._zoom_of_size[size] = zoom
-        layout = attempt(zoom).layout
+        attempts = _Attempts(values)
+        zoom = self._choose_zoom(attempts)
+        layout = attempts.at(zoom).layout
         may_be_doubles = _typical_aspect(layout) > DOUBLE_ASPECT
         if not may_be_doubles and not gaps(layout.panels, layout.outlines):
             return layout
@@ -115,9 +106,31 @@ class Outliner:
         # Some modules have no outline of their own. Try nearby zooms, and the strict level.
         retries = []
         for factor, level in itertools.product(RETRY_ZOOM_FACTORS, (CORE_LEVEL, STRICT_CORE_LEVEL)):
-            if zoom * factor <= max_zoom:
-                retries.append(attempt(zoom * factor, level).layout)
+            if zoom * factor <= attempts.max_zoom:
+                retries.append(attempts.at(zoom * factor, level).layout)
         return _merge_retries(layout, retries)
+
+    def _choose_zoom(self, attempts: _Attempts) -> float:
+        """Return the zoom that suits a frame, and remember it if any modules are found there."""
+        # Search for a zoom, unless the previous frame's still works.
+        zoom = self._zoom_of_size.get(attempts.size)
+        if zoom is None or len(attempts.at(zoom).layout.outlines) < 2 * MIN_GROUP:
+            zooms = [each for each in INITIAL_ZOOMS if each <= attempts.max_zoom]
+            zoom = max(zooms, key=lambda each: attempts.at(each).search_merit)
+        outlines = attempts.at(zoom).layout.outlines
+        if not len(outlines):
+            return zoom
+
+        # Now that the modules' size is known, move to the zoom that suits the network best.
+        ideal = min(BEST_WIDTH / np.median(grid.sides(outlines)[:, 0]), attempts.max_zoom)
+        if not 0.75 < ideal / zoom < 1.25:
+            # Every new size costs a compilation, so zooms are rounded to powers of √2.
+            exponent = min(np.rint(2 * np.log2(ideal)), np.floor(2 * np.log2(attempts.max_zoom)))
+            ideal = 2 ** (exponent / 2)
+            if attempts.at(ideal).merit > 0.8 * attempts.at(zoom).merit:
+                zoom = ideal
+        self._zoom_of_size[attempts.size] = zoom
+        return zoom
 
 
 def _merge_retries(layout: Layout, retries: list[Layout]) -> Layout:

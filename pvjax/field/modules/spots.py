@@ -20,6 +20,8 @@ from pvjax.thermal.frame import Thermogram
 
 LIKELY_PANELS = 0.65
 """The probability from which an area is searched. Rough ground that passes it yields no spots."""
+CERTAIN_PANELS = 0.97
+"""Under this probability a pixel may be ground, whose speckle a spot must stand out from."""
 SMOOTHING = 0.6
 """The standard deviation, in pixels, of the blur that removes the noise of single pixels."""
 MAX_SIDE = 14
@@ -38,6 +40,10 @@ FAULTY_RATIO = 4
 """A spot is a fault if its height is this many times its table's roughness."""
 MIN_RATIO = 3
 """A lower peak is no spot at any threshold."""
+SPECKLE_LINE, SPECKLE_REACH = 11, 6
+"""In pixels: the lines over which the ground's peaks are measured, and how far from a spot."""
+ABOVE_SPECKLE, SPECKLE_PERCENTILE = 3, 96
+"""A spot must peak this many times as high as that percentile of the ground's peaks around it."""
 MIN_COMMON_MARKS, COMMON_FRACTION = 6, 0.1
 """Spots are a common mark if the outlined modules have this many, and this many per module."""
 ABOVE_COMMON = 1.5
@@ -73,15 +79,15 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
         panels: Each pixel's probability of lying on panels, [H, W].
     """
     values = cv2.GaussianBlur(thermogram.values.astype(np.float32), (0, 0), SMOOTHING)
-    panels = _without_holes(panels > LIKELY_PANELS)
+    searched = _without_holes(panels > LIKELY_PANELS)
 
     spots: list[Spot] = []
-    for x, y in _peaks(values, panels, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
+    for x, y in _peaks(values, searched, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
         if any(spot.box[0] < x < spot.box[2] and spot.box[1] < y < spot.box[3] for spot in spots):
             continue
-        if spot := _measure(thermogram, values, panels, x, y):
+        if spot := _measure(thermogram, values, searched, x, y):
             spots.append(spot)
-    return spots
+    return _without_speckle(spots, values, may_be_ground=panels < CERTAIN_PANELS)
 
 
 def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
@@ -98,6 +104,30 @@ def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
     if len(marks) < max(MIN_COMMON_MARKS, COMMON_FRACTION * len(outlines)):
         return outside
     return [spot for spot in outside if spot.contrast > ABOVE_COMMON * np.percentile(marks, 90)]
+
+
+def _without_speckle(
+    spots: list[Spot], values: np.ndarray, may_be_ground: np.ndarray
+) -> list[Spot]:
+    """Drop each spot that hardly peaks higher than the stones and tufts of the ground around it.
+
+    A pixel's peak is its height over both its row and its column, so a table's edge has none.
+    """
+    lines = np.ones((1, SPECKLE_LINE)), np.ones((SPECKLE_LINE, 1))
+    peaks = np.minimum(*(cv2.morphologyEx(values, cv2.MORPH_TOPHAT, line) for line in lines))
+
+    def grown(spot: Spot, pixels: int) -> tuple[slice, slice]:
+        left, top, right, bottom = np.ceil(spot.box).astype(int)
+        return np.s_[max(top - pixels, 0) : bottom + pixels, max(left - pixels, 0) : right + pixels]
+
+    kept = []
+    for spot in spots:
+        speckle = np.where(may_be_ground, peaks, 0)
+        speckle[grown(spot, 2)] = 0  # The spot's own slopes.
+        nearby_speckle = np.percentile(speckle[grown(spot, SPECKLE_REACH)], SPECKLE_PERCENTILE)
+        if peaks[grown(spot, 0)].max() >= ABOVE_SPECKLE * nearby_speckle:
+            kept.append(spot)
+    return kept
 
 
 def _without_holes(panels: np.ndarray) -> np.ndarray:
