@@ -108,7 +108,7 @@ def test_a_frame_off_the_mosaic_keeps_its_modules_and_a_stray_table_is_dropped(p
     assert sum(module.centre is None for module in modules) == len(samples[0].found.outlines)
 
 
-def test_a_fault_that_no_single_view_shows_is_no_finding(plant):
+def test_a_fault_that_only_the_median_shows_is_seen_in_no_view(plant):
     flight, samples = fly(plant, 0)
     for crops in (sample.found.crops for sample in samples):
         crops[:] = [replace(crop, excess=np.ones((40, 24), "f2")) for crop in crops]
@@ -117,7 +117,10 @@ def test_a_fault_that_no_single_view_shows_is_no_finding(plant):
         return [{"ok": 1.0, "Cell": float(crop.excess.itemsize > 2)} for crop in crops]
 
     modules = survey(flight, samples, Examiner(None, only_medians, ["ok"]))
-    assert modules and not findings_of(modules, flight)
+    findings = findings_of(modules, flight)
+    assert len(findings) == len(modules) > 0
+    for finding, module in findings:
+        assert (finding.seen, finding.frame) == (0, module.views[0].frame)
 
 
 @pytest.mark.parametrize(

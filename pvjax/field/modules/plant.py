@@ -27,7 +27,7 @@ from pvjax.field.modules.identity import PlacedFrame, match_modules
 from pvjax.field.modules.severity import WARM_MODULE_LABEL
 from pvjax.field.modules.spots import Spot
 from pvjax.field.modules.strings import warm_strings
-from pvjax.field.modules.verdict import LOOK_AGAIN, Verdict, threshold_score
+from pvjax.field.modules.verdict import Verdict, threshold_score
 from pvjax.field.progress import track
 
 MAX_VIEWS = 15
@@ -147,19 +147,19 @@ def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> lis
         of their own, which come last.
     """
     entries = []
-    for number, table in enumerate(_find_tables(flight, samples), 1):
-        for (row, column), views in sorted(table.items()):
-            entries.append((number, row, column, _best_views(views)))
+    for table, views_by_address in enumerate(_find_tables(flight, samples), 1):
+        for (row, column), views in sorted(views_by_address.items()):
+            entries.append((table, row, column, _best_views(views)))
 
     # Judge the median of each module's views.
     modules: list[Module] = []
     for start in track(range(0, len(entries), BATCH_SIZE), "Classifying modules"):
         batch = entries[start : start + BATCH_SIZE]
         crops = [combine([view.crop for view in views]) for *_, views in batch]
-        judged = []
-        for entry, crop, verdict in zip(batch, crops, examiner.judge(crops), strict=True):
-            judged.append(Module(*entry, crop, verdict))
-        modules += _confirm_faults(judged, examiner)
+        verdicts = examiner.judge(crops)
+        for (table, row, column, views), crop, verdict in zip(batch, crops, verdicts, strict=True):
+            fault_views = _views_of_fault(views, examiner) if verdict.faulty else []
+            modules.append(Module(table, row, column, views, crop, verdict, fault_views))
     if not modules:
         return []
 
@@ -348,34 +348,11 @@ def _best_views(views: list[View]) -> list[View]:
     return sorted(whole or views, key=distance_from_centre)[:MAX_VIEWS]
 
 
-def _confirm_faults(modules: list[Module], examiner: Examiner) -> list[Module]:
-    """Judge each view of the faulty modules, and fill in their `fault_views`.
-
-    The report must be able to show a fault, so a module whose highest-scoring view is not faulty
-    takes that view's verdict. All modules are returned, in order.
-    """
-    crops = []
-    for module in modules:
-        if module.verdict.faulty:
-            crops += [view.crop for view in module.views]
-    verdicts = iter(examiner.judge(crops))
-
-    confirmed = []
-    for module in modules:
-        if not module.verdict.faulty:
-            confirmed.append(module)
-            continue
-        view_verdicts = [next(verdicts) for _ in module.views]
-        strongest = max(view_verdicts, key=lambda verdict: verdict.score)
-        if not strongest.faulty:
-            confirmed.append(replace(module, verdict=strongest))
-            continue
-        fault_views = []
-        for view, verdict in zip(module.views, view_verdicts, strict=True):
-            if verdict.faulty or verdict.score > LOOK_AGAIN:
-                fault_views.append(view)
-        confirmed.append(replace(module, fault_views=fault_views))
-    return confirmed
+def _views_of_fault(views: list[View], examiner: Examiner) -> list[View]:
+    """Return the views in which, judged alone, a fault is more likely than not."""
+    verdicts = examiner.judge([view.crop for view in views])
+    pairs = zip(views, verdicts, strict=True)
+    return [view for view, verdict in pairs if verdict.faulty or verdict.look_again]
 
 
 def _string_threshold(crop: Crop) -> float:
