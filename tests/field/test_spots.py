@@ -72,12 +72,10 @@ def test_a_hot_stone_beside_the_tables_is_no_spot():
     assert find(values + bump(100, 76, 4, 40), panels) == []
 
 
-@pytest.mark.parametrize(("probability", "spots"), [(0.8, 0), (1, 3)])
-def test_close_peaks_are_stones_on_doubtful_ground_and_spots_on_certain_panels(probability, spots):
-    values, panels = tables()
-    cluster = sum(bump(x, y, 3, 15) for x, y in [(100, 105), (106, 105), (103, 111)])
-    found = find(values + cluster + bump(200, 108, 3, 15), probability * panels)
-    assert sorted(corners[0, 0] > 190 for corners, _ in found) == [False] * spots + [True]
+@pytest.mark.parametrize(("ground", "kelvin", "spots"), [(25, 2.2, 1), (50, 2.2, 0), (50, 6, 1)])
+def test_a_faint_spot_counts_only_if_it_cannot_be_ground_in_a_gap(ground, kelvin, spots):
+    values, panels = tables(ground)
+    assert len(find(values + bump(100, 108, 4, kelvin), panels)) == spots
 
 
 def test_a_junction_box_is_no_spot_if_the_outlined_modules_have_it_too():

@@ -20,8 +20,6 @@ from pvjax.thermal.frame import Thermogram
 
 LIKELY_PANELS = 0.65
 """The probability from which an area is searched. Rough ground that passes it yields no spots."""
-CERTAIN_PANELS = 0.97
-"""Under this probability a pixel may be ground, whose speckle a spot must stand out from."""
 SMOOTHING = 0.6
 """The standard deviation, in pixels, of the blur that removes the noise of single pixels."""
 MAX_SIDE = 14
@@ -38,12 +36,13 @@ MIN_ROUGHNESS = {"celsius": 0.4, "counts": 1, "grey": 2.5, "colour": 2.5}
 """A smoother table counts as this rough, in the frame's unit, so that noise makes no spot."""
 FAULTY_RATIO = 4
 """A spot is a fault if its height is this many times its table's roughness."""
+DOUBTFUL_RATIO = 6
+"""A spot that is no hotter than the warm ground needs this ratio instead, because it may be ground
+that shows through a gap between two tables."""
+WARM_GROUND_PERCENTILE = 90
+"""The level of the warm ground is this percentile of all pixels that lie on no panels."""
 MIN_RATIO = 3
 """A lower peak is no spot at any threshold."""
-SPECKLE_LINE, SPECKLE_REACH = 11, 6
-"""In pixels: the lines over which the ground's peaks are measured, and how far from a spot."""
-ABOVE_SPECKLE, SPECKLE_PERCENTILE = 3, 96
-"""A spot must peak this many times as high as that percentile of the ground's peaks around it."""
 MIN_COMMON_MARKS, COMMON_FRACTION = 6, 0.1
 """Spots are a common mark if the outlined modules have this many, and this many per module."""
 ABOVE_COMMON = 1.5
@@ -79,15 +78,17 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
         panels: Each pixel's probability of lying on panels, [H, W].
     """
     values = cv2.GaussianBlur(thermogram.values.astype(np.float32), (0, 0), SMOOTHING)
-    searched = _without_holes(panels > LIKELY_PANELS)
+    panels = _without_holes(panels > LIKELY_PANELS)
+    ground = values[~panels]
+    warm_ground = np.percentile(ground, WARM_GROUND_PERCENTILE) if len(ground) else -np.inf
 
     spots: list[Spot] = []
-    for x, y in _peaks(values, searched, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
+    for x, y in _peaks(values, panels, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
         if any(spot.box[0] < x < spot.box[2] and spot.box[1] < y < spot.box[3] for spot in spots):
             continue
-        if spot := _measure(thermogram, values, searched, x, y):
+        if spot := _measure(thermogram, values, panels, warm_ground, x, y):
             spots.append(spot)
-    return _without_speckle(spots, values, may_be_ground=panels < CERTAIN_PANELS)
+    return spots
 
 
 def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
@@ -104,30 +105,6 @@ def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
     if len(marks) < max(MIN_COMMON_MARKS, COMMON_FRACTION * len(outlines)):
         return outside
     return [spot for spot in outside if spot.contrast > ABOVE_COMMON * np.percentile(marks, 90)]
-
-
-def _without_speckle(
-    spots: list[Spot], values: np.ndarray, may_be_ground: np.ndarray
-) -> list[Spot]:
-    """Drop each spot that hardly peaks higher than the stones and tufts of the ground around it.
-
-    A pixel's peak is its height over both its row and its column, so a table's edge has none.
-    """
-    lines = np.ones((1, SPECKLE_LINE)), np.ones((SPECKLE_LINE, 1))
-    peaks = np.minimum(*(cv2.morphologyEx(values, cv2.MORPH_TOPHAT, line) for line in lines))
-
-    def grown(spot: Spot, pixels: int) -> tuple[slice, slice]:
-        left, top, right, bottom = np.ceil(spot.box).astype(int)
-        return np.s_[max(top - pixels, 0) : bottom + pixels, max(left - pixels, 0) : right + pixels]
-
-    kept = []
-    for spot in spots:
-        speckle = np.where(may_be_ground, peaks, 0)
-        speckle[grown(spot, 2)] = 0  # The spot's own slopes.
-        nearby_speckle = np.percentile(speckle[grown(spot, SPECKLE_REACH)], SPECKLE_PERCENTILE)
-        if peaks[grown(spot, 0)].max() >= ABOVE_SPECKLE * nearby_speckle:
-            kept.append(spot)
-    return kept
 
 
 def _without_holes(panels: np.ndarray) -> np.ndarray:
@@ -158,9 +135,17 @@ def _peaks(values: np.ndarray, panels: np.ndarray, min_height: float) -> list[li
 
 
 def _measure(
-    thermogram: Thermogram, values: np.ndarray, panels: np.ndarray, x: int, y: int
+    thermogram: Thermogram,
+    values: np.ndarray,
+    panels: np.ndarray,
+    warm_ground: float,
+    x: int,
+    y: int,
 ) -> Spot | None:
-    """Compare the peak at (x, y) with the panels around it. Return None if it is no spot."""
+    """Compare the peak at (x, y) with the panels around it, and with the level of the warm ground.
+
+    Returns None if it is no spot.
+    """
     left, top = max(x - REACH, 0), max(y - REACH, 0)
     window = np.s_[top : y + REACH + 1, left : x + REACH + 1]
     around, on_panels = values[window], panels[window]
@@ -192,10 +177,11 @@ def _measure(
     if ratio < MIN_RATIO:
         return None
 
+    faulty_ratio = FAULTY_RATIO if values[y, x] > warm_ground else DOUBTFUL_RATIO
     excess = float(thermogram.values[window][regions == region].max() - level)
     return Spot(
         label=HOT_SPOT_LABEL,
-        score=threshold_score(ratio / FAULTY_RATIO),
+        score=threshold_score(ratio / faulty_ratio),
         box=box,
         contrast=excess * texture_gain(roughness, thermogram.unit),
         delta_k=None if thermogram.celsius is None else excess,
