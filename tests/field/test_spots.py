@@ -78,6 +78,16 @@ def test_a_faint_spot_counts_only_if_it_cannot_be_ground_in_a_gap(ground, kelvin
     assert len(find(values + bump(100, 108, 4, kelvin), panels)) == spots
 
 
+@pytest.mark.parametrize(("fault", "outlined"), [(0, False), (1, True)])
+def test_a_spot_on_a_seam_is_reported_once_whether_or_not_its_module_is(fault, outlined):
+    values, panels = tables()
+    values += bump(119, 108, 3, 15) + fault * bump(100, 108, 5, 15)
+    layout = grid.Layout(np.array([[[100, 108], [0, 10], [20, 0]]], float), panels)
+    examiner = Examiner(lambda _: layout, lambda _: [{"ok": 1 - fault, "Cell": fault}], ["ok"])
+    entries = examiner.examine(examiner.find(Thermogram(values, "celsius")), (320, 256))
+    assert [verdict.outlined for _, verdict in entries if verdict.faulty] == [outlined]
+
+
 def test_a_junction_box_is_no_spot_if_the_outlined_modules_have_it_too():
     values, panels = tables()
     boxes = [(x, 108) for x in range(20, 320, 40)]

@@ -150,6 +150,11 @@ def rectify(image: np.ndarray, outline: np.ndarray) -> np.ndarray:
     return cv2.resize(face, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
 
 
+def is_in_crop(outlines: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Return for each outline [N, 3, 2] whether `rectify` cuts this point out with its module."""
+    return np.asarray((2 * np.abs(grid.offsets(outlines, point)) < CROPPED_FRACTION).all(axis=-1))
+
+
 def grey_gain(faces: np.ndarray, unit: str) -> float:
     """Return a frame's greys per unit, given its rectified modules [N, HEIGHT, WIDTH]."""
     texture = np.median(faces[:, 4:-4, 3:-3].std(axis=(1, 2)))

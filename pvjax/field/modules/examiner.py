@@ -38,7 +38,7 @@ class FrameModules:
         outlines: Where they are, [N, 3, 2].
         crops: A crop for each outline.
         gaps: The areas that look like panels but have no outline.
-        spots: The hot spots on panels that have no outline.
+        spots: The hot spots that no crop shows: on panels without an outline, or on a seam.
     """
 
     outlines: np.ndarray
@@ -87,17 +87,20 @@ class Examiner:
 
         Returns:
             The corners [4, 2] and the verdict of each module, the worst first. A module that the
-            frame's edge cuts is left out, unless it is faulty. A hot spot on no module is among
-            them, with its box as its corners.
+            frame's edge cuts is left out, unless it is faulty. A hot spot that no faulty module
+            accounts for is among them, with its box as its corners.
         """
         corners = grid.corners(found.outlines).clip(0, np.subtract(size, 1))
         whole = is_whole(found.outlines, size)
         modules = []
-        for index, verdict in enumerate(self.judge(found.crops)):
+        verdicts = self.judge(found.crops)
+        for index, verdict in enumerate(verdicts):
             if whole[index] or verdict.faulty:
                 modules.append((corners[index], verdict))
+        faulty_outlines = found.outlines[[verdict.faulty for verdict in verdicts]]
         for spot in found.spots:
-            modules.append((box_corners(spot.box), self.judge_spot(spot)))
+            if not grid.holds(faulty_outlines, spot.centre).any():
+                modules.append((box_corners(spot.box), self.judge_spot(spot)))
         return sorted(modules, key=lambda module: module[1].rank)
 
     def judge(self, crops: Sequence[Crop]) -> list[Verdict]:

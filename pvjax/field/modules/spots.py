@@ -13,7 +13,7 @@ import numpy as np
 from pvjax.field import geometry
 from pvjax.field.findings import Sighting, box_corners
 from pvjax.field.modules import grid
-from pvjax.field.modules.crops import texture_gain
+from pvjax.field.modules.crops import is_in_crop, texture_gain
 from pvjax.field.modules.severity import HOT_SPOT_LABEL
 from pvjax.field.modules.verdict import threshold_score
 from pvjax.thermal.frame import Thermogram
@@ -92,15 +92,16 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
 
 
 def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
-    """Keep the spots that lie on none of a frame's outlines [N, 3, 2], and are no common mark.
+    """Keep the spots that lie in no crop of a frame's outlines [N, 3, 2], and are no common mark.
 
+    A crop leaves out its module's seams, so the classifier would never see a spot on one.
     If many of the outlined modules have a spot, such as a warm junction box, then so do the others.
     """
     outside, marks = [], []
     for spot in spots:
         if grid.holds(outlines, spot.centre).any():
             marks.append(spot.contrast)
-        else:
+        if not is_in_crop(outlines, spot.centre).any():
             outside.append(spot)
     if len(marks) < max(MIN_COMMON_MARKS, COMMON_FRACTION * len(outlines)):
         return outside
