@@ -88,6 +88,13 @@ def test_a_spot_on_a_seam_is_reported_once_whether_or_not_its_module_is(fault, o
     assert [verdict.outlined for _, verdict in entries if verdict.faulty] == [outlined]
 
 
+def test_likely_panels_are_searched_only_near_certain_ones():
+    values, panels = tables()
+    probabilities = panels * np.where(X < 90, 1, 0.8)
+    [(corners, _)] = find(values + bump(100, 108, 4, 15) + bump(200, 108, 4, 15), probabilities)
+    assert corners[:, 0].mean() == pytest.approx(100, abs=1)
+
+
 def test_a_junction_box_is_no_spot_if_the_outlined_modules_have_it_too():
     values, panels = tables()
     boxes = [(x, 108) for x in range(20, 320, 40)]

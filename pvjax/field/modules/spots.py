@@ -19,7 +19,9 @@ from pvjax.field.modules.verdict import threshold_score
 from pvjax.thermal.frame import Thermogram
 
 LIKELY_PANELS = 0.65
-"""The probability from which an area is searched. Rough ground that passes it yields no spots."""
+"""The probability from which an area counts as panels."""
+CERTAIN_PANELS = 0.95
+"""A spot needs a pixel of this probability within `REACH`. Patches of grass are only likely."""
 SMOOTHING = 0.6
 """The standard deviation, in pixels, of the blur that removes the noise of single pixels."""
 MAX_SIDE = 14
@@ -78,12 +80,16 @@ def find_spots(thermogram: Thermogram, panels: np.ndarray) -> list[Spot]:
         panels: Each pixel's probability of lying on panels, [H, W].
     """
     values = cv2.GaussianBlur(thermogram.values.astype(np.float32), (0, 0), SMOOTHING)
+    reach = np.ones((2 * REACH + 1, 2 * REACH + 1))
+    near_certain_panels = cv2.dilate((panels > CERTAIN_PANELS).astype(np.uint8), reach) > 0
     panels = _without_holes(panels > LIKELY_PANELS)
     ground = values[~panels]
     warm_ground = np.percentile(ground, WARM_GROUND_PERCENTILE) if len(ground) else -np.inf
 
     spots: list[Spot] = []
     for x, y in _peaks(values, panels, MIN_RATIO * MIN_ROUGHNESS[thermogram.unit]):
+        if not near_certain_panels[y, x]:
+            continue
         if any(spot.box[0] < x < spot.box[2] and spot.box[1] < y < spot.box[3] for spot in spots):
             continue
         if spot := _measure(thermogram, values, panels, warm_ground, x, y):
