@@ -106,6 +106,15 @@ def test_a_junction_box_is_no_spot_if_the_outlined_modules_have_it_too():
     assert len(unoutlined_spots(spots, outlines[:2])) == 7
 
 
+def test_a_spot_on_a_seam_is_not_compared_with_itself():
+    values, panels = tables()
+    places = [(x, 108) for x in range(20, 260, 40)]
+    values += sum(bump(*place, 3, 5) for place in places[:5]) + bump(239, 108, 3, 12)
+    outlines = np.array([[place, [0, 10], [20, 0]] for place in places], float)
+    spots = find_spots(Thermogram(values, "celsius"), panels)
+    assert [spot.centre.tolist() for spot in unoutlined_spots(spots, outlines)] == [[239, 108]]
+
+
 def test_spots_need_no_degrees_and_follow_the_flags():
     values, panels = tables()
     hot = values + bump(100, 108, 4, 30) + bump(200, 172, 4, 6)

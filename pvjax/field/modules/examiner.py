@@ -68,7 +68,7 @@ class Examiner:
     needs_degrees: bool = False
 
     def find(self, thermogram: Thermogram) -> FrameModules:
-        """Locate and crop the modules of a frame, and find the hot spots on its other panels.
+        """Locate and crop the modules of a frame, and find the hot spots that no crop shows.
 
         Raises:
             InputError: If the classifier needs temperatures, and the frame has none.

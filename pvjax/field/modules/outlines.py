@@ -68,7 +68,7 @@ class _Attempt:
 
 
 class _Attempts:
-    """Lays one frame out at any zoom. The network runs only once for each zoom."""
+    """A cache of one frame's attempts. The network runs only once for each zoom."""
 
     def __init__(self, values: np.ndarray) -> None:
         self.size = geometry.size_of(values)
@@ -112,7 +112,7 @@ class Outliner:
 
     def _choose_zoom(self, attempts: _Attempts) -> float:
         """Return the zoom that suits a frame, and remember it if any modules are found there."""
-        # Search for a zoom, unless the previous frame's still works.
+        # Search for a zoom, unless the previous frame's still finds two grids' worth of modules.
         zoom = self._zoom_of_size.get(attempts.size)
         if zoom is None or len(attempts.at(zoom).layout.outlines) < 2 * MIN_GROUP:
             zooms = [each for each in INITIAL_ZOOMS if each <= attempts.max_zoom]

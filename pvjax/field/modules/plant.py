@@ -135,7 +135,7 @@ ViewTable = dict[Address, list[View]]
 
 
 def survey(flight: Flight, samples: Sequence[Sample], examiner: Examiner) -> list[Module]:
-    """Identify each module across the frames, and judge it from all its views.
+    """Identify each module across the frames, and judge it from its best views.
 
     Args:
         flight: The stitched flight.

@@ -46,7 +46,7 @@ WARM_GROUND_PERCENTILE = 90
 MIN_RATIO = 3
 """A lower peak is no spot at any threshold."""
 MIN_COMMON_MARKS, COMMON_FRACTION = 6, 0.1
-"""Spots are a common mark if the outlined modules have this many, and this many per module."""
+"""Spots are a common mark if at least six lie on outlines, and at least one per ten outlines."""
 ABOVE_COMMON = 1.5
 """A spot must then be this many times as high as nine in ten of those marks."""
 MAX_PEAKS = 200
@@ -103,15 +103,16 @@ def unoutlined_spots(spots: list[Spot], outlines: np.ndarray) -> list[Spot]:
     A crop leaves out its module's seams, so the classifier would never see a spot on one.
     If many of the outlined modules have a spot, such as a warm junction box, then so do the others.
     """
-    outside, marks = [], []
-    for spot in spots:
-        if grid.holds(outlines, spot.centre).any():
-            marks.append(spot.contrast)
-        if not is_in_crop(outlines, spot.centre).any():
-            outside.append(spot)
+    marks = [spot for spot in spots if grid.holds(outlines, spot.centre).any()]
+    uncropped = [spot for spot in spots if not is_in_crop(outlines, spot.centre).any()]
     if len(marks) < max(MIN_COMMON_MARKS, COMMON_FRACTION * len(outlines)):
-        return outside
-    return [spot for spot in outside if spot.contrast > ABOVE_COMMON * np.percentile(marks, 90)]
+        return uncropped
+
+    def stands_out(spot: Spot) -> bool:
+        other_marks = [mark.contrast for mark in marks if mark is not spot]
+        return bool(spot.contrast > ABOVE_COMMON * np.percentile(other_marks, 90))
+
+    return [spot for spot in uncropped if stands_out(spot)]
 
 
 def _without_holes(panels: np.ndarray) -> np.ndarray:
