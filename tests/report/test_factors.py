@@ -13,6 +13,7 @@ from pvjax.report.notebook import NotebookResults
 from pvjax.report.outline import outline
 from pvjax.report.statistics import with_statistics
 from pvjax.report.stats.surrogate import Blocking, Factor, decompose
+from pvjax.report.tables.listing import Listing
 from pvjax.report.variants import variants_of
 from pvjax.report.write import write_page, write_tables
 
@@ -125,6 +126,22 @@ def test_a_tuned_variant_is_its_candidate_that_is_best_on_validation(sweep, tria
     ]
     variants = variants_of(with_statistics(sweep(*trials, tune=KEYS[:1])))
     assert {v.name: v.test["top1"].value for v in variants} == {"a": 0.6, "b": 0.5}
+
+
+def test_a_variant_without_a_finished_run_shows_no_tuned_value(sweep, trial):
+    trials = []
+    for name, status in (("a", "done"), ("b", "stopped")):
+        for rate in (0.1, 0.2):
+            fields = {
+                "variant": name,
+                "status": status,
+                "settings": {"train": {"learning_rate": rate}},
+            }
+            trials.append(trial(f"{name},{rate}", 0, 0.5 + rate, **fields))
+    results = with_statistics(sweep(*trials, tune=KEYS[:1]))
+    listing = Listing(results, variants_of(results), max_rows=9)
+    table = listing.section("", "", [], {"a": [[]], "b": [[]]}, [])
+    assert table.rows == [["a", "0.2"], ["b", "–"]]
 
 
 def test_one_fold_per_point_gives_the_shares_of_all_folds():

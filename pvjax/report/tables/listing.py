@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from pvjax.report.formatting import MISSING
 from pvjax.report.references import references_of
 from pvjax.report.results import Results
 from pvjax.report.settings import short_names, value_of, value_text, varying
@@ -54,6 +55,12 @@ class Listing:
         for key, column in values.items():
             names = [variant.name for variant in trained]
             self._texts[key] = dict(zip(names, map(value_text, column), strict=True))
+
+        # Without a finished run, validation has chosen none of a variant's tuned values.
+        for variant in trained:
+            if not variant.done:
+                for key in results.tune:
+                    self._texts[key][variant.name] = MISSING
 
         # Swept settings always get a column, and others while there is room.
         unnamed = [key for key in values if not self._is_in_the_names(key)]
