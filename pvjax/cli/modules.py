@@ -114,7 +114,7 @@ def _notes(path: Path, thermogram: "Thermogram", frame: dict[str, Any]) -> list[
     if len(pages(path)) > 1:
         notes.append("has more pages than its first. `pvjax inspect` reads them.")
     if not any(module["outlined"] for module in frame["modules"]):
-        notes.append("shows no whole modules of about 20 to 200 pixels.")
+        notes.append("shows no whole modules with visible seams, of about 20 to 200 pixels.")
     if frame["uninspected"]:
         notes.append(
             "shows panels that have no outline, and so were not inspected, except for hot spots."
