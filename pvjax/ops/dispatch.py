@@ -2,10 +2,12 @@
 
 The choice is made while JAX traces a function, and not when it lowers or runs it. By default the
 platform is that of the first local device. `traced_for` names another one, and `stock` turns off
-every rewrite. Both are part of the key of JAX's trace cache.
+every rewrite. `vmapped_over_trials` says that each trial has kernels of its own. Each of these
+contexts is part of the key of JAX's trace cache.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar, cast
@@ -16,9 +18,11 @@ from pvjax.ops import cpu
 from pvjax.ops.cpu import process
 
 _stock = jax.make_user_context(default_value=False)
+_vmapped = jax.make_user_context(default_value=False)
 _target = jax.make_user_context(default_value=None)
 
 AMPERE = "8.0"
+TRITON_OPTION = "xla_gpu_enable_triton_gemm"
 Operation = TypeVar("Operation", bound=Callable[..., Any])
 
 
@@ -42,6 +46,16 @@ def stock() -> AbstractContextManager[None]:
 def is_stock() -> bool:
     """Tell whether the caller is inside a `stock` block."""
     return _stock.value
+
+
+def vmapped_over_trials() -> AbstractContextManager[None]:
+    """Within this block, give operations the form that is fastest under a `vmap` of the weights."""
+    return _vmapped(True)
+
+
+def is_vmapped_on_a_gpu() -> bool:
+    """Tell whether the caller is inside `vmapped_over_trials`, for a GPU and outside `stock`."""
+    return _vmapped.value and platform() == "gpu" and not is_stock()
 
 
 def traced_for(where: Any) -> AbstractContextManager[None]:
@@ -125,16 +139,37 @@ def fastest_dtype() -> str:
 
 def options_for_one_run() -> dict[str, Any]:
     """Return compiler options for a program that runs once, so that optimising would not pay."""
-    return {"xla_backend_optimization_level": 0} if platform() == "cpu" else {}
+    if platform() == "cpu":
+        return {"xla_backend_optimization_level": 0}
+    return options_without_tuning()
+
+
+def options_without_tuning() -> dict[str, Any]:
+    """Return options that turn off a GPU compiler's autotuning and its Triton products."""
+    if platform() != "gpu":
+        return {}
+    return {"xla_gpu_autotune_level": 0, TRITON_OPTION: False}
 
 
 def options_for_a_stack() -> dict[str, Any]:
-    """Return compiler options for a step of several trials, whose memory should stay small."""
-    return dict(process.LOW_MEMORY_SCHEDULE) if _on_one_cpu() else {}
+    """Return compiler options for a step of several trials.
+
+    On a CPU, its memory should stay small. On a GPU, matrix products are left to cuBLAS, because
+    tuning Triton's takes longer than most stacks train. A user who has put `TRITON_OPTION` into
+    `XLA_FLAGS` keeps that choice.
+    """
+    if _on_one_cpu():
+        return dict(process.LOW_MEMORY_SCHEDULE)
+    if platform() == "gpu" and TRITON_OPTION not in os.environ.get("XLA_FLAGS", ""):
+        return {TRITON_OPTION: False}
+    return {}
 
 
 def by_platform(*, cpu: Any, accelerator: Any) -> Any:
-    """Choose between two sizes or functions that give the same result at different speeds."""
+    """Choose between two sizes or functions that give the same result at different speeds.
+
+    Several CPU devices count as an accelerator.
+    """
     return cpu if _on_one_cpu() else accelerator
 
 

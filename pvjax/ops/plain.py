@@ -15,8 +15,9 @@ from einops import rearrange
 from jax import lax
 from jax.typing import DTypeLike
 
+from pvjax.ops import products
 from pvjax.ops.cpu.windows import Axes, Padding, Pair
-from pvjax.ops.dispatch import dispatched, is_stock, platform
+from pvjax.ops.dispatch import dispatched, is_stock, is_vmapped_on_a_gpu, platform
 
 TPU_LANES = 128
 """A TPU pads the last axis of an array to a multiple of this."""
@@ -44,6 +45,8 @@ def conv(
     Returns:
         A map [N, H′, W′, O].
     """
+    if is_vmapped_on_a_gpu() and groups == 1 and products.suits(kernel.shape, strides):
+        return products.conv(x, kernel, strides, padding)
     layout = ("NHWC", "HWIO", "NHWC")
     return lax.conv_general_dilated(x, kernel, strides, padding, None, None, layout, groups)
 

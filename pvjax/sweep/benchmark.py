@@ -114,7 +114,9 @@ def benchmark(plan: list[Trial], count: int | None = None) -> Benchmark:
 def matmul_peak(device: jax.Device, dtype: str) -> float:
     """Measure the FLOPs per second of a large square matrix product, as the best of five."""
     side = 8192 if is_accelerator(device) else 1536
-    matrix = jax.device_put(jnp.full((side, side), 1 / side, dtype), device)
+    # A GPU multiplies equal values faster than real ones, since they draw less power.
+    values = np.random.default_rng(0).random((side, side), np.float32) - 0.5
+    matrix = jax.device_put(values.astype(jnp.dtype(dtype)), device)
     product = jax.jit(jnp.matmul).lower(matrix, matrix).compile()
     seconds = []
     for _ in range(5):

@@ -41,6 +41,22 @@ def test_the_target_alone_decides_the_dtype(where, dtype, monkeypatch):
         assert ops.fastest_dtype() == dtype
 
 
+@pytest.mark.parametrize(
+    ("platform", "flags", "options"),
+    [
+        ("gpu", "", {"xla_gpu_enable_triton_gemm": False}),
+        ("gpu", "--xla_gpu_enable_triton_gemm=true", {}),
+        ("tpu", "", {}),
+    ],
+)
+def test_a_stack_on_a_gpu_uses_cublas_unless_the_user_asks_for_triton(
+    platform, flags, options, monkeypatch
+):
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    with ops.traced_for(platform):
+        assert ops.options_for_a_stack() == options
+
+
 def test_attention_on_a_gpu_takes_an_odd_number_of_tokens():
     gradient = jax.grad(lambda q: ops.attention(q, q, q).sum())
     program = lowered_for_cuda(gradient, jax.ShapeDtypeStruct((2, 197, 12, 64), jnp.bfloat16))
@@ -61,6 +77,42 @@ def test_max_pool_on_a_gpu_has_the_stock_gradient_and_no_scatter(side, stride, p
     with ops.traced_for("gpu"):
         for got, wanted in zip(ours(x), stock(x), strict=True):
             np.testing.assert_allclose(got, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("shape", "strides", "padding"),
+    [
+        ((3, 3, 4, 6), (1, 1), ((1, 1), (1, 1))),
+        ((3, 2, 6, 4), (1, 1), ((0, 2), (1, 0))),
+        ((7, 7, 3, 2), (4, 2), ((3, 3), (3, 3))),
+        ((4, 3, 60, 2), (4, 3), ((1, 1), (0, 0))),
+        ((1, 1, 5, 3), (2, 2), ((0, 0), (0, 0))),
+    ],
+)
+def test_narrow_convolutions_of_a_stack_on_a_gpu_are_equal_products(shape, strides, padding):
+    rng = np.random.default_rng(0)
+    x, kernels = rng.random((2, 3, 9, 11, shape[2]), "f"), rng.normal(size=(2, *shape)).astype("f")
+
+    def loss(x, kernel):
+        y = ops.conv(x, kernel, strides, padding, 1)
+        return jnp.sin(y / 8).sum(), y
+
+    stack = jax.jit(jax.vmap(jax.grad(loss, (0, 1), has_aux=True)))
+    assert "convolution" in lowered_for_cuda(stack, x, kernels)
+    with ops.stock():
+        wanted = stack(x, kernels)
+    with ops.vmapped_over_trials(), ops.traced_for("gpu"):
+        assert "convolution" not in lowered_for_cuda(stack, x, kernels)
+        for ours, theirs in zip(*map(jax.tree.leaves, (stack(x, kernels), wanted)), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize(("inputs", "groups"), [(128, 1), (1, 128)])
+def test_wide_and_depthwise_convolutions_of_a_stack_stay_convolutions(inputs, groups):
+    stack = jax.vmap(lambda x, kernel: ops.conv(x, kernel, (1, 1), ((1, 1), (1, 1)), groups))
+    x, kernels = np.zeros((2, 1, 4, 4, 128), "f"), np.zeros((2, 3, 3, inputs, 128), "f")
+    with ops.vmapped_over_trials():
+        assert "convolution" in lowered_for_cuda(stack, x, kernels)
 
 
 @pytest.mark.parametrize("axis", [-1, 0, (1, 2)])

@@ -6,6 +6,7 @@
 
 import functools
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -43,12 +44,18 @@ def grad_cam(
         min_side: Maps with fewer rows or columns are ignored, as if they were not tapped.
     """
     with ops.stock():  # For one image, compiling quickly matters more than running quickly.
-        heat, maps = jax.device_get(_grad_cam(module, min_side, variables, image, np.int32(label)))
+        explain = _jitted_grad_cam()
+        heat, maps = jax.device_get(explain(module, min_side, variables, image, np.int32(label)))
     ordered = {name: maps[name] for name in sorted(maps, key=_map_number)}
     return Explanation(heat / (heat.max() or 1), ordered)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.cache
+def _jitted_grad_cam() -> Callable:
+    """Return `_grad_cam` under `jit`, with none of the tuning that takes a GPU several seconds."""
+    return jax.jit(_grad_cam, static_argnums=(0, 1), compiler_options=ops.options_without_tuning())
+
+
 def _grad_cam(
     module: nn.Module, min_side: int, variables: Variables, image: jax.Array, label: jax.Array
 ) -> tuple:

@@ -46,7 +46,8 @@ def over_trials(
                 results = function(_first(trials), _first(batches))
                 return jax.tree.map(lambda x: x[None], results)
             if is_shared is None and batching == "vmap":
-                return jax.vmap(function)(trials, batches)
+                with ops.vmapped_over_trials():
+                    return jax.vmap(function)(trials, batches)
             if is_shared is None:
                 return jax.lax.map(lambda pair: function(*pair), (trials, batches))
             shared = jax.tree.map_with_path(lambda path, _: is_shared(path), trials)
@@ -86,10 +87,11 @@ def _vmap_on_one_batch(function: Callable, trials: Any, batch: Any, is_shared: A
         return results, list(itertools.compress(jax.tree.leaves(results), flags))
 
     # `out_axes=None` makes JAX check that the shared leaves are still equal after the update.
-    try:
-        return jax.vmap(with_shared_updates, (in_axes,), out_axes=(0, None))(inputs)[0]
-    except ValueError:  # They are not, so nothing but the batch is shared.
-        return jax.vmap(function, in_axes=(0, None))(trials, batch)
+    with ops.vmapped_over_trials():
+        try:
+            return jax.vmap(with_shared_updates, (in_axes,), out_axes=(0, None))(inputs)[0]
+        except ValueError:  # They are not, so nothing but the batch is shared.
+            return jax.vmap(function, in_axes=(0, None))(trials, batch)
 
 
 def _first(tree: Any) -> Any:
