@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run cuda test test-slow lint docs
+.PHONY: run cuda test test-slow test-gpu lint docs
 
 run: $(VENV)/.installed
 	$(BIN)/python -m pvjax.launch --exp fusion_ratio $(ARGS)
@@ -16,6 +16,11 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+# The workers share the GPU, so none may reserve its memory.
+test-gpu: $(VENV)/.installed-dev $(VENV)/.installed-cuda
+	PVJAX_TEST_GPU=1 XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m pytest --numprocesses 4 \
+		tests/train/test_on_a_gpu.py tests/train/test_batching.py $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

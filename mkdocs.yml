@@ -47,4 +47,4 @@ nav:
       - reference.md
       - architecture.md
       - upgrading.md
-  - Results: [results-classification.md, results-detection.md, results-trust.md, speed.md]
+  - Results: [results-classification.md, results-detection.md, results-trust.md, speed.md, gpu.md]

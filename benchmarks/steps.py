@@ -54,10 +54,11 @@ Side = tuple[Callable[[], float], Callable[[], np.ndarray]]
 """A step, which returns its loss, and a pass of inference, which returns the logits."""
 
 
-def inputs(name: str) -> tuple[Step, dict, dict]:
+def inputs(name: str, size: int | None = None, dtype: str = "float32") -> tuple[Step, dict, dict]:
     """Return a model's step, random weights at which every layer matters, and a batch."""
-    shape, size, options = CASES[name]
-    train = TrainConfig(batch_size=size, optimizer="sgd", weight_decay=0)
+    shape, usual_size, options = CASES[name]
+    size = size or usual_size
+    train = TrainConfig(batch_size=size, optimizer="sgd", weight_decay=0, dtype=dtype)
     objective = ClassObjective(augmentation=AugmentConfig(mirror=False))
     model, rng = Model(build(name, CLASSES, options), shape), np.random.default_rng(0)
 

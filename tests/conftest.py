@@ -6,8 +6,13 @@ import hypothesis
 import jax
 import pytest
 
-os.environ["JAX_PLATFORMS"] = "cpu"
-jax.config.update("jax_platforms", "cpu")
+ON_A_GPU = os.environ.get("PVJAX_TEST_GPU") == "1"
+"""`make test-gpu` sets this. All other runs stay on the CPU, whatever the machine has."""
+
+os.environ["JAX_PLATFORMS"] = "cuda,cpu" if ON_A_GPU else "cpu"
+jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+if ON_A_GPU:  # The tests' bounds are for float32 products, and a GPU's default is TF32.
+    jax.config.update("jax_default_matmul_precision", "highest")
 os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
 if jax.__version_info__ < (0, 11):  # As the commands compile, but a test can turn this one back.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
@@ -30,9 +35,9 @@ hypothesis.settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests compile far longer than they compute, so XLA optimises only the marked ones."""
-    hasty = not (item.get_closest_marker("optimised") or item.get_closest_marker("slow"))
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
-    jax.config.update("jax_disable_most_optimizations", hasty)
+    optimised = ON_A_GPU or item.get_closest_marker("optimised") or item.get_closest_marker("slow")
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(not optimised)
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(scope="session")

@@ -40,7 +40,7 @@ FAMILIES = {
     "mobilenet_v2": last_stage("mobilenet_v2"),
     "rdnet_tiny": {"stages": (ONE_BLOCK,)},
     "resnet18": {"blocks": (1,)},
-    "resnet18_probe": {},
+    "resnet18_probe": {"stages": (1,)},
     "respnet_g": {"blocks": (1,)},
     "shufflenet_v2": {"stages": (Units(464, 2),)},
     "swin_t": {"blocks": (2,), "window": 4},

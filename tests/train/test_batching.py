@@ -157,7 +157,7 @@ def test_seeds_and_folds_stack_on_the_device_and_resume_in_other_stacks(tiny, tm
 @pytest.mark.parametrize("seeds", [(0, 0), (0, 1)])
 def test_several_steps_a_call_take_the_same_batches_and_resume_exactly(tiny, tmp_path, seeds):
     plain = [{"seed": seed, "train.epochs": 3, "run.log_every": 2} for seed in seeds]
-    on_device = [one | {"run.steps_per_call": 3} for one in plain]
+    on_device = [one | {"run.steps_per_call": 3, "run.deterministic": True} for one in plain]
     whole = trained(tiny, tmp_path / "whole", on_device)
     for ours, theirs in zip(whole, trained(tiny, tmp_path / "plain", plain), strict=True):
         assert ours.progress.log == [pytest.approx(row, rel=1e-3) for row in theirs.progress.log]
