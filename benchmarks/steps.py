@@ -55,7 +55,13 @@ Side = tuple[Callable[[], float], Callable[[], np.ndarray]]
 
 
 def inputs(name: str, size: int | None = None, dtype: str = "float32") -> tuple[Step, dict, dict]:
-    """Return a model's step, random weights at which every layer matters, and a batch."""
+    """Return a model's step, random weights at which every layer matters, and a batch.
+
+    Args:
+        name: A key of `CASES`.
+        size: The images in the batch. By default, as many as that case has.
+        dtype: The type of the step's activations.
+    """
     shape, usual_size, options = CASES[name]
     size = size or usual_size
     train = TrainConfig(batch_size=size, optimizer="sgd", weight_decay=0, dtype=dtype)

@@ -16,7 +16,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from pvjax.ops import products
-from pvjax.ops.cpu.windows import Axes, Padding, Pair
+from pvjax.ops.cpu.windows import Axes, Padding, Pair, Windows
 from pvjax.ops.dispatch import dispatched, is_stock, is_vmapped_on_a_gpu, platform
 
 TPU_LANES = 128
@@ -151,11 +151,9 @@ def max_pool(x: jax.Array, window: Pair, strides: Pair, padding: Padding) -> jax
         return nn.max_pool(x, window, strides, padding)
 
     # The stock gradient is a scatter, which a deterministic GPU program turns into a sort.
-    x = jnp.pad(x, ((0, 0), *padding, (0, 0)), constant_values=-jnp.inf)
-    rows, columns = np.subtract(x.shape[1:3], window) + 1
-    taps = []
-    for i, j in np.ndindex(window):
-        taps.append(x[:, i : i + rows : strides[0], j : j + columns : strides[1]])
+    windows = Windows((x.shape[1], x.shape[2]), window, strides, padding)
+    padded = jnp.pad(x, ((0, 0), *padding, (0, 0)), constant_values=-jnp.inf)
+    taps = [pixels for _, pixels in windows.taps(padded)]
     return functools.reduce(lambda top, tap: jnp.where(tap > top, tap, top), taps)
 
 

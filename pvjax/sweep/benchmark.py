@@ -114,7 +114,7 @@ def benchmark(plan: list[Trial], count: int | None = None) -> Benchmark:
 def matmul_peak(device: jax.Device, dtype: str) -> float:
     """Measure the FLOPs per second of a large square matrix product, as the best of five."""
     side = 8192 if is_accelerator(device) else 1536
-    # A GPU multiplies equal values faster than real ones, since they draw less power.
+    # The values are random, since a GPU can multiply constant ones faster than it does real data.
     values = np.random.default_rng(0).random((side, side), np.float32) - 0.5
     matrix = jax.device_put(values.astype(jnp.dtype(dtype)), device)
     product = jax.jit(jnp.matmul).lower(matrix, matrix).compile()

@@ -10,6 +10,7 @@ import pytest
 
 from pvjax import ops
 from pvjax.layers.encoder import TokenStatistics
+from pvjax.train.batching.mapping import over_trials
 
 
 def card(capability):
@@ -105,6 +106,18 @@ def test_narrow_convolutions_of_a_stack_on_a_gpu_are_equal_products(shape, strid
         assert "convolution" not in lowered_for_cuda(stack, x, kernels)
         for ours, theirs in zip(*map(jax.tree.leaves, (stack(x, kernels), wanted)), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize("is_shared", [None, lambda path: False])
+@pytest.mark.parametrize("batching", ["vmap", "loop"])
+def test_only_a_vmapped_stack_takes_the_products(batching, is_shared):
+    def convolve(trial, x):
+        return [ops.conv(x, trial[0], (1, 1), ((1, 1), (1, 1)), 1)]
+
+    one_gpu = SimpleNamespace(device=card("9.0"), trials_per_group=2, groups=1, devices_per_trial=1)
+    stack = over_trials(convolve, one_gpu, batching, is_shared)
+    kernels, x = np.zeros((2, 3, 3, 4, 4), "f"), np.zeros((2, 1, 5, 5, 4), "f")
+    assert ("convolution" in lowered_for_cuda(stack, [kernels], x)) == (batching == "loop")
 
 
 @pytest.mark.parametrize(("inputs", "groups"), [(128, 1), (1, 128)])

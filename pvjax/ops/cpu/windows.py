@@ -1,4 +1,4 @@
-"""The geometry of sliding windows, which the CPU's convolutions and pooling share.
+"""The geometry of sliding windows, which our own forms of convolution and pooling share.
 
 A tap is one position inside the window: a 3×3 kernel has nine.
 """

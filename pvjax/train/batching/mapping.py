@@ -45,14 +45,17 @@ def over_trials(
             if partitioner.trials_per_group == 1:
                 results = function(_first(trials), _first(batches))
                 return jax.tree.map(lambda x: x[None], results)
-            if is_shared is None and batching == "vmap":
+            shared = None
+            if is_shared is not None:
+                shared = jax.tree.map_with_path(lambda path, _: is_shared(path), trials)
+            if batching == "vmap":
                 with ops.vmapped_over_trials():
-                    return jax.vmap(function)(trials, batches)
-            if is_shared is None:
+                    if shared is None:
+                        return jax.vmap(function)(trials, batches)
+                    return _vmap_on_one_batch(function, trials, _first(batches), shared)
+            if shared is None:
                 return jax.lax.map(lambda pair: function(*pair), (trials, batches))
-            shared = jax.tree.map_with_path(lambda path, _: is_shared(path), trials)
-            on_one_batch = _vmap_on_one_batch if batching == "vmap" else fused
-            return on_one_batch(function, trials, _first(batches), shared)
+            return fused(function, trials, _first(batches), shared)
 
     def with_mesh_in_scope(trials: Any, batches: Any) -> Any:
         with jax.sharding.use_abstract_mesh(partitioner.mesh.abstract_mesh):
@@ -87,11 +90,10 @@ def _vmap_on_one_batch(function: Callable, trials: Any, batch: Any, is_shared: A
         return results, list(itertools.compress(jax.tree.leaves(results), flags))
 
     # `out_axes=None` makes JAX check that the shared leaves are still equal after the update.
-    with ops.vmapped_over_trials():
-        try:
-            return jax.vmap(with_shared_updates, (in_axes,), out_axes=(0, None))(inputs)[0]
-        except ValueError:  # They are not, so nothing but the batch is shared.
-            return jax.vmap(function, in_axes=(0, None))(trials, batch)
+    try:
+        return jax.vmap(with_shared_updates, (in_axes,), out_axes=(0, None))(inputs)[0]
+    except ValueError:  # They are not, so nothing but the batch is shared.
+        return jax.vmap(function, in_axes=(0, None))(trials, batch)
 
 
 def _first(tree: Any) -> Any:
